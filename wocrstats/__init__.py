@@ -1,0 +1,1 @@
+"""Weighted Orthogonal Components Regression."""
