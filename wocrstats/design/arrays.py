@@ -1,0 +1,176 @@
+"""A design from a response and a matrix or table of predictors."""
+
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from .columns import Values, holds_numbers, missing_rows, read, read_numbers, take_rows
+from .encoder import Encoder
+from .layout import Factor, Layout, no_predictors
+from .learn import Plan, learn
+from .messages import listing, show
+from .newrows import Inputs, without_column
+from .response import learn_response, several_responses
+from .rows import Design, Rows, Sieve, is_name
+from .tables import (
+    as_array,
+    as_frame,
+    check_unique,
+    column_sums,
+    is_table,
+    locate_nonfinite,
+    own_if_small,
+    reject_infinite,
+)
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+    fit_intercept: bool = True,
+    binary_response: bool = False,
+) -> Design:
+    """Check a response and its predictors. A table's text columns become dummies."""
+    y, name, index = _read_endog(endog)
+    n = len(y if isinstance(y, np.ndarray) else y.codes)
+    response = Factor(name, name)
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if is_table(exog):
+        frame = as_frame(exog, "exog")
+        check_unique(frame.columns)
+        _check_lengths(n, frame.shape)
+        if index is not None and not isinstance(exog, pd.DataFrame):
+            frame.index = index if isinstance(frame.index, pd.RangeIndex) else frame.index
+        if index is not None and not index.equals(frame.index):
+            y = take_rows(y, _match_indexes(index, frame.index))
+        rows = Rows(n, frame.index, frame)
+        used = list(range(frame.shape[1]))
+        if is_name(weights) and weights in frame.columns:
+            used.remove(frame.columns.get_loc(weights))
+    else:
+        X = _read_exog(exog)
+        _check_lengths(n, X.shape)
+        rows = Rows(n, index)
+        if X.dtype.kind in "biuf":
+            sieve = Sieve(rows, weights, missing)
+            return _from_matrix(y, X, response, sieve, bool(fit_intercept), binary_response)
+        frame = pd.DataFrame(X, index=index, columns=_default_names(X.shape[1])).infer_objects()
+        used = list(range(frame.shape[1]))
+    # Booleans count as numbers here: they are most often dummies that the caller has made.
+    plan = Plan(list(zip(used)), bool(fit_intercept), response, binary_response)
+    plan.number_kinds = "biuf"
+    design = learn(frame, plan, Sieve(rows, weights, missing), y)
+    design.encoder.inputs.named = rows.frame is not None
+    return design
+
+
+def _from_matrix(
+    y: Values, given: np.ndarray, response: Factor, sieve: Sieve, intercept: bool, binary: bool
+) -> Design:
+    """The short way for a numeric array: one pass over it, and no pandas."""
+    X = given.astype(np.float64, copy=False)
+    absent = missing_rows(y)
+    if absent.any():
+        sieve.drop(absent, {response.name: int(absent.sum())})
+    sums = column_sums(X)
+    ones_at = _find_ones(X, sums)
+    if ones_at is not None:
+        X, sums = without_column(X, ones_at), np.delete(sums, ones_at)
+    names = list(_default_names(X.shape[1]))
+    if not names:
+        raise no_predictors()
+    if not np.isfinite(sums).all():
+        nan_rows, inf_rows, counts = locate_nonfinite(X, sums)
+        sieve.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+        reject_infinite(X, inf_rows & sieve.keep, names, sieve.rows.index)
+    sieve.check_enough()
+    y, response.levels = learn_response(y, str(response.name), binary, sieve.rows, sieve.keep)
+    if len(y) < len(X):
+        X = X[sieve.keep]
+    X, borrowed = own_if_small(X, np.may_share_memory(X, given))
+    inputs = Inputs(names, named=False, ones_at=ones_at)
+    layout = Layout(list(names), names, [], [])
+    encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
+    return sieve.design(y, X, borrowed, encoder, [])
+
+
+def _find_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
+    """Return the first column of exact ones, apart from any missing values."""
+    for j in np.nonzero((sums == len(X)) | (sums != sums))[0].tolist():
+        if len(X) and (X[0, j] == 1 or X[0, j] != X[0, j]):
+            ones = X[:, j] == 1
+            if ones.any() and (ones | np.isnan(X[:, j])).all():
+                return j
+    return None
+
+
+@lru_cache(maxsize=4)
+def _default_names(p: int) -> tuple[Hashable, ...]:
+    return tuple(f"x{j}" for j in range(1, p + 1))
+
+
+def _read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
+    if isinstance(endog, str):
+        raise DataError(
+            f"endog must hold the response's values, not the text {show(endog)}. For a formula, "
+            "use from_formula."
+        )
+    if is_table(endog):
+        frame = as_frame(endog, "endog")
+        if frame.shape[1] != 1:
+            raise several_responses("endog", frame.shape[1])
+        name = str(frame.columns[0])
+        index = frame.index if isinstance(endog, pd.DataFrame) else None
+        return read(frame.iloc[:, 0], name), name, index
+    if isinstance(endog, pd.Series):
+        name = "y" if endog.name is None else str(endog.name)
+        return read(endog, name), name, endog.index
+    if isinstance(endog, pd.Categorical):
+        return read(endog, "y"), "y", None
+    array = as_array(endog, "endog")
+    if array.ndim == 0:
+        raise DataError(f"endog must have a value for each row, but is {show(endog)}.")
+    if array.ndim == 2:
+        if array.shape[1] != 1:
+            raise several_responses("endog", array.shape[1])
+        array = array[:, 0]
+    if array.dtype.kind in "iuf":
+        return array.astype(np.float64, copy=False), "y", None
+    return read(array, "y"), "y", None
+
+
+def _read_exog(exog: Any) -> np.ndarray:
+    X = as_array(exog, "exog")
+    if X.ndim == 0:
+        raise DataError(f"exog must have a row of predictors for each case, but is {show(exog)}.")
+    X = X[:, None] if X.ndim == 1 else X
+    if X.dtype.kind == "O" and holds_numbers(cells := pd.Series(X.ravel(), dtype=object)):
+        return read_numbers(cells, "exog").reshape(X.shape)
+    return X
+
+
+def _check_lengths(n: int, shape: tuple[int, ...]) -> None:
+    if shape[0] != n:
+        remedy = "Transpose exog." if shape[1] == n else "Give both the same rows."
+        raise DataError(f"endog has {n} rows, but exog has {shape[0]}. {remedy}")
+
+
+def _match_indexes(endog: pd.Index, exog: pd.Index) -> np.ndarray:
+    """Return where each row of exog is in endog."""
+    if endog.is_unique and exog.is_unique and endog.nlevels == exog.nlevels:
+        found = endog.get_indexer(exog)
+        if (found >= 0).all():
+            return found
+    raise DataError(
+        f"endog and exog have different indexes ({listing(endog, 3)} against {listing(exog, 3)}), "
+        "so their rows cannot be matched. Give them the same index, or pass endog.to_numpy() to "
+        "match by position."
+    )

@@ -1,0 +1,167 @@
+"""One column of any dtype, read as numbers or as category labels."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from ..exceptions import DataError
+from .messages import listing, show
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
+
+
+@dataclass
+class Marked:
+    """What ``C(data, contrast, levels)`` returns inside a formula."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+@dataclass
+class Labels:
+    """A categorical column as positions in `levels`, with -1 where it is missing."""
+
+    codes: np.ndarray
+    levels: list[Any]
+    kind: str  # "text", "date", "bool", "category", or "declared" by C(x, levels=...)
+    contrast: Any = None
+
+    def take(self, rows: np.ndarray) -> "Labels":
+        return replace(self, codes=self.codes[rows])
+
+    def used(self) -> "Labels":
+        """Drop the levels that no row has, unless they were asked for."""
+        seen = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        if seen.all() or self.kind in ("bool", "declared"):
+            return self
+        levels = [level for level, keep in zip(self.levels, seen, strict=True) if keep]
+        return replace(self, codes=np.append(seen.cumsum() - 1, -1)[self.codes], levels=levels)
+
+    def recode(self, levels: list[Any], name: Hashable) -> np.ndarray:
+        """Return the codes in another list of levels, which must cover every row."""
+        position = {level: i for i, level in enumerate(levels)}
+        # A saved file holds a level of an unknown type as its text.
+        found = [position.get(v, position.get(str(v), -2)) for v in self.levels]
+        codes = np.array([*found, -1])[self.codes]
+        if (codes == -2).any():
+            unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]
+            raise DataError(
+                f"{show(name)} has the level {listing(unseen)}, which the model does not know. "
+                f"Its levels are {listing(levels, 8)}. Recode those rows or leave them out."
+            )
+        return codes
+
+
+Values = np.ndarray | Labels  # numbers are float64, (n,) or (n, m), with NaN where missing
+
+
+def missing_rows(values: Values) -> np.ndarray:
+    if isinstance(values, Labels):
+        return values.codes < 0
+    return np.isnan(values) if values.ndim == 1 else np.isnan(values).any(axis=1)
+
+
+def take_rows(values: Values, rows: np.ndarray) -> Values:
+    return values.take(rows) if isinstance(values, Labels) else values[rows]
+
+
+def read(column: Any, name: Hashable) -> Values:
+    """Read a column as what its contents are."""
+    if isinstance(column, Marked):
+        return read_labels(column, name)
+    if np.ndim(column) == 2:
+        return read_numbers(column, name)
+    series = _series(column)
+    return read_numbers(series, name) if holds_numbers(series) else read_labels(series, name)
+
+
+def holds_numbers(series: pd.Series) -> bool:
+    if series.dtype.kind != "O":
+        return series.dtype.kind in "iufc"
+    if isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype):
+        return False
+    present = series.dropna().to_numpy(dtype=object)
+    kind = infer_dtype(present)
+    if kind in ("mixed", "mixed-integer"):
+        return all(isinstance(value, Real | Decimal) for value in present)
+    return kind in _NUMBERS or kind == "complex"
+
+
+def read_numbers(column: Any, name: Hashable) -> np.ndarray:
+    """Read a column that has to be numeric."""
+    if np.ndim(column) == 2:
+        return np.column_stack([read_numbers(c, name) for c in np.asarray(column).T])
+    series = _series(column)
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    present = series.notna().to_numpy()
+    values = series.to_numpy(dtype=object)[present]
+    if infer_dtype(values) not in _NUMBERS:
+        wrong = [v for v in values if not isinstance(v, Real | Decimal | np.bool_)]
+        if wrong and isinstance(wrong[0], complex | np.complexfloating):
+            raise DataError(
+                f"{show(name)} holds complex numbers, such as {show(wrong[0])}. Use the real and "
+                "imaginary parts as separate columns."
+            )
+        if wrong:
+            numeric = pd.to_numeric(pd.Series(map(str, wrong)), errors="coerce").notna()
+            raise DataError(
+                f"{show(name)} must hold numbers, but has {show(wrong[numeric.argmin()])}. "
+                "Convert it first, for instance with pd.to_numeric."
+            )
+    numbers = np.full(len(series), np.nan)
+    numbers[present] = values
+    return numbers
+
+
+def read_labels(column: Any, name: Hashable) -> Labels:
+    """Read a column as categories, in the order of its dtype or else sorted."""
+    if isinstance(column, Marked):
+        labels = replace(read_labels(column.data, name), contrast=column.contrast)
+        if column.levels is None:
+            return labels
+        levels = _natives(column.levels)
+        if len(set(levels)) < len(levels):
+            raise DataError(
+                f"The levels of {show(name)} repeat: {listing(levels)}. Give each once."
+            )
+        return Labels(labels.recode(levels, name), levels, "declared", column.contrast)
+    if np.ndim(column) != 1:
+        raise DataError(f"{show(name)} must be a single column to be used as categories.")
+    series = _series(column)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy(dtype=np.intp)
+        return Labels(codes, _natives(series.cat.categories), "category")
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(
+            f"{show(name)} holds values such as {show(series.dropna().iloc[0])}, which are neither "
+            "numbers nor labels. Put one value in each cell, or leave the column out."
+        ) from None
+    found = Labels(codes, _natives(uniques), "text")
+    contents = infer_dtype(found.levels)
+    if contents == "boolean":
+        return Labels(found.recode([False, True], name), [False, True], "bool")
+    try:
+        levels = sorted(found.levels)
+    except TypeError:
+        levels = sorted(found.levels, key=lambda level: (type(level).__name__, str(level)))
+    return Labels(found.recode(levels, name), levels, "date" if contents in _DATES else "text")
+
+
+def _series(column: Any) -> pd.Series:
+    return column if isinstance(column, pd.Series) else pd.Series(column)
+
+
+def _natives(values: Any) -> list[Any]:
+    return [v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values]

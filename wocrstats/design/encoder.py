@@ -1,0 +1,252 @@
+"""The learned encoding: applied to new rows, searched by name, and saved."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
+from .columns import Labels, read_labels, read_numbers
+from .expressions import Expression
+from .layout import Block, Factor, Layout
+from .messages import show
+from .newrows import Inputs
+from .plain import from_plain, to_plain
+from .tables import (
+    column_sums,
+    dtype_kinds,
+    locate_nonfinite,
+    numeric_block,
+    own_if_small,
+    reject_infinite,
+)
+
+STATE_VERSION = 1
+
+
+@dataclass(eq=False, repr=False)
+class Encoder:
+    """Turns rows into the model's matrix. It holds what was learned, but no training row."""
+
+    layout: Layout
+    inputs: Inputs
+    response: Factor
+    has_intercept: bool
+    formula: str | None = None
+
+    @property
+    def names(self) -> list[Hashable]:
+        return self.layout.names
+
+    @property
+    def response_name(self) -> str:
+        return str(self.response.name)
+
+    @property
+    def response_levels(self) -> tuple[str, str] | None:
+        levels = self.response.levels
+        return None if levels is None else (str(levels[0]), str(levels[1]))
+
+    def transform(self, new: Any) -> tuple[np.ndarray, pd.Index | None]:
+        """Return the (k, p) matrix of new rows, all NaN where a row lacks a value, and its index."""
+        table, index = self.inputs.table(new)
+        layout = self.layout
+        if isinstance(table, np.ndarray) and table.dtype.kind in "biuf" and not layout.blocks:
+            X, shared = own_if_small(table.astype(np.float64, copy=False), True)
+            absent = np.zeros(len(X), dtype=bool)
+        else:
+            if isinstance(table, np.ndarray):
+                labels = pd.Index(self.inputs.labels, dtype=object, tupleize_cols=False)
+                table = pd.DataFrame(table, columns=labels).infer_objects()
+            X, shared, absent = self._encode(table)
+        nan_rows, inf_rows, _ = locate_nonfinite(X, column_sums(X))
+        reject_infinite(X, inf_rows & ~absent, self.names, index)
+        absent |= nan_rows
+        if absent.any():
+            X = X.copy() if shared else np.require(X, requirements="W")
+            X[absent] = np.nan
+        return X, index
+
+    def transform_response(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the response of a frame's rows, with NaN where it is missing."""
+        values = _evaluate(self.response, {label: frame[label] for label in self.response.columns})
+        if self.response.levels is None:
+            return np.array(values).ravel()
+        return np.where(values < 0, np.nan, values)
+
+    def _encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, bool, np.ndarray]:
+        layout, absent = self.layout, np.zeros(len(frame), dtype=bool)
+        position = {label: i for i, label in enumerate(frame.columns.tolist())}
+        wanted = [position[label] for label in layout.direct]
+        kinds = dtype_kinds(frame)
+        for i in wanted:
+            if kinds[i] not in "biuf":
+                frame.isetitem(i, read_numbers(frame.iloc[:, i], frame.columns[i]))
+        direct, shared = numeric_block(frame, wanted)
+        if not layout.blocks:
+            return *own_if_small(direct, shared), absent
+        used = {label for factor in layout.factors for label in factor.columns}
+        columns = {label: frame.iloc[:, position[label]] for label in used}
+        values = [_evaluate(factor, columns) for factor in layout.factors]
+        for factor, found in zip(layout.factors, values, strict=True):
+            if factor.levels is not None:
+                absent |= found < 0
+        return layout.assemble(direct, values), False, absent
+
+    def positions(self, wanted: Any, what: str) -> list[int]:
+        """Return the columns of the matrix for labels, terms, source columns or positions."""
+        label_at = {name: i for i, name in enumerate(self.names)}
+        one = isinstance(wanted, str) or not isinstance(wanted, Iterable)
+        one = one or (isinstance(wanted, tuple) and wanted in self.names + self.inputs.labels)
+        found: list[int] = []
+        groups: dict[Hashable, list[int]] | None = None
+        for item in [wanted] if one else wanted:
+            if isinstance(item, bool | np.bool_) or not isinstance(item, Hashable):
+                raise OptionError(f"{what} takes column names or positions, not {show(item)}.")
+            if item in label_at:
+                found.append(label_at[item])
+                continue
+            groups = self._groups() if groups is None else groups
+            key = item if item in groups else _squeeze(item)
+            if key in groups:
+                found += groups[key]
+            elif isinstance(item, int | np.integer):
+                if not -len(label_at) <= item < len(label_at):
+                    raise OptionError(
+                        f"{what} has the position {item}, but the predictors are numbered 0 to "
+                        f"{len(label_at) - 1}."
+                    )
+                found.append(int(item) % len(label_at))
+            else:
+                raise OptionError(
+                    f"{what} names {show(item)}, which is not a predictor. "
+                    + _suggest(item, [*self.inputs.labels, *self.names])
+                )
+        return list(dict.fromkeys(found))
+
+    def _groups(self) -> dict[Hashable, list[int]]:
+        """Map terms and source columns to positions. A column means its main effects, if any."""
+        layout = self.layout
+        terms: dict[Hashable, list[int]] = {}
+        alone: dict[Hashable, list[int]] = {}
+        anywhere: dict[Hashable, list[int]] = {}
+        for block in layout.blocks:
+            span = range(block.start, block.start + block.width)
+            terms.setdefault(_squeeze(block.term), []).extend(span)
+            factors = [layout.factors[i] for i, _ in block.parts]
+            for label in {label for factor in factors for label in factor.columns}:
+                (alone if len(factors) == 1 else anywhere).setdefault(label, []).extend(span)
+        direct = zip(layout.direct, layout.direct_positions().tolist(), strict=True)
+        return anywhere | terms | alone | {label: [i] for label, i in direct}
+
+    def to_state(self) -> dict[str, Any]:
+        """Return plain values that `from_state` of this and every later release can read."""
+        layout, inputs = self.layout, self.inputs
+        state = {
+            "version": STATE_VERSION,
+            "formula": self.formula,
+            "has_intercept": self.has_intercept,
+            "response": _factor_to_state(self.response),
+            "factors": [_factor_to_state(factor) for factor in layout.factors],
+            "blocks": [
+                {"term": b.term, "start": b.start, "width": b.width, "parts": list(b.parts)}
+                for b in layout.blocks
+            ],
+        }
+        return copy.deepcopy(state) | {
+            "names": to_plain(layout.names),
+            "direct": to_plain(layout.direct),
+            "inputs": {
+                "labels": to_plain(inputs.labels),
+                "named": inputs.named,
+                "ordered": inputs.ordered,
+                "ones_at": inputs.ones_at,
+            },
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Encoder":
+        """Rebuild an encoder. Nothing is imported or evaluated until `transform`."""
+        try:
+            if state["version"] > STATE_VERSION:
+                raise SavedResultsError(
+                    f"The model's encoding has the format {state['version']}, and this release "
+                    f"reads up to {STATE_VERSION}. Upgrade wocrstats."
+                )
+            blocks = [
+                Block(b["term"], b["start"], b["width"], [(i, coding) for i, coding in b["parts"]])
+                for b in state["blocks"]
+            ]
+            factors = [_factor_from_state(factor) for factor in state["factors"]]
+            given = state["inputs"]
+            return cls(
+                Layout(from_plain(state["names"]), from_plain(state["direct"]), factors, blocks),
+                Inputs(
+                    from_plain(given["labels"]), given["named"], given["ordered"], given["ones_at"]
+                ),
+                _factor_from_state(state["response"]),
+                state["has_intercept"],
+                state["formula"],
+            )
+        except (KeyError, TypeError) as error:
+            raise SavedResultsError(
+                f"The model's saved encoding is damaged ({error!r}). Fit and save it again."
+            ) from error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_state, (self.to_state(),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Encoder":
+        # Factors never change once learned, and may hold functions that the state would lose.
+        old = self.layout
+        layout = Layout(list(old.names), list(old.direct), list(old.factors), list(old.blocks))
+        inputs = copy.copy(self.inputs)
+        return type(self)(layout, inputs, self.response, self.has_intercept, self.formula)
+
+
+def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> np.ndarray:
+    """Return a factor's numbers, or its codes in the learned levels."""
+    source, name, levels = factor.source, factor.name, factor.levels
+    if not isinstance(source, Expression):
+        if levels is None:
+            return read_numbers(columns[source], source)
+        return read_labels(columns[source], source).recode(levels, source)
+    values = source.evaluate(columns, as_labels=levels is not None)
+    if isinstance(values, Labels):
+        if levels is not None:
+            return values.recode(levels, name)
+        values = read_numbers(np.array([*values.levels, None], dtype=object)[values.codes], name)
+    if values.size == len(values) * factor.width:
+        return values
+    if np.isnan(values).all():
+        return np.full((len(values), factor.width), np.nan)
+    raise DataError(
+        f"The term {show(name)} had {factor.width} columns in the fit, but has the shape "
+        f"{values.shape} for the new rows. Make it give the same columns for any rows."
+    )
+
+
+def _squeeze(name: Hashable) -> Hashable:
+    return name.replace(" ", "") if isinstance(name, str) else name
+
+
+def _factor_to_state(factor: Factor) -> dict[str, Any]:
+    state = {
+        "name": to_plain(factor.name),
+        "levels": to_plain(factor.levels),
+        "width": factor.width,
+    }
+    if isinstance(factor.source, Expression):
+        return state | {"expression": factor.source.to_state()}
+    return state | {"column": to_plain(factor.source)}
+
+
+def _factor_from_state(state: dict[str, Any]) -> Factor:
+    if "expression" in state:
+        source = Expression.from_state(state["expression"])
+    else:
+        source = from_plain(state["column"])
+    return Factor(from_plain(state["name"]), source, from_plain(state["levels"]), state["width"])

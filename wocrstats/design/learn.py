@@ -1,0 +1,242 @@
+"""From a frame and its terms to a design: choose the rows, learn the encoding, apply it."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from .columns import Labels, Values, missing_rows, read, take_rows
+from .encoder import Encoder
+from .expressions import Expression
+from .layout import Factor, lay_out, no_predictors
+from .messages import count, show, warn
+from .newrows import Inputs
+from .response import learn_response
+from .rows import Design, Sieve
+from .screening import reject_totals_row, screen_labels, warn_unnamed
+from .syntax import Key, Term
+from .tables import (
+    column_sums,
+    dtype_kinds,
+    infinite,
+    locate_nonfinite,
+    numeric_block,
+    own_if_small,
+    reject_infinite,
+)
+
+_PROBE_ROWS = 20
+
+
+@dataclass
+class Plan:
+    """What to make of a frame. Integer keys are positions of its columns."""
+
+    terms: list[Term]
+    intercept: bool
+    response: Factor
+    binary_response: bool
+    expressions: Mapping[str, Expression] = field(default_factory=dict)
+    spelling: Mapping[int, str] = field(default_factory=dict)
+    named: set[Key] = field(default_factory=set)  # the factors that the formula spells out
+    formula: str | None = None
+    number_kinds: str = "iuf"
+
+
+def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None) -> Design:
+    """Build the design. `y` is the response's values, where they are not in the frame."""
+    labels = frame.columns.tolist()
+    terms, ones = _without_ones(frame, labels, plan.terms)
+    if not terms:
+        raise no_predictors()
+    direct, factors = _sort_factors(terms, labels, dtype_kinds(frame), plan)
+    order = _source_positions(terms, labels, plan)
+    warn_unnamed([labels[i] for i in order if i not in plan.named])
+
+    block, shared = numeric_block(frame, list(direct))
+    names = list(direct.values())
+    nan_rows, inf_rows, counts = locate_nonfinite(block, column_sums(block))
+    sieve.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+    variables = [*factors.values(), plan.response]
+    notes: list[str] = []
+    *values, y = _evaluate(variables, frame, y, sieve, notes)
+    keep, rows = sieve.keep, sieve.rows
+    reject_infinite(block, inf_rows & keep, names, frame.index)
+
+    contrasts = {}
+    coded = []
+    for (key, factor), found in zip(factors.items(), values, strict=True):
+        found = take_rows(found, keep)
+        if isinstance(found, Labels):
+            found = found.used()
+            factor.levels, contrasts[key] = found.levels, found.contrast
+            if not isinstance(factor.source, Expression):
+                notes += screen_labels(found, factor.source, key not in plan.named)
+            if len(found.levels) == 1:
+                notes.append(f"{show(factor.name)} has only one level, {show(found.levels[0])}.")
+            coded.append(found.codes)
+        else:
+            factor.width = found.size // len(found)
+            _reject_infinite(found, factor.name, frame.index, keep)
+            coded.append(found)
+    response, plan.response.levels = learn_response(
+        y, str(plan.response.name), plan.binary_response, rows, keep
+    )
+
+    intercept = plan.intercept or ones is not None
+    layout = lay_out(terms, direct, factors, contrasts, intercept)
+    if plan.spelling and direct:
+        for key, at in zip(direct, layout.direct_positions().tolist(), strict=True):
+            layout.names[at] = plan.spelling.get(key, layout.names[at])
+    if not keep.all():
+        block, shared = block[keep], False
+    reject_totals_row(response, block, frame.index[len(keep) - 1 - keep[::-1].argmax()])
+    X = layout.assemble(block, coded)
+    if any(len(made.parts) > 1 for made in layout.blocks):  # a product can overflow
+        overflows = locate_nonfinite(X, column_sums(X))[1]
+        reject_infinite(X, overflows, layout.names, frame.index[keep])
+    X, shared = own_if_small(X, shared and X is block)
+
+    ones_at = None if ones is None else sum(i < ones for i in order)
+    inputs = Inputs([labels[i] for i in order], True, order == sorted(order), ones_at)
+    encoder = Encoder(layout, inputs, plan.response, intercept, plan.formula)
+    return sieve.design(response, X, shared, encoder, notes)
+
+
+def _without_ones(
+    frame: pd.DataFrame, labels: list[Hashable], terms: list[Term]
+) -> tuple[list[Term], int | None]:
+    """Take out the column that add_constant made, and return its position."""
+    position = None
+    for name in ("Intercept", "const"):
+        if name in labels and (labels.index(name),) in terms:
+            i = labels.index(name)
+            present = frame.iloc[:, i].dropna()
+            if len(present) and (present == 1).all():
+                position = i
+                rest = (tuple(k for k in term if k != i) if i in term else term for term in terms)
+                terms = [term for term in dict.fromkeys(rest) if term]
+    return terms, position
+
+
+def _sort_factors(
+    terms: list[Term], labels: list[Hashable], kinds: list[str], plan: Plan
+) -> tuple[dict, dict[Key, Factor]]:
+    """Split off the numeric columns that are terms by themselves, which move as one block."""
+    direct: dict[int, Hashable] = {}
+    factors: dict[Key, Factor] = {}
+    numbers = plan.number_kinds
+    for term in terms:
+        key = term[0]
+        if len(term) == 1 and isinstance(key, int) and kinds[key] in numbers:
+            direct[key] = labels[key]
+            continue
+        for key in term:
+            if isinstance(key, str):
+                factors.setdefault(key, Factor(key, plan.expressions[key]))
+            elif key not in factors:
+                factors[key] = Factor(plan.spelling.get(key, labels[key]), labels[key])
+    return direct, factors
+
+
+def _source_positions(terms: list[Term], labels: list[Hashable], plan: Plan) -> list[int]:
+    """Return the columns that the terms use, in order of first use."""
+    keys: dict = dict.fromkeys(chain.from_iterable(terms))
+    if not any(key in keys for key in plan.expressions):
+        return list(keys)
+    position = {label: i for i, label in enumerate(labels)}
+    groups = (
+        [key] if isinstance(key, int) else [position[c] for c in plan.expressions[key].columns]
+        for key in keys
+    )
+    return list(dict.fromkeys(chain.from_iterable(groups)))
+
+
+def _evaluate(
+    variables: list[Factor], frame: pd.DataFrame, y: Values | None, sieve: Sieve, notes: list[str]
+) -> list[Values]:
+    """Return the values of each variable (the response last), and drop the rows that lack one."""
+    values: dict[int, Values] = {} if y is None else {len(variables) - 1: y}
+    expressions: dict[int, Expression] = {}
+    columns: dict[Hashable, pd.Series] = {}
+    for i, variable in enumerate(variables):
+        if isinstance(source := variable.source, Expression):
+            expressions[i] = source
+            columns.update({label: frame[label] for label in source.columns})
+            for label in [] if source.sees_missing else source.columns:
+                _drop(sieve, columns[label].isna().to_numpy(), label)
+        else:
+            if i not in values:
+                values[i] = read(frame[source], source)
+            _drop(sieve, missing_rows(values[i]), source)
+
+    # A term can be undefined where its columns are not; the transforms then learn once more.
+    pending = expressions
+    while True:
+        sieve.check_enough()
+        before = sieve.keep.copy()
+        for i, expression in pending.items():
+            values[i] = expression.evaluate(columns, before)
+            undefined = missing_rows(values[i]) & before
+            if undefined.any():
+                _drop(sieve, undefined, expression.name)
+                rows = count(int(undefined.sum()), "row")
+                notes.append(f"{show(expression.name)} is undefined (NaN) in {rows}, left out.")
+                warn(f"{notes[-1]} Check the term, first in row {show(frame.index[undefined][0])}.")
+        if (before == sieve.keep).all():
+            break
+        pending = {i: e for i, e in expressions.items() if e.transforms}
+
+    for i, expression in expressions.items():
+        if i < len(variables) - 1 and _uses_other_rows(expression, columns, values[i], sieve.keep):
+            notes.append(f"{show(expression.name)} depends on other rows; predictions will be off.")
+            warn(
+                f"The term {show(expression.name)} depends on the whole column, so new rows would "
+                "be coded differently and predicted wrongly. Use center(), standardize() or fixed "
+                "numbers, or compute it as a column of the data."
+            )
+    return [values[i] for i in range(len(variables))]
+
+
+def _drop(sieve: Sieve, absent: np.ndarray, name: Hashable) -> None:
+    if absent.any():
+        sieve.drop(absent, {name: int(absent.sum())})
+
+
+def _uses_other_rows(
+    expression: Expression, columns: dict[Hashable, pd.Series], values: Values, keep: np.ndarray
+) -> bool:
+    """Tell whether a few rows get other values by themselves than they got among all."""
+    if expression.code in ("_c0", "_C(_c0)"):
+        return False
+    kept = np.flatnonzero(keep)
+    size = min(len(kept) // 2, _PROBE_ROWS)
+    for rows in (kept[:size], kept[-size:], kept[size : size + 1]):
+        part = {label: columns[label].iloc[rows] for label in expression.columns}
+        expected = take_rows(values, rows)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                found = expression.evaluate(part, as_labels=isinstance(expected, Labels))
+        except ValueError:  # it will fail on few new rows too, but not in silence
+            continue
+        if isinstance(found, Labels) and isinstance(expected, Labels):
+            pairs = zip(found.codes, expected.codes, strict=True)
+            if any(i < 0 or found.levels[i] != expected.levels[j] for i, j in pairs):
+                return True
+        elif isinstance(found, Labels) or isinstance(expected, Labels):
+            return True
+        elif np.isfinite(expected).all():
+            slack = 1e-9 * np.abs(expected).max()
+            if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, slack):
+                return True
+    return False
+
+
+def _reject_infinite(values: np.ndarray, name: Hashable, index: pd.Index, keep: np.ndarray) -> None:
+    cells = np.argwhere(np.isinf(values))
+    if len(cells):
+        raise infinite(name, values[tuple(cells[0])], index[keep][cells[0][0]])

@@ -1,0 +1,41 @@
+"""Wording that several errors, warnings and notes share."""
+
+import sys
+import warnings
+from collections.abc import Hashable, Sequence
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import DataWarning
+
+
+def show(value: Any) -> str:
+    """Return a short repr, without NumPy's wrapping of scalars."""
+    text = repr(value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value)
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def listing(values: Sequence[Any], most: int = 5) -> str:
+    """Return the first few values, and how many more there are."""
+    text = ", ".join(show(value) for value in values[:most])
+    return text if len(values) <= most else f"{text} and {len(values) - most} more"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def spell(label: Hashable) -> str:
+    """Return the way to write a column's name in a formula."""
+    return label if isinstance(label, str) and label.isidentifier() else f"Q({show(label)})"
+
+
+def warn(message: str) -> None:
+    """Give a DataWarning that points at the first line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("wocrstats."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)

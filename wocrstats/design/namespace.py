@@ -1,0 +1,113 @@
+"""The caller's variables: how a formula finds them, and how a saved file refers to them."""
+
+import importlib
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sized
+from functools import reduce
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import NotAvailableError, OptionError
+from .messages import show
+from .plain import from_plain, to_plain
+
+MAX_CONSTANT_ITEMS = 10_000
+
+
+def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """Return the variables that a formula may use.
+
+    With ``depth=1`` and ``eval_env=0`` they are those of whoever called the calling function.
+    """
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    patsy = sys.modules.get("patsy")
+    if patsy is not None and isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, bool) or not isinstance(eval_env, int | np.integer) or eval_env < 0:
+        raise OptionError(
+            f"eval_env={show(eval_env)} is not valid. Pass the number of frames to look up "
+            "(0 is the caller), a dict of variables or a patsy EvalEnvironment."
+        )
+    try:
+        frame = sys._getframe(int(eval_env) + depth + 1)
+    except ValueError:
+        raise OptionError(
+            f"eval_env={eval_env} is deeper than the call stack. Use 0 for the caller's variables."
+        ) from None
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Binding:
+    """One outside name of a formula: its live value, and the plain record that finds it again."""
+
+    def __init__(self, record: dict[str, Any], live: Any = None) -> None:
+        self.record = record
+        self._live = live
+
+    @classmethod
+    def capture(cls, value: Any) -> "Binding":
+        if isinstance(value, ModuleType):
+            return cls({"kind": "module", "module": value.__name__}, value)
+        if callable(value):
+            return cls(_import_path(value) or {"kind": "unsaved"}, value)
+        if isinstance(value, np.ndarray):
+            size = value.size
+        else:
+            size = len(value) if isinstance(value, Sized) else 1
+        try:
+            if size <= MAX_CONSTANT_ITEMS:
+                # No live value: rebinding or editing the variable must not change predictions.
+                return cls({"kind": "constant", "value": to_plain(value, strict=True)})
+        except TypeError:
+            pass
+        return cls({"kind": "unsaved"}, value)
+
+    def resolve(self, name: str, term: str) -> Any:
+        """Return the value. Imports wait until here, so that loading a file never fails on one."""
+        record = self.record
+        if self._live is not None:
+            return self._live
+        if record["kind"] == "constant":
+            return from_plain(record["value"])
+        if record["kind"] == "unsaved":
+            raise unsaved(name, term)
+        try:
+            return _load(record["module"], record.get("name", ""))
+        except (ImportError, AttributeError) as error:
+            path = ".".join(filter(None, [record["module"], record.get("name")]))
+            raise NotAvailableError(
+                f"The term {term!r} needs {name!r}, which was saved as {path} and cannot be found "
+                f"here ({error}). Install or define it under that name, then predict again."
+            ) from error
+
+
+def unsaved(name: str, term: str) -> NotAvailableError:
+    return NotAvailableError(
+        f"The term {term!r} needs {name!r}, which could not be saved with the model, as it is "
+        "neither importable nor a small constant. Define it at the top level of a module, or "
+        "compute the term as a column of the data; then fit and save again."
+    )
+
+
+def _load(module: str, name: str) -> Any:
+    return reduce(getattr, name.split(".") if name else [], importlib.import_module(module))
+
+
+def _import_path(function: Any) -> dict[str, Any] | None:
+    name = getattr(function, "__qualname__", None) or getattr(function, "__name__", None)
+    if not isinstance(name, str):
+        return None
+    # The shortest path is the public one, which outlives a library's private layout.
+    parts = (getattr(function, "__module__", None) or "").split(".")
+    homes = [".".join(parts[: i + 1]) for i in range(len(parts))]
+    for module in [*homes, "numpy", "scipy.special"]:  # older ufuncs do not know their module
+        try:
+            if module in sys.modules and _load(module, name) is function:
+                return {"kind": "import", "module": module, "name": name}
+        except AttributeError:
+            continue
+    return None

@@ -1,0 +1,241 @@
+"""Which rows a fit keeps, and how other per-row values are matched to them."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, OptionError, _suggest
+from .columns import read_numbers
+from .encoder import Encoder
+from .messages import count, listing, show
+from .screening import explain_absent
+from .tables import as_array
+
+MIN_ROWS = 3
+_LARGE_SHARE = 0.1
+
+
+@dataclass
+class Rows:
+    """The rows as given, and the positions of those still in use (None for all)."""
+
+    n: int
+    index: pd.Index | None = None
+    frame: pd.DataFrame | None = None
+    kept: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self.n if self.kept is None else len(self.kept)
+
+    def keep(self, mask: np.ndarray) -> "Rows":
+        kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
+        return Rows(self.n, self.index, self.frame, kept)
+
+    def labels(self) -> pd.Index | None:
+        return self.index if self.index is None or self.kept is None else self.index[self.kept]
+
+    def label(self, i: int) -> Hashable:
+        position = i if self.kept is None else int(self.kept[i])
+        return position if self.index is None else self.index[position]
+
+    def subset(self, subset: Any) -> "Rows":
+        """Keep the rows that a boolean mask or a list of index labels selects."""
+        positions = pd.Series(np.arange(self.n), index=self.index)
+        if isinstance(subset, set | frozenset):
+            subset = positions.index.isin(subset)
+        if not isinstance(subset, slice) and not pd.api.types.is_list_like(subset):
+            raise OptionError(
+                f"subset={show(subset)} must be a boolean mask, such as data['x'] > 0, or a list "
+                "of index labels."
+            )
+        if not isinstance(subset, slice) and pd.api.types.infer_dtype(subset) == "boolean":
+            mask = pd.array(self.match(subset, "subset"), dtype="boolean")
+            return self.keep(mask.to_numpy(dtype=bool, na_value=False))
+        try:
+            kept = positions.loc[list(subset) if isinstance(subset, tuple) else subset].to_numpy()
+        except (KeyError, TypeError, ValueError) as error:
+            raise OptionError(
+                f"subset has labels that are not in the data's index ({error}). Pass labels of "
+                "the index, or a boolean mask."
+            ) from None
+        return Rows(self.n, self.index, self.frame, kept)
+
+    def match(self, values: Any, what: str) -> np.ndarray:
+        """Return the values of the rows in use, from a column name, a Series or an array."""
+        if is_name(values):
+            values = self._column(values, what)
+        array = as_array(values, what)
+        if array.ndim == 0 or len(array) not in (self.n, len(self)):
+            expected = f"{self.n} rows" + (f" ({len(self)} in use)" if len(self) != self.n else "")
+            raise DataError(
+                f"{what} has {count(len(np.atleast_1d(array)), 'value')}, but the data have "
+                f"{expected}. Give one value for each row."
+            )
+        if isinstance(values, pd.Series | pd.DataFrame):
+            found = self._by_label(values.index, what)
+            if found is not None:
+                return array[found]
+        return array[self.kept] if len(array) == self.n and self.kept is not None else array.copy()
+
+    def _column(self, name: Hashable, what: str) -> pd.Series:
+        if self.frame is None:
+            raise DataError(
+                f"{what}={show(name)} can name a column only when the data are a DataFrame. "
+                "Pass one value for each row."
+            )
+        if name not in self.frame.columns:
+            raise DataError(
+                f"{what}={show(name)} is not a column of the data. "
+                + explain_absent(name, self.frame.columns.tolist())
+            )
+        return self.frame[name]
+
+    def _by_label(self, given: pd.Index, what: str) -> np.ndarray | None:
+        """Return where the rows in use are in `given`, or None if only position can tell."""
+        if self.index is None or given.equals(self.index) or not self.index.is_unique:
+            return None
+        wanted = self.index if self.kept is None else self.index[self.kept]
+        if not given.is_unique:
+            return None
+        found = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.array([-1])
+        if (found >= 0).all():
+            return found
+        if given.equals(pd.RangeIndex(len(given))):  # a default index says nothing about rows
+            return None
+        raise DataError(
+            f"The index of {what} lacks the data's row {show(wanted[found.argmin()])}. Give it the "
+            "same index, or pass .to_numpy() to match by position."
+        )
+
+
+def is_name(value: Any) -> bool:
+    return isinstance(value, str | int | np.integer)
+
+
+@dataclass
+class Design:
+    """A response and a matrix that are ready to fit.
+
+    `y` (n,) and `X` (n, p) are finite float64, and `X` has no intercept column. `X` may be a view
+    of the caller's data if `borrowed`, and must never be written to.
+    """
+
+    y: np.ndarray
+    X: np.ndarray
+    borrowed: bool
+    weights: np.ndarray | None
+    index: pd.Index | None
+    n_missing: int
+    notes: list[str]
+    encoder: Encoder
+    # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
+    rows: Rows = field(repr=False)
+
+    def align(self, values: Any, what: str) -> np.ndarray:
+        """Return a column name's, Series' or array's values for the kept rows, in their order."""
+        matched = self.rows.match(values, what)
+        absent = np.asarray(pd.isna(matched)).reshape(len(matched), -1).any(axis=1)
+        if absent.any():
+            raise DataError(
+                f"{what} is missing in {count(int(absent.sum()), 'row')} of the fit, first in row "
+                f"{show(self.rows.label(int(absent.argmax())))}. Fill it in or remove those rows."
+            )
+        return matched
+
+
+class Sieve:
+    """Collects the reasons to leave rows out, then reports on them."""
+
+    def __init__(self, rows: Rows, weights: Any, missing: str) -> None:
+        if not isinstance(missing, str) or missing not in ("raise", "drop"):
+            raise OptionError(
+                f"missing={show(missing)} is not valid. {_suggest(missing, ['raise', 'drop'])}"
+            )
+        self.rows, self.missing = rows, missing
+        self.keep = np.ones(len(rows), dtype=bool)
+        self.counts: dict[Hashable, int] = {}
+        self.n_weightless = 0
+        self.weights = None if weights is None else _read_weights(weights, rows)
+        if self.weights is not None:
+            self.keep = self.weights != 0
+            self.n_weightless = len(rows) - int(self.keep.sum())
+            absent = np.isnan(self.weights)
+            self.drop(absent, {"weights": int(absent.sum())})
+
+    @property
+    def n_missing(self) -> int:
+        return len(self.keep) - int(np.count_nonzero(self.keep)) - self.n_weightless
+
+    def drop(self, absent: np.ndarray, counts: dict[Hashable, int]) -> None:
+        """Leave out the rows marked as missing; `counts` says which columns are to blame."""
+        counts = {name: number for name, number in counts.items() if number}
+        if self.missing == "raise" and (absent & self.keep).any():
+            first = self.rows.label(int((absent & self.keep).argmax()))
+            raise DataError(
+                f"There are missing values (NaN) in {listing(list(counts))}, first in row "
+                f"{show(first)}. Fill them in, or pass missing='drop' to leave those rows out."
+            )
+        self.keep &= ~absent
+        self.counts.update(counts)
+
+    def check_enough(self) -> None:
+        n, total = int(np.count_nonzero(self.keep)), len(self.keep)
+        if n >= MIN_ROWS:
+            return
+        empty = [name for name, number in self.counts.items() if number == total]
+        if empty:
+            raise DataError(
+                f"No rows are left, because {listing(empty)} is empty in every row. Leave it out, "
+                "for instance with data.dropna(axis=1, how='all'). If the file's lines end in a "
+                "separator, read it with index_col=False."
+            )
+        causes = [f"The data have {count(self.rows.n, 'row')}"]
+        if total != self.rows.n:
+            causes.append(f"subset keeps {total}")
+        if self.n_weightless:
+            causes.append(f"the weight is 0 in {self.n_weightless}")
+        if self.n_missing:
+            causes.append(f"values are missing in {self.n_missing}: {self._culprits()}")
+        raise DataError(
+            f"A fit needs at least {MIN_ROWS} rows, but has {n or 'no rows left'}. "
+            f"{'; '.join(causes)}. Add rows, or leave fewer out."
+        )
+
+    def _culprits(self) -> str:
+        worst = sorted(self.counts.items(), key=lambda item: -item[1])
+        text = ", ".join(f"{show(name)} ({number})" for name, number in worst[:3])
+        return text + (f" and {len(worst) - 3} more" if len(worst) > 3 else "")
+
+    def design(
+        self, y: np.ndarray, X: np.ndarray, borrowed: bool, encoder: Encoder, notes: list[str]
+    ) -> Design:
+        """Finish with the response and matrix of the kept rows."""
+        rows, weights, n_missing = self.rows, self.weights, self.n_missing
+        if len(y) < len(rows):
+            rows = rows.keep(self.keep)
+            weights = None if weights is None else weights[self.keep]
+        if self.n_weightless:
+            notes = [f"Left out {count(self.n_weightless, 'row')} of weight 0.", *notes]
+        if n_missing > _LARGE_SHARE * len(self.keep):
+            share = f"{n_missing / len(self.keep):.0%}"
+            notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
+        notes = [note.encode("ascii", "backslashreplace").decode() for note in notes]
+        return Design(y, X, borrowed, weights, rows.labels(), n_missing, notes, encoder, rows)
+
+
+def _read_weights(weights: Any, rows: Rows) -> np.ndarray:
+    given = rows.match(weights, "weights")
+    if given.ndim == 2 and given.shape[1] != 1:
+        raise DataError(f"weights has the shape {given.shape}. Give one value for each row.")
+    numbers = np.array(read_numbers(given.ravel(), "weights"))
+    wrong = (numbers < 0) | np.isinf(numbers)
+    if wrong.any():
+        i = int(wrong.argmax())
+        raise DataError(
+            f"weights must be finite and not negative, but row {show(rows.label(i))} has "
+            f"{numbers[i]:g}. Correct it, or use 0 to leave the row out."
+        )
+    return numbers

@@ -1,0 +1,243 @@
+"""What each name in a formula refers to: a column, a transform or a variable of the caller."""
+
+import ast
+import builtins
+import re
+import unicodedata
+from collections.abc import Hashable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import FormulaError
+from .expressions import Expression
+from .messages import show
+from .namespace import Binding
+from .screening import explain_absent
+from .syntax import Key
+from .transforms import LEARNERS, Transform
+
+_ABSENT = object()
+_FUNCTIONS = {"C", "I", "Q", "scale", *LEARNERS}
+_CONTRASTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix"}
+_MISSING_AWARE = re.compile(
+    r"\b(fillna|isna|isnull|notna|notnull|isnan|isfinite|nan_to_num|combine_first)\("
+)
+# A list given to one of these is a setting, even if it is as long as the data.
+_SETTINGS = {"levels", "contrast", "knots", "constraints", "scores", "bins", "labels"}
+
+
+class Scope:
+    """Turns the text of each factor into a key, and keeps what it finds on the way."""
+
+    def __init__(self, labels: list[Hashable], n: int, namespace: Mapping[str, Any]) -> None:
+        self.labels, self.n, self.namespace = labels, n, namespace
+        self.position = dict(zip(labels, range(len(labels)), strict=True))
+        self.expressions: dict[str, Expression] = {}
+        self.spelling: dict[int, str] = {}  # columns written as Q("...")
+        self.vectors: dict[str, Any] = {}  # the caller's variables that have a value for each row
+
+    def factor(self, text: str) -> Key:
+        if text in self.position:  # also `class` and `Sepal.Length`, which Python would misread
+            return self.position[text]
+        if text.isdecimal() and int(text) in self.position:
+            return self.position[int(text)]
+        try:
+            tree = ast.parse(text, mode="eval")
+        except (SyntaxError, ValueError):
+            raise FormulaError(
+                f"The term {show(text)} is neither a column nor a Python expression. Join terms "
+                f"with '+', and write awkward names as Q('a name'). "
+                + explain_absent(text, self.labels)
+            ) from None
+        binder = _Binder(self, tree, text)
+        code = ast.unparse(binder.visit(tree))
+        name = _tidy(text)
+        if not binder.columns:
+            raise FormulaError(
+                f"The term {show(text)} uses no column of the data. Remove it; only 0 and 1, "
+                "which stand for the intercept, may stand alone."
+            )
+        if code == "_c0" and binder.columns[0] in self.position:
+            self.spelling.setdefault(self.position[binder.columns[0]], name)
+            return self.position[binder.columns[0]]
+        multiplies = re.search(r"\*|power\(|pow\(|square\(|multiply\(", code)
+        self.expressions[name] = Expression(
+            name,
+            code,
+            binder.columns,
+            binder.transforms,
+            binder.bindings,
+            sees_missing=bool(_MISSING_AWARE.search(code)),
+            as_float=bool(multiplies) and not code.startswith("_C("),
+        )
+        return name
+
+    def variable(self, name: str) -> Any:
+        try:
+            return self.namespace[name]
+        except KeyError:
+            return np if name == "np" else _ABSENT
+
+    def column_named(self, name: str) -> str | None:
+        if name in self.position:
+            return name
+        # Python normalises identifiers: the micro sign, for one, becomes a Greek mu.
+        exotic = (s for s in self.labels if isinstance(s, str) and not s.isascii())
+        return next((s for s in exotic if unicodedata.normalize("NFKC", s) == name), None)
+
+
+def _tidy(text: str) -> str:
+    """Return patsy's label for an expression."""
+    if re.fullmatch(r"""[\w.]+(\(([\w.]+|"[^"]*"|'[^']*')\))?""", text):
+        return text
+    from patsy import EvalFactor
+
+    return str(EvalFactor(text).name())
+
+
+def _dotted(node: ast.AST) -> list[str]:
+    """Return ["a", "b"] for a.b, and nothing for what is not a chain of names."""
+    if isinstance(node, ast.Attribute):
+        head = _dotted(node.value)
+        return [*head, node.attr] if head else []
+    return [node.id] if isinstance(node, ast.Name) else []
+
+
+class _Binder(ast.NodeTransformer):
+    """Rewrites an expression in the stand-ins that `Expression` describes."""
+
+    def __init__(self, scope: Scope, tree: ast.AST, text: str) -> None:
+        self.scope, self.text = scope, text
+        self.columns: list[Hashable] = []
+        self.transforms: list[Transform] = []
+        self.bindings: dict[str, Binding] = {}
+        self.in_setting = False
+        nodes = list(ast.walk(tree))
+        self.local = {n.arg for n in nodes if isinstance(n, ast.arg)}
+        self.local |= {n.id for n in nodes if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise FormulaError(
+                f"In {show(self.text)}, '^' is Python's exclusive or. For a power, write I(x**2)."
+            )
+        return self.generic_visit(node)
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        before, self.in_setting = self.in_setting, node.arg in _SETTINGS
+        self.generic_visit(node)
+        self.in_setting = before
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.local:
+            return node
+        label = self.scope.column_named(node.id)
+        return self._outside(node) if label is None else self._column(label)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        path = _dotted(node)
+        if path and ".".join(path) in self.scope.position:
+            return self._column(".".join(path))
+        if len(path) == 2 and path[0] not in self.local:
+            owner = self.scope.variable(path[0])
+            # np.log means NumPy's even beside a column called np.
+            if isinstance(owner, ModuleType) and hasattr(owner, path[1]):
+                self.bindings[path[0]] = Binding.capture(owner)
+                return node
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        path = _dotted(node.func)
+        function = self._function(path)
+        builtin = _builtin_name(path, function)
+        if builtin == "Q":
+            return self._quoted(node)
+        if builtin in ("C", "I"):
+            node.func = ast.Name(f"_{builtin}")
+        elif builtin or hasattr(function, "__patsy_stateful_transform__"):
+            custom = None if builtin else function.__patsy_stateful_transform__
+            node.func = ast.Name(f"_t{len(self.transforms)}")
+            self.transforms.append(Transform(builtin or "custom", path[-1], custom=custom))
+        elif isinstance(node.func, ast.Name):
+            node.func = node.func if node.func.id in self.local else self._outside(node.func, True)
+        else:
+            node.func = self.visit(node.func)
+        node.args = [self.visit(arg) for arg in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def _function(self, path: list[str]) -> Any:
+        found = self.scope.variable(path[0]) if path else None
+        for name in path[1:]:
+            found = getattr(found, name, None) if isinstance(found, ModuleType) else None
+        return found
+
+    def _column(self, label: Hashable) -> ast.AST:
+        if label not in self.columns:
+            self.columns.append(label)
+        return ast.Name(f"_c{self.columns.index(label)}")
+
+    def _quoted(self, node: ast.Call) -> ast.AST:
+        try:
+            (argument,) = node.args
+            if isinstance(argument, ast.Name) and self.scope.variable(argument.id) is not _ABSENT:
+                label = self.scope.variable(argument.id)
+            else:
+                label = ast.literal_eval(argument)
+            known = label in self.scope.position
+        except (ValueError, TypeError):
+            raise FormulaError(
+                f"In {show(self.text)}, Q takes one name in quotes, as in Q('a name')."
+            ) from None
+        if not known:
+            raise self._unknown(label)
+        return self._column(label)
+
+    def _outside(self, node: ast.Name, called: bool = False) -> ast.AST:
+        name, value = node.id, self.scope.variable(node.id)
+        if name in _CONTRASTS and not callable(value):
+            value = Binding({"kind": "import", "module": "patsy", "name": name}).resolve(name, "")
+        if value is _ABSENT and hasattr(builtins, name) and name != self.text:
+            return node
+        if value is _ABSENT and called:
+            hint = f"Write np.{name}(...)." if hasattr(np, name) else "Define or import it first."
+            raise FormulaError(f"The function {name!r} in {show(self.text)} is not defined. {hint}")
+        if value is _ABSENT:
+            raise self._unknown(name)
+        shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+        if isinstance(shape, tuple) and shape[:1] == (self.scope.n,) and not self.in_setting:
+            if len(shape) > 1 or isinstance(value, pd.DataFrame):
+                raise FormulaError(
+                    f"{show(self.text)} uses the table {name!r} from outside the data, so it could "
+                    "not be computed for new rows. Put its columns in the data and name them, or "
+                    "pass it as exog."
+                )
+            self.scope.vectors[name] = value
+            return self._column(name)
+        if name == self.text:
+            raise self._unknown(name)
+        self.bindings[name] = Binding.capture(value)
+        return node
+
+    def _unknown(self, label: Hashable) -> FormulaError:
+        return FormulaError(
+            f"The formula uses {show(label)}, which is not a column of the data. "
+            + explain_absent(label, self.scope.labels)
+        )
+
+
+def _builtin_name(path: list[str], function: Any) -> str | None:
+    """Return which of the formula's own functions a call means, if any."""
+    if callable(function):  # the caller's own function wins, unless it is patsy's
+        from_patsy = str(getattr(function, "__module__", "")).startswith("patsy.")
+        name = getattr(function, "__name__", "") if from_patsy else ""
+        name = name if len(name) == 1 else name.lower()
+    else:
+        name = path[0] if len(path) == 1 else ""
+    if name not in _FUNCTIONS:
+        return None
+    return "standardize" if name == "scale" else name

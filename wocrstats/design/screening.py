@@ -1,0 +1,152 @@
+"""Signs that a file was not read as its author meant, each with its remedy."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ..exceptions import DataError, _suggest
+from .columns import Labels
+from .messages import listing, show, spell, warn
+
+_SIGN = r"[-+\u2212\u2013]?"
+_CURRENCY = r"(?:[$\u00a3\u00a5\u20ac\u20b9]|R\$|USD|EUR|GBP|CHF)?"
+_DIGITS = r"(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = re.compile(rf"['(]?{_SIGN}{_CURRENCY}\s*{_SIGN}{_DIGITS}\s*{_CURRENCY}%?[-)]?")
+_MEASURE = re.compile(rf"[<>~]?=?\s*{_SIGN}{_DIGITS}[^\d]{{0,8}}")
+_DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}\b.*")
+_NO_VALUE = re.compile(
+    r"[-?.*_\u2013\u2014]*|#.*|n\.?/?[ad]\.?|<na>|nan|null|none|nil|missing|unknown|-?inf", re.I
+)
+_MANY_LEVELS = 100
+
+
+def explain_absent(name: Hashable, labels: Sequence[Hashable]) -> str:
+    """Return a sentence on why a column may be absent."""
+    texts = [str(label) for label in labels]
+    if not texts:
+        return "The data have no columns."
+    for label, text in zip(labels, texts, strict=True):
+        if text == str(name):
+            return f"There is {show(label)}, of another type. Write {spell(label)}, or rename it."
+        if re.sub(r"^(\ufeff|\u00ef\u00bb\u00bf)", "", text).strip().strip('"') == str(name):
+            return (
+                f"There is {label!r}, with spaces, quotes or a byte-order mark around the name. "
+                "Read the file with encoding='utf-8-sig' and skipinitialspace=True, or use "
+                "data.rename(columns=str.strip)."
+            )
+    if texts[0].startswith("sep="):
+        return f"The file starts with {show(texts[0])}: read it with that sep and skiprows=1."
+    for separator in ";\t|,":
+        if any(separator in t and (len(texts) == 1 or str(name) in t) for t in texts[:3]):
+            return (
+                f"The header {show(texts[0])} was not split into columns: "
+                f"read the file with sep={separator!r}."
+            )
+    if len(texts) == 1 or 2 * sum(t.startswith("Unnamed: ") for t in texts) >= len(texts):
+        return (
+            f"The columns are {listing(labels, 3)}. If the file has a title or empty rows above "
+            "its header, read it with skiprows=; if it has another separator, with sep=."
+        )
+    if 2 * sum(isinstance(t, str) and bool(_NUMBER.fullmatch(t)) for t in labels) > len(texts):
+        return (
+            f"{_suggest(name, labels)} The names are mostly numbers: if the file has no header "
+            "row, read it with header=None and names=."
+        )
+    return _suggest(name, labels)
+
+
+def reject_typed_numbers(column: Labels, name: Hashable) -> None:
+    """Stop at a text column that was meant to hold numbers."""
+    if column.kind != "text":
+        return
+    # An even sample decides for a long list; the stray values are then sought in all of it.
+    texts = [str(level).strip() for level in column.levels]
+    sample = texts[:: len(texts) // 500 + 1]
+    pattern = _MEASURE if len(texts) > 20 else _NUMBER
+    if not any(_NUMBER.fullmatch(t) or pattern.fullmatch(t) for t in sample):
+        return
+    numbers = [t for t in texts if _NUMBER.fullmatch(t) or pattern.fullmatch(t)]
+    numbers = [t for t in numbers if not _DATE.fullmatch(t)]
+    strays = sorted(set(texts).difference(numbers))
+    words = [t for t in strays if not _NO_VALUE.fullmatch(t) and t != str(name)]
+    if not numbers or (words and len(numbers) < max(5, 3 * len(words))):
+        return
+    typed = [t for t in numbers if not re.fullmatch(r"[-+]?\d*\.?\d*([eE][-+]?\d+)?", t)]
+    if str(name) in strays:
+        cause = f"its own name {show(str(name))} as a value. Remove the repeated header rows"
+    elif typed and any("," in t for t in typed):
+        cause = (
+            f"numbers with commas, such as {show(next(t for t in typed if ',' in t))}. Read the "
+            "file with decimal=',' or thousands=',', and remove any units"
+        )
+    elif typed:
+        cause = (
+            f"numbers written as {listing(typed, 2)}. Remove the symbols, units and spaces, then "
+            "convert it with pd.to_numeric"
+        )
+    elif strays:
+        cause = (
+            f"numbers mixed with {listing(strays, 3)}. If that means missing, read the file with "
+            f"na_values={strays[:3]!r}; if it is a row of units, notes or totals, remove the row"
+        )
+    else:
+        cause = f"numbers such as {show(numbers[0])}. Convert it with pd.to_numeric"
+    raise DataError(
+        f"The column {show(name)} is text, but holds {cause}. If the values are categories, "
+        f"write C({spell(name)}) in a formula or give the column the category dtype."
+    )
+
+
+def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
+    """Check a column that is about to become dummies, and return notes on it.
+
+    `implicit` says that nobody named the column: it came through the dot or with exog.
+    """
+    reject_typed_numbers(column, name)
+    k, n = len(column.levels), len(column.codes)
+    if implicit and k >= max(0.9 * n, 4):
+        raise DataError(
+            f"The column {show(name)} has {k} different values in {n} rows, such as "
+            f"{show(column.levels[0])}, so it looks like an identifier or a date. Leave it out "
+            f"with '- {spell(name)}' in a formula, or convert it to numbers; "
+            f"C({spell(name)}) asks for a dummy for each value."
+        )
+    seen: dict[str, str] = {}
+    for level in column.levels:
+        if isinstance(level, str):
+            twin = seen.setdefault(level.strip().casefold(), level)
+            if twin != level:
+                warn(
+                    f"The column {show(name)} has the levels {twin!r} and {level!r}, which differ "
+                    "only by case or outer spaces. If they are the same, merge them with "
+                    ".str.strip().str.lower()."
+                )
+                break
+    if column.kind == "date":
+        return [f"{show(name)} holds dates or times; each of its {k} values is a category."]
+    if column.kind == "text" and k > _MANY_LEVELS:
+        return [f"{show(name)} is text with {k} levels; each is a category."]
+    return []
+
+
+def warn_unnamed(labels: Sequence[Hashable]) -> None:
+    unnamed = [s for s in labels if isinstance(s, str) and s[:9] == "Unnamed: "]
+    if unnamed:
+        warn(
+            f"The predictors include {listing(unnamed)}, which is usually a saved row index. Read "
+            f"the file with index_col=0, or leave it out with '- {spell(unnamed[0])}'."
+        )
+
+
+def reject_totals_row(y: np.ndarray, X: np.ndarray, label: Hashable) -> None:
+    """Stop if the last row is the sum of those above it, in the response and most columns."""
+    if not abs(y[:-1].sum() - y[-1]) < 1e-6 * abs(y[-1]) or np.count_nonzero(y) < 6:
+        return
+    totals = np.isclose(X[:-1].sum(axis=0), X[-1], rtol=1e-6, atol=0) & (X[-1] != 0)
+    if 2 * totals.sum() > np.count_nonzero(X[-1]):
+        raise DataError(
+            f"The last row ({show(label)}) is the sum of the rows above it, with {y[-1]:g} as its "
+            "response, so it looks like a row of totals. Remove it, for instance with "
+            "data.iloc[:-1]."
+        )

@@ -1,0 +1,171 @@
+"""Tables of any kind as pandas frames or float64 matrices, copied no more than they must be."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from .messages import listing, show
+
+COPY_BELOW_CELLS = 4_000_000
+_CHUNK_CELLS = 1_000_000
+
+
+def is_table(data: Any) -> bool:
+    """Tell whether the data have named columns."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    if isinstance(data, list):
+        return bool(data) and isinstance(data[0], Mapping)
+    return isinstance(data, Mapping) or hasattr(type(data), "columns")
+
+
+def as_frame(data: Any, what: str) -> pd.DataFrame:
+    """Return a frame of our own, which shares its values with the caller's."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if hasattr(type(data), "collect") or hasattr(type(data), "compute"):
+        raise DataError(f"{what} is a lazy {type(data).__name__}. Collect or compute it first.")
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if hasattr(type(data), "to_pandas") and is_table(data):
+        return data.to_pandas()
+    if not is_table(data):
+        raise DataError(
+            f"{what} must be a DataFrame or a dict of columns, not the {type(data).__name__} "
+            f"{show(data)}."
+        )
+    try:
+        if isinstance(data, Mapping):
+            data = dict(data)
+            if data and all(np.ndim(value) == 0 for value in data.values()):
+                data = {name: [value] for name, value in data.items()}
+        return pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"{what} must have one-dimensional columns of the same length ({error})."
+        ) from error
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert a polars column without pyarrow, which its own to_pandas needs."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
+    values = column.to_numpy()
+    return values if values.ndim == 1 else column.to_list()
+
+
+def as_array(data: Any, what: str) -> np.ndarray:
+    """Return an array of at most two dimensions, with NaN for masked values."""
+    if type(data) is np.ndarray:
+        array = data
+    elif hasattr(type(data), "toarray"):
+        raise DataError(f"{what} is sparse, but centring makes it dense. Pass {what}.toarray().")
+    elif isinstance(data, np.ma.MaskedArray):
+        filler: Any = float if data.dtype.kind in "biuf" else object
+        array = np.asarray(data.astype(filler).filled(np.nan))
+    else:
+        try:
+            array = np.asarray(data)
+        except ValueError as error:
+            raise DataError(f"The rows of {what} differ in length. Make them equal.") from error
+        if array.dtype.kind in "US":  # NumPy turns numbers beside text into text
+            array = np.asarray(data, dtype=object)
+    if array.ndim > 2:
+        raise DataError(
+            f"{what} has the shape {array.shape}, but can have two dimensions at most. Reshape it "
+            "to one row for each observation."
+        )
+    return array
+
+
+def check_unique(columns: pd.Index) -> None:
+    if not columns.is_unique:
+        repeated = columns[columns.duplicated()].unique().tolist()
+        raise DataError(
+            f"The data have duplicate column names: {listing(repeated)}. Rename or drop the copies."
+        )
+
+
+def dtype_kinds(frame: pd.DataFrame) -> list[str]:
+    return [dtype.kind for dtype in frame.dtypes.tolist()]
+
+
+def numeric_block(frame: pd.DataFrame, positions: Sequence[int]) -> tuple[np.ndarray, bool]:
+    """Return numeric columns as (n, p) float64, and whether that is a view of the frame."""
+    if not len(positions) or not len(frame):
+        return np.empty((len(frame), len(positions))), False
+    wanted = np.asarray(positions)
+    start, stop = wanted.min(), wanted.max() + 1
+    dtypes = frame.dtypes.tolist()
+    # Selecting from a frame costs a step for each of its blocks, and there may be one a column.
+    # Where few columns are unwanted it is cheaper to convert them too and select in NumPy.
+    kinds = set(dtypes)
+    few_unwanted = len(dtypes) - len(wanted) <= len(wanted) // 100
+    if few_unwanted and kinds == {np.dtype(np.float64)} and len(wanted) > len(frame) // 10:
+        part = frame
+    elif stop - start == len(wanted):
+        part, wanted, kinds = frame.iloc[:, start:stop], wanted - start, set(dtypes[start:stop])
+    else:
+        part, wanted = frame.iloc[:, wanted], np.arange(len(wanted))
+        kinds = set(part.dtypes.tolist())
+    if all(isinstance(dtype, np.dtype) for dtype in kinds):
+        block = part.to_numpy(dtype=np.float64)
+    else:
+        block = part.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not (np.diff(wanted) == 1).all():
+        return block.T[wanted].T, False
+    block = block[:, wanted[0] : wanted[-1] + 1]
+    first = frame.iloc[:, positions[0]]
+    return block, first.dtype.kind == "f" and np.may_share_memory(block, np.asarray(first))
+
+
+def own_if_small(X: np.ndarray, shared: bool) -> tuple[np.ndarray, bool]:
+    if shared and X.size < COPY_BELOW_CELLS:
+        return X.copy(order="K"), False
+    return X, shared
+
+
+def column_sums(X: np.ndarray) -> np.ndarray:
+    """Sum each column in one pass. A finite sum proves that the whole column is finite."""
+    with np.errstate(all="ignore"):
+        if min(X.strides) == X.itemsize:  # BLAS takes these as they are; others would be copied
+            return np.ones(len(X)) @ X
+        return X.sum(axis=0)
+
+
+def locate_nonfinite(X: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows with NaN (n,), the rows with inf (n,) and each column's count of NaN (p,)."""
+    nan_rows, inf_rows = np.zeros((2, len(X)), dtype=bool)
+    counts = np.zeros(X.shape[1], dtype=np.intp)
+    suspects = np.flatnonzero(~np.isfinite(sums))
+    if suspects.size:
+        step = max(_CHUNK_CELLS // suspects.size, 1)
+        for start in range(0, len(X), step):
+            rows = slice(start, start + step)
+            chunk = X[rows, suspects]
+            nan = np.isnan(chunk)
+            nan_rows[rows], inf_rows[rows] = nan.any(axis=1), np.isinf(chunk).any(axis=1)
+            counts[suspects] += nan.sum(axis=0)
+    return nan_rows, inf_rows, counts
+
+
+def infinite(name: Hashable, value: float, row: Hashable) -> DataError:
+    return DataError(
+        f"{show(name)} is {value} in row {show(row)}. Correct or remove that row, or set the value "
+        "to NaN; if it comes from a logarithm of 0 or a division by 0, change the term."
+    )
+
+
+def reject_infinite(
+    X: np.ndarray, rows: np.ndarray, names: Sequence[Hashable], index: pd.Index | None
+) -> None:
+    """Raise for the first of the marked rows, which have an infinite value."""
+    if rows.any():
+        i = int(rows.argmax())
+        j = int(np.isinf(X[i]).argmax())
+        raise infinite(names[j], X[i, j], i if index is None else index[i])
