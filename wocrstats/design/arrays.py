@@ -78,7 +78,7 @@ def _from_matrix(
     """The short way for a numeric array: one pass over it, and no pandas."""
     X = given.astype(np.float64, copy=False)
     absent = missing_rows(y)
-    if absent.any():
+    if np.count_nonzero(absent):
         sieve.drop(absent, {response.name: int(absent.sum())})
     sums = column_sums(X)
     ones_at = _find_ones(X, sums)

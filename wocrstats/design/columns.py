@@ -67,7 +67,8 @@ Values = np.ndarray | Labels  # numbers are float64, (n,) or (n, m), with NaN wh
 def missing_rows(values: Values) -> np.ndarray:
     if isinstance(values, Labels):
         return values.codes < 0
-    return np.isnan(values) if values.ndim == 1 else np.isnan(values).any(axis=1)
+    absent = np.isnan(values)
+    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
 def take_rows(values: Values, rows: np.ndarray) -> Values:

@@ -79,7 +79,7 @@ class _Reader:
     def read(self, text: str) -> list[np.ndarray]:
         self.text = text
         self.tokens = [("end", None), *reversed(self._tokenize(text))]
-        rows = []
+        rows: list[np.ndarray] = []
         with np.errstate(all="ignore"):
             while True:
                 sides = [self._sum()]

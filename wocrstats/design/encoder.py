@@ -51,7 +51,7 @@ class Encoder:
         return None if levels is None else (str(levels[0]), str(levels[1]))
 
     def transform(self, new: Any) -> tuple[np.ndarray, pd.Index | None]:
-        """Return the (k, p) matrix of new rows, all NaN where a row lacks a value, and its index."""
+        """Return the (k, p) matrix of new rows, NaN where a row lacks a value, and its index."""
         table, index = self.inputs.table(new)
         layout = self.layout
         if isinstance(table, np.ndarray) and table.dtype.kind in "biuf" and not layout.blocks:

@@ -17,7 +17,7 @@ from .screening import reject_typed_numbers
 from .transforms import Transform
 
 
-def _mark(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+def C(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
     if isinstance(data, Marked):
         contrast = data.contrast if contrast is None else contrast
         return Marked(data.data, contrast, data.levels if levels is None else levels)
@@ -64,7 +64,7 @@ class Expression:
 
     def _run(self, inputs: list[pd.Series], learn_from: np.ndarray | None) -> Any:
         scope = {name: bound.resolve(name, self.name) for name, bound in self.bindings.items()}
-        scope.update(_C=_mark, _I=lambda x: x)
+        scope.update(_C=C, _I=lambda x: x)
         for i, series in enumerate(inputs):
             scope[f"_c{i}"] = _with_plain_dtype(series, self.as_float)
         for i, transform in enumerate(self.transforms):

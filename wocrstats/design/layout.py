@@ -17,6 +17,8 @@ from .messages import listing, show
 from .syntax import Key, Term, check_size
 
 MAX_CELLS = 1_000_000_000
+_MAX_CONTRAST_LEVELS = 5_000
+_MAX_CROSSED = 8  # the work of choosing codings grows eightfold with each one
 
 # None takes numbers as they are. An integer gives a dummy to every level but that one (-1: to
 # all). A matrix has a row of values for each level.
@@ -161,7 +163,12 @@ def _choose_codings(
             supplied.add((frozenset(term), frozenset()))
             continue
         categorical = [key for key in term if factors[key].levels]
-        check_size(2 ** len(categorical))
+        if len(categorical) > _MAX_CROSSED:
+            raise FormulaError(
+                f"A term crosses {len(categorical)} categorical variables, and the limit is "
+                f"{_MAX_CROSSED}. Cross fewer, or combine them into one column."
+            )
+        check_size(prod(len(factors[key].levels or ()) - 1 for key in categorical))
         numeric = frozenset(term).difference(categorical)
         pieces = []
         for subset in _subsets(categorical):
@@ -205,6 +212,8 @@ def _code(factor: Factor, contrast: Any, full: bool) -> tuple[Coding, list[Hasha
             return -1, [f"{name}[{text}]" for text in texts]
         return 0, [f"{name}[T.{text}]" for text in texts[1:]]
     try:
+        if len(levels) > _MAX_CONTRAST_LEVELS:  # a contrast is a dense square matrix
+            raise ValueError(f"above {_MAX_CONTRAST_LEVELS:,} levels, only plain C(x) is possible")
         contrast = contrast() if callable(contrast) else contrast
         if hasattr(contrast, "code_with_intercept"):
             method = contrast.code_with_intercept if full else contrast.code_without_intercept

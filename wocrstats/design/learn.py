@@ -16,7 +16,7 @@ from .messages import count, show, warn
 from .newrows import Inputs
 from .response import learn_response
 from .rows import Design, Sieve
-from .screening import reject_totals_row, screen_labels, warn_unnamed
+from .screening import reject_totals_row, reject_typed_numbers, screen_labels, warn_unnamed
 from .syntax import Key, Term
 from .tables import (
     column_sums,
@@ -54,7 +54,6 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
         raise no_predictors()
     direct, factors = _sort_factors(terms, labels, dtype_kinds(frame), plan)
     order = _source_positions(terms, labels, plan)
-    warn_unnamed([labels[i] for i in order if i not in plan.named])
 
     block, shared = numeric_block(frame, list(direct))
     names = list(direct.values())
@@ -66,10 +65,15 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
     keep, rows = sieve.keep, sieve.rows
     reject_infinite(block, inf_rows & keep, names, frame.index)
 
+    sources = [labels[i] for i in order]
+    warn_unnamed(sources, {labels[key] for key in plan.named if isinstance(key, int)})
+
     contrasts = {}
     coded = []
     for (key, factor), found in zip(factors.items(), values, strict=True):
-        found = take_rows(found, keep)
+        if isinstance(found, Labels) and not isinstance(factor.source, Expression):
+            reject_typed_numbers(found, factor.source)  # the stray text may be in a dropped row
+        found = found if keep.all() else take_rows(found, keep)
         if isinstance(found, Labels):
             found = found.used()
             factor.levels, contrasts[key] = found.levels, found.contrast
@@ -101,7 +105,7 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
     X, shared = own_if_small(X, shared and X is block)
 
     ones_at = None if ones is None else sum(i < ones for i in order)
-    inputs = Inputs([labels[i] for i in order], True, order == sorted(order), ones_at)
+    inputs = Inputs(sources, True, order == sorted(order), ones_at)
     encoder = Encoder(layout, inputs, plan.response, intercept, plan.formula)
     return sieve.design(response, X, shared, encoder, notes)
 
@@ -126,13 +130,12 @@ def _sort_factors(
     terms: list[Term], labels: list[Hashable], kinds: list[str], plan: Plan
 ) -> tuple[dict, dict[Key, Factor]]:
     """Split off the numeric columns that are terms by themselves, which move as one block."""
-    direct: dict[int, Hashable] = {}
-    factors: dict[Key, Factor] = {}
     numbers = plan.number_kinds
-    for term in terms:
-        key = term[0]
-        if len(term) == 1 and isinstance(key, int) and kinds[key] in numbers:
-            direct[key] = labels[key]
+    alone = (term[0] for term in terms if len(term) == 1)
+    direct = {i: labels[i] for i in alone if isinstance(i, int) and kinds[i] in numbers}
+    factors: dict[Key, Factor] = {}
+    for term in terms if len(direct) < len(terms) else ():
+        if len(term) == 1 and term[0] in direct:
             continue
         for key in term:
             if isinstance(key, str):

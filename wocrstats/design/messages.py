@@ -1,5 +1,6 @@
 """Wording that several errors, warnings and notes share."""
 
+import json
 import sys
 import warnings
 from collections.abc import Hashable, Sequence
@@ -29,7 +30,9 @@ def count(number: int, noun: str) -> str:
 
 def spell(label: Hashable) -> str:
     """Return the way to write a column's name in a formula."""
-    return label if isinstance(label, str) and label.isidentifier() else f"Q({show(label)})"
+    if isinstance(label, str) and label.isidentifier():
+        return label
+    return f"Q({json.dumps(label, ensure_ascii=False) if isinstance(label, str) else show(label)})"
 
 
 def warn(message: str) -> None:

@@ -122,7 +122,7 @@ def index_to_state(index: pd.Index) -> dict[str, Any]:
         state.update(codes=np.array(index.codes), ordered=bool(index.ordered))
     elif isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         state = {"type": "datetime" if index.dtype.kind == "M" else "timedelta"}
-        state.update(ticks=index.values.astype(np.int64), unit=index.unit, freq=index.freqstr)
+        state.update(ticks=np.array(index.asi8), unit=index.unit, freq=index.freqstr)
         state["tz"] = _zone_to_plain(index)
     elif isinstance(index, pd.PeriodIndex):
         state = {"type": "period", "ordinals": np.array(index.asi8), "freq": index.freqstr}

@@ -23,7 +23,7 @@ def learn_response(
             raise several_responses(name, values.shape[1])
         values = values[:, 0]
     y = values[keep]
-    low, high = float(y.min()), float(y.max())
+    low, high = float(y[y.argmin()]), float(y[y.argmax()])  # quicker than min and max
     if low == -np.inf or high == np.inf:
         i = int((np.isinf(values) & keep).argmax())
         raise infinite(name, values[i], rows.label(i))

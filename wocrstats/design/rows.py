@@ -61,6 +61,11 @@ class Rows:
                 f"subset has labels that are not in the data's index ({error}). Pass labels of "
                 "the index, or a boolean mask."
             ) from None
+        if len(kept) == self.n > 2 and not isinstance(subset, slice) and set(subset) <= {0, 1}:
+            raise OptionError(
+                "subset has only 0 and 1, which would be read as index labels. For a mask, "
+                "convert it with .astype(bool)."
+            )
         return Rows(self.n, self.index, self.frame, kept)
 
     def match(self, values: Any, what: str) -> np.ndarray:

@@ -142,17 +142,19 @@ class _Binder(ast.NodeTransformer):
         path = _dotted(node)
         if path and ".".join(path) in self.scope.position:
             return self._column(".".join(path))
-        if len(path) == 2 and path[0] not in self.local:
-            owner = self.scope.variable(path[0])
-            # np.log means NumPy's even beside a column called np.
-            if isinstance(owner, ModuleType) and hasattr(owner, path[1]):
-                self.bindings[path[0]] = Binding.capture(owner)
-                return node
+        if path and path[0] not in self.local:
+            owner = self._look_up(path[:-1])
+            # np.log means NumPy's even beside a column called np. A submodule is bound by
+            # itself, since importing its package may not bring it in.
+            if isinstance(owner, ModuleType) and hasattr(owner, path[-1]):
+                name = "__".join(path[:-1])
+                self.bindings[name] = Binding.capture(owner)
+                return ast.Attribute(ast.Name(name), node.attr)
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         path = _dotted(node.func)
-        function = self._function(path)
+        function = self._look_up(path)
         builtin = _builtin_name(path, function)
         if builtin == "Q":
             return self._quoted(node)
@@ -170,13 +172,13 @@ class _Binder(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
 
-    def _function(self, path: list[str]) -> Any:
+    def _look_up(self, path: list[str]) -> Any:
         found = self.scope.variable(path[0]) if path else None
         for name in path[1:]:
             found = getattr(found, name, None) if isinstance(found, ModuleType) else None
         return found
 
-    def _column(self, label: Hashable) -> ast.AST:
+    def _column(self, label: Hashable) -> ast.expr:
         if label not in self.columns:
             self.columns.append(label)
         return ast.Name(f"_c{self.columns.index(label)}")
@@ -197,7 +199,7 @@ class _Binder(ast.NodeTransformer):
             raise self._unknown(label)
         return self._column(label)
 
-    def _outside(self, node: ast.Name, called: bool = False) -> ast.AST:
+    def _outside(self, node: ast.Name, called: bool = False) -> ast.expr:
         name, value = node.id, self.scope.variable(node.id)
         if name in _CONTRASTS and not callable(value):
             value = Binding({"kind": "import", "module": "patsy", "name": name}).resolve(name, "")

@@ -58,7 +58,7 @@ def explain_absent(name: Hashable, labels: Sequence[Hashable]) -> str:
 
 def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     """Stop at a text column that was meant to hold numbers."""
-    if column.kind != "text":
+    if column.kind != "text" or not any(isinstance(level, str) for level in column.levels):
         return
     # An even sample decides for a long list; the stray values are then sought in all of it.
     texts = [str(level).strip() for level in column.levels]
@@ -115,11 +115,11 @@ def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str):
-            twin = seen.setdefault(level.strip().casefold(), level)
+            twin = seen.setdefault(" ".join(level.split()).casefold(), level)
             if twin != level:
                 warn(
                     f"The column {show(name)} has the levels {twin!r} and {level!r}, which differ "
-                    "only by case or outer spaces. If they are the same, merge them with "
+                    "only by case or spaces. If they are the same, merge them with "
                     ".str.strip().str.lower()."
                 )
                 break
@@ -130,8 +130,8 @@ def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
     return []
 
 
-def warn_unnamed(labels: Sequence[Hashable]) -> None:
-    unnamed = [s for s in labels if isinstance(s, str) and s[:9] == "Unnamed: "]
+def warn_unnamed(labels: Sequence[Hashable], asked_for: set[Hashable]) -> None:
+    unnamed = [s for s in labels if type(s) is str and "Unnamed: " in s and s not in asked_for]
     if unnamed:
         warn(
             f"The predictors include {listing(unnamed)}, which is usually a saved row index. Read "

@@ -58,6 +58,11 @@ def _tokenize(formula: str) -> list[str]:
                 f"The formula {show(formula)} has an unclosed {piece}. Close it, or write a name "
                 'that holds one as Q("it\'s").'
             )
+        if piece == "#":
+            raise FormulaError(
+                f"The formula {show(formula)} has a '#'. Remove the comment, or write a name that "
+                "holds one as Q('item #')."
+            )
         if depth == 0 and piece in _OPERATORS and not (piece == "(" and pieces):
             tokens += ["".join(pieces).strip(), piece] if pieces else [piece]
             pieces = []

@@ -67,7 +67,7 @@ def as_array(data: Any, what: str) -> np.ndarray:
         raise DataError(f"{what} is sparse, but centring makes it dense. Pass {what}.toarray().")
     elif isinstance(data, np.ma.MaskedArray):
         filler: Any = float if data.dtype.kind in "biuf" else object
-        array = np.asarray(data.astype(filler).filled(np.nan))
+        array = np.asarray(np.ma.filled(data.astype(filler), np.nan))
     else:
         try:
             array = np.asarray(data)
@@ -100,28 +100,25 @@ def numeric_block(frame: pd.DataFrame, positions: Sequence[int]) -> tuple[np.nda
     if not len(positions) or not len(frame):
         return np.empty((len(frame), len(positions))), False
     wanted = np.asarray(positions)
-    start, stop = wanted.min(), wanted.max() + 1
-    dtypes = frame.dtypes.tolist()
+    adjacent = bool((np.diff(wanted) == 1).all())
+    first, last = (np.asarray(frame.iloc[:, i]) for i in (positions[0], positions[-1]))
+    viewable = adjacent and first.base is not None and first.base is last.base
     # Selecting from a frame costs a step for each of its blocks, and there may be one a column.
-    # Where few columns are unwanted it is cheaper to convert them too and select in NumPy.
-    kinds = set(dtypes)
-    few_unwanted = len(dtypes) - len(wanted) <= len(wanted) // 100
-    if few_unwanted and kinds == {np.dtype(np.float64)} and len(wanted) > len(frame) // 10:
+    # If it is wide and must be copied anyway, it is cheaper to convert it all and select in NumPy.
+    wide = len(wanted) > max(len(frame) // 10, 0.99 * frame.shape[1])
+    if wide and not viewable and set(frame.dtypes.tolist()) == {np.dtype(np.float64)}:
         part = frame
-    elif stop - start == len(wanted):
-        part, wanted, kinds = frame.iloc[:, start:stop], wanted - start, set(dtypes[start:stop])
     else:
-        part, wanted = frame.iloc[:, wanted], np.arange(len(wanted))
-        kinds = set(part.dtypes.tolist())
-    if all(isinstance(dtype, np.dtype) for dtype in kinds):
+        part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else wanted]
+        wanted, adjacent = np.arange(len(wanted)), True
+    if all(isinstance(dtype, np.dtype) for dtype in set(part.dtypes.tolist())):
         block = part.to_numpy(dtype=np.float64)
     else:
         block = part.to_numpy(dtype=np.float64, na_value=np.nan)
-    if not (np.diff(wanted) == 1).all():
+    if not adjacent:
         return block.T[wanted].T, False
     block = block[:, wanted[0] : wanted[-1] + 1]
-    first = frame.iloc[:, positions[0]]
-    return block, first.dtype.kind == "f" and np.may_share_memory(block, np.asarray(first))
+    return block, np.may_share_memory(block, first)
 
 
 def own_if_small(X: np.ndarray, shared: bool) -> tuple[np.ndarray, bool]:
