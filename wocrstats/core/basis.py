@@ -1,0 +1,176 @@
+"""The orthonormal basis of a model, and the maps between it, rows and coefficients.
+
+The basis has q unshrunk directions (the intercept, then any unpenalised columns) followed by
+m components. A fit is a vector of q + m coordinates on it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .columns import Columns
+from .rows import Block
+from .spectrum import Array, Spectrum
+
+
+@dataclass(frozen=True)
+class Unshrunk:
+    """An orthonormal basis of the unpenalised columns, of rank r."""
+
+    positions: Array  # (u,) which columns they are
+    to_scores: Array  # (u, r) from their centred values to the basis
+    overlap: Array  # (r, p) the other columns' coordinates on it
+    gamma: Array  # (r,) the response's
+
+    @classmethod
+    def none(cls, p: int) -> Unshrunk:
+        return cls(np.zeros(0, dtype=int), np.zeros((0, 0)), np.zeros((0, p)), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The decomposition Z = U diag(d) V' of the scaled predictors, without U."""
+
+    columns: Columns
+    unshrunk: Unshrunk
+    principal: Spectrum
+    # Factors whose product is V (p, m). Wide data keep two, since forming V would cost
+    # more than the rest of the fit.
+    direction_factors: tuple[Array, ...]
+    method: str
+    rotation: Array | None = None  # (k, k) orthogonal, applied to the leading components
+
+    @cached_property
+    def directions(self) -> Array:
+        """V, of shape (p, m)."""
+        first, *others = self.direction_factors
+        return first @ others[0] if others else first
+
+    def without_rows(self) -> Basis:
+        """Return the basis with V formed, since a wide one's first factor is the data."""
+        return replace(self, direction_factors=(self.directions,))
+
+    @cached_property
+    def multiplier(self) -> Array:
+        return self.columns.multiplier()
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The spectrum of the components that get weights: the rotated ones, if any are."""
+        if self.rotation is None:
+            return self.principal
+        d, k = self.principal.d.copy(), len(self.rotation)
+        d[:k] = np.sqrt(d[:k] ** 2 @ self.rotation**2)
+        return replace(self.principal, d=d, gamma=self._rotate(self.principal.gamma))
+
+    def _rotate(self, values: Array, back: bool = False) -> Array:
+        """Rotate along the last axis."""
+        if self.rotation is None:
+            return values
+        k, turn = len(self.rotation), self.rotation.T if back else self.rotation
+        return np.concatenate([values[..., :k] @ turn, values[..., k:]], axis=-1)
+
+    @property
+    def loadings(self) -> Array:
+        """Unit vectors (p, m): how the scaled predictors load on each component."""
+        return self._rotate(self.directions * self.principal.d) / self.spectrum.d
+
+    def _scale_rows(self, X: Array) -> tuple[Array, Array]:
+        """Return rows' scores on the unpenalised columns, and what is left of the others."""
+        centred = X - self.columns.center
+        fixed = centred[:, self.unshrunk.positions] @ self.unshrunk.to_scores
+        if fixed.size:
+            centred -= fixed @ self.unshrunk.overlap
+        centred *= self.multiplier
+        return fixed, centred
+
+    def scores(self, X: Array) -> Array:
+        """Return the rows' coordinates (k, q + m). Times root weights, training rows give U."""
+        fixed, scaled = self._scale_rows(X)
+        level = np.full((len(X), int(self.columns.layout.has_intercept)), self._level_score)
+        return np.hstack([level, fixed, self._rotate(scaled @ self.directions / self.principal.d)])
+
+    def outside(self, X: Array) -> Array:
+        """Return the squared length (k,) of each scaled row outside the training rows' span."""
+        if self.estimable:
+            return np.zeros(len(X))
+        _, scaled = self._scale_rows(X)
+        scaled -= scaled @ self.directions @ self.directions.T
+        return np.einsum("ij,ij->i", scaled, scaled)
+
+    @property
+    def estimable(self) -> bool:
+        """Whether the shrunk columns have full rank."""
+        return self.principal.rank == np.count_nonzero(self.multiplier)
+
+    @property
+    def aliased(self) -> Array:
+        """Flag (p,) the shrunk predictors that are combinations of others."""
+        length = np.einsum("ij,ij->i", self.directions, self.directions)
+        return (self.multiplier > 0) & (length < 1 - 1e-9)
+
+    def in_row_space(self, combinations: Array) -> Array:
+        """Flag the combinations (r, 1 + p) of the coefficients that lie in the rows' span."""
+        slopes = combinations[:, int(self.columns.layout.has_intercept) :]
+        if self.columns.layout.has_intercept:
+            slopes = slopes - combinations[:, :1] * self.columns.center
+        own = slopes[:, self.unshrunk.positions] @ self.unshrunk.to_scores
+        scaled = (slopes - own @ self.unshrunk.overlap) * self.multiplier
+        beyond = scaled - scaled @ self.directions @ self.directions.T
+        return np.linalg.norm(beyond, axis=1) <= 1e-6 * np.linalg.norm(scaled, axis=1)
+
+    @property
+    def _level_score(self) -> float:
+        return self.columns.sum_weights**-0.5
+
+    def slopes(self, coordinates: Array) -> Array:
+        """Return the slopes (p,), in the data's units, of a fit with these m coordinates."""
+        scaled = self._rotate(coordinates, back=True) / self.principal.d
+        for factor in reversed(self.direction_factors):
+            scaled = factor @ scaled
+        slopes = self.multiplier * scaled
+        rest = self.unshrunk.gamma - self.unshrunk.overlap @ slopes
+        slopes[self.unshrunk.positions] = self.unshrunk.to_scores @ rest
+        return slopes
+
+    def predict(self, X: Array, slopes: Array) -> Array:
+        """Return the fit at each row. Centring first keeps large offsets from cancelling."""
+        pieces = Block(X, np.empty(len(X))).split()
+        parts = [(piece.X - self.columns.center) @ slopes for piece in pieces]
+        return self.columns.y_center + np.concatenate([np.zeros(0), *parts])
+
+    def from_scaled_slopes(self, scaled: Array) -> Array:
+        """Map changes (p, k) in the scaled slopes to changes in all the coefficients."""
+        slopes = self.multiplier[:, None] * scaled
+        slopes[self.unshrunk.positions] = -self.unshrunk.to_scores @ (
+            self.unshrunk.overlap @ slopes
+        )
+        return self._with_intercept(slopes)
+
+    def _with_intercept(self, slopes: Array) -> Array:
+        if not self.columns.layout.has_intercept:
+            return slopes
+        return np.vstack([-self.columns.center @ slopes, slopes])
+
+    @cached_property
+    def coefficient_map(self) -> Array:
+        """Derivative of the coefficients, intercept first, by the q + m coordinates."""
+        shrunk = self.from_scaled_slopes(self._rotate(self.directions / self.principal.d))
+        fixed = np.zeros((len(self.multiplier), len(self.unshrunk.gamma)))
+        fixed[self.unshrunk.positions] = self.unshrunk.to_scores
+        level = np.zeros((len(shrunk), int(self.columns.layout.has_intercept)))
+        level[0] = self._level_score
+        return np.hstack([level, self._with_intercept(fixed), shrunk])
+
+    def least_squares_rows(self, block: Block) -> tuple[Array, Array]:
+        """Return training rows' orthonormal scores (k, q + m) and least-squares residuals."""
+        root = block.root_weights
+        scores = self.scores(block.X) * root[:, None]
+        if self.spectrum.df_least_squares == 0:
+            return scores, np.zeros(len(root))
+        gamma = np.concatenate([self.unshrunk.gamma, self.spectrum.gamma])
+        fitted = scores[:, scores.shape[1] - len(gamma) :] @ gamma
+        return scores, root * (block.y - self.columns.y_center) - fitted

@@ -1,0 +1,143 @@
+"""The criteria that tuning minimises."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from ..exceptions import OptionError
+from .spectrum import Array
+from .variants import Variant, look_up
+
+
+class Tally(NamedTuple):
+    """What a criterion reads of a candidate fit."""
+
+    loss: Array  # the residual sum of squares
+    size: Array  # the effective DF of the components; for a likelihood, -sum(log(1 - w))
+    room: Array  # n - df, without cancellation
+    nobs: int
+    n_fixed: int
+    rank: int
+
+
+class Score(NamedTuple):
+    """A criterion's value, and its derivatives by the tally's loss and size."""
+
+    value: Array
+    by_loss: Array
+    by_size: Array | float
+
+
+def _anywhere(variant: Variant) -> str | None:
+    return None
+
+
+@dataclass(frozen=True)
+class Criterion:
+    name: str
+    formula: Callable[[Tally], Score] | None  # None if it is computed from the rows
+    objection: Callable[[Variant], str | None] = _anywhere
+    likelihood: bool = False
+    refits: bool = False  # it decomposes each fold anew
+    logarithmic: bool = True  # c * log(loss) + penalty, where the other form is loss * factor
+
+    def check(self, variant: Variant) -> None:
+        if (reason := self.objection(variant)) is not None:
+            usable = [name for name, other in CRITERIA.items() if not other.objection(variant)]
+            raise OptionError(
+                f"criterion={self.name!r} does not apply to {variant.name}: {reason}. "
+                f"Use one of {', '.join(usable)}."
+            )
+
+
+def _positive(denominator: Array) -> Array:
+    return np.where(denominator > 0, denominator, np.nan)
+
+
+def _gcv(t: Tally) -> Score:
+    room = _positive(t.room)
+    value = t.nobs * t.loss / room**2
+    return Score(value, value / t.loss, 2 * value / room)
+
+
+def _penalised(t: Tally, penalty: Array, slope: Array | float) -> Score:
+    return Score(t.nobs * np.log(t.loss / t.nobs) + penalty, t.nobs / t.loss, slope)
+
+
+def _linear(price: Callable[[Tally], float]) -> Callable[[Tally], Score]:
+    return lambda t: _penalised(t, price(t) * (t.nobs - t.room), price(t))
+
+
+def _corrected(price: Callable[[Tally], float]) -> Callable[[Tally], Score]:
+    def formula(t: Tally) -> Score:
+        room, factor = _positive(t.room - 2), price(t) * t.nobs
+        return _penalised(t, factor * (t.nobs - t.room + 1) / room, factor * (t.nobs - 1) / room**2)
+
+    return formula
+
+
+def _akaike(t: Tally) -> float:
+    return 2.0
+
+
+def _schwarz(t: Tally) -> float:
+    return float(np.log(t.nobs))
+
+
+def _diverging(t: Tally) -> float:
+    return _schwarz(t) * max(1.0, np.log(np.log(max(t.rank, 3))))
+
+
+def _ebic(t: Tally) -> Score:
+    bic, kept = _linear(_schwarz)(t), np.clip(t.size, 0, t.rank)
+    subsets = gammaln(t.rank + 1) - gammaln(kept + 1) - gammaln(t.rank - kept + 1)
+    slope = (digamma(t.rank - kept + 1) - digamma(kept + 1)) * (t.size < t.rank)
+    return Score(bic.value + 2 * subsets, bic.by_loss, bic.by_size + 2 * slope)
+
+
+def _reml(t: Tally) -> Score:
+    contrasts = t.nobs - t.n_fixed
+    return Score(contrasts * np.log(t.loss) + t.size, contrasts / t.loss, 1.0)
+
+
+def _needs_threshold(variant: Variant) -> str | None:
+    if variant.curve.selects and variant._ordering.singular_components:
+        return None
+    return "it counts subsets of the components, so it is for the threshold variants"
+
+
+def _needs_linear(variant: Variant) -> str | None:
+    return None if variant._ordering.linear else "it needs weights that are ordered by d"
+
+
+def _needs_smooth_linear(variant: Variant) -> str | None:
+    if variant.curve.selects:
+        return "it needs smooth weights, and this variant's are 0 or 1"
+    return _needs_linear(variant)
+
+
+CRITERIA = {
+    criterion.name: criterion
+    for criterion in (
+        Criterion("gcv", _gcv, logarithmic=False),
+        Criterion("aic", _linear(_akaike)),
+        Criterion("bic", _linear(_schwarz)),
+        Criterion("aicc", _corrected(_akaike)),
+        Criterion("bicc", _corrected(_schwarz)),
+        Criterion("mbic", _linear(_diverging)),
+        Criterion("ebic", _ebic, _needs_threshold),
+        Criterion("reml", _reml, _needs_smooth_linear, likelihood=True),
+        Criterion("loo", None, _needs_linear, logarithmic=False),
+        Criterion("cv", None, refits=True, logarithmic=False),
+    )
+}
+
+
+def get_criterion(name: str) -> Criterion | None:
+    """Return the criterion of this name, or None for "auto"."""
+    return look_up(name, {**CRITERIA, "auto": None}, "criterion")

@@ -1,0 +1,57 @@
+"""A first estimate of the noise, which sets the unit of gamma**2 and drives the inference."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .criteria import CRITERIA
+from .curves import Terrain
+from .problem import Domain, Problem
+from .search import minimize
+from .spectral import spectral_surface
+from .spectrum import Spectrum
+from .variants import RIDGE
+
+ENOUGH_DF = 10
+
+
+class Pilot(NamedTuple):
+    variance: float
+    df: float
+    from_least_squares: bool
+
+
+class RidgePrior(NamedTuple):
+    """The random-coefficient model behind ridge, fitted by REML."""
+
+    noise_variance: float
+    slope_variance: float  # of each scaled predictor's coefficient
+    df_resid: float
+
+
+def fit_ridge_prior(spectrum: Spectrum) -> RidgePrior:
+    z, contrasts = spectrum.d**2, spectrum.nobs - spectrum.n_fixed
+    problem = Problem(
+        spectrum=spectrum,
+        variant=RIDGE,
+        criterion=CRITERIA["reml"],
+        domain=Domain(np.array([-np.inf]), np.array([np.inf]), np.array([False])),
+        terrain=Terrain(z, lambda: 1.0, spectrum.df_least_squares == 0),
+        df_offset=spectrum.n_fixed,
+        make_surface=spectral_surface,
+    )
+    log_penalty = minimize(problem).theta[0, 0]
+    penalty = np.exp(np.clip(log_penalty, np.log(z[-1]) - 36, np.log(z[0]) + 36))
+    rest = penalty / (z + penalty)
+    variance = float(spectrum.rss0 + rest @ spectrum.gamma**2) / contrasts
+    return RidgePrior(variance, variance / penalty, spectrum.df_least_squares + rest.sum())
+
+
+def estimate_noise(spectrum: Spectrum) -> Pilot:
+    df = spectrum.df_least_squares
+    if df >= ENOUGH_DF:
+        return Pilot(spectrum.rss0 / df, df, True)
+    prior = fit_ridge_prior(spectrum)
+    return Pilot(prior.noise_variance, prior.df_resid, False)

@@ -1,0 +1,54 @@
+"""The few numbers that tuning needs, for the observed response and for redrawn ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+
+
+class Draws(NamedTuple):
+    """A batch of b responses, each reduced to its coordinates on the components."""
+
+    gamma: Array  # (b, m)
+    rss0: Array  # (b,)
+    resid: Array | None = None  # (b, n); read only by criteria that work row by row
+
+    def take(self, which: Array | slice) -> Draws:
+        resid = None if self.resid is None else self.resid[which]
+        return Draws(self.gamma[which], self.rss0[which], resid)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The singular values of the predictors and the response's coordinates on them."""
+
+    nobs: int
+    n_fixed: int  # the intercept, plus the rank of the unpenalised columns
+    d: Array  # (m,)
+    gamma: Array  # (m,)
+    rss0: float  # the least-squares residual sum of squares
+
+    @property
+    def rank(self) -> int:
+        return len(self.d)
+
+    @property
+    def df_least_squares(self) -> int:
+        """Residual degrees of freedom with every weight at 1."""
+        return self.nobs - self.n_fixed - self.rank
+
+    @property
+    def total(self) -> float:
+        """Residual sum of squares with every weight at 0."""
+        return self.rss0 + float(self.gamma @ self.gamma)
+
+    @property
+    def observed(self) -> Draws:
+        return Draws(self.gamma[None], np.array([self.rss0]))

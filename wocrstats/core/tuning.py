@@ -1,0 +1,215 @@
+"""From a user's options to a tuning problem, and from its optimum to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..exceptions import OptionError, _suggest
+from .criteria import CRITERIA, Criterion, get_criterion
+from .curves import Terrain
+from .orderings import DEFAULT_KRYLOV_LENGTH
+from .parameters import Range
+from .pilot import estimate_noise
+from .problem import Domain, Problem
+from .search import minimize
+from .spectral import spectral_surface
+from .spectrum import Array, Draws, Spectrum
+from .surface import Surface
+from .variants import Variant
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of one fit that bear on its tuning."""
+
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    max_components: int | None = None
+    df_offset: float = 1.0
+
+
+class Tuned(NamedTuple):
+    """The fit at the optimum."""
+
+    theta: Array  # (t,) on the search scale
+    setting: float
+    params: Array  # every tuning parameter, as reported
+    value: float  # of the criterion, for the final fit
+    kept: Array  # (m,) the share of each gamma that the fit keeps
+    jacobian: Array  # (m,) or (m, m): d(kept * gamma)/d(gamma) at this tuning
+    n_components: int
+
+    @property
+    def component_df(self) -> Array:
+        return self.jacobian if self.jacobian.ndim == 1 else self.jacobian.diagonal()
+
+    @property
+    def edf(self) -> float:
+        return float(self.component_df.sum())
+
+
+def is_crowded(spectrum: Spectrum) -> bool:
+    return spectrum.rank > spectrum.nobs / 5
+
+
+def choose_criterion(name: str, variant: Variant, spectrum: Spectrum) -> Criterion:
+    """Resolve "auto", and check that the criterion suits the variant."""
+    criterion = get_criterion(name)
+    if criterion is None:
+        # The small-sample corrections need a few rows to spare even for the empty fit.
+        crowded = is_crowded(spectrum) and spectrum.nobs - spectrum.n_fixed > 3
+        criterion = get_criterion(variant.crowded_criterion if crowded else variant.criterion)
+    criterion = criterion or CRITERIA["gcv"]
+    criterion.check(variant)
+    return criterion
+
+
+def _number(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        raise OptionError(f"{what} must be a number, not {value!r}.")
+    return float(value)
+
+
+def _user_ranges(variant: Variant, request: Request) -> dict[str, Range]:
+    """Return the range that `fixed` or `bounds` gives each parameter that they name."""
+    names, ranges = [parameter.name for parameter in variant._parameters], {}
+    for option, given in (("fixed", request.fixed), ("bounds", request.bounds)):
+        for name, value in given.items():
+            what = f"{option}[{name!r}]"
+            if name not in names:
+                raise OptionError(
+                    f"{what}: {variant.name} has no such parameter. {_suggest(name, names)}"
+                )
+            if name in ranges:
+                raise OptionError(f"{name!r} is in both fixed and bounds. Give only one.")
+            if option == "bounds" and name in variant.curve.held:
+                raise OptionError(f"{variant.name} does not tune {name!r}. Set it with fixed=.")
+            pair = (value, value) if option == "fixed" else value
+            if np.shape(pair) != (2,) and option == "bounds":
+                raise OptionError(f"{what} must be a pair (lower, upper), not {value!r}.")
+            low, high = (_number(end, what) for end in pair)
+            if option == "bounds" and not low < high:
+                raise OptionError(f"{what} is {value!r}. Put the smaller end first, or use fixed=.")
+            for end in (low, high):
+                if wanted := _objection(variant, name, end, option == "bounds"):
+                    raise OptionError(f"{what} must be {wanted}, not {end!r}.")
+            ranges[name] = (low, high)
+    return ranges
+
+
+def _objection(variant: Variant, name: str, value: float, as_bound: bool) -> str | None:
+    setting = variant._ordering.setting
+    if setting is not None and name == setting.name:
+        low, high = setting._range(np.zeros(0))
+        return None if low <= value <= high else f"between {low:g} and {high:g}"
+    which = [parameter.name for parameter in variant.curve.parameters].index(name)
+    return variant.curve.check(which, value, as_bound)
+
+
+def _component_limit(
+    variant: Variant, request: Request, ranges: dict[str, Range], rank: int
+) -> int | None:
+    if not variant.curve.counts or (wanted := ranges.get(variant.curve.parameters[0].name)) is None:
+        return request.max_components
+    most = min(request.max_components or rank, rank)
+    if wanted[0] > most:
+        raise OptionError(
+            f"{wanted[0]:g} components were asked for, but at most {most} exist here."
+        )
+    return int(
+        min(
+            max(wanted[1], 1) if np.isfinite(wanted[1]) else max(wanted[0], DEFAULT_KRYLOV_LENGTH),
+            most,
+        )
+    )
+
+
+def pose(
+    spectrum: Spectrum,
+    variant: Variant,
+    criterion: Criterion,
+    request: Request,
+    principal: Spectrum | None = None,
+    make_surface: Callable[[Problem, Draws], Surface] = spectral_surface,
+) -> Problem:
+    """Set up the problem. `principal` is the spectrum before any rotation."""
+    ordering, curve, ranges = variant._ordering, variant.curve, _user_ranges(variant, request)
+    limit, settings = _component_limit(variant, request, ranges, spectrum.rank), ordering.settings
+    if ordering.setting is not None and ordering.setting.name in ranges:
+        low, high = ranges[ordering.setting.name]
+        settings = tuple(sorted({low, high, *(value for value in settings if low < value < high)}))
+
+    known: list[float] = []
+
+    def unit() -> float:
+        if not known:
+            known.append(estimate_noise(principal or spectrum).variance)
+        return known[0]
+
+    z = ordering.components(spectrum.d, spectrum.observed, limit, settings[0]).z[0]
+    terrain = Terrain(z, unit if ordering.z_is_energy else _one, spectrum.df_least_squares == 0)
+    ends = np.array(
+        [
+            parameter._to_search(
+                np.array(ranges.get(parameter.name) or curve.default_range(i, terrain))
+            )
+            for i, parameter in enumerate(curve.parameters)
+        ]
+    )
+    if np.isnan(ends).any() or np.any(ends[:, 0] > ends[:, 1]):
+        raise OptionError(f"A search range of {variant.name} is not of the form (lower, upper).")
+    domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
+    return Problem(
+        spectrum,
+        variant,
+        criterion,
+        domain,
+        terrain,
+        request.df_offset,
+        make_surface,
+        limit,
+        settings,
+    )
+
+
+def _one() -> float:
+    return 1.0
+
+
+def tune(problem: Problem, request: Request) -> Tuned:
+    """Find the optimum for the observed response, and describe the fit there."""
+    optimum = minimize(problem)
+    theta, setting, value = optimum.theta[0], float(optimum.setting[0]), float(optimum.value[0])
+    if problem.is_tuned and not np.isfinite(value):
+        raise OptionError(
+            f"criterion={problem.criterion.name!r} cannot be computed anywhere in the search "
+            f"range, because too few of the {problem.spectrum.nobs} rows are left over. Widen the "
+            "bounds, or use criterion='gcv'."
+        )
+    branch, curve, ordering = problem.branch(setting), problem.curve, problem.ordering
+    final, rank = curve.final(theta)[None, None], problem.spectrum.rank
+    if curve.selects and not problem.is_step:
+        value = float(branch.surface().values(final)[0, 0])
+    parts = branch.components(problem.spectrum.observed)
+    weight, _, slope = branch.shape(parts, final)
+    weight = np.where(weight > 1e-80, weight, 0.0)
+    slope = np.zeros_like(weight) if slope is None else np.where(weight > 0, slope, 0.0)
+
+    params = problem.reported(theta[None], np.array([setting]))[0]
+    params[-len(theta) :] = curve.reported(params[-len(theta) :], problem.terrain)
+    for i, parameter in enumerate(problem.variant._parameters):
+        params[i] = request.fixed.get(parameter.name, params[i])  # exactly as typed
+    return Tuned(
+        theta=theta,
+        setting=setting,
+        params=params,
+        value=value if np.isfinite(value) else np.nan,
+        kept=ordering.kept(parts, weight, rank)[0, 0],
+        jacobian=ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank),
+        n_components=int(np.count_nonzero(weight > 1e-12)),
+    )

@@ -1,0 +1,93 @@
+"""The variants: each is an ordering, a weight curve and a default criterion."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ..exceptions import OptionError, _suggest
+from . import expit, orderings
+from .curves import Count, Ridge, WeightCurve
+from .orderings import NAMED_ORDERINGS, Ordering
+from .parameters import Parameter
+
+Entry = TypeVar("Entry")
+
+
+def look_up(name: object, table: Mapping[str, Entry], what: str) -> Entry:
+    """Find an entry by name, ignoring case."""
+    for key, entry in table.items():
+        if isinstance(name, str) and key.lower() == name.lower():
+            return entry
+    raise OptionError(f"Unknown {what} {name!r}. {_suggest(name, table)}")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A rule for weighting components. Pass one as ``variant=`` to use weights of your own.
+
+    Parameters
+    ----------
+    name : str
+        Shown in the summary.
+    ordering : {"d", "d^2", "gamma^2", "pls"}
+        The ``z`` that the curve receives: the singular value, its square, the sum of squares
+        that the component explains, or 1, 2, ... for the components of partial least squares.
+    curve : Curve
+        The weights as a function of ``z`` and the tuning parameters.
+    criterion : str, default "gcv"
+        What ``criterion="auto"`` means while the rank is at most a fifth of the rows.
+    crowded_criterion : str, default "aicc"
+        What it means beyond that.
+    """
+
+    name: str
+    ordering: str | Ordering
+    curve: WeightCurve
+    criterion: str = "gcv"
+    crowded_criterion: str = "aicc"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.curve, WeightCurve):
+            raise OptionError(f"curve must be a wocrstats.Curve, not {self.curve!r}.")
+        if not isinstance(self.ordering, Ordering):
+            look_up(self.ordering, NAMED_ORDERINGS, "ordering")
+
+    @property
+    def _ordering(self) -> Ordering:
+        if isinstance(self.ordering, Ordering):
+            return self.ordering
+        return look_up(self.ordering, NAMED_ORDERINGS, "ordering")
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        """Every tuning parameter: the ordering's, if it has one, then the curve's."""
+        setting = self._ordering.setting
+        return self.curve.parameters if setting is None else (setting, *self.curve.parameters)
+
+
+RIDGE = Variant("RR.d.lambda", orderings.BY_D_SQUARED, Ridge(), "gcv", "reml")
+
+PAPER_VARIANTS = (
+    RIDGE,
+    Variant("RR.gamma.lambda", orderings.BY_GAMMA_SQUARED, Ridge()),
+    Variant("PCR.d.c", orderings.BY_D, expit.Threshold(), "bic", "bicc"),
+    Variant("PCR.gamma.c", orderings.BY_GAMMA_SQUARED, expit.Threshold(), "bic", "bicc"),
+    Variant("PCR.d.a.c", orderings.BY_D, expit.Expit(expit.steepness_for_d)),
+    Variant("PCR.gamma.a.c", orderings.BY_GAMMA_SQUARED, expit.Expit(expit.steepness_for_gamma)),
+)
+
+VARIANTS = {
+    variant.name: variant
+    for variant in (
+        *PAPER_VARIANTS,
+        Variant("PLS.k", orderings.BY_PLS, Count()),
+        Variant("PLS.a.c", orderings.BY_PLS, expit.Expit(expit.steepness_for_order, sign=-1.0)),
+        Variant("CR.alpha.k", orderings.BY_CONTINUUM, Count()),
+    )
+}
+
+
+def get_variant(variant: str | Variant) -> Variant:
+    return variant if isinstance(variant, Variant) else look_up(variant, VARIANTS, "variant")
