@@ -1,0 +1,179 @@
+"""The confidence region of the tuning, by inverting tests.
+
+A point is in the region if it passes two tests. The score test asks that the criterion's
+derivative by the last free parameter be zero in expectation, as it is at the estimand. The
+excess test asks that the criterion be not significantly above its minimum. That one removes
+local maxima and poor local minima, and is the only test where the weights jump.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.grid import Grid, build_grid, build_ladder
+from ..core.polish import Chart
+from ..core.problem import Problem
+from ..core.spectrum import Array
+from ..core.tuning import Tuned
+from .variation import Variation
+
+_PLANE_COARSENESS = 2.0
+_PLANE_CELLS = 60_000
+# Beside the score test, which sets the level, the excess test should reject only the far-off.
+_PRUNING_SLACK = 1.25
+_EDGE = 0.01  # a margin this small is on the edge
+_FAR = 30.0  # stands for an infinite z in an interpolation
+
+
+class Patch(NamedTuple):
+    """The part of a region at one setting of the ordering."""
+
+    setting: float
+    points: Array  # (g, t) accepted points, the region's edges among them
+    lower: Array  # (t,) its extent; infinite where it runs off a default range
+    upper: Array
+    pieces: int
+
+
+def confidence_region(
+    problem: Problem, tuned: Tuned, variation_at: Callable[[float], Variation], critical: float
+) -> list[Patch]:
+    best, patches = variation_at(tuned.setting), []
+    for setting in problem.settings:
+        own = len(problem.settings) == 1 or setting == tuned.setting
+        inverter = _Inverter(best if own else variation_at(setting), best, tuned.theta, critical)
+        if problem.is_step or not problem.domain.free:
+            points, pieces = inverter.on_ladder()
+        elif problem.curve.selects:
+            points, pieces = inverter.on_staircase()
+        else:
+            points, pieces = inverter.on_grid()
+        if own:
+            points = np.vstack([points, tuned.theta])
+        if len(points):
+            patches.append(Patch(setting, points, *inverter.extent(points), pieces))
+    return patches
+
+
+def _count_pieces(inside: Array) -> int:
+    return int(np.count_nonzero(np.diff(inside.astype(int), prepend=0) == 1))
+
+
+def _crossings(margins: Array, joined: Array) -> tuple[Array, Array]:
+    """Interpolate the region's edges: after which point each lies, and how far to the next."""
+    left, right = margins[:, :-1], margins[:, 1:]
+    with np.errstate(all="ignore"):
+        crossing = left / (left - right)
+    start = np.where(left > 0, np.where(right > 0, np.inf, crossing), 0.0).max(axis=0)
+    stop = np.where(right > 0, np.where(left > 0, -np.inf, crossing), 1.0).min(axis=0)
+    shares = np.column_stack([start, stop])
+    at, side = np.nonzero((joined & (start <= stop))[:, None] & (shares > 0) & (shares < 1))
+    return at, shares[at, side]
+
+
+class _Inverter:
+    def __init__(
+        self, variation: Variation, best: Variation, theta: Array, critical: float
+    ) -> None:
+        self.variation, self.best, self.theta, self.critical = variation, best, theta, critical
+        self.problem = variation.problem
+        self.rows = np.zeros(0)  # a plane's values of the first parameter
+        self.runs_off = [False, False]
+
+    def _excess(self, points: Array) -> Array:
+        return self.variation.excess_z(points, self.best, self.theta)
+
+    def on_ladder(self) -> tuple[Array, int]:
+        ladder = build_ladder(self.problem, self.problem.spectrum.observed)
+        least, usual, greatest = (part[0] for part in ladder)
+        inside = self._excess(usual) <= self.critical
+        # The ends of a rung can be infinite; `usual` stands in for them when fits are needed.
+        return np.vstack([least[inside], greatest[inside]]), _count_pieces(inside)
+
+    def on_staircase(self) -> tuple[Array, int]:
+        """Invert for a smoothed threshold, out to the ends of the plateaus that are reached."""
+        points = build_grid(self.problem).points
+        inside = self._excess(points) <= self.critical
+        reached = np.append(points[inside, -1], self.theta[-1])[:, None]
+        least, _, greatest = (
+            p[0] for p in build_ladder(self.problem, self.problem.spectrum.observed)
+        )
+        hit = np.any((least[:, -1] <= reached) & (reached <= greatest[:, -1]), axis=0)
+        return np.vstack([least[hit], greatest[hit]]), _count_pieces(hit)
+
+    def _grid(self) -> Grid:
+        """Return a grid that is fine near the estimate, however narrow the region is."""
+        problem, which = self.problem, self.problem.domain.free[-1]
+        if len(problem.domain.free) == 1:
+            points, row = build_grid(problem)
+            near = np.clip(self.theta, points[0], points[-1])[None]
+            near_row = np.zeros(1, dtype=int)
+        else:
+            points, row = build_grid(problem, _PLANE_COARSENESS, _PLANE_CELLS)
+            self.rows, offsets = np.unique(points[:, 0]), np.linspace(-3, 3, 7)
+            chart = Chart.at(self.variation.surface, self.theta[None])
+            across = (self.rows - self.theta[0]) / chart.steps[0, 0]
+            moves = np.column_stack([np.repeat(across, 7), np.tile(offsets, len(across))])
+            near = np.clip(chart.theta(moves[None])[0], problem.domain.lower, problem.domain.upper)
+            near_row = np.repeat(np.arange(len(across)), 7)
+            near[:, 0] = self.rows[near_row]
+        points, row = np.vstack([points, near]), np.concatenate([row, near_row])
+        order = np.lexsort((points[:, which], row))
+        return Grid(points[order], row[order])
+
+    def _margins(self, points: Array, joined: Array | None = None) -> Array:
+        """Return (3, g) how far each point fails the excess test and each side of the score test.
+
+        Given which neighbours are `joined`, the score is skipped far from any plausible point.
+        """
+        excess = np.clip(self._excess(points) / _PRUNING_SLACK, -_FAR, _FAR)
+        needed = np.ones(len(points), dtype=bool)
+        if joined is not None:
+            plausible = excess <= self.critical
+            needed = plausible | np.append(plausible[1:], False) | np.append(False, plausible[:-1])
+        score, which = np.zeros(len(points)), self.problem.domain.free[-1]
+        if needed.any():
+            score[needed] = np.clip(self.variation.score_z(points[needed], which), -_FAR, _FAR)
+        passes = self.variation.indistinct(points, self.best, self.theta)
+        return np.where(passes, 0.0, np.stack([excess, score, -score])) - self.critical
+
+    def on_grid(self) -> tuple[Array, int]:
+        points, row = self._grid()
+        joined, on_line = np.diff(row) == 0, len(self.problem.domain.free) == 1
+        margins = self._margins(points, joined)
+        # At an estimand on a boundary, the criterion may slope into the range.
+        first, last = np.append(True, ~joined), np.append(~joined, True)
+        inside = np.all(margins <= 0, axis=0)
+        inside |= (margins[0] <= 0) & ((first & (margins[2] <= 0)) | (last & (margins[1] <= 0)))
+        self.runs_off = [bool(np.any(inside & first)), bool(np.any(inside & last))]
+        ends = points[inside & (first | last)]
+
+        for _ in range(4 if on_line else 2):  # evaluate at the interpolated edges, and again
+            at, share = _crossings(margins, np.diff(row) == 0)
+            if len(at) == 0:
+                break
+            new = points[at] + share[:, None] * (points[at + 1] - points[at])
+            points, row = np.insert(points, at + 1, new, axis=0), np.insert(row, at + 1, row[at])
+            margins = np.insert(margins, at + 1, self._margins(new), axis=1)
+        inside = np.all(margins <= _EDGE, axis=0)
+        at, share = _crossings(margins, np.diff(row) == 0)
+        edges = points[at] + share[:, None] * (points[at + 1] - points[at])
+        inside[[0, -1]] |= self.runs_off if on_line else False
+        return np.vstack([points[inside], edges, ends]), _count_pieces(inside) if on_line else 1
+
+    def extent(self, points: Array) -> tuple[Array, Array]:
+        """Return the hull, opened where the data do not bound it inside a default range."""
+        (low, high, chosen), free = self.problem.domain, self.problem.domain.free
+        lower, upper = points.min(axis=0), points.max(axis=0)
+        if len(self.rows):  # the edge lies somewhere before the next row
+            lower[0] = self.rows[self.rows < lower[0]].max(initial=low[0])
+            upper[0] = self.rows[self.rows > upper[0]].min(initial=high[0])
+        for i in free:
+            if lower[i] <= low[i] or (i == free[-1] and self.runs_off[0]):
+                lower[i] = low[i] if chosen[i] or self.problem.curve.counts else -np.inf
+            if upper[i] >= high[i] or (i == free[-1] and self.runs_off[1]):
+                upper[i] = high[i] if chosen[i] else np.inf
+        return lower, upper
