@@ -1,0 +1,143 @@
+"""The variants and least squares, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .core.rows import ArrayRows
+from .core.validation import assign_folds, other_rows
+from .core.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
+from .design import caller_namespace
+from .exceptions import OptionError
+from .facets.goodness import Goodness
+from .facets.model import suggests_keywords
+from .fitting.building import Treatment, source_from_formula
+from .fitting.fit import Fit
+from .fitting.options import FitOptions, whole_number
+from .fitting.run import tune_model
+from .fitting.source import Source
+from .report.progress import tracker
+
+__all__ = ["compare"]
+
+_LEAST_SQUARES = "OLS"
+_STATISTICS = ("n_components", "edf", "rsquared", "gcv", "aic", "bic", "aicc")
+_CAUTION = (
+    "In-sample criteria flatter the variants ordered by gamma^2, whose weights are chosen by "
+    "the same response. Rank them by cv_mse, from compare(..., cv=10)."
+)
+
+Candidates = dict[str, tuple[Variant, FitOptions]]
+
+
+class _Row(Goodness):
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def as_dict(self, tuned: bool) -> dict[str, Any]:
+        fit = self._fit
+        row: dict[str, Any] = {name: getattr(self, name) for name in _STATISTICS}
+        if tuned:
+            row |= zip((p.name for p in fit.variant._parameters), fit.tuned.params, strict=True)
+        notes = ["interpolates"] * fit.interpolates
+        notes += ["in-sample criteria flatter it"] * fit.variant._ordering.z_is_energy
+        return row | {"criterion": self.criterion if tuned else "", "note": "; ".join(notes)}
+
+
+def _held_out_errors(source: Source, candidates: Candidates, folds: int, seed: int) -> pd.DataFrame:
+    """Return each row's squared error when its fold is left out of decomposition and tuning."""
+    block = source.block("cross-validation")
+    errors = {name: np.empty(len(block.y)) for name in candidates}
+    for rows in tracker("cross-validation")(assign_folds(len(block.y), folds, seed)):
+        train, test = block.take(other_rows(len(block.y), rows)), block.take(rows)
+        inner = replace(source, rows=ArrayRows(train), bases={})
+        for name, (variant, options) in candidates.items():
+            fit = tune_model(inner, variant, options)
+            errors[name][rows] = (
+                (test.y - fit.basis.predict(test.X, fit.slopes)) * test.root_weights
+            ) ** 2
+    return pd.DataFrame(errors)
+
+
+@suggests_keywords
+def compare(
+    formula: str,
+    data: Any,
+    variants: Sequence[str | Variant] | None = None,
+    *,
+    criterion: str = "auto",
+    cv: int | None = None,
+    seed: int = 0,
+    subset: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+    weights: Any = None,
+    standardize: bool = True,
+    fit_intercept: bool = True,
+    unpenalized: Any = None,
+    penalty_factor: Any = None,
+) -> pd.DataFrame:
+    """Fit several variants and least squares from one decomposition.
+
+    In-sample criteria flatter the variants ordered by gamma, whose weights are chosen by the
+    same response. Rank those by cross-validated error.
+
+    Parameters
+    ----------
+    formula, data
+        As for `WOCR.from_formula`.
+    variants : list of str or Variant, optional
+        By default the six ridge and principal components variants.
+    criterion : str, default "auto"
+        What every variant is tuned by.
+    cv : int, optional
+        A number of folds. Each variant is tuned anew inside each fold.
+    seed : int, default 0
+        Seeds the folds.
+    subset, missing, eval_env, weights, standardize, fit_intercept, unpenalized, penalty_factor
+        As for `WOCR.from_formula`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each variant and one for ``OLS``: the criterion, the tuning, the EDF and the
+        fit statistics; with `cv`, also ``cv_mse`` and its standard error ``cv_se``.
+    """
+    if isinstance(variants, str | Variant):
+        variants = [variants]
+    chosen = PAPER_VARIANTS if variants is None else tuple(map(get_variant, variants))
+    options = FitOptions.checked(criterion, seed=seed)
+    folds = None if cv is None else whole_number(cv, "cv", 2)
+    candidates: Candidates = {variant.name: (variant, options) for variant in chosen}
+    candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
+    if len(candidates) != len(chosen) + 1:
+        raise OptionError("variants names the same variant twice, or one called 'OLS'. Rename it.")
+    source = source_from_formula(
+        formula,
+        data,
+        Treatment(RIDGE, standardize, unpenalized, penalty_factor),
+        namespace=caller_namespace(eval_env, depth=2),
+        subset=subset,
+        weights=weights,
+        missing=missing,
+        fit_intercept=fit_intercept,
+    )
+    rows = [
+        _Row(tune_model(source, *how)).as_dict(name != _LEAST_SQUARES)
+        for name, how in candidates.items()
+    ]
+    table = pd.DataFrame(rows, pd.Index(candidates, name="variant"))
+    tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))
+    order = ["criterion", *tuning, *_STATISTICS]
+    if folds is not None:
+        errors = _held_out_errors(source, candidates, folds, seed)
+        table["cv_mse"], table["cv_se"] = errors.mean(), errors.sem()
+        order += ["cv_mse", "cv_se"]
+    table = table[[*order, "note"]]
+    table.attrs["note"] = _CAUTION
+    return table

@@ -1,0 +1,162 @@
+"""The `plot_*` methods: each gathers a figure's numbers and has `report.plots` draw it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.spectrum import Array
+from ..exceptions import NotAvailableError
+from ..fitting import paths
+from ..inference.intervals import Intervals
+from ..report import plots
+from .components import ComponentDiagnostics
+from .goodness import Goodness
+from .notes import criterion_label
+from .prediction import Prediction
+from .tuning import Tuning
+
+
+class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
+    @property
+    def _plot_title(self) -> str:
+        return f"{self._fit.source.encoder.response_name}: {self._fit.variant.name}"
+
+    @property
+    def _plot_intervals(self) -> Intervals | None:
+        return None if self.tuning_status in ("fixed", "screened") else self._fit.intervals()
+
+    def plot_components(self) -> Any:
+        """Plot each component's singular value, its gamma, and its weight with an interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.draw_components(
+            self.components, self._fit.pilot.variance**0.5, self._plot_title
+        )
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Plot the fitted weight curve, with its 95% band and the components on it.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit = self._fit
+        own, theta = fit.problem.terrain.z, fit.tuned.theta[None]
+        low, high = max(own.min(), 1e-20 * own.max()), own.max()
+        spread = (
+            np.geomspace(low / 2, high * 2, 400)
+            if high > 30 * low
+            else np.linspace(low / 2, high * 1.1, 400)
+        )
+        z = np.union1d(spread, np.clip(own, low, None))
+        curve = pd.DataFrame({"z": z, "weight": paths.weight_curves(fit, theta, z)[0]})
+        if self._plot_intervals is not None:
+            region = np.vstack([patch.points for patch in fit.inference.region(0.05)])
+            band = paths.weight_curves(fit, region, z)
+            curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
+        points = pd.DataFrame({"z": own, "weight": paths.weight_curves(fit, theta, own)[0]})
+        return plots.draw_weights(
+            curve, points[own >= low], fit.variant._ordering.label, self._plot_title, ax
+        )
+
+    def plot_criterion(self, ax: Any = None) -> Any:
+        """Plot the criterion, with the estimate and its 95% interval.
+
+        With two free parameters the surface is drawn over the first and the EDF, since the
+        second's scale changes with the first.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fit, path, found = self._fit, paths.criterion_path(self._fit), self._plot_intervals
+        varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
+        if not varying:
+            raise NotAvailableError(
+                "The tuning is fixed, so there is no curve. Fit without fixed=."
+            )
+        first = varying[0]
+        x, estimate, log = path.params[:, first], fit.tuned.params[first], bool(self._logs[first])
+        labels = (self._tuning_names[first], criterion_label(self.criterion), self._plot_title)
+        if len(varying) > 1:
+            box = None if found is None else np.array([found.params[first], found.edf])
+            near = path.edf <= 1.25 * max(self.rank, self.edf)
+            return plots.draw_criterion_surface(
+                x[near],
+                path.edf[near],
+                path.values[near],
+                (estimate, self.edf),
+                box,
+                labels,
+                log,
+                ax,
+            )
+        interval = None if found is None else found.params[first]
+        near = _near_minimum(x, path.values, interval, log)
+        log = log or (x[near].min() > 0 and x[near].max() > 100 * x[near].min())
+        return plots.draw_criterion_curve(
+            x[near], path.values[near], estimate, interval, labels, log, ax
+        )
+
+    def plot_diagnostics(self) -> Any:
+        """Plot the residuals against the fit, the normal quantiles and the leverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        fitted, resid = np.asarray(self.fittedvalues), np.asarray(self.resid)
+        return plots.draw_diagnostics(
+            fitted, resid, self.get_influence().summary_frame(), self._plot_title
+        )
+
+
+class PathPlot(Plots):
+    def plot_path(self, ax: Any = None) -> Any:
+        """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        (edf, slopes), found = paths.slope_path(self._fit), self._plot_intervals
+        interval = None if found is None else found.edf
+        # Near least squares the slopes of collinear data would flatten the rest of the picture.
+        here = np.abs(self._fit.slopes * self._fit.basis.columns.sd).max()
+        near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (edf <= self.edf)
+        near &= edf <= 1.25 * max(self.rank, self.edf)
+        names = self._fit.source.encoder.names
+        return plots.draw_path(
+            edf[near], slopes[near], names, self.edf, interval, self._plot_title, ax
+        )
+
+
+def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:
+    """Choose the points (sorted by x) in which the minimum and its interval can be seen."""
+    shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
+    best = x[shown][values[shown].argmin()]
+    low, high = (best, best) if interval is None else interval
+    inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
+    margin = max(len(inside) // 2, 20 if log else 8)
+    return shown[(shown >= inside[0] - margin) & (shown <= inside[-1] + margin)]

@@ -1,0 +1,183 @@
+"""Predictions with their intervals, and each row's influence on the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc, stdtrit
+
+from ..core.spectrum import Array
+from ..exceptions import DataError
+from ..fitting.options import choice, level
+from ..inference.coefficients import KINDS
+from .base import Facet
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionResults:
+    """Predictions for k rows, with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray of shape (k,)
+    se_mean : ndarray of shape (k,)
+        The error of the prediction as an estimate of the mean response.
+    se_obs : ndarray of shape (k,)
+        Its error as a forecast of one new observation.
+    df : float
+        The degrees of freedom of the intervals' t distribution.
+    row_labels : Index or None
+    """
+
+    predicted_mean: Array
+    se_mean: Array
+    se_obs: Array
+    df: float
+    row_labels: pd.Index | None
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return intervals (k, 2) for the mean, or with ``obs=True`` for new observations."""
+        reach = stdtrit(self.df, 1 - level(alpha) / 2) * (self.se_obs if obs else self.se_mean)
+        return np.column_stack([self.predicted_mean - reach, self.predicted_mean + reach])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions and both intervals (k, 6), under statsmodels' column names."""
+        parts = [
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(False, alpha),
+            self.conf_int(True, alpha),
+        ]
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        return pd.DataFrame(np.column_stack(parts), self.row_labels, names)
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Each training row's influence, at the fitted tuning. NaN where its leverage reaches 1.
+
+    Attributes
+    ----------
+    hat_matrix_diag : ndarray of shape (nobs,)
+        The leverage: the derivative of each fitted value by its own response.
+    resid_studentized_internal : ndarray of shape (nobs,)
+        The weighted residual over ``sqrt(scale * (1 - leverage))``.
+    resid_studentized_external : ndarray of shape (nobs,)
+        The same, with the row left out of the scale.
+    cooks_distance : tuple of two ndarrays of shape (nobs,)
+        Cook's distance on the effective DF and its p-value, as in statsmodels.
+    row_labels : Index or None
+    """
+
+    hat_matrix_diag: Array
+    resid_studentized_internal: Array
+    resid_studentized_external: Array
+    cooks_distance: tuple[Array, Array]
+    row_labels: pd.Index | None
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the four measures (nobs, 4), under statsmodels' column names."""
+        columns = {
+            "cooks_d": self.cooks_distance[0],
+            "standard_resid": self.resid_studentized_internal,
+            "hat_diag": self.hat_matrix_diag,
+            "student_resid": self.resid_studentized_external,
+        }
+        return pd.DataFrame(columns, self.row_labels)
+
+
+def _new_weights(weights: Any, count: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(weights, dtype=float), (count,))
+    except (TypeError, ValueError):
+        values = np.zeros(1)
+    if not np.all(values > 0):
+        raise DataError(
+            f"weights must be one positive number, or one for each of the {count} rows."
+        )
+    return values
+
+
+class Prediction(Facet):
+    def predict(self, exog: Any = None) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict, Series or array of shape (k, p), optional
+            New rows, matched by name if they have names. By default the training rows.
+
+        Returns
+        -------
+        Series or ndarray of shape (k,)
+            NaN for a row with a missing value. Dask input gives a lazy Dask collection.
+        """
+        return self._fit.source.predict(exog, self._fit.form, self._fit.slopes)
+
+    def get_prediction(
+        self, exog: Any = None, *, weights: Any = None, kind: str = "mse"
+    ) -> PredictionResults:
+        """Predict, with intervals for the mean and for a new observation.
+
+        Parameters
+        ----------
+        exog : optional
+            As in `predict`.
+        weights : float or array of shape (k,), optional
+            The rows' observation weights, which set their error variance. By default 1 for new
+            rows, and their own for the training rows.
+        kind : str, default "mse"
+            The coefficients' covariance to use; see `cov_params`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        fit, source = self._fit, self._fit.source
+        if exog is None:
+            block = source.block("intervals at the training rows")
+            X, index, weights = block.X, source.index, block.weights if weights is None else weights
+        else:
+            X, index = source.transform(exog, fit.form)
+        variance = fit.mean_variance(X, choice(kind, "kind", KINDS))
+        noise = fit.noise[0] / (1.0 if weights is None else _new_weights(weights, len(X)))
+        mean = fit.basis.predict(X, fit.slopes)
+        return PredictionResults(
+            mean, np.sqrt(variance), np.sqrt(variance + noise), fit.df_inference, index
+        )
+
+    def get_influence(self) -> Influence:
+        """Return leverages, studentised residuals and Cook's distances.
+
+        Returns
+        -------
+        Influence
+        """
+        fit, block = self._fit, self._fit.source.block("the influence measures")
+        q, jacobian, hats = fit.spectrum.n_fixed, fit.tuned.jacobian, []
+        for piece in block.split():
+            scores = fit.basis.scores(piece.X) * piece.root_weights[:, None]
+            moved = scores[:, q:] * jacobian if jacobian.ndim == 1 else scores[:, q:] @ jacobian
+            hats.append(np.sum(scores[:, :q] ** 2, axis=1) + np.sum(moved * scores[:, q:], axis=1))
+        hat, df = np.concatenate(hats), fit.tuned.edf + q
+        resid, spare = (
+            (block.y - fit.fitted) * block.root_weights,
+            np.where(hat < 1 - 1e-9, 1 - hat, np.nan),
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            internal = resid / np.sqrt(fit.scale * spare)
+            external = internal * np.sqrt((fit.df_resid - 1) / (fit.df_resid - internal**2))
+            cooks = internal**2 * hat / (spare * df)
+        return Influence(
+            hat, internal, external, (cooks, fdtrc(df, fit.df_resid, cooks)), fit.source.index
+        )

@@ -1,0 +1,104 @@
+"""From a model's arguments to its source."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import design
+from ..core.columns import Layout
+from ..core.recipe import Recipe
+from ..core.variants import Variant
+from ..design import Encoder
+from ..exceptions import OptionError
+from .options import choice, flag, whole_number
+from .source import Source
+
+
+@dataclass
+class Treatment:
+    """The arguments that say what is done to the predictors. They are checked on creation."""
+
+    variant: Variant
+    standardize: bool = True
+    unpenalized: Any = None
+    penalty_factor: Any = None
+    rotation: str | None = None
+    n_rotated: int | None = None
+    screen: int | str | None = None
+
+    def __post_init__(self) -> None:
+        self.standardize = flag(self.standardize, "standardize")
+        if self.rotation is not None:
+            choice(self.rotation, "rotation", ("varimax",))
+            if not self.variant._ordering.z_is_energy:
+                raise OptionError(
+                    f"rotation={self.rotation!r} does not apply to {self.variant.name}: rotated "
+                    "components have no singular values. Use a variant that is ordered by gamma."
+                )
+        if self.n_rotated is not None:
+            self.n_rotated = whole_number(self.n_rotated, "n_rotated", 2)
+            if self.rotation is None:
+                raise OptionError("n_rotated has no effect without rotation='varimax'. Give both.")
+        if isinstance(self.screen, str) and self.screen.lower() == "cv":
+            self.screen = "cv"
+        elif isinstance(self.screen, Integral):
+            self.screen = whole_number(self.screen, "screen", 1)
+        elif self.screen is not None:
+            raise OptionError(
+                f"screen must be a number of predictors, or 'cv', not {self.screen!r}."
+            )
+
+    def recipe(self, encoder: Encoder) -> Recipe:
+        factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)
+        layout = Layout(encoder.has_intercept, self.standardize, factors)
+        return Recipe(layout, self.rotation is not None, self.n_rotated)
+
+
+def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarray | None:
+    if given is None and unpenalized is None:
+        return None
+    p = len(encoder.names)
+    factors = np.ones(p)
+    try:
+        if isinstance(given, Mapping | pd.Series):
+            for name, value in given.items():
+                factors[encoder.positions([name], "penalty_factor")] = value
+        elif given is not None:
+            factors = np.array(given, dtype=float)
+    except OptionError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"penalty_factor must hold numbers: {error}.") from None
+    if factors.shape != (p,):
+        raise OptionError(
+            f"penalty_factor has the shape {factors.shape}, but there are {p} predictors, not "
+            "counting the intercept. Give one number for each, or a dict by name."
+        )
+    if (wrong := np.flatnonzero(~(factors >= 0))).size:
+        raise OptionError(
+            f"penalty_factor is {factors[wrong[0]]} for {encoder.names[wrong[0]]!r}. Use a "
+            "positive number, 0 to leave the predictor unshrunk, or inf to leave it out."
+        )
+    if unpenalized is not None:
+        factors[encoder.positions(unpenalized, "unpenalized")] = 0.0
+    return factors
+
+
+def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: Any) -> Source:
+    """`reading` holds the arguments of `design.from_arrays`."""
+    flag(reading["fit_intercept"], "fit_intercept")
+    found = design.from_arrays(endog, exog, **reading)
+    return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)
+
+
+def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading: Any) -> Source:
+    """`reading` holds the arguments of `design.from_formula`."""
+    flag(reading["fit_intercept"], "fit_intercept")
+    found = design.from_formula(formula, data, **reading)
+    return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)

@@ -1,0 +1,220 @@
+"""One fit: its tuning, and the statistics that follow from it, each worked out when first read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.basis import Basis
+from ..core.criteria import Criterion
+from ..core.curves import Ridge
+from ..core.pilot import Pilot, RidgePrior, estimate_noise, fit_ridge_prior
+from ..core.problem import Problem
+from ..core.spectrum import Array, Spectrum
+from ..core.tuning import Tuned
+from ..core.variants import Variant
+from ..exceptions import NotAvailableError
+from ..inference import coefficients
+from ..inference.coefficients import Covariance
+from ..inference.intervals import Intervals, TuningInference
+from ..inference.noise import NoiseLaw
+from ..inference.robust import RobustSums
+from ..inference.sandwich import Sandwich
+from ..report.progress import tracker
+from .options import FitOptions
+from .posing import pose_problem
+from .source import Source
+
+
+@dataclass
+class Fit:
+    source: Source
+    variant: Variant
+    options: FitOptions
+    criterion: Criterion
+    form: Any
+    tuned: Tuned
+    cov_type: str = "nonrobust"
+    robust: RobustSums | None = None
+    # What has been worked out of the tuning's uncertainty. It is saved, so that a loaded fit
+    # reports the same figures even without its rows or its own weight function.
+    known_sandwich: Sandwich | None = None
+    known_intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
+
+    @property
+    def basis(self) -> Basis:
+        return self.source.basis(self.form)
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.basis.spectrum
+
+    @cached_property
+    def problem(self) -> Problem:
+        return pose_problem(self.source, self.form, self.variant, self.criterion, self.options)
+
+    @cached_property
+    def slopes(self) -> Array:
+        return self.basis.slopes(self.tuned.kept * self.spectrum.gamma)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        columns = self.basis.columns
+        if not columns.layout.has_intercept:
+            return self.slopes
+        return np.concatenate([[columns.y_center - columns.center @ self.slopes], self.slopes])
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.basis.predict(self.source.block("fitted values and residuals").X, self.slopes)
+
+    @property
+    def ssr(self) -> float:
+        return self.spectrum.rss0 + float(
+            np.sum(((1 - self.tuned.kept) * self.spectrum.gamma) ** 2)
+        )
+
+    @property
+    def df_resid(self) -> float:
+        return self.spectrum.df_least_squares + float(np.sum(1 - self.tuned.component_df))
+
+    @property
+    def scale(self) -> float:
+        return self.ssr / self.df_resid if self.df_resid > 1e-6 else np.nan
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the fit has spent nearly all the rows' degrees of freedom."""
+        spectrum = self.spectrum
+        return spectrum.rank > spectrum.nobs / 2 and self.df_resid < max(0.05 * spectrum.nobs, 0.99)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the predictors give the response to within round-off, with rows to spare."""
+        spectrum = self.spectrum
+        floor = max(2 * self.basis.columns.y_round_off, 1e-22 * spectrum.total)
+        return spectrum.df_least_squares > 0 and spectrum.rss0 <= floor
+
+    @property
+    def is_screened(self) -> bool:
+        return self.source.screen is not None and self.form is not None
+
+    def require_inference(self, what: str) -> None:
+        if self.is_screened:
+            raise NotAvailableError(
+                f"There is no valid {what} after screening: the predictors were picked for "
+                "their fit to this same response. Judge the model by its cross-validated error, "
+                "or refit the chosen predictors on fresh data."
+            )
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return estimate_noise(self.basis.principal)
+
+    @cached_property
+    def prior(self) -> RidgePrior:
+        return fit_ridge_prior(self.basis.principal)
+
+    @cached_property
+    def law(self) -> NoiseLaw:
+        rows = None if self.criterion.formula else self._least_squares_rows
+        return NoiseLaw(self.spectrum, self.pilot, self.robust, rows)
+
+    def _least_squares_rows(self) -> tuple[Array, Array]:
+        return self.basis.least_squares_rows(self.source.block(f"{self.criterion.name} inference"))
+
+    @cached_property
+    def inference(self) -> TuningInference:
+        self.require_inference("inference on the tuning")
+        return TuningInference(self.problem, self.tuned, self.law, self.options.seed)
+
+    @property
+    def sandwich(self) -> Sandwich:
+        if self.is_screened:
+            reason = "The predictors were screened on this same response."
+            return Sandwich("screened", reason, np.full((len(self.tuned.theta),) * 2, np.nan))
+        if self.known_sandwich is None:
+            self.known_sandwich = self.inference.sandwich
+        return self.known_sandwich
+
+    def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
+        ways: dict[str, Callable[[], Intervals]] = {
+            "score": lambda: self.inference.by_score(alpha),
+            "wald": lambda: self.inference.by_wald(alpha),
+            "bootstrap": lambda: self.inference.by_bootstrap(alpha, tracker("bootstrap")),
+        }
+        if (method, alpha) not in self.known_intervals:
+            self.known_intervals[method, alpha] = ways[method]()
+        return self.known_intervals[method, alpha]
+
+    def settle(self) -> None:
+        """Work out what the summary needs, while everything that it rests on is at hand."""
+        if not self.is_screened:
+            self.known_sandwich = self.sandwich
+            self.intervals()
+
+    def without_rows(self) -> Fit:
+        self.settle()
+        return replace(self, source=self.source.without_rows())
+
+    @cached_property
+    def noise(self) -> tuple[float, float]:
+        """The error variance behind the coefficients' covariance, and its degrees of freedom."""
+        if not self.df_resid >= 1 - 1e-9:
+            return self.pilot.variance, self.pilot.df
+        if self.variant._ordering.linear or np.all(self.tuned.kept == 1):
+            return self.scale, self.df_resid
+        # Weights that follow the response pick up its noise, which leaves the scale too low.
+        return max(self.scale, self.pilot.variance), self.df_resid
+
+    @property
+    def df_inference(self) -> float:
+        if self.robust is not None and self.robust.n_groups is not None:
+            return self.robust.n_groups - 1.0
+        return self.noise[1]
+
+    @property
+    def coordinate_noise(self) -> Array:
+        """The covariance of the response's q + m coordinates, or its diagonal."""
+        if self.robust is not None:
+            return self.robust.omega
+        return np.full(self.spectrum.n_fixed + self.spectrum.rank, self.noise[0])
+
+    @property
+    def _slope_variance(self) -> float:
+        """The prior variance of a scaled slope: ridge's own if it has one, else by REML."""
+        if isinstance(self.variant.curve, Ridge) and self.variant._ordering.linear:
+            penalty = self.tuned.params[0]
+            if penalty > 0 and self.df_resid >= 1:
+                return self.noise[0] / penalty
+        return self.prior.slope_variance
+
+    def covariance(self, kind: str) -> Covariance:
+        self.require_inference("standard error")
+        kept, noise = self.tuned.kept, self.coordinate_noise
+        if kind == "sampling":
+            return self._sampling_covariance
+        if kind == "bayes":
+            outside = 0.0 if self.basis.estimable else self._slope_variance
+            return coefficients.posterior(kept, noise, self.noise[0], outside)
+        conditional = coefficients.propagate(self.tuned.jacobian, noise)
+        if kind == "conditional":
+            return conditional
+        return coefficients.mean_squared_error(conditional, kept, self.spectrum.gamma, noise)
+
+    @cached_property
+    def _sampling_covariance(self) -> Covariance:
+        return coefficients.with_tuning_response(self.inference, self.coordinate_noise)
+
+    def mean_variance(self, X: Array, kind: str) -> Array:
+        """Return the squared error (k,) expected of the fitted mean at each row."""
+        covariance = self.covariance(kind)
+        outside = covariance.outside
+        if kind == "mse" and not self.basis.estimable:  # the slopes there are all bias
+            outside = self.prior.slope_variance
+        variance = covariance.quadratic(self.basis.scores(X))
+        return variance + outside * self.basis.outside(X) if outside else variance

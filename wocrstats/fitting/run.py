@@ -1,0 +1,91 @@
+"""Carry out a fit: choose the criterion and the form, tune, and estimate the noise's law."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+from ..core.criteria import CRITERIA, Criterion
+from ..core.tuning import choose_criterion, tune
+from ..core.variants import Variant
+from ..exceptions import InterpolationWarning, OptionError
+from ..inference.robust import check_cov_options, robust_sums
+from ..report.progress import tracker
+from .fit import Fit
+from .options import FitOptions, mapping
+from .posing import pose_problem, request_for
+from .source import Source
+
+
+def tune_form(
+    source: Source, form: Any, variant: Variant, criterion: Criterion, options: FitOptions
+) -> Fit:
+    problem = pose_problem(source, form, variant, criterion, options)
+    tuned = tune(problem, request_for(source.basis(form), options))
+    fit = Fit(source, variant, options, criterion, form, tuned)
+    fit.__dict__["problem"] = problem  # fills the cache, which for folds is costly
+    return fit
+
+
+def _tune_screened(source: Source, variant: Variant, options: FitOptions) -> Fit:
+    """Only folds that repeat the screening can judge it, so they choose the size."""
+    by_folds, forms = CRITERIA["cv"], source.forms()
+    wanted = by_folds if options.criterion == "auto" else CRITERIA[options.criterion]
+    wanted.check(variant)
+    if len(forms) == 1:
+        return tune_form(source, forms[0], variant, wanted, options)
+    best, refusal = None, None
+    for form in tracker("screening")(forms):
+        try:
+            fit = tune_form(source, form, variant, by_folds, options)
+        except OptionError as error:  # such as more components asked for than predictors kept
+            refusal = error
+            continue
+        best = fit if best is None or fit.tuned.value < best.tuned.value else best
+    if best is None:
+        raise refusal or AssertionError
+    source.bases = {best.form: best.basis}
+    return best if wanted is by_folds else tune_form(source, best.form, variant, wanted, options)
+
+
+def tune_model(source: Source, variant: Variant, options: FitOptions) -> Fit:
+    if source.screen is not None:
+        return _tune_screened(source, variant, options)
+    criterion = choose_criterion(options.criterion, variant, source.basis().spectrum)
+    return tune_form(source, None, variant, criterion, options)
+
+
+def fit_model(
+    source: Source, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
+) -> Fit:
+    keywords = mapping(cov_kwds, "cov_kwds")
+    kind = check_cov_options(cov_type, keywords)
+    fit = tune_model(source, variant, options)
+    fit.cov_type = kind.name
+    if kind.robust:
+        fit.require_inference(f"{kind.name} covariance")
+        rows = (
+            source.grouped(keywords["groups"])
+            if "groups" in keywords
+            else source.live_rows(kind.name)
+        )
+        fit.robust = robust_sums(fit.basis, rows, kind, keywords)
+    _warn_if_interpolating(fit)
+    return fit
+
+
+def safer_criterion(fit: Fit) -> str:
+    """Name a criterion that resists interpolation."""
+    usual = fit.variant.crowded_criterion
+    return usual if usual != fit.criterion.name else "aicc" if usual != "aicc" else "cv"
+
+
+def _warn_if_interpolating(fit: Fit) -> None:
+    if fit.options.criterion != "auto" and fit.interpolates and fit.problem.is_tuned:
+        warnings.warn(
+            f"criterion={fit.criterion.name!r} ended in a fit that all but interpolates: it "
+            f"leaves {max(fit.df_resid, 0):.2g} of {fit.spectrum.nobs} degrees of freedom. Unless "
+            f"the response is nearly free of noise, use criterion={safer_criterion(fit)!r}.",
+            InterpolationWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,122 @@
+"""A model's data: the rows, how they were encoded, and their decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.basis import Basis
+from ..core.recipe import Recipe
+from ..core.rows import ArrayRows, Block, Rows
+from ..core.spectrum import Array
+from ..design import Design, Encoder
+from ..exceptions import DataError, NotAvailableError
+
+
+@dataclass
+class Source:
+    encoder: Encoder
+    recipe: Recipe
+    rows: Rows | None  # None once the data have been removed
+    index: pd.Index | None = None
+    n_missing: int = 0
+    notes: list[str] = field(default_factory=list)
+    weighted: bool = False
+    screen: int | str | None = None
+    # Matches per-row values, or a column's name, to the rows in use. It is not saved.
+    aligner: Callable[[Any, str], Array] | None = None
+    bases: dict[Any, Basis] = field(default_factory=dict)
+
+    @classmethod
+    def from_design(cls, design: Design, recipe: Recipe, screen: int | str | None = None) -> Source:
+        return cls(
+            encoder=design.encoder,
+            recipe=recipe,
+            rows=ArrayRows(Block(design.X, design.y, design.weights), design.borrowed),
+            index=design.index,
+            n_missing=design.n_missing,
+            notes=design.notes,
+            weighted=design.weights is not None,
+            screen=screen,
+            aligner=design.align,
+        )
+
+    def live_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise NotAvailableError(
+                f"The training rows are needed for {purpose}, and remove_data() has dropped "
+                "them. Fit the model again, or save it with its data."
+            )
+        return self.rows
+
+    def block(self, purpose: str) -> Block:
+        return self.live_rows(purpose).in_memory(purpose)
+
+    def without_rows(self) -> Source:
+        bases = {key: basis.without_rows() for key, basis in self.bases.items()}
+        return replace(self, rows=None, index=None, aligner=None, bases=bases)
+
+    def align(self, values: Any, what: str) -> Array:
+        if self.aligner is not None:
+            return self.aligner(values, what)
+        array, nobs = np.asarray(values), len(self.block(what).y)
+        if array.shape != (nobs,) or pd.isna(array).any():
+            raise DataError(
+                f"For a loaded model, {what} must hold a value for each of its {nobs} rows."
+            )
+        return array
+
+    def grouped(self, groups: Any) -> Rows:
+        """Return the rows with their cluster labels."""
+        labels = self.align(groups, "cov_kwds['groups']")
+        if labels.ndim == 2 and labels.shape[1] == 1:
+            labels = labels[:, 0]
+        if labels.ndim != 1:
+            raise NotAvailableError(
+                f"cov_kwds['groups'] has the shape {labels.shape}, but clustering is one-way "
+                "only. Give one label for each row."
+            )
+        return ArrayRows(self.block("clustering")._replace(groups=pd.factorize(labels)[0]))
+
+    # A "form" is a choice that changes the decomposition itself: here, how many predictors pass
+    # the screen. None is the whole model.
+
+    def forms(self) -> list[Any]:
+        """Return the forms among which a fit must choose."""
+        p = len(self.encoder.names) - len(self.recipe.layout.unpenalized)
+        if self.screen != "cv":
+            return [self.screen if isinstance(self.screen, int) and self.screen < p else None]
+        sizes = np.unique(np.round(np.geomspace(1, max(p, 1), 16)).astype(int))
+        return [*(int(size) for size in sizes if size < p), None]
+
+    def decomposer(self, form: Any) -> Callable[[Block], Basis]:
+        return replace(self.recipe, screen=form)
+
+    def basis(self, form: Any = None) -> Basis:
+        if form not in self.bases:
+            self.bases[form] = self._decompose(form)
+        return self.bases[form]
+
+    def _decompose(self, form: Any) -> Basis:
+        rows = self.live_rows("a decomposition")
+        return self.decomposer(form)(rows.in_memory("the decomposition"))
+
+    def transform(self, new: Any, form: Any = None) -> tuple[Array, pd.Index | None]:
+        return self.encoder.transform(new)
+
+    def predict(self, new: Any, form: Any, slopes: Array) -> Any:
+        """Return the fit at new rows, or with None at the training rows."""
+        if new is None:
+            X, index = self.block("fitted values").X, self.index
+        else:
+            X, index = self.transform(new, form)
+        return labelled(self.basis(form).predict(X, slopes), index)
+
+
+def labelled(values: Array, index: pd.Index | None) -> Any:
+    """Give per-row values the rows' labels, if the rows had any."""
+    return values if index is None else pd.Series(values, index=index)

@@ -1,0 +1,245 @@
+"""The saved state of models and fits: versioned, and made of Python's built-in types alone.
+
+The keys written here are a file format. Add to them freely; to change or drop one, raise
+FORMAT_VERSION and migrate the older form in `unpack`.
+"""
+
+from __future__ import annotations
+
+import pickle
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..core.basis import Basis, Unshrunk
+from ..core.columns import Columns, Layout
+from ..core.criteria import CRITERIA
+from ..core.curves import Curve
+from ..core.parameters import Parameter
+from ..core.recipe import Recipe
+from ..core.rows import ArrayRows, Block
+from ..core.spectrum import Spectrum
+from ..core.tuning import Tuned
+from ..core.variants import VARIANTS, Variant
+from ..design import Encoder, index_from_state, index_to_state
+from ..exceptions import NotAvailableError, SavedResultsError
+from ..inference.intervals import Intervals
+from ..inference.robust import RobustSums
+from ..inference.sandwich import Sandwich
+from .fit import Fit
+from .options import FitOptions
+from .source import Source
+
+FORMAT_VERSION = 1
+
+State = dict[str, Any]
+
+_FIELDS: dict[type, tuple[str, ...]] = {
+    Layout: ("has_intercept", "standardize", "penalty_factor"),
+    Recipe: ("rotated", "n_rotated"),
+    Columns: ("nobs", "sum_weights", "sum_log_weights", "center", "norm", "y_center", "y_norm"),
+    Unshrunk: ("positions", "to_scores", "overlap", "gamma"),
+    Spectrum: ("nobs", "n_fixed", "d", "gamma", "rss0"),
+    Block: ("X", "y", "weights"),
+    Tuned: ("theta", "setting", "params", "value", "kept", "jacobian", "n_components"),
+    RobustSums: ("omega", "rss0_variance", "n_groups"),
+    Sandwich: ("status", "reason", "cov"),
+    Intervals: ("params", "edf", "kept", "pieces"),
+    FitOptions: (
+        "criterion",
+        "fixed",
+        "bounds",
+        "max_components",
+        "intercept_df",
+        "cv_folds",
+        "seed",
+    ),
+}
+
+
+def _plain(value: Any) -> Any:
+    """Replace NumPy's objects, whose own pickles differ between its versions."""
+    if isinstance(value, np.ndarray):
+        return {"__array__": value.dtype.str, "shape": value.shape, "bytes": value.tobytes()}
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _live(value: Any) -> Any:
+    if isinstance(value, dict) and "__array__" in value:
+        return np.frombuffer(value["bytes"], value["__array__"]).reshape(value["shape"]).copy()
+    if isinstance(value, dict):
+        return {key: _live(item) for key, item in value.items()}
+    return type(value)(map(_live, value)) if isinstance(value, list | tuple) else value
+
+
+def pack(state: State) -> State:
+    return {"format": FORMAT_VERSION, "written_by": __version__, **_plain(state)}
+
+
+def unpack(state: State) -> State:
+    if state["format"] > FORMAT_VERSION:
+        raise SavedResultsError(
+            f"These results have the newer format {state['format']}, written by wocrstats "
+            f"{state.get('written_by')}; this is {__version__}, which reads up to format "
+            f"{FORMAT_VERSION}. Upgrade wocrstats."
+        )
+    return _live(state)
+
+
+def fields_of(record: Any) -> State | None:
+    return (
+        None if record is None else {name: getattr(record, name) for name in _FIELDS[type(record)]}
+    )
+
+
+def rebuild(kind: Any, state: State | None) -> Any:
+    return None if state is None else kind(**state)
+
+
+def basis_to_state(basis: Basis) -> State:
+    return {
+        "layout": fields_of(basis.columns.layout),
+        "columns": fields_of(basis.columns),
+        "unshrunk": fields_of(basis.unshrunk),
+        "spectrum": fields_of(basis.principal),
+        "directions": basis.directions,
+        "method": basis.method,
+        "rotation": basis.rotation,
+    }
+
+
+def basis_from_state(state: State, kind: type[Basis] = Basis) -> Basis:
+    return kind(
+        Columns(Layout(**state["layout"]), **state["columns"]),
+        Unshrunk(**state["unshrunk"]),
+        Spectrum(**state["spectrum"]),
+        (state["directions"],),
+        state["method"],
+        state["rotation"],
+    )
+
+
+def source_to_state(source: Source) -> State:
+    in_memory = isinstance(source.rows, ArrayRows)
+    return {
+        "encoder": source.encoder.to_state(),
+        "layout": fields_of(source.recipe.layout),
+        "recipe": fields_of(source.recipe),
+        "rows": fields_of(source.block("the saved copy")) if in_memory else None,
+        "index": index_to_state(source.index) if in_memory and source.index is not None else None,
+        "n_missing": source.n_missing,
+        "notes": source.notes,
+        "weighted": source.weighted,
+        "screen": source.screen,
+        "bases": [(form, basis_to_state(basis)) for form, basis in source.bases.items()],
+    }
+
+
+def source_from_state(state: State) -> Source:
+    return Source(
+        encoder=Encoder.from_state(state["encoder"]),
+        recipe=Recipe(Layout(**state["layout"]), **state["recipe"]),
+        rows=state["rows"] and ArrayRows(Block(**state["rows"])),
+        index=state["index"] and index_from_state(state["index"]),
+        n_missing=state["n_missing"],
+        notes=state["notes"],
+        weighted=state["weighted"],
+        screen=state["screen"],
+        bases={form: basis_from_state(basis) for form, basis in state["bases"]},
+    )
+
+
+def function_to_state(function: Any) -> bytes | None:
+    """Refer to the user's function by name, or give None for one that has no importable name."""
+    if function is _lost_function:
+        return None
+    try:
+        return pickle.dumps(function, protocol=4)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+
+
+def function_from_state(state: bytes | None) -> Any:
+    try:
+        return _lost_function if state is None else pickle.loads(state)
+    except (ImportError, AttributeError):
+        return _lost_function
+
+
+def _lost_function(*_: Any) -> Any:
+    raise NotAvailableError(
+        "This needs a function of your own that was not saved with the results, or cannot be "
+        "imported here. Define it at the top level of a module, then fit and save again."
+    )
+
+
+def variant_to_state(variant: Variant) -> str | State:
+    if not isinstance(variant.curve, Curve):
+        return variant.name
+    parameters = [
+        (p.name, function_to_state(p.search) if callable(p.search) else tuple(p.search), p.log)
+        for p in variant.curve.parameters
+    ]
+    return {
+        "name": variant.name,
+        "ordering": variant.ordering,
+        "criteria": (variant.criterion, variant.crowded_criterion),
+        "weight": function_to_state(variant.curve.weight),
+        "parameters": parameters,
+    }
+
+
+def variant_from_state(state: str | State) -> Variant:
+    if isinstance(state, str):
+        return VARIANTS[state]
+    parameters = [
+        Parameter(name, search if isinstance(search, tuple) else function_from_state(search), log)
+        for name, search, log in state["parameters"]
+    ]
+    curve = Curve(function_from_state(state["weight"]), parameters)
+    return Variant(state["name"], state["ordering"], curve, *state["criteria"])
+
+
+def options_to_state(options: FitOptions) -> State:
+    fixed = {name: float(value) for name, value in options.fixed.items()}
+    bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
+    return {**(fields_of(options) or {}), "fixed": fixed, "bounds": bounds}
+
+
+def fit_to_state(fit: Fit) -> State:
+    fit.settle()
+    return {
+        "options": options_to_state(fit.options),
+        "criterion": fit.criterion.name,
+        "form": fit.form,
+        "tuned": fields_of(fit.tuned),
+        "slopes": fit.slopes,
+        "cov_type": fit.cov_type,
+        "robust": fields_of(fit.robust),
+        "sandwich": fields_of(fit.known_sandwich),
+        "intervals": [(*key, fields_of(found)) for key, found in fit.known_intervals.items()],
+    }
+
+
+def fit_from_state(state: State, source: Source, variant: Variant) -> Fit:
+    fit = Fit(
+        source=source,
+        variant=variant,
+        options=FitOptions(**state["options"]),
+        criterion=CRITERIA[state["criterion"]],
+        form=state["form"],
+        tuned=Tuned(**state["tuned"]),
+        cov_type=state["cov_type"],
+        robust=rebuild(RobustSums, state["robust"]),
+        known_sandwich=rebuild(Sandwich, state["sandwich"]),
+        known_intervals={
+            (way, alpha): Intervals(**found) for way, alpha, found in state["intervals"]
+        },
+    )
+    fit.__dict__["slopes"] = state["slopes"]
+    return fit

@@ -1,0 +1,203 @@
+"""The WOCR model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from .core.variants import Variant, get_variant
+from .design import caller_namespace
+from .facets.model import Model, suggests_keywords
+from .fitting import run
+from .fitting.building import Treatment, source_from_arrays, source_from_formula
+from .fitting.options import FitOptions
+from .results import WOCRResults
+
+__all__ = ["WOCR"]
+
+
+class WOCR(Model):
+    """Weighted Orthogonal Components Regression.
+
+    The fit puts a weight on each singular component of the predictors. The weights lie on a
+    curve, whose parameters `fit` tunes.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response.
+    exog : array_like or DataFrame of shape (n, p)
+        The predictors. A column of ones from ``add_constant`` is taken as the intercept. Dask
+        arrays are fitted without collecting their rows.
+    variant : str or Variant, default "RR.d.lambda"
+        ``"RR.d.lambda"`` (ridge), ``"RR.gamma.lambda"``, ``"PCR.d.c"`` (principal components
+        regression), ``"PCR.gamma.c"``, ``"PCR.d.a.c"``, ``"PCR.gamma.a.c"``, ``"PLS.k"``,
+        ``"PLS.a.c"`` or ``"CR.alpha.k"``, in any case; or a `Variant` of your own.
+    weights : array_like of shape (n,) or column name, optional
+        Observation weights, inverse to the error variances as in ``WLS``.
+    missing : {"raise", "drop"}, default "raise"
+        What to do about rows with missing values.
+    standardize : bool, default True
+        Scale the predictors to unit variance before shrinking. Either way the coefficients are
+        reported in the data's units.
+    fit_intercept : bool, default True
+        Fit an intercept, which is never shrunk. Without one nothing is centred.
+    unpenalized : list of names or positions, optional
+        Predictors that are not shrunk. A categorical's name stands for all its dummies.
+    penalty_factor : array_like of shape (p,) or dict, optional
+        Generalised ridge: the penalty on each scaled predictor is multiplied by its factor.
+        0 leaves it unshrunk and inf leaves it out. A dict's other predictors have 1.
+    rotation : {"varimax"}, optional
+        Rotate the leading components, for the variants that are ordered by gamma.
+    n_rotated : int, optional
+        How many to rotate. By default those of more than average variance, and at least two.
+    screen : int or "cv", optional
+        Keep only this many predictors, those that correlate most with the response, or choose
+        the number by cross-validation. No standard error is valid afterwards.
+
+    Examples
+    --------
+    >>> from wocrstats import WOCR, datasets
+    >>> results = WOCR.from_formula("compressive_strength ~ .", datasets.load_concrete()).fit()
+    >>> round(float(results.tuning_params["lambda"]), 4)
+    0.9756
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        variant: str | Variant = "RR.d.lambda",
+        *,
+        weights: Any = None,
+        missing: str = "raise",
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        unpenalized: Any = None,
+        penalty_factor: Any = None,
+        rotation: str | None = None,
+        n_rotated: int | None = None,
+        screen: int | str | None = None,
+    ) -> None:
+        self._variant = get_variant(variant)
+        treatment = Treatment(
+            self._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
+        )
+        self._source = source_from_arrays(
+            endog, exog, treatment, weights=weights, missing=missing, fit_intercept=fit_intercept
+        )
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        variant: str | Variant = "RR.d.lambda",
+        *,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        weights: Any = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        unpenalized: Any = None,
+        penalty_factor: Any = None,
+        rotation: str | None = None,
+        n_rotated: int | None = None,
+        screen: int | str | None = None,
+    ) -> WOCR:
+        """Build a model from a formula. A formula is code: use only formulas you trust.
+
+        Parameters
+        ----------
+        formula : str
+            In patsy's language, with ``.`` for every column that is not on the left.
+        data : DataFrame
+            A pandas, polars or Dask frame, or a dict of columns.
+        variant : str or Variant, default "RR.d.lambda"
+        subset : array_like, optional
+            A boolean mask, or index labels, of the rows to use.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about rows with a missing value in a column that the formula uses.
+        eval_env : int or dict, default 0
+            Where names that are not columns are sought: how many frames above the caller, or
+            a dict.
+        weights, standardize, fit_intercept, unpenalized, penalty_factor
+            As for `WOCR`.
+        rotation, n_rotated, screen
+            As for `WOCR`.
+
+        Returns
+        -------
+        WOCR
+        """
+        model = cls.__new__(cls)
+        model._variant = get_variant(variant)
+        treatment = Treatment(
+            model._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
+        )
+        model._source = source_from_formula(
+            formula,
+            data,
+            treatment,
+            namespace=caller_namespace(eval_env, depth=2),
+            subset=subset,
+            weights=weights,
+            missing=missing,
+            fit_intercept=fit_intercept,
+        )
+        return model
+
+    @suggests_keywords
+    def fit(
+        self,
+        criterion: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        max_components: int | None = None,
+        intercept_df: float = 1,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        cv_folds: int = 10,
+        seed: int = 0,
+    ) -> WOCRResults:
+        """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
+
+        Parameters
+        ----------
+        criterion : str, default "auto"
+            ``"gcv"``, ``"aic"``, ``"bic"``, ``"aicc"``, ``"bicc"``, ``"mbic"``, ``"ebic"``,
+            ``"reml"``, ``"loo"`` or ``"cv"``. ``"auto"`` is GCV, or BIC for the threshold
+            variants, until the rank passes a fifth of the rows; then it is one that resists
+            interpolation.
+        fixed : dict, optional
+            Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned.
+        bounds : dict, optional
+            Ranges that replace the default ones, such as ``{"a": (0.001, 200)}``.
+        max_components : int, optional
+            Give weight only to this many components, the first in the variant's ordering.
+        intercept_df : float, default 1
+            The DF that the criterion charges for the intercept. The paper charges 0.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            The errors' covariance, for the inference on both tuning and coefficients.
+        cov_kwds : dict, optional
+            ``groups`` (values or a column name) for ``"cluster"``; ``maxlags`` and optionally
+            ``kernel`` for ``"HAC"``; optionally ``use_correction`` for either.
+        cv_folds : int, default 10
+            The number of folds, for ``criterion="cv"`` and for screening.
+        seed : int, default 0
+            Seeds the folds and every simulated quantity.
+
+        Returns
+        -------
+        WOCRResults
+        """
+        options = FitOptions.checked(
+            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed
+        )
+        return WOCRResults(
+            self, run.fit_model(self._source, self._variant, options, cov_type, cov_kwds)
+        )

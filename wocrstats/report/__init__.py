@@ -1,0 +1,1 @@
+"""Tables, exports, plots and progress bars. Nothing here computes a statistic."""

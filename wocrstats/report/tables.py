@@ -1,0 +1,158 @@
+"""statsmodels' table and summary, laid out for 80 columns and escaped in every export."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from .text import for_csv, for_latex, printable
+
+WIDTH = 78
+
+
+def _wrap(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _pair(label: str, value: str, width: int) -> str:
+    return label + value.rjust(max(width - len(label), len(value) + 1))
+
+
+def _for_html(text: str) -> str:
+    # The span keeps a notebook from reading a pair of dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+class Table(SimpleTable):
+    """Rows of text under a header, or, with no header, two columns of (label, value) pairs."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[object]], header: Sequence[str] | None = None, title: str = ""
+    ) -> None:
+        self.body = [[printable(cell) for cell in row] for row in rows]
+        self.header, self.caption = list(header or []), printable(title)
+        values, stubs = [row[1:] for row in self.body], [row[0] for row in self.body]
+        super().__init__(values, self.header[1:] or None, stubs, title=self.caption)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.body, self.header, self.caption)
+
+    @property
+    def _all_rows(self) -> list[list[str]]:
+        return [self.header, *self.body] if self.header else self.body
+
+    def lines(self) -> list[str]:
+        return self._column_lines() if self.header else self._pair_lines()
+
+    def _pair_lines(self) -> list[str]:
+        lines = []
+        for row in self.body:
+            left, right = _pair(row[0], row[1], 39), _pair(row[2], row[3], 36)
+            if len(left) == 39 and len(right) == 36:
+                lines.append(f"{left}   {right}".rstrip())
+            else:
+                lines += [*_wrap(left, "  "), *_wrap(right.rjust(WIDTH))]
+        return lines
+
+    def _column_lines(self) -> list[str]:
+        widths = [max(map(len, column)) + 1 for column in zip(*self._all_rows, strict=True)]
+        spare = max(WIDTH - sum(widths), 0) // len(widths)
+        widths = [width + min(spare, 5) for width in widths[1:]]
+        room, lines = WIDTH - sum(widths), []
+        for name, *cells in self._all_rows:
+            numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
+            if len(name) > room:  # a long name gets lines of its own, and loses nothing
+                lines += [name[start : start + WIDTH] for start in range(0, len(name), WIDTH)]
+                name = ""
+            lines.append((name.ljust(room) + numbers).rstrip())
+        return [lines[0], "-" * WIDTH, *lines[1:]]
+
+    def as_text(self, **_: Any) -> str:
+        title = [self.caption.center(WIDTH).rstrip()] if self.caption else []
+        return "\n".join([*title, "=" * WIDTH, *self.lines(), "=" * WIDTH])
+
+    def as_html(self, **_: Any) -> str:
+        def line(row: list[str], headings: tuple[int, ...] | range) -> str:
+            cells = []
+            for i, cell in enumerate(row):
+                tag = "th" if i in headings else "td"
+                side = "left" if i == 0 or (i == 2 and not self.header) else "right"
+                cells.append(f'<{tag} style="text-align:{side}">{_for_html(cell)}</{tag}>')
+            return f"<tr>{''.join(cells)}</tr>"
+
+        parts = ['<table class="simpletable" style="border-spacing:0.8em 0.1em;margin-bottom:1em">']
+        if self.caption:
+            parts.append(f"<caption>{_for_html(self.caption)}</caption>")
+        if self.header:
+            parts.append(line(self.header, range(len(self.header))))
+        parts += [line(row, (0,) if self.header else (0, 2)) for row in self.body]
+        return "\n".join([*parts, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        def cell(text: str) -> str:
+            negative = text[:1] == "-" and text[1:2].isdigit()
+            return "$-$" + for_latex(text[1:]) if negative else for_latex(text)
+
+        columns = "l" + "r" * (len(self.header) - 1) if self.header else "lrlr"
+        rows = [" & ".join(map(cell, row)) + r" \\" for row in self._all_rows]
+        if self.header:
+            rows.insert(1, r"\hline")
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        if self.caption:
+            lines.insert(0, rf"\textbf{{{for_latex(self.caption)}}}\par\smallskip")
+        return "\n".join([r"\begin{center}\small", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        return _csv([[self.caption], *self._all_rows] if self.caption else self._all_rows)
+
+
+def _csv(rows: Sequence[Sequence[str]]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([map(for_csv, row) for row in rows])
+    return out.getvalue()
+
+
+class Report(Summary):
+    """A statsmodels `Summary` of tables and numbered notes."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = tables
+        numbered = [f"[{i}] {printable(note)}" for i, note in enumerate(notes, start=1)]
+        self.extra_txt = "\n".join(["Notes:", *numbered]) if notes else None
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+    def as_text(self) -> str:
+        first, *others = (table.as_text() for table in self.tables)
+        rule = "=" * WIDTH + "\n"
+        notes = [line for note in self._notes for line in _wrap(note, "    ")]
+        parts = [first, *(table.removeprefix(rule) for table in others)]
+        return "\n".join([*parts, "", *notes] if notes else parts)
+
+    def as_html(self) -> str:
+        notes = [
+            f'<p style="max-width:48em;margin:0.3em 0">{_for_html(note)}</p>'
+            for note in self._notes
+        ]
+        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+
+    def as_latex(self) -> str:
+        notes = [rf"{{\small\noindent {for_latex(note)}\par}}" for note in self._notes]
+        return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+
+    def as_csv(self) -> str:
+        notes = _csv([[note] for note in self._notes])
+        return "\n".join([*(table.as_csv() for table in self.tables), notes])
+
+    def __repr__(self) -> str:
+        return self.as_text()

@@ -1,0 +1,49 @@
+"""The results of a WOCR fit."""
+
+from __future__ import annotations
+
+from .core.basis import Basis
+from .core.spectrum import Array
+from .design import Encoder
+from .facets.components import PredictorDiagnostics
+from .facets.fitted import Fitted
+from .facets.plots import PathPlot
+from .facets.summary import LinearSummarizer
+from .inference.coefficients import Covariance
+
+__all__ = ["WOCRResults"]
+
+
+class WOCRResults(LinearSummarizer, PathPlot, PredictorDiagnostics, Fitted):
+    """What `WOCR.fit` returns. Each statistic is worked out when it is first read.
+
+    In the shapes below, p counts the predictors and "1 + p" means p without an intercept.
+
+    Attributes
+    ----------
+    model : WOCR
+        The model that was fitted.
+    """
+
+    @property
+    def _encoder(self) -> Encoder:
+        return self._fit.source.encoder
+
+    @property
+    def _basis(self) -> Basis:
+        return self._fit.basis
+
+    @property
+    def _coefficients(self) -> Array:
+        return self._fit.coefficients
+
+    @property
+    def _df_inference(self) -> float:
+        return self._fit.df_inference
+
+    @property
+    def _has_errors(self) -> bool:
+        return not self._fit.is_screened
+
+    def _covariance(self, kind: str) -> Covariance:
+        return self._fit.covariance(kind)

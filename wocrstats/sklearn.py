@@ -1,0 +1,124 @@
+"""WOCR as a scikit-learn regressor. It needs the ``sklearn`` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "wocrstats.sklearn needs scikit-learn 1.6 or later. Install it, or install wocrstats "
+        "with its 'sklearn' extra."
+    ) from error
+
+from .core.variants import Variant
+from .model import WOCR
+
+__all__ = ["WOCRRegressor"]
+
+
+class WOCRRegressor(RegressorMixin, BaseEstimator):
+    """Weighted Orthogonal Components Regression, tuned as it is fitted.
+
+    Parameters
+    ----------
+    variant, standardize, fit_intercept, unpenalized, penalty_factor, rotation, n_rotated, screen
+        As for `wocrstats.WOCR`.
+    criterion, fixed, bounds, max_components, cv_folds, seed
+        As for `wocrstats.WOCR.fit`.
+
+    Attributes
+    ----------
+    results_ : WOCRResults
+        The full results, with ``summary()``.
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features,)
+        Only if the features had names.
+
+    Notes
+    -----
+    There is no ``sample_weight``. scikit-learn reads it as a count of repeated rows, and the
+    weights of `wocrstats.WOCR` are precisions, which tune differently.
+    """
+
+    def __init__(
+        self,
+        variant: str | Variant = "RR.d.lambda",
+        criterion: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        max_components: int | None = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        unpenalized: Any = None,
+        penalty_factor: Any = None,
+        rotation: str | None = None,
+        n_rotated: int | None = None,
+        screen: int | str | None = None,
+        cv_folds: int = 10,
+        seed: int = 0,
+    ) -> None:
+        self.variant = variant
+        self.criterion = criterion
+        self.fixed = fixed
+        self.bounds = bounds
+        self.max_components = max_components
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.unpenalized = unpenalized
+        self.penalty_factor = penalty_factor
+        self.rotation = rotation
+        self.n_rotated = n_rotated
+        self.screen = screen
+        self.cv_folds = cv_folds
+        self.seed = seed
+
+    def fit(self, X: Any, y: Any) -> WOCRRegressor:
+        """Tune and fit.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+        y : array_like of shape (n_samples,)
+
+        Returns
+        -------
+        self
+        """
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
+        # Named columns keep a column of ones in its place, as one more feature.
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        options = self.get_params(deep=False)
+        tuning = ("criterion", "fixed", "bounds", "max_components", "cv_folds", "seed")
+        for_fit = {name: options.pop(name) for name in tuning}
+        frame = pd.DataFrame(X, columns=names, copy=False)
+        self.results_ = WOCR(y.astype(float), frame, **options).fit(**for_fit)
+        params, has_intercept = self.results_.params, self.results_._encoder.has_intercept
+        self.intercept_ = float(params.iloc[0]) if has_intercept else 0.0
+        self.coef_ = (
+            params.iloc[int(has_intercept) :].reindex(names, fill_value=0.0).to_numpy(copy=True)
+        )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : array_like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_ + self.intercept_
