@@ -7,6 +7,7 @@ from .formula import from_formula
 from .namespace import caller_namespace
 from .plain import index_from_state, index_to_state
 from .rows import Design
+from .tables import is_dask
 
 __all__ = [
     "Design",
@@ -16,5 +17,6 @@ __all__ = [
     "from_formula",
     "index_from_state",
     "index_to_state",
+    "is_dask",
     "linear_constraints",
 ]

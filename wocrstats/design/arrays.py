@@ -38,7 +38,7 @@ def from_arrays(
     binary_response: bool = False,
 ) -> Design:
     """Check a response and its predictors. A table's text columns become dummies."""
-    y, name, index = _read_endog(endog)
+    y, name, index = read_endog(endog)
     n = len(y if isinstance(y, np.ndarray) else y.codes)
     response = Factor(name, name)
     if isinstance(exog, pd.Series):
@@ -62,7 +62,7 @@ def from_arrays(
         if X.dtype.kind in "biuf":
             sieve = Sieve(rows, weights, missing)
             return _from_matrix(y, X, response, sieve, bool(fit_intercept), binary_response)
-        frame = pd.DataFrame(X, index=index, columns=_default_names(X.shape[1])).infer_objects()
+        frame = pd.DataFrame(X, index=index, columns=default_names(X.shape[1])).infer_objects()
         used = list(range(frame.shape[1]))
     # Booleans count as numbers here: they are most often dummies that the caller has made.
     plan = Plan(list(zip(used)), bool(fit_intercept), response, binary_response)
@@ -84,7 +84,7 @@ def _from_matrix(
     ones_at = _find_ones(X, sums)
     if ones_at is not None:
         X, sums = without_column(X, ones_at), np.delete(sums, ones_at)
-    names = list(_default_names(X.shape[1]))
+    names = list(default_names(X.shape[1]))
     if not names:
         raise no_predictors()
     if not np.isfinite(sums).all():
@@ -113,11 +113,11 @@ def _find_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
 
 
 @lru_cache(maxsize=4)
-def _default_names(p: int) -> tuple[Hashable, ...]:
+def default_names(p: int) -> tuple[Hashable, ...]:
     return tuple(f"x{j}" for j in range(1, p + 1))
 
 
-def _read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
+def read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
     if isinstance(endog, str):
         raise DataError(
             f"endog must hold the response's values, not the text {show(endog)}. For a formula, "

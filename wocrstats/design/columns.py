@@ -1,6 +1,6 @@
 """One column of any dtype, read as numbers or as category labels."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -153,11 +153,15 @@ def read_labels(column: Any, name: Hashable) -> Labels:
     contents = infer_dtype(found.levels)
     if contents == "boolean":
         return Labels(found.recode([False, True], name), [False, True], "bool")
-    try:
-        levels = sorted(found.levels)
-    except TypeError:
-        levels = sorted(found.levels, key=lambda level: (type(level).__name__, str(level)))
+    levels = sort_levels(found.levels)
     return Labels(found.recode(levels, name), levels, "date" if contents in _DATES else "text")
+
+
+def sort_levels(levels: Collection[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
 
 
 def _series(column: Any) -> pd.Series:

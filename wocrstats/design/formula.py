@@ -25,12 +25,27 @@ def from_formula(
     binary_response: bool = False,
 ) -> Design:
     """Evaluate a formula on a table. Names that are not columns are sought in `namespace`."""
-    left, right = split(formula)
     frame = as_frame(data, "data")
     check_unique(frame.columns)
-    labels = frame.columns.tolist()
-    scope = Scope(labels, len(frame), namespace)
+    scope = Scope(frame.columns.tolist(), len(frame), namespace)
+    plan = read_plan(formula, scope, weights, fit_intercept, binary_response)
+    rows = Rows(len(frame), frame.index, frame)
+    if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
+        frame = frame.copy(deep=False)
+        for name, values in scope.vectors.items():
+            frame[name] = rows.match(values, name)
+    if subset is not None:
+        rows = rows.subset(subset)
+        frame = frame.iloc[rows.kept]
+    return learn(frame, plan, Sieve(rows, weights, missing))
 
+
+def read_plan(
+    formula: str, scope: Scope, weights: Any, fit_intercept: bool, binary_response: bool = False
+) -> Plan:
+    """Work out the response and the terms, from the columns' names alone."""
+    left, right = split(formula)
+    labels = scope.labels
     target = scope.factor(left)
     if isinstance(target, str):
         response = Factor(target, scope.expressions[target])
@@ -53,16 +68,8 @@ def from_formula(
             "of the formula."
         )
 
-    rows = Rows(len(frame), frame.index, frame)
-    if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
-        frame = frame.copy(deep=False)
-        for name, values in scope.vectors.items():
-            frame[name] = rows.match(values, name)
-    if subset is not None:
-        rows = rows.subset(subset)
-        frame = frame.iloc[rows.kept]
     spelling = {i: text for i, text in scope.spelling.items() if not dot or i in taken}
-    plan = Plan(
+    return Plan(
         terms,
         intercept and bool(fit_intercept),
         response,
@@ -72,4 +79,3 @@ def from_formula(
         named=named,
         formula=str(formula),
     )
-    return learn(frame, plan, Sieve(rows, weights, missing))

@@ -1,9 +1,10 @@
 """From a frame and its terms to a design: choose the rows, learn the encoding, apply it."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,11 +50,11 @@ class Plan:
 def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None) -> Design:
     """Build the design. `y` is the response's values, where they are not in the frame."""
     labels = frame.columns.tolist()
-    terms, ones = _without_ones(frame, labels, plan.terms)
+    terms, ones = without_ones(labels, plan.terms, lambda i: _all_ones(frame.iloc[:, i]))
     if not terms:
         raise no_predictors()
-    direct, factors = _sort_factors(terms, labels, dtype_kinds(frame), plan)
-    order = _source_positions(terms, labels, plan)
+    direct, factors = sort_factors(terms, labels, dtype_kinds(frame), plan)
+    order = source_positions(terms, labels, plan)
 
     block, shared = numeric_block(frame, list(direct))
     names = list(direct.values())
@@ -76,25 +77,19 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
         found = found if keep.all() else take_rows(found, keep)
         if isinstance(found, Labels):
             found = found.used()
-            factor.levels, contrasts[key] = found.levels, found.contrast
-            if not isinstance(factor.source, Expression):
-                notes += screen_labels(found, factor.source, key not in plan.named)
-            if len(found.levels) == 1:
-                notes.append(f"{show(factor.name)} has only one level, {show(found.levels[0])}.")
+            contrasts[key] = found.contrast
+            notes += adopt_levels(factor, found, key not in plan.named)
             coded.append(found.codes)
         else:
             factor.width = found.size // len(found)
-            _reject_infinite(found, factor.name, frame.index, keep)
+            reject_infinite_values(found, factor.name, frame.index, keep)
             coded.append(found)
     response, plan.response.levels = learn_response(
         y, str(plan.response.name), plan.binary_response, rows, keep
     )
 
-    intercept = plan.intercept or ones is not None
-    layout = lay_out(terms, direct, factors, contrasts, intercept)
-    if plan.spelling and direct:
-        for key, at in zip(direct, layout.direct_positions().tolist(), strict=True):
-            layout.names[at] = plan.spelling.get(key, layout.names[at])
+    encoder = make_encoder(plan, terms, direct, factors, contrasts, labels, order, ones)
+    layout = encoder.layout
     if not keep.all():
         block, shared = block[keep], False
     reject_totals_row(response, block, frame.index[len(keep) - 1 - keep[::-1].argmax()])
@@ -103,30 +98,62 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
         overflows = locate_nonfinite(X, column_sums(X))[1]
         reject_infinite(X, overflows, layout.names, frame.index[keep])
     X, shared = own_if_small(X, shared and X is block)
-
-    ones_at = None if ones is None else sum(i < ones for i in order)
-    inputs = Inputs(sources, True, order == sorted(order), ones_at)
-    encoder = Encoder(layout, inputs, plan.response, intercept, plan.formula)
     return sieve.design(response, X, shared, encoder, notes)
 
 
-def _without_ones(
-    frame: pd.DataFrame, labels: list[Hashable], terms: list[Term]
+def adopt_levels(factor: Factor, found: Labels, implicit: bool) -> list[str]:
+    """Give a factor the levels in use, and return notes on them."""
+    factor.levels = found.levels
+    notes = []
+    if not isinstance(factor.source, Expression):
+        notes += screen_labels(found, factor.source, implicit)
+    if len(found.levels) == 1:
+        notes.append(f"{show(factor.name)} has only one level, {show(found.levels[0])}.")
+    return notes
+
+
+def make_encoder(
+    plan: Plan,
+    terms: list[Term],
+    direct: dict,
+    factors: dict[Key, Factor],
+    contrasts: Mapping[Key, Any],
+    labels: list[Hashable],
+    order: list[int],
+    ones: int | None,
+) -> Encoder:
+    """Lay out the factors, whose levels and widths are known by now."""
+    intercept = plan.intercept or ones is not None
+    layout = lay_out(terms, direct, factors, contrasts, intercept)
+    if plan.spelling and direct:
+        for key, at in zip(direct, layout.direct_positions().tolist(), strict=True):
+            layout.names[at] = plan.spelling.get(key, layout.names[at])
+    ones_at = None if ones is None else sum(i < ones for i in order)
+    inputs = Inputs([labels[i] for i in order], True, order == sorted(order), ones_at)
+    return Encoder(layout, inputs, plan.response, intercept, plan.formula)
+
+
+def _all_ones(column: pd.Series) -> bool:
+    present = column.dropna()
+    return bool(len(present) and (present == 1).all())
+
+
+def without_ones(
+    labels: list[Hashable], terms: list[Term], is_ones: Callable[[int], bool]
 ) -> tuple[list[Term], int | None]:
     """Take out the column that add_constant made, and return its position."""
     position = None
     for name in ("Intercept", "const"):
         if name in labels and (labels.index(name),) in terms:
             i = labels.index(name)
-            present = frame.iloc[:, i].dropna()
-            if len(present) and (present == 1).all():
+            if is_ones(i):
                 position = i
                 rest = (tuple(k for k in term if k != i) if i in term else term for term in terms)
                 terms = [term for term in dict.fromkeys(rest) if term]
     return terms, position
 
 
-def _sort_factors(
+def sort_factors(
     terms: list[Term], labels: list[Hashable], kinds: list[str], plan: Plan
 ) -> tuple[dict, dict[Key, Factor]]:
     """Split off the numeric columns that are terms by themselves, which move as one block."""
@@ -145,7 +172,7 @@ def _sort_factors(
     return direct, factors
 
 
-def _source_positions(terms: list[Term], labels: list[Hashable], plan: Plan) -> list[int]:
+def source_positions(terms: list[Term], labels: list[Hashable], plan: Plan) -> list[int]:
     """Return the columns that the terms use, in order of first use."""
     keys: dict = dict.fromkeys(chain.from_iterable(terms))
     if not any(key in keys for key in plan.expressions):
@@ -170,11 +197,11 @@ def _evaluate(
             expressions[i] = source
             columns.update({label: frame[label] for label in source.columns})
             for label in [] if source.sees_missing else source.columns:
-                _drop(sieve, columns[label].isna().to_numpy(), label)
+                drop_rows(sieve, columns[label].isna().to_numpy(), label)
         else:
             if i not in values:
                 values[i] = read(frame[source], source)
-            _drop(sieve, missing_rows(values[i]), source)
+            drop_rows(sieve, missing_rows(values[i]), source)
 
     # A term can be undefined where its columns are not; the transforms then learn once more.
     pending = expressions
@@ -185,10 +212,9 @@ def _evaluate(
             values[i] = expression.evaluate(columns, before)
             undefined = missing_rows(values[i]) & before
             if undefined.any():
-                _drop(sieve, undefined, expression.name)
-                rows = count(int(undefined.sum()), "row")
-                notes.append(f"{show(expression.name)} is undefined (NaN) in {rows}, left out.")
-                warn(f"{notes[-1]} Check the term, first in row {show(frame.index[undefined][0])}.")
+                drop_rows(sieve, undefined, expression.name)
+                first = frame.index[undefined][0]
+                notes.append(warn_undefined(expression.name, int(undefined.sum()), first))
         if (before == sieve.keep).all():
             break
         pending = {i: e for i, e in expressions.items() if e.transforms}
@@ -204,7 +230,13 @@ def _evaluate(
     return [values[i] for i in range(len(variables))]
 
 
-def _drop(sieve: Sieve, absent: np.ndarray, name: Hashable) -> None:
+def warn_undefined(term: Hashable, n_rows: int, first: Hashable) -> str:
+    note = f"{show(term)} is undefined (NaN) in {count(n_rows, 'row')}, left out."
+    warn(f"{note} Check the term, first in row {show(first)}.")
+    return note
+
+
+def drop_rows(sieve: Sieve, absent: np.ndarray, name: Hashable) -> None:
     if absent.any():
         sieve.drop(absent, {name: int(absent.sum())})
 
@@ -239,7 +271,9 @@ def _uses_other_rows(
     return False
 
 
-def _reject_infinite(values: np.ndarray, name: Hashable, index: pd.Index, keep: np.ndarray) -> None:
+def reject_infinite_values(
+    values: np.ndarray, name: Hashable, index: pd.Index, keep: np.ndarray
+) -> None:
     cells = np.argwhere(np.isinf(values))
     if len(cells):
         raise infinite(name, values[tuple(cells[0])], index[keep][cells[0][0]])

@@ -151,6 +151,57 @@ class Design:
         return matched
 
 
+@dataclass
+class Losses:
+    """How many rows were left out, and why."""
+
+    n_given: int = 0
+    n_selected: int = 0  # by subset
+    n_weightless: int = 0
+    n_missing: int = 0
+    counts: dict[Hashable, int] = field(default_factory=dict)  # of missing values, by column
+
+    @property
+    def n_kept(self) -> int:
+        return self.n_selected - self.n_weightless - self.n_missing
+
+    def check_enough(self) -> None:
+        if self.n_kept >= MIN_ROWS:
+            return
+        empty = [name for name, number in self.counts.items() if number == self.n_selected]
+        if empty:
+            raise DataError(
+                f"No rows are left, because {listing(empty)} is empty in every row. Leave it out, "
+                "for instance with data.dropna(axis=1, how='all'). If the file's lines end in a "
+                "separator, read it with index_col=False."
+            )
+        causes = [f"The data have {count(self.n_given, 'row')}"]
+        if self.n_selected != self.n_given:
+            causes.append(f"subset keeps {self.n_selected}")
+        if self.n_weightless:
+            causes.append(f"the weight is 0 in {self.n_weightless}")
+        if self.n_missing:
+            causes.append(f"values are missing in {self.n_missing}: {self._culprits()}")
+        raise DataError(
+            f"A fit needs at least {MIN_ROWS} rows, but has {self.n_kept or 'no rows left'}. "
+            f"{'; '.join(causes)}. Add rows, or leave fewer out."
+        )
+
+    def before(self, notes: list[str]) -> list[str]:
+        """Return the notes on the lost rows and then `notes`, all in ASCII."""
+        if self.n_weightless:
+            notes = [f"Left out {count(self.n_weightless, 'row')} of weight 0.", *notes]
+        if self.n_missing > _LARGE_SHARE * self.n_selected:
+            share = f"{self.n_missing / self.n_selected:.0%}"
+            notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
+        return [note.encode("ascii", "backslashreplace").decode() for note in notes]
+
+    def _culprits(self) -> str:
+        worst = sorted(self.counts.items(), key=lambda item: -item[1])
+        text = ", ".join(f"{show(name)} ({number})" for name, number in worst[:3])
+        return text + (f" and {len(worst) - 3} more" if len(worst) > 3 else "")
+
+
 class Sieve:
     """Collects the reasons to leave rows out, then reports on them."""
 
@@ -186,33 +237,12 @@ class Sieve:
         self.keep &= ~absent
         self.counts.update(counts)
 
-    def check_enough(self) -> None:
-        n, total = int(np.count_nonzero(self.keep)), len(self.keep)
-        if n >= MIN_ROWS:
-            return
-        empty = [name for name, number in self.counts.items() if number == total]
-        if empty:
-            raise DataError(
-                f"No rows are left, because {listing(empty)} is empty in every row. Leave it out, "
-                "for instance with data.dropna(axis=1, how='all'). If the file's lines end in a "
-                "separator, read it with index_col=False."
-            )
-        causes = [f"The data have {count(self.rows.n, 'row')}"]
-        if total != self.rows.n:
-            causes.append(f"subset keeps {total}")
-        if self.n_weightless:
-            causes.append(f"the weight is 0 in {self.n_weightless}")
-        if self.n_missing:
-            causes.append(f"values are missing in {self.n_missing}: {self._culprits()}")
-        raise DataError(
-            f"A fit needs at least {MIN_ROWS} rows, but has {n or 'no rows left'}. "
-            f"{'; '.join(causes)}. Add rows, or leave fewer out."
-        )
+    def losses(self) -> Losses:
+        return Losses(self.rows.n, len(self.keep), self.n_weightless, self.n_missing, self.counts)
 
-    def _culprits(self) -> str:
-        worst = sorted(self.counts.items(), key=lambda item: -item[1])
-        text = ", ".join(f"{show(name)} ({number})" for name, number in worst[:3])
-        return text + (f" and {len(worst) - 3} more" if len(worst) > 3 else "")
+    def check_enough(self) -> None:
+        if np.count_nonzero(self.keep) < MIN_ROWS:
+            self.losses().check_enough()
 
     def design(
         self, y: np.ndarray, X: np.ndarray, borrowed: bool, encoder: Encoder, notes: list[str]
@@ -222,12 +252,8 @@ class Sieve:
         if len(y) < len(rows):
             rows = rows.keep(self.keep)
             weights = None if weights is None else weights[self.keep]
-        if self.n_weightless:
-            notes = [f"Left out {count(self.n_weightless, 'row')} of weight 0.", *notes]
-        if n_missing > _LARGE_SHARE * len(self.keep):
-            share = f"{n_missing / len(self.keep):.0%}"
-            notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
-        notes = [note.encode("ascii", "backslashreplace").decode() for note in notes]
+        if notes or n_missing or self.n_weightless:
+            notes = self.losses().before(notes)
         return Design(y, X, borrowed, weights, rows.labels(), n_missing, notes, encoder, rows)
 
 

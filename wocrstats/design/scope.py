@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import FormulaError
+from ..exceptions import FormulaError, NotAvailableError
 from .expressions import Expression
 from .messages import show
 from .namespace import Binding
 from .screening import explain_absent
 from .syntax import Key
+from .tables import is_dask
 from .transforms import LEARNERS, Transform
 
 _ABSENT = object()
@@ -32,7 +33,7 @@ _SETTINGS = {"levels", "contrast", "knots", "constraints", "scores", "bins", "la
 class Scope:
     """Turns the text of each factor into a key, and keeps what it finds on the way."""
 
-    def __init__(self, labels: list[Hashable], n: int, namespace: Mapping[str, Any]) -> None:
+    def __init__(self, labels: list[Hashable], n: int | None, namespace: Mapping[str, Any]) -> None:
         self.labels, self.n, self.namespace = labels, n, namespace
         self.position = dict(zip(labels, range(len(labels)), strict=True))
         self.expressions: dict[str, Expression] = {}
@@ -210,6 +211,11 @@ class _Binder(ast.NodeTransformer):
             raise FormulaError(f"The function {name!r} in {show(self.text)} is not defined. {hint}")
         if value is _ABSENT:
             raise self._unknown(name)
+        if is_dask(value):
+            raise NotAvailableError(
+                f"{show(self.text)} uses the Dask collection {name!r} from outside the data. Make "
+                "it a column with data.assign(), or if it is one number, .compute() it first."
+            )
         shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
         if isinstance(shape, tuple) and shape[:1] == (self.scope.n,) and not self.in_setting:
             if len(shape) > 1 or isinstance(value, pd.DataFrame):

@@ -106,12 +106,7 @@ def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
     reject_typed_numbers(column, name)
     k, n = len(column.levels), len(column.codes)
     if implicit and k >= max(0.9 * n, 4):
-        raise DataError(
-            f"The column {show(name)} has {k} different values in {n} rows, such as "
-            f"{show(column.levels[0])}, so it looks like an identifier or a date. Leave it out "
-            f"with '- {spell(name)}' in a formula, or convert it to numbers; "
-            f"C({spell(name)}) asks for a dummy for each value."
-        )
+        raise like_an_identifier(name, str(k), n, column.levels[0])
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str):
@@ -128,6 +123,15 @@ def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
     if column.kind == "text" and k > _MANY_LEVELS:
         return [f"{show(name)} is text with {k} levels; each is a category."]
     return []
+
+
+def like_an_identifier(name: Hashable, how_many: str, n: int, example: object) -> DataError:
+    return DataError(
+        f"The column {show(name)} has {how_many} different values in {n} rows, such as "
+        f"{show(example)}, so it looks like an identifier or a date. Leave it out "
+        f"with '- {spell(name)}' in a formula, or convert it to numbers; "
+        f"C({spell(name)}) asks for a dummy for each value."
+    )
 
 
 def warn_unnamed(labels: Sequence[Hashable], asked_for: set[Hashable]) -> None:

@@ -6,11 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError
+from ..exceptions import DataError, NotAvailableError
 from .messages import listing, show
 
 COPY_BELOW_CELLS = 4_000_000
 _CHUNK_CELLS = 1_000_000
+
+
+def is_dask(data: Any) -> bool:
+    """Tell a Dask collection by its type's module, so that Dask need not be imported."""
+    return type(data).__module__.startswith(("dask.", "dask_expr."))
+
+
+def refuse_dask(data: Any, what: str) -> None:
+    if is_dask(data):
+        raise NotAvailableError(
+            f"{what} is a Dask {type(data).__name__}, whose rows would have to be collected here. "
+            "Only WOCR and compare, with the predictors in Dask, and WOCR's predict work by "
+            "partition. If the rows fit in memory, call .compute() on them first."
+        )
 
 
 def is_table(data: Any) -> bool:
@@ -26,6 +40,7 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     """Return a frame of our own, which shares its values with the caller's."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
+    refuse_dask(data, what)
     if hasattr(type(data), "collect") or hasattr(type(data), "compute"):
         raise DataError(f"{what} is a lazy {type(data).__name__}. Collect or compute it first.")
     if hasattr(data, "get_columns"):
@@ -37,6 +52,8 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
             f"{what} must be a DataFrame or a dict of columns, not the {type(data).__name__} "
             f"{show(data)}."
         )
+    for name, column in data.items() if isinstance(data, Mapping) else ():
+        refuse_dask(column, f"The column {show(name)}")
     try:
         if isinstance(data, Mapping):
             data = dict(data)
@@ -69,6 +86,7 @@ def as_array(data: Any, what: str) -> np.ndarray:
         filler: Any = float if data.dtype.kind in "biuf" else object
         array = np.asarray(np.ma.filled(data.astype(filler), np.nan))
     else:
+        refuse_dask(data, what)
         try:
             array = np.asarray(data)
         except ValueError as error:

@@ -110,10 +110,14 @@ class Goodness(Facet):
     @property
     def fittedvalues(self) -> Any:
         """The fit at each training row, (nobs,): a Series, or an array for array input."""
+        if (lazy := self._fit.source.lazy_fit(self._fit.form, self._fit.slopes)) is not None:
+            return lazy
         return labelled(self._fit.fitted.copy(), self._fit.source.index)
 
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`, (nobs,)."""
+        if (lazy := self._fit.source.lazy_fit(self._fit.form, self._fit.slopes, True)) is not None:
+            return lazy
         fitted = self._fit.fitted
         return labelled(self._fit.source.block("residuals").y - fitted, self._fit.source.index)

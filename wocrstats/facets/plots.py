@@ -121,6 +121,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         -------
         matplotlib.figure.Figure
         """
+        self._fit.source.block("the diagnostic plots")  # refuses to collect Dask rows
         fitted, resid = np.asarray(self.fittedvalues), np.asarray(self.resid)
         return plots.draw_diagnostics(
             fitted, resid, self.get_influence().summary_frame(), self._plot_title

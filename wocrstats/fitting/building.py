@@ -90,9 +90,17 @@ def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarr
     return factors
 
 
+def _from_dask(first: Any, table: Any, treatment: Treatment, **reading: Any) -> Source:
+    from .partitioned import partitioned_source  # it imports Dask
+
+    return partitioned_source(first, table, treatment.recipe, treatment.screen, **reading)
+
+
 def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: Any) -> Source:
     """`reading` holds the arguments of `design.from_arrays`."""
     flag(reading["fit_intercept"], "fit_intercept")
+    if design.is_dask(exog):
+        return _from_dask(endog, exog, treatment, is_formula=False, **reading)
     found = design.from_arrays(endog, exog, **reading)
     return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)
 
@@ -100,5 +108,7 @@ def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: A
 def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading: Any) -> Source:
     """`reading` holds the arguments of `design.from_formula`."""
     flag(reading["fit_intercept"], "fit_intercept")
+    if design.is_dask(data):
+        return _from_dask(formula, data, treatment, is_formula=True, **reading)
     found = design.from_formula(formula, data, **reading)
     return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)

@@ -13,7 +13,7 @@ from ..core.basis import Basis
 from ..core.recipe import Recipe
 from ..core.rows import ArrayRows, Block, Rows
 from ..core.spectrum import Array
-from ..design import Design, Encoder
+from ..design import Design, Encoder, is_dask
 from ..exceptions import DataError, NotAvailableError
 
 
@@ -49,7 +49,8 @@ class Source:
         if self.rows is None:
             raise NotAvailableError(
                 f"The training rows are needed for {purpose}, and remove_data() has dropped "
-                "them. Fit the model again, or save it with its data."
+                "them, or they were in Dask and so were not saved. Fit the model again, or save "
+                "one that was fitted in memory with its data."
             )
         return self.rows
 
@@ -108,9 +109,20 @@ class Source:
     def transform(self, new: Any, form: Any = None) -> tuple[Array, pd.Index | None]:
         return self.encoder.transform(new)
 
+    def lazy_fit(self, form: Any, slopes: Array, residuals: bool = False) -> Any:
+        """Return the fitted values or residuals as a Dask collection, if the rows are in one."""
+        return None
+
     def predict(self, new: Any, form: Any, slopes: Array) -> Any:
         """Return the fit at new rows, or with None at the training rows."""
+        # A subclass with a transform of its own is not linear in the encoded rows.
+        if is_dask(new) and type(self).transform is Source.transform:
+            from .partitioned import predict_lazily  # it imports Dask
+
+            return predict_lazily(self.encoder, new, self.basis(form), slopes)
         if new is None:
+            if (lazy := self.lazy_fit(form, slopes)) is not None:
+                return lazy
             X, index = self.block("fitted values").X, self.index
         else:
             X, index = self.transform(new, form)

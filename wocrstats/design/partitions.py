@@ -1,0 +1,227 @@
+"""A Dask table and the per-row values that go with it, cut at the same rows."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError, NotAvailableError, WOCRError
+from .partition_graph import Parcel, reduce_in_order
+from .rows import Rows, is_name
+from .tables import as_array, is_dask
+
+
+class Piece(NamedTuple):
+    """One partition, in a worker's memory."""
+
+    frame: pd.DataFrame
+    extras: dict[str, Any]  # an array or a pandas object for each of the per-row values
+    number: int
+
+
+class _Misaligned(DataError):
+    """Partitions that were paired as they came do not hold the same rows."""
+
+
+def is_array(collection: Any) -> bool:
+    return hasattr(type(collection), "chunks")
+
+
+def checked(collection: Any, what: str) -> Any:
+    """Return a handle of our own on a frame or series, or on an array with its rows whole."""
+    if not is_array(collection):
+        if not hasattr(type(collection), "divisions") or not collection.ndim:
+            raise NotAvailableError(
+                f"{what} is a Dask {type(collection).__name__}. Pass a Dask DataFrame, Series or "
+                "Array, for instance from dask.dataframe.from_delayed."
+            )
+        return collection.copy()
+    if collection.ndim not in (1, 2):
+        raise DataError(
+            f"{what} has the shape {collection.shape}, but must have one or two dimensions. "
+            "Reshape it to one row for each observation."
+        )
+    if np.isnan(collection.shape[1:]).any():
+        raise DataError(f"{what} has an unknown number of columns. Call .compute_chunk_sizes().")
+    return collection.copy() if collection.ndim == 1 else collection.rechunk({1: -1}).copy()
+
+
+def blank(collection: Any) -> Any:
+    """Return the collection in memory without any rows."""
+    if is_array(collection):
+        return np.empty((0, *collection.shape[1:]), collection.dtype)
+    return collection._meta
+
+
+def _parts(collection: Any) -> list[Any]:
+    if is_array(collection):
+        return list(collection.to_delayed().ravel())
+    # Simplifying reads only the columns in use. Optimising would also fuse Parquet files, into
+    # partitions that differ from one choice of columns to the next.
+    return collection.simplify().to_delayed(optimize_graph=False)
+
+
+def _known_lengths(values: Any) -> tuple[int, ...] | None:
+    if not is_dask(values):
+        return (len(values),)
+    known = is_array(values) and not np.isnan(values.shape[0])
+    return tuple(values.chunks[0]) if known else None
+
+
+@dataclass
+class Partitions:
+    """The rows of `table`, a Dask frame or matrix, with `extras` matched to them by position."""
+
+    table: Any
+    labels: list[Hashable]  # the frame's columns that are read, or names for all the matrix's
+    extras: dict[str, Any] = field(default_factory=dict)  # values, or the name of a column
+    lengths: tuple[int, ...] | None = None  # the rows in each partition, once they are known
+    cuts: dict[str, tuple[int, ...]] = field(default_factory=dict)  # the same for extras
+
+    def with_extra(self, what: str, values: Any) -> "Partitions":
+        if is_dask(values):
+            values = checked(values, what)
+        elif is_name(values):
+            frame = None if is_array(self.table) else blank(self.table)
+            Rows(0, None, frame).match(values, what)  # refuses a name that is not a column's
+        elif not isinstance(values, pd.Series | pd.DataFrame):
+            values = np.atleast_1d(as_array(values, what)).copy()
+        elif values.index.equals(pd.RangeIndex(len(values))):  # it says nothing about rows
+            values = values.to_numpy(copy=True)
+        else:
+            values = values.copy()
+        return replace(self, extras={**self.extras, what: values}, cuts=dict(self.cuts))
+
+    def reduce(self, summarize: Callable[[Piece], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """Summarise each partition and merge the summaries in row order, in one pass."""
+        try:
+            return reduce_in_order(self.map(summarize, errors_as_values=True), merge)
+        except _Misaligned as error:
+            if self._given().keys() <= self.cuts.keys():
+                raise DataError(str(error)) from None
+        self._count()
+        return self.reduce(summarize, merge)
+
+    def map(self, function: Callable[[Piece], Any], errors_as_values: bool = False) -> list[Any]:
+        """Return the function's delayed result for each partition."""
+        given = self._given()
+        self.lengths = self.lengths or _known_lengths(self.table)
+        # Counting rows costs a pass, so partitions that may well match are paired on trust.
+        if not all(what in self.cuts or self._may_match(given[what]) for what in given):
+            self._count()
+        named = {what: name for what, name in self.extras.items() if what not in given}
+        columns = [self._cut(what) if what in self.cuts else _parts(given[what]) for what in given]
+        starts = None if self.lengths is None else np.cumsum([0, *self.lengths])
+        job = Parcel(_Job(function, self.labels, list(given), named, starts, errors_as_values))
+        node, visit = job.node(), dask.delayed(_visit, pure=False)
+        rows = zip(_parts(self._in_use()), *columns, strict=True)
+        return [visit(node, number, *parts) for number, parts in enumerate(rows)]
+
+    def _in_use(self) -> Any:
+        if is_array(self.table):
+            return self.table
+        wanted = {*self.labels, *filter(is_name, self.extras.values())}
+        return self.table[[label for label in self.table.columns if label in wanted]]
+
+    def _given(self) -> dict[str, Any]:
+        return {what: values for what, values in self.extras.items() if not is_name(values)}
+
+    def _may_match(self, values: Any) -> bool:
+        if not is_dask(values) or values.npartitions != self.table.npartitions:
+            return False
+        lengths = _known_lengths(values)
+        return lengths is None or self.lengths is None or lengths == self.lengths
+
+    def _count(self) -> None:
+        """Find the length of every partition, in one pass if any is unknown."""
+
+        def lengths(values: Any, known: tuple[int, ...] | None) -> Any:
+            known = known or _known_lengths(values)
+            return known or tuple(dask.delayed(len)(part) for part in _parts(values))
+
+        pending = {what: lengths(v, self.cuts.get(what)) for what, v in self._given().items()}
+        own, cuts = dask.compute(lengths(self._in_use(), self.lengths), pending)
+        for what, found in cuts.items():
+            if sum(found) != sum(own):
+                raise DataError(
+                    f"{what} has {sum(found)} rows, but the predictors have {sum(own)}. Give one "
+                    "value for each row."
+                )
+        self.lengths, self.cuts = own, cuts
+
+    def _cut(self, what: str) -> list[Any]:
+        """Return an extra's delayed values for each of the table's partitions."""
+        values = self.extras[what]
+        edges = np.cumsum([0, *(self.lengths or ())]).tolist()
+        spans = list(zip(edges[:-1], edges[1:], strict=True))
+        if not is_dask(values):
+            return [Parcel(_slice(values, *span)).node() for span in spans]
+        parts, own = _parts(values), np.cumsum([0, *self.cuts[what]])
+        cut, join = [], dask.delayed(_join, pure=False)
+        for start, stop in spans:
+            first = min(int(np.searchsorted(own, start, "right")), len(parts)) - 1
+            last = max(int(np.searchsorted(own, stop, "left")), first + 1)
+            offset = int(own[first])
+            cut.append(join(start - offset, stop - offset, *parts[first:last]))
+        return cut
+
+
+def _slice(values: Any, start: int, stop: int) -> Any:
+    return values[start:stop] if isinstance(values, np.ndarray) else values.iloc[start:stop]
+
+
+def _join(start: int, stop: int, *parts: Any) -> Any:
+    filled = [part for part in parts if len(part)] or [parts[0]]
+    if len(filled) == 1:
+        return _slice(filled[0], start, stop)
+    if isinstance(filled[0], np.ndarray):
+        return np.concatenate([as_array(part, "A chunk") for part in filled])[start:stop]
+    return pd.concat(filled).iloc[start:stop]
+
+
+@dataclass
+class _Job:
+    function: Callable[[Piece], Any]
+    labels: list[Hashable]
+    given: list[str]
+    named: dict[str, Hashable]
+    starts: np.ndarray | None
+    errors_as_values: bool
+
+    def piece(self, number: int, table: Any, others: Sequence[Any]) -> Piece:
+        extras = dict(zip(self.given, others, strict=True))
+        for what, values in extras.items():
+            both_indexed = isinstance(table, pd.DataFrame) and hasattr(values, "iloc")
+            if len(values) != len(table):
+                raise _Misaligned(
+                    f"{what} has {len(values)} rows, but the predictors have {len(table)}. Give "
+                    "one value for each row, and keep the data unchanged while they are in use."
+                )
+            if both_indexed and len(table) and not values.index.equals(table.index):
+                raise _Misaligned(
+                    f"{what} and the predictors have different indexes, and Dask rows are not "
+                    f"matched by label. Make {what} a column of the same frame, and give its name "
+                    "to from_formula, weights= or groups."
+                )
+        if not isinstance(table, pd.DataFrame):
+            start = 0 if self.starts is None else int(self.starts[number])
+            index = pd.RangeIndex(start, start + len(table))
+            table = pd.DataFrame(as_array(table, "exog"), index, self.labels, copy=False)
+        extras |= {what: table[name] for what, name in self.named.items()}
+        return Piece(table, extras, number)
+
+
+def _visit(parcel: Parcel, number: int, table: Any, *others: Any) -> Any:
+    job: _Job = parcel.content
+    others = tuple(part.content if isinstance(part, Parcel) else part for part in others)
+    try:
+        return job.function(job.piece(number, table, others))
+    except WOCRError as error:
+        # A row's label may not find it, since each partition's index can start again at 0.
+        located = type(error)(f"{error} (Found in partition {number}.)")
+        if job.errors_as_values:
+            return located
+        raise located from error
