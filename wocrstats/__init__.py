@@ -10,12 +10,19 @@ from .comparison import compare
 from .core.curves import Curve
 from .core.parameters import Parameter
 from .core.variants import Variant
+from .glm import GLMWOCR
+from .glm_results import GLMWOCRResults
+from .kernel import KernelWOCR, KernelWOCRResults
 from .model import WOCR
 from .results import WOCRResults
 
 __all__ = [
+    "GLMWOCR",
     "WOCR",
     "Curve",
+    "GLMWOCRResults",
+    "KernelWOCR",
+    "KernelWOCRResults",
     "Parameter",
     "Variant",
     "WOCRResults",

@@ -53,7 +53,7 @@ def _held_out_errors(source: Source, candidates: Candidates, folds: int, seed: i
     """Return each row's squared error when its fold is left out of decomposition and tuning."""
     block = source.block("cross-validation")
     errors = {name: np.empty(len(block.y)) for name in candidates}
-    for rows in tracker("cross-validation")(assign_folds(len(block.y), folds, seed)):
+    for rows in tracker("cross-validation")(assign_folds(block, folds, seed)):
         train, test = block.take(other_rows(len(block.y), rows)), block.take(rows)
         inner = replace(source, rows=ArrayRows(train), bases={})
         for name, (variant, options) in candidates.items():

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from .core.variants import Variant, get_variant
 from .design import caller_namespace
-from .facets.model import Model, suggests_keywords
-from .fitting import run
+from .facets.model import LeastSquaresModel, suggests_keywords
 from .fitting.building import Treatment, source_from_arrays, source_from_formula
-from .fitting.options import FitOptions
 from .results import WOCRResults
 
 __all__ = ["WOCR"]
 
 
-class WOCR(Model):
+class WOCR(LeastSquaresModel[WOCRResults]):
     """Weighted Orthogonal Components Regression.
 
     The fit puts a weight on each singular component of the predictors. The weights lie on a
@@ -62,6 +59,8 @@ class WOCR(Model):
     >>> round(float(results.tuning_params["lambda"]), 4)
     0.9756
     """
+
+    _results = WOCRResults
 
     @suggests_keywords
     def __init__(
@@ -149,55 +148,3 @@ class WOCR(Model):
             fit_intercept=fit_intercept,
         )
         return model
-
-    @suggests_keywords
-    def fit(
-        self,
-        criterion: str = "auto",
-        *,
-        fixed: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
-        max_components: int | None = None,
-        intercept_df: float = 1,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        cv_folds: int = 10,
-        seed: int = 0,
-    ) -> WOCRResults:
-        """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
-
-        Parameters
-        ----------
-        criterion : str, default "auto"
-            ``"gcv"``, ``"aic"``, ``"bic"``, ``"aicc"``, ``"bicc"``, ``"mbic"``, ``"ebic"``,
-            ``"reml"``, ``"loo"`` or ``"cv"``. ``"auto"`` is GCV, or BIC for the threshold
-            variants, until the rank passes a fifth of the rows; then it is one that resists
-            interpolation.
-        fixed : dict, optional
-            Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned.
-        bounds : dict, optional
-            Ranges that replace the default ones, such as ``{"a": (0.001, 200)}``.
-        max_components : int, optional
-            Give weight only to this many components, the first in the variant's ordering.
-        intercept_df : float, default 1
-            The DF that the criterion charges for the intercept. The paper charges 0.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            The errors' covariance, for the inference on both tuning and coefficients.
-        cov_kwds : dict, optional
-            ``groups`` (values or a column name) for ``"cluster"``; ``maxlags`` and optionally
-            ``kernel`` for ``"HAC"``; optionally ``use_correction`` for either.
-        cv_folds : int, default 10
-            The number of folds, for ``criterion="cv"`` and for screening.
-        seed : int, default 0
-            Seeds the folds and every simulated quantity.
-
-        Returns
-        -------
-        WOCRResults
-        """
-        options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed
-        )
-        return WOCRResults(
-            self, run.fit_model(self._source, self._variant, options, cov_type, cov_kwds)
-        )

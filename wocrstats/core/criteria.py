@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -136,6 +136,21 @@ CRITERIA = {
         Criterion("cv", None, refits=True, logarithmic=False),
     )
 }
+
+
+def at_unit_scale(criterion: Criterion) -> Criterion:
+    """Return the criterion for a known error variance of 1: the loss replaces its logarithm."""
+    estimated = criterion.formula
+    if estimated is None or not criterion.logarithmic:
+        return criterion
+
+    def formula(t: Tally) -> Score:
+        # At this loss the logarithm is zero, which leaves the penalty.
+        neutral = np.full_like(t.loss, 1 if criterion.likelihood else t.nobs)
+        penalty = estimated(t._replace(loss=neutral))
+        return Score(t.loss + penalty.value, np.ones_like(t.loss), penalty.by_size)
+
+    return replace(criterion, formula=formula)
 
 
 def get_criterion(name: str) -> Criterion | None:

@@ -129,9 +129,10 @@ class Ridge(WeightCurve):
     ) -> Array:
         low, high = np.log(terrain.z[-1]), np.log(terrain.z[0])
         # Far outside the z's the criterion is nearly quadratic in lambda, so few points do.
-        below = np.array([18.0, 13, 9, 6] if terrain.saturated else [36.0, 26, 18, 13, 9, 6])
+        beyond = np.array([36.0, 26, 18, 13, 9, 6])
+        below = beyond[2:] if terrain.saturated else beyond  # there the criterion nears 0 / 0
         middle = np.arange(low - 4, high + 4, 0.3 * coarseness)
-        return np.concatenate([low - below, middle, high + np.array([6.0, 9, 13, 18])])
+        return np.concatenate([low - below, middle, high + beyond[::-1]])
 
 
 class Count(WeightCurve):
@@ -188,6 +189,16 @@ class Curve(WeightCurve):
             )
         object.__setattr__(self, "weight", weight)
         object.__setattr__(self, "parameters", listed)
+
+    def default_range(self, which: int, terrain: Terrain) -> Range:
+        ends = super().default_range(which, terrain)
+        wanted = next(filter(None, (self.check(which, end, True) for end in ends)), None)
+        if wanted or len(ends) != 2 or not ends[0] < ends[1]:
+            raise OptionError(
+                f"The search range of {self.parameters[which].name!r} is {ends!r}. It must be "
+                f"(lower, upper), each {wanted or 'a finite number'}."
+            )
+        return ends
 
     def _weights(self, z: Array, params: Sequence[Array]) -> Array:
         with np.errstate(over="ignore", under="ignore"):

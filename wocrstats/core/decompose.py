@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -19,6 +20,21 @@ _TIE = 1e-10  # singular values closer than this, relatively, have no directions
 
 def decompose(block: Block, layout: Layout) -> Basis:
     """Decompose rows held in memory."""
+    basis = _by_best_route(block, layout)
+    repeats = count_repeats(block, basis.principal)
+    return replace(basis, principal=replace(basis.principal, repeats=repeats)) if repeats else basis
+
+
+def count_repeats(block: Block, spectrum: Spectrum) -> int:
+    """Count the rows that repeat another, if they are at least half of the residual DF."""
+    df = spectrum.df_least_squares
+    if df == 0 or not spectrum.is_crowded or len(block.y) - len(np.unique(block.y)) < df / 2:
+        return 0
+    repeats = len(block.y) - len({row.tobytes() for row in np.column_stack([block.y, block.X])})
+    return min(repeats, df) if repeats >= df / 2 else 0
+
+
+def _by_best_route(block: Block, layout: Layout) -> Basis:
     n, p = block.X.shape
     if n <= p + 1:
         return _from_centred(*centre_rows(block, layout))
@@ -138,7 +154,7 @@ def _assemble(columns: Columns, unshrunk: Unshrunk, solution: gram.Solution) -> 
             "There is nothing to shrink: every predictor is constant, unpenalised, or a "
             "combination of unpenalised ones. Add a predictor that varies, or use statsmodels' OLS."
         )
-    if not 1e-60 < columns.y_norm < 1e60:
+    if columns.y_norm != 0 and not 1e-60 < columns.y_norm < 1e60:
         raise DataError(
             f"The response varies by about {columns.y_norm / columns.nobs**0.5:.1e}, which is "
             "beyond what its fourth powers can hold in double precision. Rescale it."

@@ -135,7 +135,8 @@ class Threshold(Expit):
         usual = (np.hstack([2 * z[:, :1], z]) + np.maximum(below, 0.0)) / 2
         # No threshold falls between tied components: the rung is left empty.
         tied = greatest - below <= _TIE * np.hstack([z[:, :1], z])
-        return np.where(tied, np.inf, np.nextafter(below, np.inf)), usual, greatest
+        least = np.hstack([np.nextafter(z, np.inf), -edge])
+        return np.where(tied, np.inf, least), usual, greatest
 
     def final(self, theta: Array) -> Array:
         return np.stack([np.full_like(theta[..., 0], np.inf), theta[..., 1]], axis=-1)

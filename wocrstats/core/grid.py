@@ -28,7 +28,12 @@ def _axis(problem: Problem, which: int, earlier: Array, coarseness: float) -> Ar
     return points[np.isfinite(points)]
 
 
-def build_grid(problem: Problem, coarseness: float = 1.0, cells: int | None = None) -> Grid:
+def build_grid(
+    problem: Problem,
+    coarseness: float = 1.0,
+    cells: int | None = None,
+    extra_rows: Array | None = None,
+) -> Grid:
     """Lay out a grid for a smooth curve of one or two parameters.
 
     `cells` thins the rows of a plane to about that many points times components.
@@ -41,6 +46,8 @@ def build_grid(problem: Problem, coarseness: float = 1.0, cells: int | None = No
         points[:, 0] = first
         return Grid(points, np.zeros(len(first), dtype=int))
     first = _axis(problem, 0, np.zeros(0), coarseness)
+    if extra_rows is not None:
+        first = np.union1d(first, np.clip(extra_rows, first[0], first[-1]))
     rows = [_axis(problem, 1, np.array([value]), coarseness) for value in first]
     if cells is not None and len(first) > 1:
         most = max(cells // (len(first) * len(problem.terrain.z)), 24)

@@ -8,13 +8,15 @@ import numpy as np
 
 from .criteria import CRITERIA
 from .curves import Terrain
+from .grid import build_grid
 from .problem import Domain, Problem
 from .search import minimize
 from .spectral import spectral_surface
 from .spectrum import Spectrum
 from .variants import RIDGE
 
-ENOUGH_DF = 10
+ENOUGH_DF = 10  # for the least-squares residuals to estimate the noise by themselves
+FEWEST_DF = 3  # for a fit's own residuals to do so, when least squares leaves none
 
 
 class Pilot(NamedTuple):
@@ -32,6 +34,7 @@ class RidgePrior(NamedTuple):
 
 
 def fit_ridge_prior(spectrum: Spectrum) -> RidgePrior:
+    spectrum = spectrum.without_repeats()
     z, contrasts = spectrum.d**2, spectrum.nobs - spectrum.n_fixed
     problem = Problem(
         spectrum=spectrum,
@@ -44,14 +47,21 @@ def fit_ridge_prior(spectrum: Spectrum) -> RidgePrior:
     )
     log_penalty = minimize(problem).theta[0, 0]
     penalty = np.exp(np.clip(log_penalty, np.log(z[-1]) - 36, np.log(z[0]) + 36))
+    if spectrum.df_least_squares == 0 and np.sum(penalty / (z + penalty)) < FEWEST_DF:
+        # REML can put the noise at zero on scant evidence. Weighting its likelihood by the
+        # residual DF keeps the estimate off that boundary.
+        points = build_grid(problem, 0.25).points
+        spare = np.sum(1 / (1 + z / np.exp(points)), axis=1)
+        values = problem.surface().values(points[None])[0] - 2 * np.log(spare)
+        penalty = np.exp(points[values.argmin(), 0])
     rest = penalty / (z + penalty)
     variance = float(spectrum.rss0 + rest @ spectrum.gamma**2) / contrasts
     return RidgePrior(variance, variance / penalty, spectrum.df_least_squares + rest.sum())
 
 
 def estimate_noise(spectrum: Spectrum) -> Pilot:
-    df = spectrum.df_least_squares
+    df = spectrum.df_least_squares - spectrum.repeats
     if df >= ENOUGH_DF:
         return Pilot(spectrum.rss0 / df, df, True)
     prior = fit_ridge_prior(spectrum)
-    return Pilot(prior.noise_variance, prior.df_resid, False)
+    return Pilot(prior.noise_variance, max(prior.df_resid, FEWEST_DF), False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -34,6 +34,9 @@ class Spectrum:
     d: Array  # (m,)
     gamma: Array  # (m,)
     rss0: float  # the least-squares residual sum of squares
+    # Rows that repeat another, response and all, if they make up most of the residual DF.
+    # They fit exactly, and so pass for evidence that there is no noise.
+    repeats: int = 0
 
     @property
     def rank(self) -> int:
@@ -43,6 +46,15 @@ class Spectrum:
     def df_least_squares(self) -> int:
         """Residual degrees of freedom with every weight at 1."""
         return self.nobs - self.n_fixed - self.rank
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether there are so many components that GCV and BIC drift toward interpolation."""
+        return self.rank > self.nobs / 5
+
+    def without_repeats(self) -> Spectrum:
+        spare = self.df_least_squares > self.repeats
+        return replace(self, nobs=self.nobs - self.repeats, rss0=self.rss0 * spare, repeats=0)
 
     @property
     def total(self) -> float:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..exceptions import OptionError, _suggest
-from .criteria import CRITERIA, Criterion, get_criterion
+from .criteria import Criterion
 from .curves import Terrain
 from .orderings import DEFAULT_KRYLOV_LENGTH
 from .parameters import Range
@@ -51,22 +52,6 @@ class Tuned(NamedTuple):
     @property
     def edf(self) -> float:
         return float(self.component_df.sum())
-
-
-def is_crowded(spectrum: Spectrum) -> bool:
-    return spectrum.rank > spectrum.nobs / 5
-
-
-def choose_criterion(name: str, variant: Variant, spectrum: Spectrum) -> Criterion:
-    """Resolve "auto", and check that the criterion suits the variant."""
-    criterion = get_criterion(name)
-    if criterion is None:
-        # The small-sample corrections need a few rows to spare even for the empty fit.
-        crowded = is_crowded(spectrum) and spectrum.nobs - spectrum.n_fixed > 3
-        criterion = get_criterion(variant.crowded_criterion if crowded else variant.criterion)
-    criterion = criterion or CRITERIA["gcv"]
-    criterion.check(variant)
-    return criterion
 
 
 def _number(value: object, what: str) -> float:
@@ -144,15 +129,12 @@ def pose(
         low, high = ranges[ordering.setting.name]
         settings = tuple(sorted({low, high, *(value for value in settings if low < value < high)}))
 
-    known: list[float] = []
-
+    @cache
     def unit() -> float:
-        if not known:
-            known.append(estimate_noise(principal or spectrum).variance)
-        return known[0]
+        return estimate_noise(principal or spectrum).variance if ordering.z_is_energy else 1.0
 
     z = ordering.components(spectrum.d, spectrum.observed, limit, settings[0]).z[0]
-    terrain = Terrain(z, unit if ordering.z_is_energy else _one, spectrum.df_least_squares == 0)
+    terrain = Terrain(z, unit, spectrum.df_least_squares == 0)
     ends = np.array(
         [
             parameter._to_search(
@@ -161,8 +143,6 @@ def pose(
             for i, parameter in enumerate(curve.parameters)
         ]
     )
-    if np.isnan(ends).any() or np.any(ends[:, 0] > ends[:, 1]):
-        raise OptionError(f"A search range of {variant.name} is not of the form (lower, upper).")
     domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
     return Problem(
         spectrum,
@@ -175,10 +155,6 @@ def pose(
         limit,
         settings,
     )
-
-
-def _one() -> float:
-    return 1.0
 
 
 def tune(problem: Problem, request: Request) -> Tuned:

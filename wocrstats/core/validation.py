@@ -63,10 +63,17 @@ class _LeaveOneOutSurface(Surface):
         return np.einsum("bgn,bgn->bg", errors, errors) / errors.shape[-1]
 
 
-def assign_folds(nobs: int, count: int, seed: int) -> list[Array]:
-    """Return the rows that each fold holds out."""
-    order = np.random.default_rng(seed).permutation(nobs)
-    return [np.sort(rows) for rows in np.array_split(order, min(count, nobs))]
+def assign_folds(block: Block, count: int, seed: int) -> list[Array]:
+    """Return the rows that each fold holds out: the same rows, however the data are ordered."""
+    order = np.argsort(block.y, kind="stable")
+    if np.any(np.diff(block.y[order]) == 0):
+        # Ties go by the row's distance from the centre, which has no units or column order.
+        center, spread = block.X.mean(axis=0), np.ptp(block.X, axis=0)
+        spread[spread == 0] = np.inf
+        parts = [np.abs((part.X - center) / spread).mean(axis=1) for part in block.split()]
+        order = np.lexsort((np.concatenate(parts), block.y))
+    order = np.random.default_rng(seed).permutation(order)
+    return [np.sort(rows) for rows in np.array_split(order, min(count, len(order)))]
 
 
 def other_rows(nobs: int, held_out: Array) -> Array:

@@ -54,6 +54,9 @@ class Variant:
         if not isinstance(self.ordering, Ordering):
             look_up(self.ordering, NAMED_ORDERINGS, "ordering")
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Variant:
+        return self  # it is immutable, and the built-in ones are compared by identity
+
     @property
     def _ordering(self) -> Ordering:
         if isinstance(self.ordering, Ordering):

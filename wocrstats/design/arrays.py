@@ -1,6 +1,6 @@
 """A design from a response and a matrix or table of predictors."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -36,6 +36,7 @@ def from_arrays(
     missing: str = "raise",
     fit_intercept: bool = True,
     binary_response: bool = False,
+    reserved: Sequence[str] = (),
 ) -> Design:
     """Check a response and its predictors. A table's text columns become dummies."""
     y, name, index = read_endog(endog)
@@ -53,8 +54,9 @@ def from_arrays(
             y = take_rows(y, _match_indexes(index, frame.index))
         rows = Rows(n, frame.index, frame)
         used = list(range(frame.shape[1]))
-        if is_name(weights) and weights in frame.columns:
-            used.remove(frame.columns.get_loc(weights))
+        for label in {*reserved, *([weights] if is_name(weights) else [])}:
+            if label in frame.columns:
+                used.remove(frame.columns.get_loc(label))
     else:
         X = _read_exog(exog)
         _check_lengths(n, X.shape)

@@ -1,6 +1,6 @@
 """A design from a formula and a table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..exceptions import FormulaError
@@ -23,12 +23,16 @@ def from_formula(
     missing: str = "drop",
     fit_intercept: bool = True,
     binary_response: bool = False,
+    reserved: Sequence[str] = (),
 ) -> Design:
-    """Evaluate a formula on a table. Names that are not columns are sought in `namespace`."""
+    """Evaluate a formula on a table. Names that are not columns are sought in `namespace`.
+
+    The dot leaves out the `reserved` columns, which have another use.
+    """
     frame = as_frame(data, "data")
     check_unique(frame.columns)
     scope = Scope(frame.columns.tolist(), len(frame), namespace)
-    plan = read_plan(formula, scope, weights, fit_intercept, binary_response)
+    plan = read_plan(formula, scope, weights, fit_intercept, binary_response, reserved)
     rows = Rows(len(frame), frame.index, frame)
     if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
         frame = frame.copy(deep=False)
@@ -41,7 +45,12 @@ def from_formula(
 
 
 def read_plan(
-    formula: str, scope: Scope, weights: Any, fit_intercept: bool, binary_response: bool = False
+    formula: str,
+    scope: Scope,
+    weights: Any,
+    fit_intercept: bool,
+    binary_response: bool = False,
+    reserved: Sequence[str] = (),
 ) -> Plan:
     """Work out the response and the terms, from the columns' names alone."""
     left, right = split(formula)
@@ -51,8 +60,8 @@ def read_plan(
         response = Factor(target, scope.expressions[target])
     else:
         response = Factor(scope.spelling.get(target, labels[target]), labels[target])
-    reserved = [*response.columns, weights] if is_name(weights) else response.columns
-    taken = {scope.position.get(label) for label in reserved}
+    others = [*response.columns, *reserved, *([weights] if is_name(weights) else [])]
+    taken = {scope.position.get(label) for label in others}
     dot = [i for i in range(len(labels)) if i not in taken] if "." in right else []
     named: set[Key] = set()
 

@@ -5,18 +5,20 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Generic, TypeVar
 
 from ..core.spectrum import Array
 from ..core.variants import Variant
 from ..exceptions import _suggest
-from ..fitting import state
+from ..fitting import run, state
+from ..fitting.options import FitOptions
 from ..fitting.source import Source
 from .base import coefficient_names
 from .saving import CopiesAttributes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Results = TypeVar("Results")
 
 
 def suggests_keywords(function: Function) -> Function:
@@ -97,3 +99,59 @@ class Model(CopiesAttributes):
             self.formula or f"{self.endog_names} on {len(self._source.encoder.names)} predictors"
         )
         return f"<{type(self).__name__} {self.variant}: {terms}>"
+
+
+class LeastSquaresModel(Model, Generic[Results]):
+    _results: Callable[..., Results]
+
+    @suggests_keywords
+    def fit(
+        self,
+        criterion: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        max_components: int | None = None,
+        intercept_df: float = 1,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        cv_folds: int = 10,
+        seed: int = 0,
+    ) -> Results:
+        """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
+
+        Parameters
+        ----------
+        criterion : str, default "auto"
+            ``"gcv"``, ``"aic"``, ``"bic"``, ``"aicc"``, ``"bicc"``, ``"mbic"``, ``"ebic"``,
+            ``"reml"``, ``"loo"`` or ``"cv"``. ``"auto"`` is GCV, or BIC for the threshold
+            variants, until the rank passes a fifth of the rows; then it is one that resists
+            interpolation.
+        fixed : dict, optional
+            Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned.
+        bounds : dict, optional
+            Ranges that replace the default ones, such as ``{"a": (0.001, 200)}``.
+        max_components : int, optional
+            Give weight only to this many components, the first in the variant's ordering.
+        intercept_df : float, default 1
+            The DF that the criterion charges for the intercept. The paper charges 0.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+            The errors' covariance, for the inference on both tuning and coefficients.
+        cov_kwds : dict, optional
+            ``groups`` (values or a column name) for ``"cluster"``; ``maxlags`` and optionally
+            ``kernel`` for ``"HAC"``; optionally ``use_correction`` for either.
+        cv_folds : int, default 10
+            The number of folds, for ``criterion="cv"`` and for screening.
+        seed : int, default 0
+            Seeds the folds and every simulated quantity.
+
+        Returns
+        -------
+        WOCRResults or KernelWOCRResults
+        """
+        options = FitOptions.checked(
+            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed
+        )
+        return self._results(
+            self, run.fit_model(self._source, self._variant, options, cov_type, cov_kwds)
+        )

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
-from ..core.tuning import is_crowded
 from ..fitting.fit import Fit
 from ..fitting.run import safer_criterion
 from ..fitting.source import Source
@@ -30,7 +29,7 @@ def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
     shrunk, aliased = np.count_nonzero(basis.multiplier), np.flatnonzero(basis.aliased)
     which = "the coefficients"
     if len(aliased) < shrunk:
-        which = f"the coefficients of {listing([names[j] for j in aliased], 3)}"
+        which = f"the coefficients of {listing([names[int(j)] for j in aliased], 3)}"
     return (
         f"The {shrunk} shrunk predictors have rank {basis.principal.rank}. For {which}, only the "
         "projection on the span of the rows is estimable. Their errors and intervals are about "
@@ -38,12 +37,16 @@ def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
     )
 
 
-def data_notes(source: Source, basis: Basis) -> Iterator[str]:
-    names, columns = source.encoder.names, basis.columns
+def row_notes(source: Source) -> Iterator[str]:
     if source.n_missing:
         rows = "1 row" if source.n_missing == 1 else f"{source.n_missing} rows"
         yield f"Dropped {rows} with missing values."
     yield from source.notes
+
+
+def data_notes(source: Source, basis: Basis) -> Iterator[str]:
+    names, columns = source.encoder.names, basis.columns
+    yield from row_notes(source)
     if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
         yield f"Constant, and so given a slope of 0: {listing(constant)}."
     if unpenalized := [names[j] for j in basis.unshrunk.positions]:
@@ -57,18 +60,11 @@ def data_notes(source: Source, basis: Basis) -> Iterator[str]:
 
 
 def _criterion_notes(fit: Fit) -> Iterator[str]:
-    usual, spectrum = fit.variant.criterion, fit.spectrum
-    if (
-        fit.options.criterion != "auto"
-        or fit.criterion.name == usual
-        or fit.sandwich.status == "fixed"
-    ):
-        return
-    if fit.source.screen is None and is_crowded(spectrum):
+    if fit.criterion_reason and fit.sandwich.status != "fixed":
+        usual = fit.variant.criterion
         yield (
-            f"{criterion_label(fit.criterion.name)} replaces {criterion_label(usual)} because the "
-            f"rank ({spectrum.rank}) is over a fifth of the rows, where {criterion_label(usual)} "
-            f"drifts toward interpolation. Pass criterion={usual!r} to insist on it."
+            f"{criterion_label(fit.criterion.name)} replaces {criterion_label(usual)} because "
+            f"{fit.criterion_reason}. Pass criterion={usual!r} to insist on it."
         )
 
 
@@ -96,8 +92,9 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
             "spans them all. See plot_criterion()."
         )
     if not fit.pilot.from_least_squares and not fit.is_exact:
+        spare = fit.spectrum.df_least_squares - fit.spectrum.repeats
         yield (
-            f"Least squares leaves {fit.spectrum.df_least_squares} residual degrees of freedom, so "
+            f"Least squares leaves {spare} residual degrees of freedom, so "
             "the noise level behind the tuning's intervals comes from a ridge fit by REML."
         )
 

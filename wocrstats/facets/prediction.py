@@ -125,7 +125,7 @@ class Prediction(Facet):
         return self._fit.source.predict(exog, self._fit.form, self._fit.slopes)
 
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "mse"
+        self, exog: Any = None, *, weights: Any = None, kind: str = "auto"
     ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation.
 
@@ -136,8 +136,10 @@ class Prediction(Facet):
         weights : float or array of shape (k,), optional
             The rows' observation weights, which set their error variance. By default 1 for new
             rows, and their own for the training rows.
-        kind : str, default "mse"
-            The coefficients' covariance to use; see `cov_params`.
+        kind : str, default "auto"
+            One of the kinds of `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a
+            fifth of the rows. Beyond that, where ``"mse"`` is far too wide for prediction, the
+            error is the one that a ridge fit by REML expects.
 
         Returns
         -------
@@ -148,12 +150,12 @@ class Prediction(Facet):
             block = source.block("intervals at the training rows")
             X, index, weights = block.X, source.index, block.weights if weights is None else weights
         else:
-            X, index = source.transform(exog, fit.form)
-        variance = fit.mean_variance(X, choice(kind, "kind", KINDS))
-        noise = fit.noise[0] / (1.0 if weights is None else _new_weights(weights, len(X)))
+            X, index = source.encoder.transform(exog)
+        variance, noise, df = fit.prediction_error(X, choice(kind, "kind", ("auto", *KINDS)))
+        noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))
         mean = fit.basis.predict(X, fit.slopes)
         return PredictionResults(
-            mean, np.sqrt(variance), np.sqrt(variance + noise), fit.df_inference, index
+            mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index
         )
 
     def get_influence(self) -> Influence:

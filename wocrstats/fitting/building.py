@@ -31,6 +31,7 @@ class Treatment:
     rotation: str | None = None
     n_rotated: int | None = None
     screen: int | str | None = None
+    takes_dask: bool = True
 
     def __post_init__(self) -> None:
         self.standardize = flag(self.standardize, "standardize")
@@ -99,7 +100,7 @@ def _from_dask(first: Any, table: Any, treatment: Treatment, **reading: Any) -> 
 def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: Any) -> Source:
     """`reading` holds the arguments of `design.from_arrays`."""
     flag(reading["fit_intercept"], "fit_intercept")
-    if design.is_dask(exog):
+    if treatment.takes_dask and design.is_dask(exog):
         return _from_dask(endog, exog, treatment, is_formula=False, **reading)
     found = design.from_arrays(endog, exog, **reading)
     return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)
@@ -108,7 +109,7 @@ def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: A
 def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading: Any) -> Source:
     """`reading` holds the arguments of `design.from_formula`."""
     flag(reading["fit_intercept"], "fit_intercept")
-    if design.is_dask(data):
+    if treatment.takes_dask and design.is_dask(data):
         return _from_dask(formula, data, treatment, is_formula=True, **reading)
     found = design.from_formula(formula, data, **reading)
     return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)

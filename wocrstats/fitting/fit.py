@@ -12,7 +12,7 @@ import numpy as np
 from ..core.basis import Basis
 from ..core.criteria import Criterion
 from ..core.curves import Ridge
-from ..core.pilot import Pilot, RidgePrior, estimate_noise, fit_ridge_prior
+from ..core.pilot import FEWEST_DF, Pilot, RidgePrior, estimate_noise, fit_ridge_prior
 from ..core.problem import Problem
 from ..core.spectrum import Array, Spectrum
 from ..core.tuning import Tuned
@@ -38,6 +38,7 @@ class Fit:
     criterion: Criterion
     form: Any
     tuned: Tuned
+    criterion_reason: str = ""  # why "auto" departed from the variant's usual criterion
     cov_type: str = "nonrobust"
     robust: RobustSums | None = None
     # What has been worked out of the tuning's uncertainty. It is saved, so that a loaded fit
@@ -90,14 +91,15 @@ class Fit:
     def interpolates(self) -> bool:
         """Whether the fit has spent nearly all the rows' degrees of freedom."""
         spectrum = self.spectrum
-        return spectrum.rank > spectrum.nobs / 2 and self.df_resid < max(0.05 * spectrum.nobs, 0.99)
+        spare = self.df_resid - spectrum.repeats
+        return spectrum.rank > spectrum.nobs / 2 and spare < max(0.05 * spectrum.nobs, 0.99)
 
     @property
     def is_exact(self) -> bool:
         """Whether the predictors give the response to within round-off, with rows to spare."""
         spectrum = self.spectrum
         floor = max(2 * self.basis.columns.y_round_off, 1e-22 * spectrum.total)
-        return spectrum.df_least_squares > 0 and spectrum.rss0 <= floor
+        return spectrum.df_least_squares > spectrum.repeats and spectrum.rss0 <= floor
 
     @property
     def is_screened(self) -> bool:
@@ -164,7 +166,9 @@ class Fit:
     @cached_property
     def noise(self) -> tuple[float, float]:
         """The error variance behind the coefficients' covariance, and its degrees of freedom."""
-        if not self.df_resid >= 1 - 1e-9:
+        repeats = self.spectrum.repeats
+        fewest = FEWEST_DF if self.spectrum.df_least_squares == repeats else 1 - 1e-9
+        if not self.df_resid - repeats >= fewest:
             return self.pilot.variance, self.pilot.df
         if self.variant._ordering.linear or np.all(self.tuned.kept == 1):
             return self.scale, self.df_resid
@@ -189,7 +193,7 @@ class Fit:
         """The prior variance of a scaled slope: ridge's own if it has one, else by REML."""
         if isinstance(self.variant.curve, Ridge) and self.variant._ordering.linear:
             penalty = self.tuned.params[0]
-            if penalty > 0 and self.df_resid >= 1:
+            if penalty > 0 and self.noise[0] == self.scale:
                 return self.noise[0] / penalty
         return self.prior.slope_variance
 
@@ -210,11 +214,22 @@ class Fit:
     def _sampling_covariance(self) -> Covariance:
         return coefficients.with_tuning_response(self.inference, self.coordinate_noise)
 
-    def mean_variance(self, X: Array, kind: str) -> Array:
-        """Return the squared error (k,) expected of the fitted mean at each row."""
-        covariance = self.covariance(kind)
-        outside = covariance.outside
-        if kind == "mse" and not self.basis.estimable:  # the slopes there are all bias
-            outside = self.prior.slope_variance
+    def prediction_error(self, X: Array, kind: str) -> tuple[Array, float, float]:
+        """Return the fitted mean's squared error (k,) at each row, the noise's variance, and DF."""
+        self.require_inference("prediction interval")
+        (noise, _), df, spectrum = self.noise, self.df_inference, self.spectrum
+        is_least_squares = np.all(self.tuned.kept == 1) and spectrum.df_least_squares > 0
+        if kind == "auto" and spectrum.is_crowded and not is_least_squares:
+            noise = self.prior.noise_variance
+            omega = self.coordinate_noise * (1.0 if self.robust else noise / self.noise[0])
+            covariance = coefficients.expected_error(self.tuned.kept, omega, spectrum, self.prior)
+            # The prior's part of the error is estimated from all the rows, however few DF remain.
+            df = df if self.robust else max(self.prior.df_resid, spectrum.nobs / 2)
+        else:
+            covariance = self.covariance("mse" if kind == "auto" else kind)
+            if kind in ("auto", "mse") and not self.basis.estimable:  # out there, all is bias
+                covariance = covariance._replace(outside=self.prior.slope_variance)
         variance = covariance.quadratic(self.basis.scores(X))
-        return variance + outside * self.basis.outside(X) if outside else variance
+        if covariance.outside:
+            variance += covariance.outside * self.basis.outside(X)
+        return variance, noise, df

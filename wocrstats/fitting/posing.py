@@ -29,7 +29,7 @@ def pose_problem(
     if criterion.formula is None:
         block = source.block(f"criterion={criterion.name!r}")
         if criterion.refits:
-            folds = assign_folds(len(block.y), options.cv_folds, options.seed)
+            folds = assign_folds(block, options.cv_folds, options.seed)
             surface = CrossValidation(
                 basis, block, folds, source.decomposer(form), tracker("cross-validation")
             )

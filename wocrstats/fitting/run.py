@@ -5,8 +5,10 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+from ..core.auto import choose_criterion
 from ..core.criteria import CRITERIA, Criterion
-from ..core.tuning import choose_criterion, tune
+from ..core.rows import ArrayRows
+from ..core.tuning import tune
 from ..core.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError
 from ..inference.robust import check_cov_options, robust_sums
@@ -51,8 +53,11 @@ def _tune_screened(source: Source, variant: Variant, options: FitOptions) -> Fit
 def tune_model(source: Source, variant: Variant, options: FitOptions) -> Fit:
     if source.screen is not None:
         return _tune_screened(source, variant, options)
-    criterion = choose_criterion(options.criterion, variant, source.basis().spectrum)
-    return tune_form(source, None, variant, criterion, options)
+    has_rows = isinstance(source.rows, ArrayRows)
+    choice = choose_criterion(options.criterion, variant, source.basis().principal, has_rows)
+    fit = tune_form(source, None, variant, choice.criterion, options)
+    fit.criterion_reason = choice.reason
+    return fit
 
 
 def fit_model(
@@ -76,7 +81,7 @@ def fit_model(
 
 def safer_criterion(fit: Fit) -> str:
     """Name a criterion that resists interpolation."""
-    usual = fit.variant.crowded_criterion
+    usual = "cv" if fit.basis.principal.repeats else fit.variant.crowded_criterion
     return usual if usual != fit.criterion.name else "aicc" if usual != "aicc" else "cv"
 
 

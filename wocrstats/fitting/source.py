@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ class Source:
     # Matches per-row values, or a column's name, to the rows in use. It is not saved.
     aligner: Callable[[Any, str], Array] | None = None
     bases: dict[Any, Basis] = field(default_factory=dict)
+
+    predicts_lazily: ClassVar[bool] = True
 
     @classmethod
     def from_design(cls, design: Design, recipe: Recipe, screen: int | str | None = None) -> Source:
@@ -106,17 +108,13 @@ class Source:
         rows = self.live_rows("a decomposition")
         return self.decomposer(form)(rows.in_memory("the decomposition"))
 
-    def transform(self, new: Any, form: Any = None) -> tuple[Array, pd.Index | None]:
-        return self.encoder.transform(new)
-
     def lazy_fit(self, form: Any, slopes: Array, residuals: bool = False) -> Any:
         """Return the fitted values or residuals as a Dask collection, if the rows are in one."""
         return None
 
     def predict(self, new: Any, form: Any, slopes: Array) -> Any:
         """Return the fit at new rows, or with None at the training rows."""
-        # A subclass with a transform of its own is not linear in the encoded rows.
-        if is_dask(new) and type(self).transform is Source.transform:
+        if is_dask(new) and self.predicts_lazily:
             from .partitioned import predict_lazily  # it imports Dask
 
             return predict_lazily(self.encoder, new, self.basis(form), slopes)
@@ -125,7 +123,7 @@ class Source:
                 return lazy
             X, index = self.block("fitted values").X, self.index
         else:
-            X, index = self.transform(new, form)
+            X, index = self.encoder.transform(new)
         return labelled(self.basis(form).predict(X, slopes), index)
 
 

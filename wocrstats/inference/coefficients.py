@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.basis import Basis
-from ..core.spectrum import Array, Draws
+from ..core.pilot import RidgePrior
+from ..core.spectrum import TINY, Array, Draws, Spectrum
 from ..exceptions import NotAvailableError
 from .intervals import BOOTSTRAP_REPS, TuningInference
 from .resampling import replicate
@@ -76,6 +77,18 @@ def mean_squared_error(
     return conditional.plus((1 - kept) ** 2 * np.maximum(gamma**2, variances))
 
 
+def expected_error(kept: Array, noise: Array, spectrum: Spectrum, prior: RidgePrior) -> Covariance:
+    """Return the fit's squared error as it is expected if the slopes come from ridge's prior.
+
+    It is right on average over the rows, which is what prediction needs. Guarding every
+    direction, as `mean_squared_error` does, is dominated by those that the rows barely span.
+    """
+    signal = prior.slope_variance * spectrum.d**2
+    trust = signal / (signal + prior.noise_variance)
+    about_truth = posterior(trust, noise, prior.noise_variance, prior.slope_variance)
+    return about_truth.plus(((kept - trust) * spectrum.gamma) ** 2)
+
+
 def posterior(kept: Array, noise: Array, scale: float, slope_variance: float) -> Covariance:
     """Return scale * W, in a form that also holds when the noise is not spherical."""
     if kept.min() < 0 or kept.max() > 1 + 1e-9:
@@ -122,9 +135,14 @@ def with_tuning_response(inference: TuningInference, noise: Array) -> Covariance
     )
     by_gamma = ((up - down) / (2 * nudges[:, None])).T
 
-    draws = law.draw(gamma, 200, np.random.default_rng(inference.seed), even=True)
-    from_residuals = np.atleast_2d(
-        np.cov(gradients(draws._replace(gamma=np.tile(gamma, (200, 1)))).T)
-    )
+    if rows is None:
+        rss0 = problem.spectrum.rss0 * np.array([1 + 1e-4, 1 - 1e-4])
+        up, down = gradients(Draws(np.tile(gamma, (2, 1)), rss0))
+        by_rss0 = (up - down) / (np.ptp(rss0) + TINY)
+        from_residuals = np.outer(by_rss0, by_rss0) * law.rss0_variance
+    else:
+        draws = law.draw(gamma, 200, np.random.default_rng(inference.seed))
+        redrawn = gradients(draws._replace(gamma=np.tile(gamma, (200, 1))))
+        from_residuals = np.atleast_2d(np.cov(redrawn.T))
     total = propagate(_full(tuned.jacobian) + by_gradient @ by_gamma, noise)
     return total.plus(by_gradient @ from_residuals @ by_gradient.T)

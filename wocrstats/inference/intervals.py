@@ -19,6 +19,7 @@ from .sandwich import Sandwich, sandwich, trade_off
 from .variation import Variation, variation_of
 
 BOOTSTRAP_REPS = 1000
+_WIDEST_REGION = 14  # in standard errors; a quadratic criterion's region spans about 10
 
 
 class Intervals(NamedTuple):
@@ -52,8 +53,9 @@ class TuningInference:
         found = sandwich(self.branch, self.tuned, self._variation)
         if found.status == "interior" and len(self.problem.domain.free) > 1:
             # Curvature at the optimum says nothing of a long valley just beyond it.
-            patch, critical = self.region(0.05)[0], self.law.critical_value(0.05)
-            if np.any(patch.upper - patch.lower > 6 * critical * np.sqrt(found.cov.diagonal())):
+            patch, errors = self.region(0.05)[0], np.sqrt(found.cov.diagonal())
+            bounded = np.isfinite(patch.upper - patch.lower).all()
+            if not bounded or np.any(np.ptp(patch.points, axis=0) > _WIDEST_REGION * errors):
                 return trade_off(self.problem)
         if found.status == "fixed" and self.problem.is_tuned:
             return found._replace(status="discrete", reason="The tuning is chosen from a grid.")
@@ -61,7 +63,8 @@ class TuningInference:
 
     def replicates(self, reps: int, seed: int | None = None, track: Tracker = iter) -> Replicates:
         seed = self.seed if seed is None else seed
-        return replicate(self.problem, self.law, self.law.denoised(), reps, seed, track)
+        center = self.law.denoised(by_size=self.problem.ordering.z_is_energy)
+        return replicate(self.problem, self.law, center, reps, seed, track)
 
     def natural(self, theta: Array, setting: Array) -> Array:
         return self.problem.reported(theta, setting, self.tuned.params)

@@ -66,20 +66,25 @@ class NoiseLaw:
         values, vectors = np.linalg.eigh(self.omega)
         return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
-    def denoised(self) -> Array:
+    def denoised(self, by_size: bool) -> Array:
         """Return gamma with the noise's energy taken out, as the truth of a bootstrap world.
 
         Redrawing about gamma itself would count the noise twice, and every replicate would
-        shrink too little. Each squared t-ratio loses the same amount, or all that it has, and
-        the losses sum to m.
+        shrink too little. Each squared t-ratio owes 1. What a small one cannot pay falls on its
+        neighbours in the order of d or, `by_size`, on all the others equally.
         """
         ratios, m = self.spectrum.gamma**2 / (self.variances + 1e-300), self.spectrum.rank
-        rising = np.sort(ratios)
-        cuts = (m - np.concatenate([[0.0], np.cumsum(rising[:-1])])) / np.arange(m, 0, -1)
-        cut = cuts[cuts <= rising][:1]
-        if len(cut) == 0:
-            return np.zeros(m)
-        return np.sqrt(np.maximum(self.spectrum.gamma**2 - cut * self.variances, 0.0))
+        if by_size:
+            rising = np.sort(ratios)
+            cuts = (m - np.concatenate([[0.0], np.cumsum(rising[:-1])])) / np.arange(m, 0, -1)
+            paid = np.minimum(ratios, np.append(cuts[cuts <= rising], np.inf)[0])
+        else:
+            # The cap keeps a huge ratio from swamping the running sums.
+            capped = np.minimum(ratios, 4.0 * m)
+            running = np.concatenate([[0.0], np.cumsum(capped - 1)])
+            rising = np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]
+            paid = capped - np.diff(rising) / 2
+        return np.sqrt(np.maximum(self.spectrum.gamma**2 - paid * self.variances, 0.0))
 
     def draw(
         self, center: Array, count: int, rng: np.random.Generator, even: bool = False

@@ -22,6 +22,8 @@ from .variation import Variation
 
 _PLANE_COARSENESS = 2.0
 _PLANE_CELLS = 60_000
+_NEAR_ROWS = np.array([-0.6, -0.25, 0.0, 0.25, 0.6])  # in natural steps from the estimate
+_NEAR_POINTS = np.array([-3.0, -1.5, -0.5, 0.0, 0.5, 1.5, 3.0])
 # Beside the score test, which sets the level, the excess test should reject only the far-off.
 _PRUNING_SLACK = 1.25
 _EDGE = 0.01  # a margin this small is on the edge
@@ -112,13 +114,15 @@ class _Inverter:
             near = np.clip(self.theta, points[0], points[-1])[None]
             near_row = np.zeros(1, dtype=int)
         else:
-            points, row = build_grid(problem, _PLANE_COARSENESS, _PLANE_CELLS)
-            self.rows, offsets = np.unique(points[:, 0]), np.linspace(-3, 3, 7)
             chart = Chart.at(self.variation.surface, self.theta[None])
+            extra = self.theta[0] + chart.steps[0, 0] * _NEAR_ROWS
+            points, row = build_grid(problem, _PLANE_COARSENESS, _PLANE_CELLS, extra)
+            self.rows = np.unique(points[:, 0])
             across = (self.rows - self.theta[0]) / chart.steps[0, 0]
-            moves = np.column_stack([np.repeat(across, 7), np.tile(offsets, len(across))])
-            near = np.clip(chart.theta(moves[None])[0], problem.domain.lower, problem.domain.upper)
-            near_row = np.repeat(np.arange(len(across)), 7)
+            moves = np.stack(np.meshgrid(across, _NEAR_POINTS, indexing="ij"), axis=-1)
+            near = chart.theta(moves.reshape(1, -1, 2))[0]
+            near = np.clip(near, problem.domain.lower, problem.domain.upper)
+            near_row = np.repeat(np.arange(len(across)), len(_NEAR_POINTS))
             near[:, 0] = self.rows[near_row]
         points, row = np.vstack([points, near]), np.concatenate([row, near_row])
         order = np.lexsort((points[:, which], row))

@@ -1,0 +1,135 @@
+"""Penalised iteratively reweighted least squares, on a basis's scores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..exceptions import DataError
+from .spectrum import Array
+
+_MOST_STEPS = 100
+
+
+class Solved(NamedTuple):
+    coordinates: Array  # (q + m,)
+    eta: Array  # (n,) the offset included
+    deviance: float
+    penalty: float
+    information: Array  # (q + m, q + m) at unit scale
+    posterior: Array  # (q + m, q + m) the inverse of information + penalty
+    log_det: float  # of that sum, over the penalty's own
+    converged: bool
+
+    @property
+    def df(self) -> float:
+        return float(np.sum(self.posterior * self.information))
+
+
+def mean_of(family: Any, eta: Array) -> Array:
+    with np.errstate(over="ignore"):  # a link's inverse overflows on its way to 0
+        return family.link.inverse(eta)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A response and its family, which has the methods of statsmodels' families."""
+
+    family: Any
+    y: Array
+    weights: Array
+    offset: Array
+
+    def deviance(self, eta: Array) -> float:
+        """Return the deviance, or inf where the means are not possible ones."""
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(eta)
+            variance = self.family.variance(mean)
+            value = float(self.family.deviance(self.y, mean, self.weights))
+        # Where the variance vanishes at zero, a mean on the far side is out of bounds.
+        bounded = self.family.variance(np.array([0.0]))[0] < 1e-8
+        possible = np.all(variance > 0) and not (bounded and np.any(mean < 0))
+        return value if possible and np.isfinite(value) else np.inf
+
+    def working(self, eta: Array) -> tuple[Array, Array]:
+        """Return the working response, without the offset, and the working weights."""
+        with np.errstate(all="ignore"):
+            mean = self.family.link.inverse(eta)
+            slope = self.family.link.deriv(mean)
+            weights = self.weights / (slope**2 * self.family.variance(mean))
+        return eta - self.offset + (self.y - mean) * slope, np.maximum(weights, 1e-300)
+
+    def solve(self, scores: Array, kept: Array, rest: Array, start: Array | None = None) -> Solved:
+        """Minimise deviance + sum(rest / kept * coordinate**2), from a guess at eta.
+
+        `kept` and `rest` (m,) belong to the last m columns. Solving for coordinate / sqrt(kept)
+        makes a weight of 0 as ordinary as any other.
+        """
+        q = scores.shape[1] - len(kept)
+        gain, ridge = (
+            np.sqrt(np.concatenate([np.ones(q), kept])),
+            np.concatenate([np.zeros(q), rest]),
+        )
+        design = scores * gain
+        eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
+        solution, value, converged = None, np.inf, False
+        for _ in range(_MOST_STEPS):
+            z, weights = self.working(eta)
+            weighted = design.T * weights
+            target = _inverse(weighted @ design + np.diag(ridge))[0] @ (weighted @ z)
+            new, new_value = self._step(design, ridge, solution, target, value)
+            new_eta = design @ new + self.offset
+            # A separated fit's deviance settles while its coefficients still run away.
+            converged = solution is not None and np.abs(new_eta - eta).max() <= 1e-9 * (
+                np.abs(eta).max() + 1e-30
+            )
+            solution, value, eta = new, new_value, new_eta
+            if converged:
+                break
+        assert solution is not None
+        information = (scores.T * self.working(eta)[1]) @ scores
+        inverse, log_det = _inverse(information * gain * gain[:, None] + np.diag(ridge))
+        with np.errstate(divide="ignore"):
+            log_det -= float(np.log(rest).sum())
+        posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
+        return Solved(
+            gain * solution,
+            eta,
+            value - penalty,
+            penalty,
+            information,
+            posterior,
+            log_det,
+            bool(converged),
+        )
+
+    def _step(
+        self, design: Array, ridge: Array, old: Array | None, new: Array, value: float
+    ) -> tuple[Array, float]:
+        """Halve the step until it is possible and no worse."""
+        if old is None:  # fall back on a fit near the mean
+            level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
+            old = np.linalg.lstsq(design[:, :1], np.full(len(design), level), rcond=None)[0]
+            old = np.concatenate([old, np.zeros(len(new) - 1)])
+        for _ in range(40):
+            found = self.deviance(design @ new + self.offset) + float(ridge @ new**2)
+            if np.isfinite(found) and found <= value + 1e-11 * abs(value):
+                return new, found
+            new = (new + old) / 2
+        if np.isfinite(value):
+            return old, value
+        raise DataError(
+            "No coefficients were found that give every row a possible mean under the "
+            f"{type(self.family.link).__name__} link. Use another link, such as Log."
+        )
+
+
+def _inverse(matrix: Array) -> tuple[Array, float]:
+    """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
+    size = np.sqrt(matrix.diagonal())
+    scaled = matrix / size / size[:, None] + 1e-14 * np.eye(len(size))
+    return np.linalg.inv(scaled) / size / size[:, None], np.linalg.slogdet(scaled)[1] + 2 * np.log(
+        size
+    ).sum()

@@ -1,0 +1,165 @@
+"""Kernels, and the basis of a centred kernel matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import OptionError
+from .basis import Basis, Unshrunk
+from .columns import Layout
+from .decompose import centre_rows, count_repeats
+from .rows import Block
+from .spectrum import Array, Spectrum
+
+_RANK_CUT = 1e-11  # relative to the largest eigenvalue; below it an eigenvector is unreliable
+_ROWS_AT_ONCE = 512
+
+
+def _rbf(a: Array, b: Array, gamma: float) -> Array:
+    distances = np.sum(a**2, axis=1)[:, None] + np.sum(b**2, axis=1) - 2 * a @ b.T
+    return np.exp(-gamma * np.maximum(distances, 0.0))
+
+
+def _polynomial(a: Array, b: Array, gamma: float, degree: int, coef0: float) -> Array:
+    return (gamma * a @ b.T + coef0) ** degree
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    # None for the linear kernel, whose basis is the predictors' own and needs no n x n matrix.
+    function: Callable[..., Array] | None
+    defaults: Callable[[int], dict[str, Any]] = lambda p: {}  # given the number of predictors
+    bandwidth: str | None = None  # the parameter that is tuned unless it is given
+
+
+KERNELS = {
+    "linear": Kernel("linear", None),
+    "polynomial": Kernel(
+        "polynomial", _polynomial, lambda p: {"gamma": 1 / p, "degree": 3, "coef0": 1.0}
+    ),
+    "rbf": Kernel("rbf", _rbf, lambda p: {"gamma": 1 / p}, "gamma"),
+}
+KERNELS["poly"] = KERNELS["polynomial"]
+
+
+@dataclass(frozen=True)
+class Features:
+    """Turns rows of predictors into their kernel values with the training rows."""
+
+    function: Callable[..., Array]
+    params: Mapping[str, Any]
+    center: Array  # (p,)
+    multiplier: Array  # (p,)
+    landmarks: Array  # (n, p) the scaled training rows
+    grand_mean: float = 0.0  # of the training kernel matrix
+
+    def between(self, a: Array, b: Array) -> Array:
+        with np.errstate(over="ignore"):
+            values = np.asarray(self.function(a, b, **self.params), dtype=float)
+        if values.shape != (len(a), len(b)) or not np.isfinite(values).all():
+            raise OptionError(
+                f"kernel(A, B) must give a finite matrix of shape {(len(a), len(b))}, one entry "
+                f"for each pair of rows. It gave the shape {values.shape}, or a value that is "
+                "not finite."
+            )
+        return values
+
+    def __call__(self, X: Array) -> tuple[Array, Array]:
+        """Return the kernel with the training rows (k, n) and with each row itself (k,)."""
+        scaled, known = (X - self.center) * self.multiplier, np.isfinite(X).all(axis=1)
+        values, own = np.full((len(X), len(self.landmarks)), np.nan), np.full(len(X), np.nan)
+        if known.any():
+            rows = scaled[known]
+            values[known], own[known] = (
+                self.between(rows, self.landmarks),
+                self.between(rows, rows).diagonal(),
+            )
+        return values, own
+
+
+@dataclass(frozen=True)
+class KernelBasis(Basis):
+    """A basis whose "columns" are the kernel's values with each training row."""
+
+    features: Features = field(kw_only=True)
+    row_weights: Array = field(kw_only=True)  # (n,) summing to 1
+
+    @property
+    def estimable(self) -> bool:
+        """Never: the kernel's features are not confined to the span of the training rows."""
+        return False
+
+    def _by_pieces(self, X: Array, work: Callable[[Array, Array], Array]) -> Array:
+        starts = range(0, max(len(X), 1), _ROWS_AT_ONCE)
+        return np.concatenate([work(*self.features(X[i : i + _ROWS_AT_ONCE])) for i in starts])
+
+    def scores(self, X: Array) -> Array:
+        return self._by_pieces(X, lambda values, _: Basis.scores(self, values))
+
+    def predict(self, X: Array, slopes: Array) -> Array:
+        return self._by_pieces(X, lambda values, _: Basis.predict(self, values, slopes))
+
+    def outside(self, X: Array) -> Array:
+        def beyond(values: Array, own: Array) -> Array:
+            if self.columns.layout.has_intercept:
+                own = own - 2 * values @ self.row_weights + self.features.grand_mean
+            inside = (values - self.columns.center) @ self.directions
+            return np.maximum(own - np.sum(inside**2, axis=1), 0.0)
+
+        return self._by_pieces(X, beyond)
+
+
+def decompose_kernel(
+    block: Block, layout: Layout, function: Callable[..., Array], params: Mapping[str, Any]
+) -> KernelBasis:
+    """Diagonalise the centred kernel matrix of the scaled predictors. Its eigenvalues are d**2."""
+    columns, _, y = centre_rows(block, layout)
+    root, n = block.root_weights, len(y)
+    share = root**2 / columns.sum_weights
+    multiplier = columns.multiplier() * (columns.sum_weights / n) ** (0.5 * layout.standardize)
+    landmarks = (block.X - columns.center) * multiplier
+    features = Features(function, params, columns.center, multiplier, landmarks)
+    matrix = features.between(landmarks, landmarks).copy()
+    size = np.abs(matrix).max()
+    asymmetric = np.abs(matrix - matrix.T).max() > 1e-8 * size
+    center = share @ matrix * layout.has_intercept
+    features = replace(features, grand_mean=float(share @ center))
+    matrix -= center + center[:, None] - features.grand_mean
+    values, vectors = np.linalg.eigh(matrix * root * root[:, None])
+    floor = max(_RANK_CUT * values[-1], 1e-14 * size * columns.sum_weights)
+    if asymmetric or values[0] < -1e3 * floor or values[-1] <= floor:
+        raise OptionError(
+            "The kernel matrix must be symmetric, positive semi-definite and not constant, but "
+            f"its centred eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}"
+            f"{', and it is not symmetric' * bool(asymmetric)}. Check kernel and kernel_params."
+        )
+    real = np.flatnonzero(values > floor)[::-1][: n - layout.has_intercept]
+    d, vectors = np.sqrt(values[real]), vectors[:, real]
+    vectors *= np.where(y @ vectors < 0, -1.0, 1.0)
+    gamma = y @ vectors
+    rss0 = max(float(np.sum((y - vectors @ gamma) ** 2)), columns.y_round_off)
+    spectrum = Spectrum(
+        n, int(layout.has_intercept), d, gamma, rss0 * (len(d) + layout.has_intercept < n)
+    )
+    directions = root[:, None] * vectors / d
+    if layout.has_intercept:  # exact in theory; in floating point it keeps row means out
+        directions -= np.outer(share, directions.sum(axis=0))
+    return KernelBasis(
+        replace(
+            columns,
+            layout=Layout(layout.has_intercept, False),
+            center=center,
+            norm=1 + np.abs(center),
+        ),
+        Unshrunk.none(n),
+        replace(spectrum, repeats=count_repeats(block, spectrum)),
+        (directions,),
+        "kernel",
+        features=features,
+        row_weights=share,
+    )

@@ -1,0 +1,197 @@
+"""Tune and fit a generalised linear model.
+
+Ridge is tuned exactly, on the deviance. Any other variant is tuned on the quadratic
+approximation about the ridge fit, and its weights then become a penalty on the deviance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.auto import choose_criterion
+from ..core.basis import Basis
+from ..core.criteria import CRITERIA, Criterion, Tally, at_unit_scale
+from ..core.decompose import decompose
+from ..core.grid import build_grid
+from ..core.irls import Likelihood, Solved
+from ..core.rows import Block
+from ..core.spectrum import Array
+from ..core.tuning import pose, tune
+from ..core.variants import RIDGE, Variant
+from ..exceptions import OptionError
+from ..report.progress import tracker
+from .options import FitOptions
+from .posing import request_for
+from .source import Source
+
+_WEAK_PRIOR = 0.16  # the penalty of a normal prior with SD 2.5 on each standardised slope
+
+
+class GLMFit(NamedTuple):
+    basis: Basis
+    solved: Solved
+    params: Array  # of the tuning
+    kept: Array  # (m,)
+    extra_df: float  # what weights that follow the response add to the trace
+    criterion: str
+    value: float
+    reason: str  # why "auto" departed from the usual criterion
+    at_boundary: bool
+
+
+@dataclass
+class GLMTuner:
+    source: Source
+    likelihood: Likelihood
+    known_scale: bool
+
+    def _criterion(self, name: str) -> Criterion:
+        if CRITERIA[name].formula is None:
+            raise OptionError(
+                f"criterion={name!r} is not available for a GLM. Use 'aic', 'bic', 'gcv' or 'reml'."
+            )
+        return at_unit_scale(CRITERIA[name]) if self.known_scale else CRITERIA[name]
+
+    def _value(
+        self,
+        basis: Basis,
+        solved: Solved,
+        criterion: Criterion,
+        options: FitOptions,
+        extra_df: float = 0.0,
+    ) -> float:
+        spectrum = basis.spectrum
+        size = solved.df + extra_df - spectrum.n_fixed
+        room = spectrum.nobs - request_for(basis, options).df_offset - size
+        loss = max(solved.deviance, 1e-300)
+        if criterion.likelihood:
+            loss, size = loss + solved.penalty, solved.log_det
+        assert criterion.formula is not None
+        tally = Tally(
+            np.array(loss),
+            np.array(size),
+            np.array(room),
+            spectrum.nobs,
+            spectrum.n_fixed,
+            spectrum.rank,
+        )
+        with np.errstate(all="ignore"):
+            value = float(criterion.formula(tally).value)
+        return np.inf if np.isnan(value) else value
+
+    def fit(self, variant: Variant, options: FitOptions) -> GLMFit:
+        if not variant._ordering.singular_components:
+            raise OptionError(
+                f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."
+            )
+        if variant == RIDGE:
+            return self._ridge(options)
+        pilot = self._by_reml(FitOptions.checked(), "")
+        return self._about(pilot, variant, options)
+
+    def _ridge(self, options: FitOptions) -> GLMFit:
+        if options.criterion != "auto":
+            return self._ridge_by(options.criterion, options)
+        if self.source.basis().spectrum.is_crowded:
+            reason = "the rank is over a fifth of the rows"
+        else:
+            fit = self._ridge_by("aic" if self.known_scale else "gcv", options)
+            if options.fixed or not self.is_separated(fit.solved):
+                return fit
+            reason = "the predictors all but separate the response"
+        return self._by_reml(options, reason)
+
+    def _by_reml(self, options: FitOptions, reason: str) -> GLMFit:
+        fit = self._ridge_by("reml", options)
+        if self.is_separated(fit.solved) and not (options.fixed or options.bounds):
+            # Even the marginal likelihood can rise all the way to lambda = 0.
+            fit = self._ridge_by("reml", replace(options, bounds={"lambda": (_WEAK_PRIOR, np.inf)}))
+            reason += f"; lambda was also held at {_WEAK_PRIOR} or more to keep the slopes finite"
+        return fit._replace(reason=reason)
+
+    def is_separated(self, solved: Solved) -> bool:
+        """Whether the fit runs away, or reproduces a binary response."""
+        saturated = solved.deviance < 1.0 and np.isin(self.likelihood.y, (0, 1)).all()
+        return bool(saturated) or not solved.converged
+
+    def _ridge_by(self, name: str, options: FitOptions) -> GLMFit:
+        from scipy.optimize import minimize_scalar
+
+        basis, criterion = self.source.basis(), self._criterion(name)
+        criterion.check(RIDGE)
+        problem = pose(basis.spectrum, RIDGE, criterion, request_for(basis, options))
+        scores, parts = (
+            basis.scores(self.source.block("the fit").X),
+            problem.components(basis.spectrum.observed),
+        )
+        tried: dict[float, tuple[float, Solved, Array]] = {}
+
+        def cost(log_penalty: float, start: Array | None = None) -> float:
+            weight, rest, _ = problem.shape(parts, np.array([[[log_penalty]]]))
+            dropped = (0, basis.spectrum.rank - weight.size)
+            kept, rest = (
+                np.pad(weight.ravel(), dropped),
+                np.pad(rest.ravel(), dropped, constant_values=1.0),
+            )
+            solved = self.likelihood.solve(scores, kept, rest, start)
+            tried[log_penalty] = self._value(basis, solved, criterion, options), solved, kept
+            return tried[log_penalty][0]
+
+        (low,), (high,), _ = problem.domain
+        if low == high:
+            cost(low)
+            grid = np.array([low])
+        else:
+            # The information is the working weights times d**2, so the grid moves with them.
+            level = self.likelihood.working(
+                self.likelihood.solve(scores, 0 * basis.spectrum.d, 1 + 0 * basis.spectrum.d).eta
+            )[1]
+            typical = np.mean(level / self.likelihood.weights)
+            terrain = problem.terrain._replace(z=problem.terrain.z * typical, saturated=True)
+            grid, start = build_grid(replace(problem, terrain=terrain), 2.5).points[::-1, 0], None
+            for point in tracker("tuning")(list(grid)):
+                cost(point, start)
+                start = tried[point][1].eta
+            values = np.array([tried[point][0] for point in grid])
+            dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
+            for i in dips[np.argsort(values[dips])[:2]]:
+                near = partial(cost, start=tried[grid[i]][1].eta)
+                with np.errstate(invalid="ignore"):
+                    minimize_scalar(near, bounds=grid[[i + 1, i - 1]], options={"xatol": 1e-6})
+        best = min(tried, key=lambda point: tried[point][0])
+        at_end = low < high and best in (grid[0], grid[-1])
+        if at_end and best == grid[0] and high == np.inf:
+            cost(best := np.inf, tried[grid[0]][1].eta)
+        value, solved, kept = tried[best]
+        params = np.array([options.fixed.get("lambda", np.exp(best))], dtype=float)
+        return GLMFit(basis, solved, params, kept, 0.0, name, value, "", bool(at_end))
+
+    def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
+        X, layout, multiplier = (
+            self.source.block("the fit").X,
+            self.source.recipe.layout,
+            pilot.basis.multiplier,
+        )
+        # The predictors keep the scaling that they have in the ridge fit.
+        factors = np.divide(
+            1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
+        )
+        factors[layout.unpenalized] = 0.0
+        working = Block(X, *self.likelihood.working(pilot.solved.eta))
+        basis = decompose(working, replace(layout, standardize=False, penalty_factor=factors))
+        choice = choose_criterion(options.criterion, variant, basis.spectrum, has_rows=False)
+        name, reason = choice.criterion.name, choice.reason
+        if options.criterion == "auto" and self.known_scale:  # which needs no small-sample guard
+            name, reason = "bic" if variant.curve.selects else "aic", ""
+        criterion, request = self._criterion(name), request_for(basis, options)
+        tuned = tune(pose(basis.spectrum, variant, criterion, request), request)
+        solved = self.likelihood.solve(
+            basis.scores(X), tuned.kept, 1 - tuned.kept, pilot.solved.eta
+        )
+        extra = tuned.edf - float(tuned.kept.sum())
+        value = self._value(basis, solved, criterion, options, extra)
+        return GLMFit(basis, solved, tuned.params, tuned.kept, extra, name, value, reason, False)

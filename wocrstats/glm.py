@@ -1,0 +1,179 @@
+"""WOCR for generalised linear models."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from .core.irls import Likelihood
+from .core.variants import Variant, get_variant
+from .design import caller_namespace
+from .exceptions import ConvergenceWarning, OptionError
+from .facets.glm_summary import SEPARATION
+from .facets.model import Model, suggests_keywords
+from .fitting import families, state
+from .fitting.building import Treatment, source_from_arrays, source_from_formula
+from .fitting.glm_fit import GLMTuner
+from .fitting.glm_record import GLMRecord
+from .fitting.offsets import Offsets
+from .fitting.options import FitOptions
+from .fitting.source import Source
+from .glm_results import GLMWOCRResults
+
+__all__ = ["GLMWOCR"]
+
+
+class GLMWOCR(Model):
+    """WOCR for a generalised linear model.
+
+    For ridge it minimises the deviance plus lambda times the squared length of the standardised
+    slopes. The other variants are tuned on a quadratic approximation about that fit.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response. For the binomial family: 0 and 1, two labels (the later one is modelled),
+        or proportions with the trials as `weights`.
+    exog : array_like or DataFrame of shape (n, p)
+    variant : str or Variant, default "RR.d.lambda"
+        A ridge or PCR variant.
+    family : statsmodels family, optional
+        Such as ``sm.families.Binomial()``. By default Gaussian.
+    offset : array_like of shape (n,) or column name, optional
+        Added to the linear predictor. A named column is left out of the predictors.
+    exposure : array_like of shape (n,) or column name, optional
+        Its log is added to the linear predictor. It needs the log link.
+    weights : array_like of shape (n,) or column name, optional
+        statsmodels' ``var_weights``.
+    missing, standardize, fit_intercept, unpenalized, penalty_factor
+        As for `WOCR`.
+
+    Attributes
+    ----------
+    family : statsmodels family
+    """
+
+    @suggests_keywords
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        variant: str | Variant = "RR.d.lambda",
+        family: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        unpenalized: Any = None,
+        penalty_factor: Any = None,
+    ) -> None:
+        self._variant, self.family = get_variant(variant), families.check_family(family)
+        source = source_from_arrays(
+            endog,
+            exog,
+            Treatment(self._variant, standardize, unpenalized, penalty_factor, takes_dask=False),
+            weights=weights,
+            missing=missing,
+            fit_intercept=fit_intercept,
+            binary_response=families.is_binomial(self.family),
+            reserved=[name for name in (offset, exposure) if isinstance(name, str)],
+        )
+        self._adopt(source, offset, exposure)
+
+    @classmethod
+    @suggests_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        variant: str | Variant = "RR.d.lambda",
+        family: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        weights: Any = None,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        unpenalized: Any = None,
+        penalty_factor: Any = None,
+    ) -> GLMWOCR:
+        """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
+        model = cls.__new__(cls)
+        model._variant, model.family = get_variant(variant), families.check_family(family)
+        source = source_from_formula(
+            formula,
+            data,
+            Treatment(model._variant, standardize, unpenalized, penalty_factor, takes_dask=False),
+            namespace=caller_namespace(eval_env, depth=2),
+            subset=subset,
+            weights=weights,
+            missing=missing,
+            fit_intercept=fit_intercept,
+            binary_response=families.is_binomial(model.family),
+            reserved=[name for name in (offset, exposure) if isinstance(name, str)],
+        )
+        model._adopt(source, offset, exposure)
+        return model
+
+    def _adopt(self, source: Source, offset: Any, exposure: Any) -> None:
+        y = source.block("a GLM").y
+        families.check_response(self.family, y, source.encoder.response_name)
+        if exposure is not None and not families.has_log_link(self.family):
+            raise OptionError("exposure needs a family with the log link. Use offset instead.")
+        self._source = source
+        self._offsets = Offsets.learn(
+            {"offset": offset, "exposure": exposure}, source.align, len(y)
+        )
+
+    @suggests_keywords
+    def fit(
+        self,
+        criterion: str = "auto",
+        *,
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        max_components: int | None = None,
+        intercept_df: float = 1,
+    ) -> GLMWOCRResults:
+        """Tune the weights by minimising a criterion of the deviance.
+
+        Parameters
+        ----------
+        criterion : str, default "auto"
+            As for `WOCR.fit`, but not ``"loo"`` or ``"cv"``. For ridge, ``"auto"`` is AIC where
+            the family fixes the scale and GCV elsewhere, as in mgcv; it is REML if the rank is
+            over a fifth of the rows, or if the response is separated.
+        fixed, bounds, max_components, intercept_df
+            As for `WOCR.fit`.
+
+        Returns
+        -------
+        GLMWOCRResults
+        """
+        options = FitOptions.checked(criterion, fixed, bounds, max_components, intercept_df)
+        block = self._source.block("a fit")
+        assert self._offsets.total is not None
+        likelihood = Likelihood(self.family, block.y, block.root_weights**2, self._offsets.total)
+        tuner = GLMTuner(self._source, likelihood, families.has_known_scale(self.family))
+        record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
+        if record.separated:
+            warnings.warn(SEPARATION, ConvergenceWarning, stacklevel=3)
+        return GLMWOCRResults(self, record)
+
+    def _state(self) -> state.State:
+        return super()._state() | {
+            "family": families.family_to_state(self.family),
+            "offsets": vars(self._offsets),
+        }
+
+    def _restore(self, saved: state.State) -> None:
+        super()._restore(saved)
+        self.family = families.family_from_state(saved["family"])
+        self._offsets = Offsets(**saved["offsets"])

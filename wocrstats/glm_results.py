@@ -1,0 +1,269 @@
+"""The results of a generalised linear WOCR fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .core.basis import Basis
+from .core.irls import mean_of
+from .core.spectrum import Array
+from .design import Encoder
+from .exceptions import NotAvailableError
+from .facets.coefficients import Coefficients
+from .facets.glm_summary import summarize_glm
+from .facets.saving import Saving
+from .fitting import state
+from .fitting.glm_record import GLMRecord
+from .fitting.options import choice, level
+from .fitting.source import labelled
+from .inference.coefficients import Covariance
+
+__all__ = ["GLMWOCRResults"]
+
+_NO_TUNING_INFERENCE = (
+    "The sandwich and its intervals rest on a criterion that is a function of normal "
+    "coordinates, which a deviance is not."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class GLMPredictionResults:
+    """Predicted means for k rows, with intervals that are built on the scale of the link.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray of shape (k,)
+    se_mean : ndarray of shape (k,)
+        By the delta method.
+    row_labels : Index or None
+    """
+
+    predicted_mean: Array
+    se_mean: Array
+    row_labels: pd.Index | None
+    _eta: Array
+    _se_eta: Array
+    _link: Any
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return intervals (k, 2) for the mean."""
+        reach = ndtri(1 - level(alpha) / 2) * np.outer(self._se_eta, [-1, 1])
+        return np.sort(self._link.inverse(self._eta[:, None] + reach), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the means and their intervals (k, 4), under statsmodels' column names."""
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        return pd.DataFrame(
+            values, self.row_labels, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        )
+
+
+def _recorded(name: str, doc: str) -> Any:
+    return property(lambda self: getattr(self._record, name), doc=doc)
+
+
+class GLMWOCRResults(Coefficients, Saving):
+    """What `GLMWOCR.fit` returns.
+
+    The coefficients' errors are large-sample ones. The tuning has no standard error.
+
+    Attributes
+    ----------
+    model : GLMWOCR
+        The model that was fitted.
+    """
+
+    def __init__(self, model: Any, record: GLMRecord) -> None:
+        self.model, self._record = model, record
+
+    edf = _recorded("edf", "Effective degrees of freedom of the components.")
+    deviance = _recorded("deviance", "The deviance, without the penalty.")
+    null_deviance = _recorded("null_deviance", "The deviance of the intercept and offset alone.")
+    pearson_chi2 = _recorded("pearson_chi2", "The sum of the squared Pearson residuals.")
+    scale = _recorded("scale", "1 where the family fixes it, else ``pearson_chi2 / df_resid``.")
+    llf = _recorded("llf", "The log-likelihood, as in statsmodels.")
+    converged = _recorded("converged", "Whether the iterations settled.")
+    criterion = _recorded("criterion", "The name of the criterion that was minimised.")
+    criterion_value = _recorded(
+        "value", "That criterion at the final fit, with the deviance as its loss."
+    )
+
+    @property
+    def _encoder(self) -> Encoder:
+        return self.model._source.encoder
+
+    @property
+    def _basis(self) -> Basis:
+        return self._record.basis
+
+    @property
+    def _coefficients(self) -> Array:
+        return self._basis.coefficient_map @ self._record.coordinates
+
+    @property
+    def _df_inference(self) -> float:
+        return np.inf
+
+    @property
+    def _has_errors(self) -> bool:
+        return bool(self._record.covariances)
+
+    def _covariance(self, kind: str) -> Covariance:
+        return self._record.covariance(kind)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit."""
+        return self._basis.spectrum.nobs
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return self._basis.spectrum.rank
+
+    @property
+    def n_components(self) -> int:
+        """The number of components whose weight is not zero."""
+        return int(np.count_nonzero(self._record.kept > 1e-12))
+
+    @property
+    def df_model(self) -> float:
+        """`edf` plus the rank of any unpenalised columns."""
+        return self.edf + len(self._basis.unshrunk.gamma)
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less `df_model` and the intercept."""
+        return self.nobs - self.edf - self._basis.spectrum.n_fixed
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 df``, where df counts the intercept."""
+        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + log(nobs) df``, which is statsmodels' ``bic_llf``."""
+        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
+
+    @property
+    def tuning_params(self) -> pd.Series:
+        """The tuning parameters on their natural scale, fixed ones included."""
+        names = [parameter.name for parameter in self.model._variant._parameters]
+        return pd.Series(self._record.params.copy(), names)
+
+    @property
+    def tuning_bse(self) -> pd.Series:
+        """NaN: the tuning of a GLM has no standard error."""
+        return pd.Series(np.nan, self.tuning_params.index)
+
+    @property
+    def tuning_status(self) -> str:
+        """``"fixed"``, ``"boundary"``, or else ``"unavailable"``: why `tuning_bse` is NaN."""
+        return self._record.status
+
+    def tuning_conf_int(self, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
+        """Raise `NotAvailableError`: the tuning of a GLM has no interval."""
+        raise NotAvailableError(
+            f"The tuning of a GLM has no interval. {_NO_TUNING_INFERENCE} To gauge it, refit "
+            "on resampled rows."
+        )
+
+    def _linear(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
+        """Return the rows' scores, linear predictor and labels."""
+        source, offsets = self.model._source, self.model._offsets
+        X, index = (
+            (source.block("fitted values").X, source.index)
+            if exog is None
+            else source.encoder.transform(exog)
+        )
+        own = exog is None and all(values is None for values in given.values())
+        shift = offsets.total if own else offsets.for_new_rows(given, exog, len(X))
+        scores = self._basis.scores(X)
+        return scores, scores @ self._record.coordinates + shift, index
+
+    def predict(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+    ) -> Any:
+        """Predict the mean, or the linear predictor.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict, Series or array of shape (k, p), optional
+            New rows. By default the training rows.
+        offset, exposure : float or array of shape (k,), optional
+            Needed if the model had them, unless they were given by a column's name.
+        which : {"mean", "linear"}
+
+        Returns
+        -------
+        Series or ndarray of shape (k,)
+        """
+        _, eta, index = self._linear(exog, {"offset": offset, "exposure": exposure})
+        linear = choice(which, "which", ("mean", "linear")) == "linear"
+        return labelled(eta if linear else mean_of(self.model.family, eta), index)
+
+    def get_prediction(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> GLMPredictionResults:
+        """Predict the mean with an interval. The arguments are those of `predict`."""
+        scores, eta, index = self._linear(exog, {"offset": offset, "exposure": exposure})
+        if exog is not None and np.any(
+            self._basis.outside(self.model._source.encoder.transform(exog)[0]) > 1e-8
+        ):
+            raise NotAvailableError(
+                "Some of these rows lie outside the span of the training rows, where a GLM's "
+                "error is not estimated. Use predict()."
+            )
+        se, link = np.sqrt(self._covariance("mse").quadratic(scores)), self.model.family.link
+        return GLMPredictionResults(
+            link.inverse(eta), se * np.abs(link.inverse_deriv(eta)), index, eta, se, link
+        )
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted means, (nobs,)."""
+        return self.predict()
+
+    @property
+    def resid_response(self) -> Any:
+        """The response less `fittedvalues`, (nobs,)."""
+        return self.model.endog - self.fittedvalues
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The deviance residuals, (nobs,)."""
+        source = self.model._source
+        block = source.block("residuals")
+        values = self.model.family.resid_dev(
+            block.y, np.asarray(self.fittedvalues), block.root_weights**2
+        )
+        return labelled(values, source.index)
+
+    def summary(
+        self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
+    ) -> Any:
+        """Summarise the fit, the tuning and the coefficients; see `WOCRResults.summary`."""
+        return summarize_glm(self, level(alpha), max_rows, title or "GLM WOCR Regression Results")
+
+    def remove_data(self) -> None:
+        self.model = self.model._with_source(self.model._source.without_rows())
+        self.model._offsets = replace(self.model._offsets, total=None)
+        self._record = replace(self._record, basis=self._basis.without_rows())
+
+    remove_data.__doc__ = Saving.remove_data.__doc__
+
+    def __getstate__(self) -> state.State:
+        return {**state.pack({"record": self._record.to_state()}), "model": self.model}
+
+    def __setstate__(self, packed: state.State) -> None:
+        saved = state.unpack(packed)
+        self.model, self._record = saved["model"], GLMRecord.from_state(saved["record"])
+
+    def __repr__(self) -> str:
+        return f"<GLMWOCRResults {self.model.variant}: edf={self.edf:.4g}>"
