@@ -1,0 +1,98 @@
+"""Every route to the decomposition, against arithmetic of 60 digits."""
+
+import tracemalloc
+from functools import reduce
+
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.support import OLS, real_data, simulate, standardized
+from wocrstats import WOCR
+from wocrstats.core.columns import Layout
+from wocrstats.core.decompose import decompose, decompose_factor
+from wocrstats.core.factor import factorize, merge_factors
+from wocrstats.core.rows import Block
+from wocrstats.exceptions import DataError
+
+
+def exact_least_squares(y, X):
+    with mpmath.workdps(60):
+        design = mpmath.matrix(np.column_stack([np.ones(len(y)), X]).tolist())
+        return np.array(
+            mpmath.lu_solve(design.T * design, design.T * mpmath.matrix(y.tolist())), float
+        )
+
+
+@pytest.mark.parametrize("copies", [1, 2500])
+@pytest.mark.parametrize("degree", [2, 3, 4, 7, 10])
+def test_polynomials_as_bad_as_filip(copies, degree):
+    rng = np.random.default_rng(degree)
+    x = rng.uniform(-8.8, -3.1, 82)
+    X, y = x[:, None] ** np.arange(1, degree + 1), np.sin(x) + 0.1 * rng.normal(size=82)
+    # Copies of the rows have the same solution, so many rows need no more exact arithmetic.
+    order = rng.permutation(82 * copies) % 82
+    results = WOCR(y[order], X[order]).fit(fixed=OLS)
+    assert (results._fit.basis.method, results.rank) == ("gram" if degree == 2 else "svd", degree)
+    expected = exact_least_squares(y, X).ravel()[1:] * X[order].std(axis=0, ddof=1)
+    error = np.linalg.norm(results.params_standardized - expected) / np.linalg.norm(expected)
+    # Rounding the data themselves moves the solution by about eps times the condition number.
+    assert error < max(4 * np.finfo(float).eps * np.linalg.cond(standardized(X)), 1e-11)
+
+
+def test_the_small_singular_values_of_meats():
+    y, X = real_data("meats")
+    expected = np.linalg.svd(standardized(X), compute_uv=False)
+    assert_allclose(decompose(Block(X, y), Layout()).spectrum.d, expected, rtol=1e-8)
+    wide = np.unique(X[:60], axis=0)
+    expected = np.linalg.svd(standardized(wide), compute_uv=False)[:-1]
+    assert_allclose(
+        decompose(Block(wide, y[: len(wide)]), Layout()).spectrum.d, expected, rtol=1e-8
+    )
+
+
+def test_a_nearly_perfect_fit_keeps_its_residual():
+    y, X = simulate(200, 5, noise=1e-7)
+    design = np.column_stack([np.ones(200), X])
+    resid = y - design @ exact_least_squares(y, X).ravel()
+    assert WOCR(y, X).fit(fixed=OLS).ssr == pytest.approx(resid @ resid, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_merged_factors_give_the_same_basis(seed):
+    rng = np.random.default_rng(seed)
+    y, X = simulate(90, 5, seed)
+    block = Block(X + 100 * seed, y, rng.uniform(0.2, 3, 90) if seed % 2 else None)
+    layout, cuts = Layout(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
+    pieces = [factorize(block.take(slice(a, b))) for a, b in zip(cuts, cuts[1:], strict=False)]
+    merged, whole = (
+        decompose_factor(reduce(merge_factors, pieces), layout),
+        decompose(block, layout),
+    )
+    assert_allclose(merged.spectrum.d, whole.spectrum.d, rtol=1e-9)
+    assert_allclose(merged.spectrum.rss0, whole.spectrum.rss0, rtol=1e-9)
+    assert_allclose(merged.slopes(merged.spectrum.gamma), whole.slopes(whole.spectrum.gamma), 1e-8)
+
+
+def test_large_data_are_not_copied_and_a_later_change_is_noticed():
+    y, X = simulate(210_000, 20)
+    model = WOCR(y, X)
+    assert np.shares_memory(model._source.block("a test").X, X)
+    results = model.fit()
+    params, X[77, 3] = results.params, X[77, 3] + 0.01
+    assert results.params.equals(params)
+    with pytest.raises(DataError, match="changed in place"):
+        _ = results.resid
+
+
+def test_wide_data_need_no_square_matrix():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(12, 20_000)), rng.normal(size=12)
+    WOCR(y, X[:, :3]).fit().summary()  # so that imports are not counted
+    tracemalloc.start()
+    text = str(WOCR(y, X).fit().summary())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "20 of 20000" in text
+    assert peak < 0.02 * 8 * 20_000**2

@@ -1,0 +1,160 @@
+"""Covariances, tests and prediction intervals for the coefficients."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from tests.support import OLS, as_frame, real_data, simulate, standardized
+from wocrstats import WOCR
+from wocrstats.core import rows
+from wocrstats.exceptions import DataWarning, NotAvailableError
+
+GROUPS = np.arange(120) % 17
+COVARIANCES = [
+    *((kind, {}) for kind in ("HC0", "HC1", "HC2", "HC3")),
+    ("cluster", {"groups": GROUPS}),
+    ("cluster", {"groups": GROUPS, "use_correction": False}),
+    ("HAC", {"maxlags": 0}),
+    ("HAC", {"maxlags": 4}),
+    ("HAC", {"maxlags": 40, "kernel": "uniform", "use_correction": True}),
+]
+
+
+@pytest.mark.parametrize(("kind", "keywords"), COVARIANCES)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_robust_covariances_are_statsmodels(kind, keywords, weighted, monkeypatch):
+    monkeypatch.setattr(rows, "_BLOCK_CELLS", 1)  # so that blocks of 24 rows must be merged
+    y, X = simulate()
+    weights = np.linspace(0.5, 3, 120) if weighted else np.ones(120)
+    theirs = sm.WLS(y, sm.add_constant(X), weights).fit(
+        cov_type=kind, cov_kwds=keywords, use_t=True
+    )
+    model = WOCR(y, X, weights=weights if weighted else None, unpenalized=[1] if weighted else None)
+    ours = model.fit(fixed=OLS, cov_type=kind.lower(), cov_kwds=keywords)
+    assert ours.cov_type == kind
+    assert_allclose(ours.cov_params("conditional"), theirs.cov_params(), rtol=1e-7)
+    if "kernel" not in keywords:  # the uniform kernel's matrix need not be positive
+        assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-7)
+
+
+def test_robust_covariances_need_residual_df():
+    with pytest.raises(NotAvailableError, match="too few degrees of freedom"):
+        WOCR(*simulate(20, 40)).fit(cov_type="HC1")
+
+
+def test_a_row_of_leverage_one_does_not_spoil_hc3():
+    y, X = simulate()
+    results = WOCR(y, np.column_stack([X, np.arange(120) == 5])).fit(cov_type="HC3")
+    assert np.isfinite(results.bse).all() and np.isfinite(results.tuning_bse).all()
+
+
+def test_cluster_labels_stay_with_their_rows():
+    frame = as_frame(*simulate()).assign(g=[f"site {g}" for g in GROUPS])
+    frame.loc[[3, 50], "x2"] = np.nan
+    clean = frame.dropna()
+    expected = WOCR.from_formula("y ~ . - g", clean).fit(
+        cov_type="cluster", cov_kwds={"groups": "g"}
+    )
+    for groups in ("g", frame["g"][::-1], frame["g"].to_numpy()):
+        found = WOCR.from_formula("y ~ . - g", frame).fit(
+            cov_type="cluster", cov_kwds={"groups": groups}
+        )
+        assert_allclose(found.bse, expected.bse)
+        assert_allclose(found.tuning_bse, expected.tuning_bse)
+
+
+def test_the_kinds_have_their_closed_forms_for_wide_ridge():
+    y, X = simulate(20, 30)
+    results, Z, sd = WOCR(y, X).fit(fixed={"lambda": 40}), standardized(X), X.std(axis=0, ddof=1)
+    inverse = np.linalg.inv(Z.T @ Z + 40 * np.eye(30))
+    U, d, Vt = np.linalg.svd(Z, full_matrices=False)
+    lost = 40 / (d[:19] ** 2 + 40) * np.maximum(np.abs(y @ U[:, :19]), results.scale**0.5)
+    bias = Vt[:19].T * lost / d[:19]
+    variance = results.scale * inverse @ Z.T @ Z @ inverse
+    for kind, expected in (
+        ("bayes", results.scale * inverse),
+        ("conditional", variance),
+        ("mse", variance + bias @ bias.T),
+    ):
+        assert_allclose(
+            results.cov_params(kind).iloc[1:, 1:] * np.outer(sd, sd), expected, atol=1e-10
+        )
+
+
+@pytest.mark.parametrize("criterion", ["gcv", "reml", "loo"])
+def test_sampling_carries_the_tunings_response(criterion):
+    y, X = simulate(60, 5, noise=5)
+
+    def params(response):
+        return WOCR(response, X).fit(criterion).params.to_numpy()
+
+    jacobian = np.array([(params(y + s) - params(y - s)) / 2e-3 for s in 1e-3 * np.eye(60)]).T
+    results = WOCR(y, X).fit(criterion)
+    within = jacobian @ np.linalg.qr(sm.add_constant(X))[0]
+    through_gamma = results.scale * np.sum(within**2, axis=1)
+    # rss0 is a sum of squares, whose variance is half of what linearising it would give.
+    least_squares = sm.OLS(y, sm.add_constant(X)).fit()
+    through_rss0 = least_squares.scale * np.sum(jacobian**2, axis=1) / 2
+    through_rss0 -= least_squares.scale * np.sum(within**2, axis=1) / 2
+    found = np.diag(results.cov_params("sampling"))
+    assert_allclose(found, through_gamma + through_rss0, rtol=0.03 if criterion == "loo" else 1e-3)
+    assert found[1:].sum() > 1.02 * np.diag(results.cov_params("conditional"))[1:].sum()
+
+
+def test_sampling_on_a_plateau_counts_the_selection():
+    results = WOCR(*real_data("boston"), "PCR.d.c").fit()
+    assert results.tuning_status == "plateau"
+    assert np.trace(results.cov_params("sampling")) > np.trace(results.cov_params("conditional"))
+
+
+@pytest.mark.parametrize("hypotheses", ["x1 = 0", "x1 = 2 * x2, x3 + Intercept = 1", np.eye(4)[1:]])
+def test_hypothesis_tests_are_statsmodels(hypotheses):
+    frame = as_frame(*simulate(p=3))
+    ours, theirs = (
+        WOCR.from_formula("y ~ .", frame).fit(fixed=OLS),
+        smf.ols("y ~ x1 + x2 + x3", frame).fit(),
+    )
+    assert_allclose(
+        ours.t_test(hypotheses).summary_frame(), theirs.t_test(hypotheses).summary_frame()
+    )
+    assert "P>|t|" in str(ours.t_test(hypotheses))
+    for found, expected in [
+        (ours.f_test(hypotheses), theirs.f_test(hypotheses)),
+        (
+            ours.wald_test(hypotheses, use_f=False),
+            theirs.wald_test(hypotheses, use_f=False, scalar=True),
+        ),
+    ]:
+        assert_allclose(
+            [found.statistic, found.pvalue], [expected.statistic, expected.pvalue], 1e-7
+        )
+
+
+def test_a_hypothesis_outside_the_rows_span_warns():
+    y, X = simulate()
+    results = WOCR(y, np.column_stack([X, X[:, 0]])).fit()
+    assert results.t_test("x2 = 0").tvalue.item() == pytest.approx(results.tvalues["x2"])
+    assert results.t_test("x1 + x7 = 0").tvalue.item() == pytest.approx(results.tvalues["x1"])
+    with pytest.warns(DataWarning, match="projection"):
+        results.t_test("x1 = 0")
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_prediction_intervals_are_statsmodels(weighted):
+    frame = as_frame(*simulate(p=3))
+    weights = np.linspace(1, 2, 120) if weighted else np.ones(120)
+    ours = WOCR.from_formula("y ~ .", frame, weights=weights).fit(fixed=OLS)
+    theirs = smf.wls("y ~ x1 + x2 + x3", frame, weights=weights).fit()
+    new = frame.iloc[:7] * 1.5
+    for args, keywords in [((), {}), ((new,), {"weights": np.full(7, 4.0)})]:
+        found, expected = (
+            r.get_prediction(*args, **keywords).summary_frame(0.1) for r in (ours, theirs)
+        )
+        assert list(found.columns) == list(expected.columns)
+        assert_allclose(found, expected, rtol=1e-8)
+    new.iloc[2, 0] = np.nan
+    assert ours.get_prediction(new).summary_frame().isna().all(axis=1).tolist() == [
+        i == 2 for i in range(7)
+    ]

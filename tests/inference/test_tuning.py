@@ -1,0 +1,162 @@
+"""Standard errors, intervals and the bootstrap for the tuning."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from tests.support import ALL, OLS, flat, orthonormal, real_data, simulate, spectrum
+from wocrstats import WOCR
+from wocrstats.exceptions import NotAvailableError, OptionError
+
+
+def test_the_ridge_sandwich_is_the_textbook_one():
+    y, X = real_data("concrete")
+    results, (d, gamma, rss0), n = WOCR(y, X).fit(), spectrum(y, X), len(y)
+    theta, df = np.log(results.tuning_params["lambda"]), n - 1 - len(d)
+
+    def form(at):  # GCV as coefficients on (gamma**2, rss0)
+        weight = d**2 / (d**2 + np.exp(at))
+        return n * np.append((1 - weight) ** 2, 1) / (n - 1 - weight.sum()) ** 2
+
+    *A, a0 = (form(theta + 1e-3) - form(theta - 1e-3)) / 2e-3
+    second = (form(theta + 1e-2) - 2 * form(theta) + form(theta - 1e-2)) / 1e-4
+    A, variance = np.array(A), rss0 / df
+    t = 2 * variance**2 * A @ A
+    meat = max(4 * variance * np.sum((A * gamma) ** 2) - t, t) + a0**2 * 2 * variance**2 * df
+    expected = np.sqrt(meat) / (second @ np.append(gamma**2, rss0))
+    assert results.tuning_bse_log["lambda"] == pytest.approx(expected, rel=1e-4)
+    assert results.tuning_bse["lambda"] == pytest.approx(expected * np.exp(theta), rel=1e-4)
+    assert results.cov_tuning().iloc[0, 0] == pytest.approx(results.tuning_bse.iloc[0] ** 2)
+
+
+@pytest.mark.parametrize(
+    ("variant", "options"),
+    [
+        ("RR.d.lambda", {"criterion": "gcv"}),
+        ("RR.d.lambda", {"criterion": "reml"}),
+        ("RR.d.lambda", {"criterion": "bicc"}),
+        ("RR.d.lambda", {"criterion": "loo"}),
+        ("RR.d.lambda", {"criterion": "cv", "cv_folds": 4}),
+        ("PCR.d.a.c", {"criterion": "gcv", "fixed": {"a": 0.2}}),
+    ],
+)
+def test_the_standard_error_is_the_spread_over_samples(variant, options):
+    mean, X = simulate(150, 20, noise=0)
+    rng, estimates, errors = np.random.default_rng(1), [], []
+    for i in range(100):
+        results = WOCR(mean + 2 * rng.normal(size=150), X, variant).fit(**options)
+        estimates.append(results._fit.tuned.theta[-1])
+        if i < 15:
+            errors.append(results._fit.sandwich.cov[-1, -1] ** 0.5)
+    spread = np.ptp(np.sort(estimates)[[15, 84]]) / 2  # an SD that an estimate of 0 cannot spoil
+    assert 0.7 < np.nanmedian(errors) / spread < 1.4
+
+
+def test_a_and_c_have_errors_when_the_data_pin_both_down():
+    rng, d = np.random.default_rng(0), np.linspace(20, 1, 600)
+    X = orthonormal(3100, 600) * d
+    odds = expit(0.6 * (d - 9)) / expit(-0.6 * (d - 9))
+    y = X @ (np.sqrt(odds) * rng.choice([-1, 1], 600) / d) + rng.normal(size=3100)
+    results = WOCR(y, X, "PCR.d.a.c", standardize=False).fit()
+    assert results.tuning_status == "interior"
+    assert np.all(np.abs(results.tuning_params - [0.6, 9]) < 3 * results.tuning_bse)
+    assert np.all(results.tuning_bse < [0.15, 1])
+
+
+@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC2"}, {"criterion": "cv", "cv_folds": 3}])
+def test_every_fit_has_nested_intervals_and_no_invented_error(variant, options):
+    results = WOCR(*simulate(80, 6, seed=2), variant).fit(**options)
+    wide, narrow = results.tuning_conf_int(), results.tuning_conf_int(0.3)
+    assert list(wide.columns) == ["lower", "upper"]
+    assert (wide["lower"] <= narrow["lower"]).all() and (narrow["upper"] <= wide["upper"]).all()
+    assert results.tuning_params.between(narrow["lower"], narrow["upper"]).all()
+    low, high = results.edf_conf_int()
+    assert low <= results.edf <= high
+    table = results.components
+    assert table["weight"].between(table["weight_lower"], table["weight_upper"]).all()
+    assert results.tuning_bse.notna().any() == (results.tuning_status == "interior")
+
+
+def test_the_three_methods_agree_where_the_problem_is_regular():
+    results = WOCR(*simulate(2000, 40, noise=1.5)).fit()
+    score = results.tuning_conf_int(method="score")
+    for method in ("wald", "bootstrap"):
+        assert_allclose(results.tuning_conf_int(method=method), score, rtol=0.08)
+    with pytest.raises(OptionError, match="'score'"):
+        results.tuning_conf_int(method="scor")
+    with pytest.raises(OptionError, match="between 0 and 1"):
+        results.tuning_conf_int(95)
+
+
+def test_a_boundary_is_a_note_and_a_one_sided_interval():
+    results = WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit()
+    assert (results.tuning_params["lambda"], results.tuning_status) == (0, "boundary")
+    low, high = results.tuning_conf_int().loc["lambda"]
+    assert low == 0 < high < np.inf
+    assert "no shrinkage at all" in flat(results.summary())
+    with pytest.raises(NotAvailableError, match="method='score'"):
+        results.tuning_conf_int(method="wald")
+
+
+@pytest.mark.parametrize("method", ["score", "bootstrap"])
+@pytest.mark.parametrize("fixed", [None, {"a": 50}])
+def test_a_plateaus_interval_holds_all_of_it(method, fixed):
+    y, X = real_data("boston")
+    results, d = WOCR(y, X, "PCR.d.c").fit(fixed=fixed), spectrum(y, X)[0]
+    low, high = results.tuning_conf_int(method=method).loc["c"]
+    assert results.tuning_status == "plateau"
+    assert low <= d[results.n_components] + 1e-9 and high >= d[results.n_components - 1] - 1e-9
+
+
+def test_a_fixed_tuning_has_no_uncertainty():
+    results = WOCR(*simulate()).fit(fixed={"lambda": 2.0})
+    assert results.tuning_status == "fixed"
+    assert results.tuning_bse.isna().all()
+    assert results.tuning_conf_int().to_numpy().tolist() == [[2.0, 2.0]]
+
+
+@pytest.mark.parametrize("variant", ALL)
+def test_the_bootstrap_is_seeded_and_consistent(variant):
+    results = WOCR(*simulate(), variant).fit()
+    first, again, other = (
+        results.bootstrap(60),
+        results.bootstrap(60),
+        results.bootstrap(60, seed=1),
+    )
+    assert first.weights.equals(again.weights) and not first.weights.equals(other.weights)
+    assert first.tuning_params.shape == (60, len(results.tuning_params))
+    assert (
+        first.kept.between(0, 1).all()
+        and first.kept.iloc[results.components["gamma"].argmax()] == 1
+    )
+    if ".d." in variant:
+        assert_allclose(first.edf, first.weights.sum(axis=1))
+    assert first.conf_int().shape == (len(results.tuning_params) + 1 + 6, 2)
+
+
+@pytest.mark.parametrize(
+    "variant", ["RR.d.lambda", "RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c", "PCR.gamma.a.c"]
+)
+def test_replicates_are_tuned_nearly_as_well_as_single_fits(variant):
+    from wocrstats.core.search import BRISK, minimize
+
+    fit = WOCR(*simulate(200, 12, noise=5), variant).fit()._fit
+    draws = fit.law.draw(fit.spectrum.gamma, 30, np.random.default_rng(0))
+    together = minimize(fit.problem, draws, BRISK).value
+    singly = np.array(
+        [minimize(fit.problem, draws.take(slice(i, i + 1))).value[0] for i in range(30)]
+    )
+    # In units of the noise variance, which is about the criterion over n.
+    shortfall = (together / singly - 1) * 200
+    assert np.median(shortfall) < 1e-3 and shortfall.mean() < 0.1
+
+
+def test_the_criterion_path_has_its_minimum_at_the_estimate():
+    for variant in ALL:
+        results = WOCR(*simulate(), variant).fit()
+        path = results.criterion_path()
+        assert list(path.columns) == [*results.tuning_params.index, "edf", "criterion"]
+        assert path["criterion"].min() == pytest.approx(results.criterion_value, rel=1e-9)
+    assert len(WOCR(*simulate()).fit(fixed=OLS).criterion_path()) == 1

@@ -1,0 +1,78 @@
+"""The plots draw, and draw the fit's own numbers."""
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from tests.support import ALL, as_frame, simulate
+from wocrstats import WOCR, KernelWOCR
+from wocrstats.exceptions import NotAvailableError
+
+matplotlib.use("Agg")
+ONE_PANEL = ["plot_weights", "plot_criterion", "plot_path"]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("variant", ALL)
+def test_each_variant_draws_on_the_axes_given(variant):
+    results, (figure, axes) = WOCR(*simulate(), variant).fit(), pyplot.subplots(3)
+    for name, ax in zip(ONE_PANEL, axes, strict=True):
+        assert getattr(results, name)(ax=ax) is figure
+        assert ax.has_data() and ax.get_xlabel()
+    figure.canvas.draw()
+
+
+def test_the_numbers_drawn_are_the_fits():
+    results = WOCR(*simulate()).fit()
+    table = results.components
+    assert_allclose(results.plot_components().axes[2].lines[0].get_ydata(), table["weight"])
+    assert_allclose(
+        results.plot_weights().axes[0].lines[1].get_data(), [table["d"] ** 2, table["weight"]]
+    )
+    x, values = results.plot_criterion().axes[0].lines[0].get_data()
+    assert x[values.argmin()] == pytest.approx(results.tuning_params["lambda"])
+    edf, slope = results.plot_path().axes[0].lines[0].get_data()
+    assert abs(slope[np.abs(edf - results.edf).argmin()]) == pytest.approx(
+        results.params_standardized.abs().max()
+    )
+    points = results.plot_diagnostics().axes[0].collections[0].get_offsets()
+    assert_allclose(points.T, [results.fittedvalues, results.resid])
+
+
+def test_names_are_not_read_as_mathematics():
+    frame = as_frame(*simulate(p=2))
+    frame.columns = [r"$\broken{$", "_hidden", r"$y^$"]
+    results = WOCR(frame.iloc[:, 2], frame.iloc[:, :2]).fit()
+    figure = results.plot_path()
+    figure.canvas.draw()
+    assert " _hidden" in [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    results.plot_diagnostics().canvas.draw()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit(),
+        lambda: WOCR(*simulate(50, 1, noise=500)).fit(),
+        lambda: WOCR(*simulate(20, 60, noise=0.01, rho=0.9)).fit(),
+        lambda: WOCR(*simulate(), screen=3).fit(),
+        lambda: KernelWOCR(*simulate(50, 2)).fit(),
+    ],
+)
+def test_boundaries_and_extensions_draw(make):
+    results = make()
+    for name in ["plot_components", "plot_diagnostics", *ONE_PANEL]:
+        if hasattr(results, name):
+            assert getattr(results, name)().axes[0].has_data()
+
+
+def test_a_fixed_tuning_has_no_criterion_curve():
+    with pytest.raises(NotAvailableError, match="fixed"):
+        WOCR(*simulate()).fit(fixed={"lambda": 1}).plot_criterion()

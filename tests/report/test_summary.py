@@ -1,0 +1,116 @@
+"""The summary, and its exports."""
+
+import csv
+import io
+import pickle
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import summary_col
+
+from tests.support import ALL, CONCRETE, as_frame, flat, simulate
+from wocrstats import WOCR, datasets
+from wocrstats.report import progress
+from wocrstats.report.text import significant
+
+NAMES = ["<b>x</b>", "a_b^2%", "=1+1", "[0] & $5 $6", 'line\nbreak, "q"', "long" * 30]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    frame = as_frame(*simulate())
+    frame.columns = [*NAMES, "@y_<i>" * 9]
+    return WOCR(frame.iloc[:, -1], frame.iloc[:, :-1], unpenalized=[NAMES[0]]).fit().summary()
+
+
+def test_the_headline_summary_shows_the_tuning_and_its_uncertainty():
+    results = WOCR.from_formula(CONCRETE, datasets.load_concrete()).fit()
+    summary = results.summary()
+    assert isinstance(summary, Summary)
+    low, high = results.tuning_conf_int().loc["lambda"]
+    assert (
+        f"lambda 0.9756 {results.tuning_bse['lambda']:.4f} {low:.4f} {high:.3f} sandwich, score"
+        in flat(summary)
+    )
+    assert f"cement {results.params['cement']:.4f}" in flat(summary)
+    assert "[0.05 0.95]" in flat(results.summary(alpha=0.1))
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
+@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("units", [1e-30, 1.0, 1e30])
+def test_it_fits_eighty_columns(variant, units):
+    y, X = simulate(200, 25, noise=4)
+    text = str(WOCR(y * units, X, variant).fit().summary())
+    assert max(map(len, text.splitlines())) <= 80
+    assert text.isascii() and "nan" not in text
+
+
+def test_long_tables_say_how_to_get_the_rest():
+    results = WOCR.from_formula("fat ~ . - water - protein", datasets.load_meats()).fit()
+    short, full = flat(results.summary()), flat(results.summary(max_rows=None))
+    assert (len(re.findall(r"x_\d{3}", short)), len(re.findall(r"x_\d{3}", full))) == (20, 100)
+    assert results.params_standardized.abs().idxmax() in short
+    assert "max_rows=None" in short and "max_rows" not in full
+    assert "REML replaces GCV" in short
+
+
+def test_names_stay_whole_in_text(awkward):
+    assert max(map(len, str(awkward).splitlines())) <= 80
+    assert NAMES[-1] in str(awkward).replace("\n", "")
+
+
+def test_names_stay_text_in_html(awkward):
+    tags, text = set(), []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, _: tags.add(tag)
+    parser.handle_data = text.append
+    parser.feed(awkward._repr_html_() + awkward.tables[2].as_html())
+    assert tags == {"table", "caption", "tr", "th", "td", "p", "span"}
+    assert all(name in "".join(text) for name in NAMES[:4])
+
+
+def test_names_stay_text_in_latex(awkward):
+    latex = awkward.as_latex()
+    assert r"a\_b\textasciicircum{}2\%" in latex and r"{[}0{]} \& \$5 \$6" in latex
+    assert not re.search(r"(?<!\\)[_%^<>#]", latex)
+
+
+def test_names_stay_text_in_csv(awkward):
+    cells = [cell for row in csv.reader(io.StringIO(awkward.as_csv())) for cell in row]
+    assert "'=1+1" in cells and 'line\\nbreak, "q"' in cells
+    signed = [cell for cell in cells if cell.startswith(("=", "+", "-", "@"))]
+    assert signed and all(float(cell) < 0 for cell in signed)
+
+
+def test_summary_col_takes_our_results_beside_ols():
+    frame = as_frame(*simulate())
+    ours, ols = (
+        WOCR.from_formula("y ~ .", frame).fit(),
+        sm.OLS.from_formula("y ~ x1 + x2", frame).fit(),
+    )
+    text = str(summary_col([ols, ours], stars=True))
+    assert f"{ours.params['x5']:.4f}" in text and f"({ols.bse['x1']:.4f})" in text
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_numbers_keep_four_digits_in_ten_columns(seed):
+    rng = np.random.default_rng(seed)
+    for value in [*rng.normal(size=200) * 10.0 ** rng.integers(-20, 20, 200), 9.9996, -0.00099996]:
+        assert len(significant(value)) <= 10
+        assert float(significant(value)) == pytest.approx(value, rel=5.1e-4)
+
+
+def test_progress_is_shown_only_at_a_terminal(monkeypatch, capsys):
+    WOCR(*simulate()).fit("cv").bootstrap(20)
+    assert capsys.readouterr() == ("", "")
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", terminal)
+    bar = progress.tracker("bootstrap")([1, 2, 3])
+    bar.refresh()
+    assert list(bar) == [1, 2, 3] and "bootstrap" in terminal.getvalue()

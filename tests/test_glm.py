@@ -1,0 +1,134 @@
+"""Generalised linear models, against statsmodels, scikit-learn and mgcv."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
+
+from tests.support import OLS, SIX, as_frame, flat, real_data, reference, simulate, standardized
+from wocrstats import GLMWOCR, WOCR
+from wocrstats.exceptions import ConvergenceWarning, DataError, NotAvailableError, OptionError
+
+families, links = sm.families, sm.families.links
+STRENGTH, X = (part[::5] for part in real_data("concrete"))
+CASES = {
+    "binomial": (1.0 * (STRENGTH > 35), families.Binomial(), None),
+    "poisson": (np.floor(STRENGTH / 10), families.Poisson(), np.log(X[:, 7]) / 4),
+    "gamma_inverse": (STRENGTH, families.Gamma(check_link=False), None),
+    "gamma_log": (STRENGTH, families.Gamma(links.Log()), None),
+    "probit": (1.0 * (STRENGTH > 35), families.Binomial(links.Probit()), None),
+    "negative_binomial": (np.floor(STRENGTH / 10), families.NegativeBinomial(alpha=0.3), None),
+    "gaussian": (STRENGTH, families.Gaussian(), X[:, 0] / 50),
+}
+
+
+def model_for(case, variant="RR.d.lambda", **options):
+    y, family, offset = CASES[case]
+    return GLMWOCR(y, X, variant, family=family, offset=offset, **options)
+
+
+@pytest.mark.filterwarnings("ignore:The InversePower link", "ignore:::statsmodels")
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_no_penalty_is_statsmodels_glm(case, weighted):
+    y, family, offset = CASES[case]
+    weights = 1.0 + np.arange(len(y)) % 3 if weighted else None
+    theirs = sm.GLM(y, sm.add_constant(X), family, offset=offset, var_weights=weights).fit(
+        tol=1e-13
+    )
+    ours = model_for(case, weights=weights).fit(fixed=OLS)
+    names = "params bse pvalues deviance null_deviance pearson_chi2 scale llf aic df_resid"
+    for name in [*names.split(), "fittedvalues", "resid_deviance"]:
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=2e-5, err_msg=name)
+    expected = theirs.get_prediction(sm.add_constant(X), offset=offset).summary_frame()
+    assert_allclose(
+        ours.get_prediction().summary_frame()[["mean", "mean_se"]], expected.iloc[:, :2], 1e-5
+    )
+    assert ours.t_test("x1 = x2").pvalue == pytest.approx(theirs.t_test("x1 = x2").pvalue, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("case", "estimator"),
+    [
+        ("binomial", LogisticRegression(C=1 / 7, tol=1e-12, solver="newton-cholesky")),
+        ("poisson", PoissonRegressor(alpha=7 / len(X), tol=1e-12, solver="newton-cholesky")),
+        ("gamma_log", GammaRegressor(alpha=7 / len(X), tol=1e-12, solver="newton-cholesky")),
+    ],
+)
+def test_a_fixed_penalty_is_scikit_learns(case, estimator):
+    y, family, _ = CASES[case]
+    ours = GLMWOCR(y, X, family=family).fit(fixed={"lambda": 7})
+    assert_allclose(ours.params_standardized, estimator.fit(standardized(X), y).coef_.ravel(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [*((case, "GCV.Cp") for case in list(CASES)[:4]), ("binomial", "REML"), ("poisson", "REML")],
+)
+def test_the_tuned_penalty_is_mgcvs(case, method):
+    expected = reference("r_made")["glm"][method][case]
+    results = model_for(case).fit("reml" if method == "REML" else "auto")
+    assert results.tuning_params["lambda"] == pytest.approx(expected["lambda"], rel=1e-3)
+    assert results.edf + 1 == pytest.approx(expected["edf_with_intercept"], rel=1e-4)
+    assert_allclose(results.params_standardized, expected["beta_standardized"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("variant", SIX)
+def test_the_gaussian_family_is_wocr(variant):
+    y, X = simulate()
+    ours, expected = (kind(y, X, variant, unpenalized=[2]).fit() for kind in (GLMWOCR, WOCR))
+    assert_allclose(ours.params, expected.params, rtol=1e-4, atol=1e-9)
+    assert_allclose([ours.edf, ours.aic], [expected.edf, expected.aic], rtol=1e-5)
+    if ".d." in variant:
+        assert_allclose(ours.bse, expected.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("variant", SIX)
+def test_every_variant_fits_a_binary_response(variant):
+    results, full = model_for("binomial", variant).fit(), model_for("binomial").fit(fixed=OLS)
+    assert results.converged
+    assert full.deviance - 1e-6 <= results.deviance < full.deviance + 25
+    assert "no standard error or interval" in flat(results.summary())
+    with pytest.raises(NotAvailableError, match="no interval"):
+        results.tuning_conf_int()
+
+
+@pytest.mark.parametrize("shape", [(100, 40), (100, 3)])
+def test_separable_data_get_a_finite_fit_by_default(shape):
+    mean, X = simulate(*shape, noise=0)
+    frame = as_frame(np.where(mean > 3, "rock", "mine"), X)
+    model = GLMWOCR.from_formula("y ~ .", frame, family=families.Binomial())
+    results = model.fit()
+    assert results.criterion == "reml" and np.isfinite(results.bse).all()
+    assert np.mean((results.predict(frame) > 0.5) == (mean > 3)) > 0.95
+    assert "probability of rock" in flat(results.summary())
+    with pytest.warns(ConvergenceWarning, match="separate"):
+        assert model.fit(fixed=OLS).bse.isna().all()
+
+
+def test_an_exposure_column_is_no_predictor_and_new_rows_need_one():
+    y, family, offset = CASES["poisson"]
+    frame = as_frame(y, X).assign(years=np.exp(offset))
+    results = GLMWOCR.from_formula("y ~ .", frame, family=family, exposure="years").fit()
+    by_values = model_for("poisson").fit()
+    assert_allclose(results.params, by_values.params, rtol=1e-5)
+    assert_allclose(results.predict(frame), by_values.predict(X, offset=offset), rtol=1e-6)
+    assert_allclose(
+        results.predict(frame, exposure=1), by_values.fittedvalues / frame["years"], 1e-6
+    )
+    with pytest.raises(DataError, match="offset=0"):
+        by_values.predict(X)
+
+
+def test_what_a_glm_refuses():
+    with pytest.raises(DataError, match="between 0 and 1"):
+        GLMWOCR(STRENGTH, X, family=families.Binomial())
+    with pytest.raises(OptionError, match="parentheses"):
+        GLMWOCR(STRENGTH, X, family=families.Poisson)
+    with pytest.raises(OptionError, match="log link"):
+        GLMWOCR(STRENGTH, X, exposure=STRENGTH)
+    with pytest.raises(OptionError, match="not available for a GLM"):
+        model_for("binomial", "PLS.k").fit()
+    with pytest.raises(OptionError, match="not available for a GLM"):
+        model_for("binomial").fit("loo")

@@ -1,0 +1,154 @@
+"""Saving, loading, pickling and `remove_data`."""
+
+import copy
+import io
+import os
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from tests.support import ALL, as_frame, simulate
+from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults
+from wocrstats.exceptions import NotAvailableError, SavedResultsError
+from wocrstats.fitting import state
+
+FRAME = as_frame(*simulate(90, 4)).assign(g=np.tile(list("abc"), 30), size=np.linspace(1, 9, 90))
+FORMULA = "y ~ bs(x1, df=4) + center(x2) + np.log(size) + x3 + g"
+COUNTS = FRAME.assign(y=np.abs(FRAME["y"]).round())
+WIDE = as_frame(*simulate(20, 40))
+
+FITS = {
+    **{name: lambda name=name: WOCR.from_formula(FORMULA, FRAME, name).fit() for name in ALL},
+    "cluster": lambda: WOCR.from_formula(FORMULA, FRAME, weights="size", unpenalized=["g"]).fit(
+        cov_type="cluster", cov_kwds={"groups": np.arange(90) // 2}
+    ),
+    "cv": lambda: WOCR.from_formula(FORMULA, FRAME).fit(
+        "cv", bounds={"lambda": (np.float64(0.1), 99)}
+    ),
+    "rotated": lambda: WOCR.from_formula(FORMULA, FRAME, ALL[1], rotation="varimax").fit(),
+    "screened": lambda: WOCR.from_formula(FORMULA, FRAME, screen=3).fit(),
+    "glm": lambda: GLMWOCR.from_formula(
+        FORMULA, COUNTS, family=sm.families.NegativeBinomial(alpha=0.2), exposure="size"
+    ).fit(),
+    "glm_pcr": lambda: GLMWOCR.from_formula(
+        FORMULA, COUNTS, "PCR.d.c", sm.families.Tweedie(var_power=1.5)
+    ).fit(),
+    "kernel": lambda: KernelWOCR.from_formula(FORMULA, FRAME).fit(),
+}
+
+
+def assert_same(loaded, results, new=FRAME):
+    assert str(loaded.summary()) == str(results.summary())
+    assert_allclose(loaded.predict(new), results.predict(new), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_every_kind_of_fit_survives(name, tmp_path):
+    results, path = FITS[name](), tmp_path / "fit.pickle"
+    results.save(path)
+    loaded = type(results).load(path)
+    for twin in (loaded, pickle.loads(pickle.dumps(loaded)), copy.deepcopy(results)):
+        assert_same(twin, results)
+        assert twin.fittedvalues.equals(results.fittedvalues) or np.allclose(
+            twin.fittedvalues, results.fittedvalues
+        )
+    assert_allclose(loaded.model.fit().predict(FRAME), results.model.fit().predict(FRAME), 1e-5)
+    # Only the two public classes are named, so that no private one is part of the format.
+    texts = [arg for _, arg, _ in pickletools.genops(path.read_bytes()) if isinstance(arg, str)]
+    assert (
+        sum(
+            op.name in ("STACK_GLOBAL", "GLOBAL")
+            for op, _, _ in pickletools.genops(path.read_bytes())
+        )
+        == 2
+    )
+    assert type(results).__name__ in texts
+    if name != "kernel":
+        results.save(path, remove_data=True)
+        assert_same(type(results).load(path), results)
+        assert len(results.fittedvalues) == 90
+
+
+@pytest.mark.parametrize("frame", [FRAME, WIDE])
+def test_no_training_row_is_left_in_the_file(frame):
+    results = WOCR.from_formula(FORMULA if frame is FRAME else "y ~ .", frame).fit()
+    whole, model = pickle.dumps(results), results.model
+    summary, intervals = str(results.summary()), results.get_prediction(frame).summary_frame()
+    results.remove_data()
+    bare = pickle.dumps(results)
+    for column in ("y", "x3"):
+        assert all(value.tobytes() in whole for value in frame[column].to_numpy())
+        assert not any(value.tobytes() in bare for value in frame[column].to_numpy())
+    loaded = pickle.loads(bare)
+    assert str(loaded.summary()) == summary
+    assert_allclose(loaded.get_prediction(frame).summary_frame(), intervals, rtol=1e-7)
+    assert_allclose(loaded.tuning_conf_int(0.2), model.fit().tuning_conf_int(0.2))
+    with pytest.raises(NotAvailableError, match="remove_data"):
+        _ = loaded.resid
+
+
+def test_a_new_process_needs_no_imports_of_its_own(tmp_path):
+    results = FITS["RR.d.lambda"]()
+    results.save(tmp_path / "a", remove_data=True)
+    joblib.dump(results, tmp_path / "b")
+    FRAME.to_pickle(tmp_path / "rows")
+    code = (
+        "import pickle, joblib\n"
+        "rows = pickle.load(open('rows', 'rb'))\n"
+        "for r in pickle.load(open('a', 'rb')), joblib.load('b'):\n"
+        "    print(r.summary(), r.predict(rows).round(8).tolist())"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert printed.stdout == f"{results.summary()} {results.predict(FRAME).round(8).tolist()}\n" * 2
+
+
+def shrink(z, penalty):
+    return z / (z + penalty)
+
+
+def test_a_curve_of_ones_own_is_saved_if_it_can_be_imported():
+    search = [Parameter("s", (0.01, 1e4), log=True)]
+    named, anonymous = (
+        WOCR.from_formula(FORMULA, FRAME, Variant("v", "d^2", Curve(f, search))).fit()
+        for f in (shrink, lambda z, s: z / (z + s))
+    )
+    assert pickle.loads(pickle.dumps(named)).bootstrap(20).edf.equals(named.bootstrap(20).edf)
+    loaded = pickle.loads(pickle.dumps(anonymous))
+    assert_same(loaded, anonymous)
+    with pytest.raises(NotAvailableError, match="top level of a module"):
+        loaded.bootstrap(20)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    results, path = FITS["RR.d.lambda"](), tmp_path / "fit"
+    path.write_bytes(b"precious")
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space left"):
+        results.save(path)
+    assert (path.read_bytes(), os.listdir(tmp_path)) == (b"precious", ["fit"])
+
+
+def test_files_that_cannot_be_read(monkeypatch):
+    results = FITS["RR.d.lambda"]()
+    contents = pickle.dumps(results)
+    for damaged in (contents[: len(contents) // 2], b"", b"a,b\n1,2\n", pickle.dumps([1])):
+        with pytest.raises(SavedResultsError, match=r"truncated|holds a list"):
+            WOCRResults.load(io.BytesIO(damaged))
+    with monkeypatch.context() as patch:
+        patch.setattr(state, "FORMAT_VERSION", 99)
+        newer = pickle.dumps(results)
+    with pytest.raises(SavedResultsError, match="newer format 99"):
+        WOCRResults.load(io.BytesIO(newer))
