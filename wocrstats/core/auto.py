@@ -48,7 +48,7 @@ def _automatic(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
             reason = "a good fit here leaves too few residual degrees of freedom for a formula"
             return Choice(CRITERIA["cv"], reason) if can_fold else Choice(usual)
     reason = (
-        f"the rank ({spectrum.rank}) is over a fifth of the rows, where it drifts toward "
-        "interpolation"
+        f"the rank ({spectrum.rank}) is over a fifth of the rows, where "
+        f"{usual.name.upper()} drifts toward interpolation"
     )
     return Choice(guarded, reason)

@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 def _shifted_gram(block: Block, shift: Array, y_shift: float) -> Array:
     """Return the weighted Gram matrix of [X - shift, y - y_shift, 1], a cache-full at a time."""
     n, p = block.X.shape
-    size = min(n, max(_BUFFER_CELLS // p, 1024))
+    size = min(n, max(_BUFFER_CELLS // p, 1024, min(4 * p, n // 8)))
     by_column = abs(block.X.strides[0]) < abs(block.X.strides[1])
     buffer = np.ones((size, p + 2), order="F" if by_column else "C")
     gram, product = np.zeros((p + 2, p + 2)), np.empty((p + 2, p + 2))

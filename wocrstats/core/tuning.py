@@ -17,7 +17,7 @@ from .orderings import DEFAULT_KRYLOV_LENGTH
 from .parameters import Range
 from .pilot import estimate_noise
 from .problem import Domain, Problem
-from .search import minimize
+from .search import Optimum, minimize
 from .spectral import spectral_surface
 from .spectrum import Array, Draws, Spectrum
 from .surface import Surface
@@ -159,7 +159,10 @@ def pose(
 
 def tune(problem: Problem, request: Request) -> Tuned:
     """Find the optimum for the observed response, and describe the fit there."""
-    optimum = minimize(problem)
+    return describe(problem, request, minimize(problem))
+
+
+def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
     theta, setting, value = optimum.theta[0], float(optimum.setting[0]), float(optimum.value[0])
     if problem.is_tuned and not np.isfinite(value):
         raise OptionError(

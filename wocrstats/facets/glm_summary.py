@@ -31,7 +31,7 @@ def _notes(results: Any) -> Iterator[str]:
             "large-sample ones."
         )
         if model._variant != RIDGE:
-            yield "The weights were tuned on a quadratic approximation about the ridge fit."
+            yield "The components come from a quadratic approximation about the ridge fit."
     if levels := model._source.encoder.response_levels:
         yield f"The model is for the probability of {levels[1]}, against {levels[0]}."
     yield from data_notes(model._source, record.basis)

@@ -109,7 +109,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
             )
         interval = None if found is None else found.params[first]
         near = _near_minimum(x, path.values, interval, log)
-        log = log or (x[near].min() > 0 and x[near].max() > 100 * x[near].min())
+        log = log or (x[near].min() > 0 and x[near].max() > 30 * x[near].min())
         return plots.draw_criterion_curve(
             x[near], path.values[near], estimate, interval, labels, log, ax
         )
@@ -132,6 +132,9 @@ class PathPlot(Plots):
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.
 
+        For smooth weights ordered by gamma the EDF rises and falls along the path, so the sum
+        of the weights takes its place.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -141,16 +144,16 @@ class PathPlot(Plots):
         -------
         matplotlib.figure.Figure
         """
-        (edf, slopes), found = paths.slope_path(self._fit), self._plot_intervals
-        interval = None if found is None else found.edf
+        fit, found = self._fit, self._plot_intervals
+        size, slopes = paths.slope_path(fit)
+        own, label, interval = self.edf, "effective DF", None if found is None else found.edf
+        if paths.edf_wanders(fit):
+            own, label, interval = float(fit.tuned.kept.sum()), "sum of the weights", None
         # Near least squares the slopes of collinear data would flatten the rest of the picture.
-        here = np.abs(self._fit.slopes * self._fit.basis.columns.sd).max()
-        near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (edf <= self.edf)
-        near &= edf <= 1.25 * max(self.rank, self.edf)
-        names = self._fit.source.encoder.names
-        return plots.draw_path(
-            edf[near], slopes[near], names, self.edf, interval, self._plot_title, ax
-        )
+        here = np.abs(fit.slopes * fit.basis.columns.sd).max()
+        near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)
+        names, labels = fit.source.encoder.names, (label, self._plot_title)
+        return plots.draw_path(size[near], slopes[near], names, own, interval, labels, ax)
 
 
 def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:
@@ -158,6 +161,10 @@ def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) ->
     shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
     best = x[shown][values[shown].argmin()]
     low, high = (best, best) if interval is None else interval
-    inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
-    margin = max(len(inside) // 2, 20 if log else 8)
+    if log:  # the interval and a decade beyond, but no more than four decades from the minimum
+        low, high = max(min(low, best) / 10, best / 1e4), min(max(high, best) * 10, best * 1e4)
+        inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 1
+    else:
+        inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
+        margin = max(len(inside) // 2, 8)
     return shown[(shown >= inside[0] - margin) & (shown <= inside[-1] + margin)]

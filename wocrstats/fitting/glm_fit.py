@@ -16,11 +16,13 @@ from ..core.auto import choose_criterion
 from ..core.basis import Basis
 from ..core.criteria import CRITERIA, Criterion, Tally, at_unit_scale
 from ..core.decompose import decompose
-from ..core.grid import build_grid
+from ..core.grid import build_grid, build_ladder
 from ..core.irls import Likelihood, Solved
+from ..core.problem import Problem
 from ..core.rows import Block
+from ..core.search import Optimum
 from ..core.spectrum import Array
-from ..core.tuning import pose, tune
+from ..core.tuning import describe, pose, tune
 from ..core.variants import RIDGE, Variant
 from ..exceptions import OptionError
 from ..report.progress import tracker
@@ -28,6 +30,7 @@ from .options import FitOptions
 from .posing import request_for
 from .source import Source
 
+_PATIENCE = 100  # components added without improvement before the search stops
 _WEAK_PRIOR = 0.16  # the penalty of a normal prior with SD 2.5 on each standardised slope
 
 
@@ -170,6 +173,31 @@ class GLMTuner:
         params = np.array([options.fixed.get("lambda", np.exp(best))], dtype=float)
         return GLMFit(basis, solved, params, kept, 0.0, name, value, "", bool(at_end))
 
+    def _best_rung(
+        self, problem: Problem, basis: Basis, scores: Array, options: FitOptions
+    ) -> Optimum:
+        """Judge each number of components by its own deviance.
+
+        A fit with few of them is too far from the ridge fit for the quadratic to hold.
+        """
+        ladder, q = build_ladder(problem, basis.spectrum.observed)[1], basis.spectrum.n_fixed
+        values: list[float] = []
+        start = None
+        for kept in problem.kept(problem.components(basis.spectrum.observed), ladder)[0]:
+            columns = np.concatenate([np.arange(q), q + np.flatnonzero(kept)])
+            if len(columns) == 0:
+                columns, kept = np.array([0]), np.zeros(1)
+            else:
+                kept = kept[kept > 0]
+            solved = self.likelihood.solve(scores[:, columns], kept, 1 - kept, start)
+            if values and (
+                self.is_separated(solved) or len(values) - np.argmin(values) > _PATIENCE
+            ):
+                break
+            values.append(self._value(basis, solved, problem.criterion, options))
+            start = solved.eta
+        return Optimum(ladder[:, np.argmin(values)], np.array([min(values)]), np.array([np.nan]))
+
     def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
         X, layout, multiplier = (
             self.source.block("the fit").X,
@@ -188,10 +216,11 @@ class GLMTuner:
         if options.criterion == "auto" and self.known_scale:  # which needs no small-sample guard
             name, reason = "bic" if variant.curve.selects else "aic", ""
         criterion, request = self._criterion(name), request_for(basis, options)
-        tuned = tune(pose(basis.spectrum, variant, criterion, request), request)
-        solved = self.likelihood.solve(
-            basis.scores(X), tuned.kept, 1 - tuned.kept, pilot.solved.eta
-        )
+        problem, scores = pose(basis.spectrum, variant, criterion, request), basis.scores(X)
+        tuned = tune(problem, request)
+        if problem.is_step and problem.is_tuned:
+            tuned = describe(problem, request, self._best_rung(problem, basis, scores, options))
+        solved = self.likelihood.solve(scores, tuned.kept, 1 - tuned.kept, pilot.solved.eta)
         extra = tuned.edf - float(tuned.kept.sum())
         value = self._value(basis, solved, criterion, options, extra)
         return GLMFit(basis, solved, tuned.params, tuned.kept, extra, name, value, reason, False)

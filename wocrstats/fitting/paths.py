@@ -56,15 +56,21 @@ def _freed(fit: Fit) -> Problem:
     return replace(problem, domain=problem.domain._replace(lower=lower, upper=upper))
 
 
+def edf_wanders(fit: Fit) -> bool:
+    return fit.variant._ordering.z_is_energy and not fit.variant.curve.selects
+
+
 def slope_path(fit: Fit) -> tuple[Array, Array]:
-    """Return the EDF (g,) and standardised slopes (g, p) as the last parameter moves."""
+    """Return the fit's size (g,) and standardised slopes (g, p) as the last parameter moves."""
     problem, basis = _freed(fit), fit.basis
     points = _points(problem, 1.0)
     points = points[np.unique(np.linspace(0, len(points) - 1, 150).round().astype(int))]
     points = np.unique(np.vstack([points, problem.curve.final(fit.tuned.theta)]), axis=0)[None]
     parts = problem.components(problem.spectrum.observed)
-    slopes = [basis.slopes(kept * fit.spectrum.gamma) for kept in problem.kept(parts, points)[0]]
-    return problem.edf(parts, points)[0], np.array(slopes) * basis.columns.sd
+    kept = problem.kept(parts, points)[0]
+    slopes = np.array([basis.slopes(row * fit.spectrum.gamma) for row in kept])
+    size = kept.sum(axis=1) if edf_wanders(fit) else problem.edf(parts, points)[0]
+    return size, slopes * basis.columns.sd
 
 
 def weight_curves(fit: Fit, points: Array, z: Array) -> Array:

@@ -153,7 +153,7 @@ class _Inverter:
         inside = np.all(margins <= 0, axis=0)
         inside |= (margins[0] <= 0) & ((first & (margins[2] <= 0)) | (last & (margins[1] <= 0)))
         self.runs_off = [bool(np.any(inside & first)), bool(np.any(inside & last))]
-        ends = points[inside & (first | last)]
+        ends, pieces = points[inside & (first | last)], _count_pieces(inside) if on_line else 1
 
         for _ in range(4 if on_line else 2):  # evaluate at the interpolated edges, and again
             at, share = _crossings(margins, np.diff(row) == 0)
@@ -165,8 +165,7 @@ class _Inverter:
         inside = np.all(margins <= _EDGE, axis=0)
         at, share = _crossings(margins, np.diff(row) == 0)
         edges = points[at] + share[:, None] * (points[at + 1] - points[at])
-        inside[[0, -1]] |= self.runs_off if on_line else False
-        return np.vstack([points[inside], edges, ends]), _count_pieces(inside) if on_line else 1
+        return np.vstack([points[inside], edges, ends]), pieces
 
     def extent(self, points: Array) -> tuple[Array, Array]:
         """Return the hull, opened where the data do not bound it inside a default range."""

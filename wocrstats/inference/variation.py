@@ -15,9 +15,11 @@ from .noise import NoiseLaw
 
 # The plug-in variance misses on one side and the null's on the other; this share balances them.
 _NULL_SHARE = 0.25
+_LIKELIHOOD_DISCOUNT = 1.3
 _DRAWS = 160
 _SCREENING_DRAWS = 16
 _INDISTINCT = 0.003  # in units of the noise variance
+_LARGE = 10.0  # likewise
 _HOPELESS = 6.0  # a z this large on the screening draws needs no second look
 
 
@@ -114,7 +116,11 @@ class QuadraticVariation(Variation):
                 return z
             # Near interpolation a loss is too skewed for that z to grow, but its log is tame.
             spread = self._sd_of_log(losses)
-            return np.fmax(z, np.log(ratio[:-1]) / (spread[:-1] + spread[-1]))
+            z = np.fmax(z, np.log(ratio[:-1]) / (spread[:-1] + spread[-1]))
+            if self.problem.criterion.likelihood and self.law.robust is None:
+                # A likelihood ratio, discounted since the slopes need not be random.
+                z = np.fmax(z, np.sqrt(level[:-1]) / _LIKELIHOOD_DISCOUNT)
+            return z
 
     def _sd_of_log(self, losses: Array) -> Array:
         """Return the SD of each loss's log if it were all noise, which is the most it can be."""
@@ -202,7 +208,8 @@ class DrawnVariation(Variation):
         reference = theta[None, None]
         least, redrawn_least = best.surface.values(reference), best.redrawn.values(reference)
         logarithmic = self.problem.criterion.logarithmic
-        unit = self.problem.spectrum.nobs if logarithmic else least[0, 0]
+        spectrum = self.problem.spectrum
+        unit = spectrum.nobs if logarithmic else least[0, 0]
 
         def excess(surface: Surface, at: Array, base: Array) -> Array:
             # Linear for any plausible excess, but tame where a denominator nears zero.
@@ -212,7 +219,15 @@ class DrawnVariation(Variation):
         observed, few = excess(self.surface, points, least)[0], slice(_SCREENING_DRAWS)
         z = _over_sd(observed, excess(self.redrawn.take(few), points, redrawn_least[few]))
         if (close := z < _HOPELESS).any():
-            z[close] = _over_sd(observed[close], excess(self.redrawn, points[close], redrawn_least))
+            redrawn = excess(self.redrawn, points[close], redrawn_least)
+            # Draws that land on a spike in the DF inflate the SD. A large excess must also be
+            # within reach of zero on the side that faces it.
+            ordered, large = np.sort(redrawn, axis=0), observed[close] > _LARGE / spectrum.nobs
+            with np.errstate(all="ignore"):
+                by_reach = observed[close] / (ordered[len(ordered) // 2] - ordered[0])
+            z[close] = np.fmax(
+                _over_sd(observed[close], redrawn), np.where(large, by_reach, np.nan)
+            )
         return z
 
     def indistinct(self, points: Array, best: Variation, theta: Array) -> Array:

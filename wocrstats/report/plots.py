@@ -173,7 +173,7 @@ def draw_path(
     names: Sequence[object],
     estimate: float,
     interval: Array | None,
-    title: str,
+    labels: Sequence[str],
     ax: Any,
 ) -> Any:
     """Draw the slopes (g, p), naming those that are largest at the estimate."""
@@ -194,7 +194,7 @@ def draw_path(
         loc="center left",
         bbox_to_anchor=(1, 0.5),
     )
-    ax.set(xlabel="effective DF", ylabel="standardised coefficient", title=for_plot(title))
+    ax.set(xlabel=labels[0], ylabel="standardised coefficient", title=for_plot(labels[1]))
     return ax.figure
 
 
