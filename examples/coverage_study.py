@@ -1,6 +1,6 @@
 """How often the 95% intervals cover, over samples from known populations.
 
-python examples/coverage_study.py              1,000 samples a cell; 40 minutes on two cores
+python examples/coverage_study.py              1,000 samples a cell; 20 minutes on two cores
 python examples/coverage_study.py --reps 100   a first look
 
 A figure outside its target is printed in bold. Intervals for new observations are checked on
@@ -8,6 +8,7 @@ real data, by accuracy_study.py.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from coverage_cells import CELLS
 from study_tools import NINE, SIX, correlated, markdown, marked, run_all
 
 from wocrstats import GLMWOCR, WOCR
+from wocrstats.exceptions import InterpolationWarning
 
 # The variants that extract components are slow to redraw, so they run in fewer cells.
 CELLS_FOR_PLS = [CELLS[0], CELLS[4], CELLS[8]]
@@ -30,6 +32,7 @@ def covers(interval, truth):
 
 
 def run_cell(cell, variant, reps):
+    warnings.simplefilter("ignore", InterpolationWarning)
     (X, slopes), criterion = cell.population, cell.criterion(variant)
     true_params, true_edf = cell.estimand(variant, 6000 if variant in SIX[:2] else 1500)
     tuned = slice(1, None) if variant in ("PCR.d.c", "PCR.gamma.c") else slice(None)

@@ -110,6 +110,14 @@ def test_a_plateaus_interval_holds_all_of_it(method, fixed):
     assert low <= d[results.n_components] + 1e-9 and high >= d[results.n_components - 1] - 1e-9
 
 
+def test_a_wide_fit_at_zero_penalty_does_not_claim_certainty():
+    results = WOCR(*simulate(30, 90, seed=1, rho=0, noise=0.1)).fit()
+    assert results.tuning_params["lambda"] == 0
+    assert "all but interpolates" in flat(results.summary())
+    assert results.tuning_conf_int().loc["lambda", "upper"] > 0.01
+    assert (results.bse > 0).all()
+
+
 def test_a_fixed_tuning_has_no_uncertainty():
     results = WOCR(*simulate()).fit(fixed={"lambda": 2.0})
     assert results.tuning_status == "fixed"

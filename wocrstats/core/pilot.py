@@ -17,6 +17,7 @@ from .variants import RIDGE
 
 ENOUGH_DF = 10  # for the least-squares residuals to estimate the noise by themselves
 FEWEST_DF = 3  # for a fit's own residuals to do so, when least squares leaves none
+_RULED_OUT = 6.0  # in units of -2 log likelihood
 
 
 class Pilot(NamedTuple):
@@ -47,16 +48,25 @@ def fit_ridge_prior(spectrum: Spectrum) -> RidgePrior:
     )
     log_penalty = minimize(problem).theta[0, 0]
     penalty = np.exp(np.clip(log_penalty, np.log(z[-1]) - 36, np.log(z[0]) + 36))
-    if spectrum.df_least_squares == 0 and np.sum(penalty / (z + penalty)) < FEWEST_DF:
-        # REML can put the noise at zero on scant evidence. Weighting its likelihood by the
-        # residual DF keeps the estimate off that boundary.
-        points = build_grid(problem, 0.25).points
-        spare = np.sum(1 / (1 + z / np.exp(points)), axis=1)
-        values = problem.surface().values(points[None])[0] - 2 * np.log(spare)
-        penalty = np.exp(points[values.argmin(), 0])
+    if spectrum.df_least_squares == 0:
+        penalty = _off_the_boundary(problem, penalty)
     rest = penalty / (z + penalty)
     variance = float(spectrum.rss0 + rest @ spectrum.gamma**2) / contrasts
     return RidgePrior(variance, variance / penalty, spectrum.df_least_squares + rest.sum())
+
+
+def _off_the_boundary(problem: Problem, penalty: float) -> float:
+    """Where the data cannot rule out a noise of zero, take a posterior mean, not the mode.
+
+    The prior is even in the residual DF. The mode is often at zero on scant evidence.
+    """
+    points = build_grid(problem, 0.5).points
+    values = problem.surface().values(points[None])[0]
+    if values[0] - values.min() > _RULED_OUT:
+        return penalty
+    spare = np.sum(1 / (1 + problem.terrain.z / np.exp(points)), axis=1)
+    mass = np.exp((values.min() - values) / 2) * np.gradient(spare)
+    return float(np.exp(np.interp(mass @ spare / mass.sum(), spare, points[:, 0])))
 
 
 def estimate_noise(spectrum: Spectrum) -> Pilot:

@@ -86,6 +86,13 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
+    elif np.any(np.isinf(intervals.params) | (intervals.params == 0)):
+        yield (
+            "The tuning's interval is open at one end, which a standard error cannot show. "
+            "Report the interval."
+        )
+    if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
+        yield "This variant's tuning and EDF intervals are conservative: they err on the wide side."
     if intervals.pieces > 1:
         yield (
             f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "

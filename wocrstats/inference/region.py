@@ -44,9 +44,13 @@ def confidence_region(
     problem: Problem, tuned: Tuned, variation_at: Callable[[float], Variation], critical: float
 ) -> list[Patch]:
     best, patches = variation_at(tuned.setting), []
+    reference = tuned.theta
+    if np.isinf(reference[problem.domain.free]).any():
+        # At lambda = 0 a criterion may have only a limit, which the grid's end stands for.
+        reference = np.clip(reference, *build_grid(problem).points[[0, -1]])
     for setting in problem.settings:
         own = len(problem.settings) == 1 or setting == tuned.setting
-        inverter = _Inverter(best if own else variation_at(setting), best, tuned.theta, critical)
+        inverter = _Inverter(best if own else variation_at(setting), best, reference, critical)
         if problem.is_step or not problem.domain.free:
             points, pieces = inverter.on_ladder()
         elif problem.curve.selects:
@@ -84,6 +88,7 @@ class _Inverter:
         self.problem = variation.problem
         self.rows = np.zeros(0)  # a plane's values of the first parameter
         self.runs_off = [False, False]
+        self.outer = np.zeros((0, len(theta)))  # grid points that bracket a plane's edges
 
     def _excess(self, points: Array) -> Array:
         return self.variation.excess_z(points, self.best, self.theta)
@@ -154,6 +159,9 @@ class _Inverter:
         inside |= (margins[0] <= 0) & ((first & (margins[2] <= 0)) | (last & (margins[1] <= 0)))
         self.runs_off = [bool(np.any(inside & first)), bool(np.any(inside & last))]
         ends, pieces = points[inside & (first | last)], _count_pieces(inside) if on_line else 1
+        if not on_line:  # a plane is refined too little to trust, so its extent is an outer one
+            at = _crossings(margins, joined)[0]
+            self.outer = np.vstack([points[at], points[at + 1]])
 
         for _ in range(4 if on_line else 2):  # evaluate at the interpolated edges, and again
             at, share = _crossings(margins, np.diff(row) == 0)
@@ -170,6 +178,7 @@ class _Inverter:
     def extent(self, points: Array) -> tuple[Array, Array]:
         """Return the hull, opened where the data do not bound it inside a default range."""
         (low, high, chosen), free = self.problem.domain, self.problem.domain.free
+        points = np.vstack([points, self.outer])
         lower, upper = points.min(axis=0), points.max(axis=0)
         if len(self.rows):  # the edge lies somewhere before the next row
             lower[0] = self.rows[self.rows < lower[0]].max(initial=low[0])

@@ -178,7 +178,10 @@ class DrawnVariation(Variation):
 
     def _draws(self, count: int) -> Draws:
         rng = np.random.default_rng(self.seed)
-        return self.law.draw(self.problem.spectrum.gamma, count, rng, even=True)
+        center = self.problem.spectrum.gamma
+        if self.problem.ordering.z_is_energy:  # noise left in gamma would pass for weak signal
+            center = self.law.denoised(by_size=True)
+        return self.law.draw(center, count, rng, even=True)
 
     @cached_property
     def redrawn(self) -> Surface:
