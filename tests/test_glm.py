@@ -132,3 +132,32 @@ def test_what_a_glm_refuses():
         model_for("binomial", "PLS.k").fit()
     with pytest.raises(OptionError, match="not available for a GLM"):
         model_for("binomial").fit("loo")
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("shape", [(30, 25), (60, 40)])
+def test_a_crowded_poisson_threshold_counts_its_components(seed, shape):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=shape)
+    y = rng.poisson(np.exp(0.7 * X[:, :3].sum(axis=1) - 0.5))
+    results = GLMWOCR(y, X, "PCR.d.c", families.Poisson()).fit()
+    assert results.edf == pytest.approx(results.n_components, abs=1e-4)
+
+
+@pytest.mark.parametrize("variant", SIX)
+def test_an_unshrunk_level_that_separates_is_noticed(variant):
+    rng = np.random.default_rng(1)
+    X, rare = rng.normal(size=(200, 3)), np.arange(200) < 8
+    y = np.maximum(rng.random(200) < 1 / (1 + np.exp(-X @ [2, -1, 1])), rare)
+    model = GLMWOCR(y, np.column_stack([X, rare]), variant, families.Binomial(), unpenalized=[3])
+    with pytest.warns(ConvergenceWarning, match="rare level"):
+        assert model.fit().bse.isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:The InversePower link")
+def test_an_interval_stops_at_the_links_pole():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2))
+    results = GLMWOCR(rng.gamma(2, 1 / (1 + 0.25 * X[:, 0])), X, family=families.Gamma()).fit()
+    mean, _, low, high = results.get_prediction(np.array([[-4.5, 0]])).summary_frame().iloc[0]
+    assert 0 < low < mean < high == np.inf

@@ -7,7 +7,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.preprocessing import KernelCenterer
 
-from tests.support import ALL, as_frame, flat, simulate, standardized
+from tests.support import ALL, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR, KernelWOCR
 from wocrstats.exceptions import DataError, NotAvailableError, OptionError
 
@@ -94,3 +94,8 @@ def test_what_a_kernel_refuses():
         KernelWOCR(y, X, kernel=lambda a, b: 1.0).fit()
     with pytest.raises(NotAvailableError, match="each training row"):
         KernelWOCR(y, X).fit().remove_data()
+
+
+def test_round_off_at_the_estimate_does_not_split_its_interval():
+    y, X = real_data("concrete")
+    assert "separate pieces" not in flat(KernelWOCR(y[:400], X[:400]).fit().summary())

@@ -24,6 +24,12 @@ from .glm_results import GLMWOCRResults
 __all__ = ["GLMWOCR"]
 
 
+def _checked_variant(variant: Any) -> Variant:
+    if hasattr(variant, "link"):
+        raise OptionError("The third argument is the variant. Pass the family as family=.")
+    return get_variant(variant)
+
+
 class GLMWOCR(Model):
     """WOCR for a generalised linear model.
 
@@ -71,7 +77,7 @@ class GLMWOCR(Model):
         unpenalized: Any = None,
         penalty_factor: Any = None,
     ) -> None:
-        self._variant, self.family = get_variant(variant), families.check_family(family)
+        self._variant, self.family = _checked_variant(variant), families.check_family(family)
         source = source_from_arrays(
             endog,
             exog,
@@ -106,7 +112,7 @@ class GLMWOCR(Model):
     ) -> GLMWOCR:
         """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
         model = cls.__new__(cls)
-        model._variant, model.family = get_variant(variant), families.check_family(family)
+        model._variant, model.family = _checked_variant(variant), families.check_family(family)
         source = source_from_formula(
             formula,
             data,

@@ -53,7 +53,11 @@ class GLMPredictionResults:
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return intervals (k, 2) for the mean."""
         reach = ndtri(1 - level(alpha) / 2) * np.outer(self._se_eta, [-1, 1])
-        return np.sort(self._link.inverse(self._eta[:, None] + reach), axis=1)
+        ends = self._eta[:, None] + reach
+        if getattr(self._link, "power", 1) != 1:  # a power link stops at zero, or has a pole there
+            ends = np.where(self._eta[:, None] > 0, np.maximum(ends, 0.0), np.nan)
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.sort(self._link.inverse(ends), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the means and their intervals (k, 4), under statsmodels' column names."""
@@ -220,7 +224,10 @@ class GLMWOCRResults(Coefficients, Saving):
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
-        se, link = np.sqrt(self._covariance("mse").quadratic(scores)), self.model.family.link
+        se, link = (
+            np.sqrt(self._covariance("mse").quadratic(scores, guarded=True)),
+            self.model.family.link,
+        )
         return GLMPredictionResults(
             link.inverse(eta), se * np.abs(link.inverse_deriv(eta)), index, eta, se, link
         )

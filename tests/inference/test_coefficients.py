@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from tests.support import OLS, as_frame, real_data, simulate, standardized
+from tests.support import OLS, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR
 from wocrstats.core import rows
 from wocrstats.exceptions import DataWarning, NotAvailableError
@@ -158,3 +158,52 @@ def test_prediction_intervals_are_statsmodels(weighted):
     assert ours.get_prediction(new).summary_frame().isna().all(axis=1).tolist() == [
         i == 2 for i in range(7)
     ]
+
+
+@pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.d.c", "PLS.k"])
+def test_a_sum_whose_biases_line_up_is_still_covered(variant):
+    rejected = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(200, 30))
+        results = WOCR(0.05 * X.sum(axis=1) + rng.normal(size=200), X, variant).fit()
+        low, high = results.get_prediction(np.ones((1, 30))).conf_int()[0]
+        test = results.t_test((np.append(0, np.ones(30))[None], [1.5]))
+        rejected.append([test.pvalue < 0.05, not low < 1.5 < high])
+    assert np.mean(rejected, axis=0).max() < 0.12
+
+
+def confounded(seed, n, p):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    cause = X[:, :5].sum(axis=1)
+    return cause + rng.normal(size=n), np.column_stack([cause / 2 + rng.normal(size=n), X])
+
+
+def test_a_null_effect_does_not_borrow_significance_from_shrinkage():
+    unshrunk = [WOCR(*confounded(seed, 100, 60), unpenalized=[0]).fit() for seed in range(60)]
+    assert np.mean([results.pvalues["x1"] < 0.05 for results in unshrunk]) < 0.1
+    assert_allclose(np.diag(unshrunk[0].cov_params()), unshrunk[0].bse ** 2)
+    assert unshrunk[0].t_test("x1 = 0").pvalue == pytest.approx(unshrunk[0].pvalues["x1"])
+    shrunk = [WOCR(*confounded(seed, 100, 60)).fit() for seed in range(60)]
+    unflagged = [r.pvalues["x1"] < 0.05 and "errors: x1" not in flat(r.summary()) for r in shrunk]
+    assert np.mean(unflagged) < 0.1
+    wide = WOCR(*confounded(0, 40, 100), unpenalized=[0]).fit()
+    assert "Leaving x1 unshrunk does not isolate" in flat(wide.summary())
+
+
+def test_a_negative_kernel_variance_is_missing_and_not_zero():
+    rng = np.random.default_rng(57)
+    X = rng.normal(size=(40, 3))
+    keywords = {"maxlags": 8, "kernel": "uniform"}
+    results = WOCR(X @ [1, 1, 0] + rng.normal(size=40), X).fit(cov_type="HAC", cov_kwds=keywords)
+    assert results.bse.isna().any() and not (results.bse == 0).any()
+    assert "kernel='bartlett'" in flat(results.summary())
+
+
+def test_the_weights_of_new_rows_are_matched_by_label():
+    frame = as_frame(*simulate()).assign(w=np.linspace(1, 9, 120))
+    results = WOCR.from_formula("y ~ .", frame, weights="w").fit()
+    for weights in ("w", frame["w"]):
+        found = results.get_prediction(frame[::-1], weights=weights).se_obs
+        assert_allclose(found[::-1], results.get_prediction().se_obs)

@@ -95,7 +95,8 @@ class Expit(WeightCurve):
         a, z, spacing = np.exp(earlier[0]), terrain.z, 0.5 * coarseness
         # Rounding to a lattice merges the points of z's that a flat curve cannot tell apart.
         near = np.round((a * z[:, None] + _NEAR) / spacing) * spacing
-        beyond = [a * z.min() - _BEYOND, a * z.max() + _BEYOND]
+        # The relative step is for a curve so steep that the others are lost to round-off.
+        beyond = [a * z.min() * (1 - 1e-12) - _BEYOND, a * z.max() * (1 + 1e-12) + _BEYOND]
         wide = np.flatnonzero(a * np.abs(np.diff(z)) > 12)
         return (
             np.unique(np.concatenate([near.ravel(), *beyond, a * (z[wide] + z[wide + 1]) / 2])) / a

@@ -22,6 +22,7 @@ class Solved(NamedTuple):
     posterior: Array  # (q + m, q + m) the inverse of information + penalty
     log_det: float  # of that sum, over the penalty's own
     converged: bool
+    runs_away: bool  # some row's linear predictor has lost nearly all its information
 
     @property
     def df(self) -> float:
@@ -94,6 +95,8 @@ class Likelihood:
         with np.errstate(divide="ignore"):
             log_det -= float(np.log(rest).sum())
         posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
+        # On a log or logit scale an error of 50 is absurd, however large eta is.
+        reach = eta**2 if hasattr(self.family.link, "power") else np.minimum(eta**2, 25.0)
         return Solved(
             gain * solution,
             eta,
@@ -103,17 +106,19 @@ class Likelihood:
             posterior,
             log_det,
             bool(converged),
+            bool(np.any(np.sum(scores @ posterior * scores, axis=1) > 100 * (1 + reach))),
         )
 
     def _step(
         self, design: Array, ridge: Array, old: Array | None, new: Array, value: float
     ) -> tuple[Array, float]:
         """Halve the step until it is possible and no worse."""
-        if old is None:  # fall back on a fit near the mean
+        if old is None:  # the first step must beat a fit near the mean
             level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
             old = np.linalg.lstsq(design[:, :1], np.full(len(design), level), rcond=None)[0]
             old = np.concatenate([old, np.zeros(len(new) - 1)])
-        for _ in range(40):
+            value = self.deviance(design @ old + self.offset) + float(ridge @ old**2)
+        for _ in range(60):
             found = self.deviance(design @ new + self.offset) + float(ridge @ new**2)
             if np.isfinite(found) and found <= value + 1e-11 * abs(value):
                 return new, found
@@ -122,7 +127,7 @@ class Likelihood:
             return old, value
         raise DataError(
             "No coefficients were found that give every row a possible mean under the "
-            f"{type(self.family.link).__name__} link. Use another link, such as Log."
+            f"{type(self.family.link).__name__} link. Shrink more, or use another link."
         )
 
 

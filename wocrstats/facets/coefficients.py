@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +16,12 @@ from ..core.spectrum import Array
 from ..design import Encoder, linear_constraints
 from ..exceptions import DataWarning, NotAvailableError
 from ..fitting.options import choice, level
-from ..inference.coefficients import KINDS, Covariance
+from ..inference.coefficients import KINDS, Covariance, guarded_rows
 from .base import as_index, coefficient_names
+
+
+def _standard_errors(cov: Array) -> Array:
+    return np.sqrt(np.where(cov.diagonal() >= 0, cov.diagonal(), np.nan))
 
 
 class Coefficients:
@@ -87,7 +92,22 @@ class Coefficients:
         mapping = self._basis.coefficient_map
         size = np.abs(mapping).max(axis=1)  # squaring a slope's units may underflow
         size = np.where(size > 0, size, np.nan)
-        return size * np.sqrt(self._covariance("mse").quadratic(mapping / size[:, None]))
+        scaled = self._covariance("mse").quadratic(
+            mapping / size[:, None], guarded_rows(self._basis)
+        )
+        return size * np.sqrt(scaled)
+
+    def _made_by_shrinkage(self) -> list[Hashable]:
+        """Name the slopes that owe their significance to a bias larger than their error."""
+        if not self._has_errors or (bias := self._covariance("mse").bias) is None:
+            return []
+        shift, estimate = self._basis.coefficient_map @ bias, self._coefficients
+        limit = stdtrit(self._df_inference, 0.975) * self._errors
+        suspect = (
+            (np.abs(estimate) > limit) & (np.abs(shift) > self._errors) & (shift * estimate < 0)
+        )
+        suspect[: int(self._encoder.has_intercept)] = False
+        return list(self._coefficient_index[suspect])
 
     @property
     def bse(self) -> pd.Series:
@@ -153,7 +173,7 @@ class Coefficients:
         from statsmodels.stats.contrast import ContrastResults
 
         effect, nulls, cov = self._contrast(r_matrix, kind)
-        sd = np.sqrt(cov.diagonal())
+        sd = _standard_errors(cov)
         t = np.divide(effect - nulls, sd, out=np.full(len(sd), np.nan), where=sd > 0)
         if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
             t, sd = t[None], sd[None]
@@ -183,10 +203,11 @@ class Coefficients:
         from statsmodels.stats.contrast import ContrastResults
 
         effect, nulls, cov = self._contrast(r_matrix, kind)
-        sd = np.sqrt(cov.diagonal())
+        sd = _standard_errors(cov)
         if not np.all(sd > 0):
             raise NotAvailableError(
-                f"A hypothesis has no variance under kind={kind!r}. Use kind='mse'."
+                f"A hypothesis has no positive variance under kind={kind!r}, as when it is about "
+                "a constant or dropped predictor. Leave it out."
             )
         values, axes = np.linalg.eigh(cov / np.outer(sd, sd))
         real = values > 1e-14 * len(values) * values[-1]

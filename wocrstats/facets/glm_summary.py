@@ -11,9 +11,9 @@ from .notes import criterion_label, data_notes
 from .summary import Pairs, coefficient_table, pair_table, report, row_limit, table
 
 SEPARATION = (
-    "The predictors separate the response, or the iterations did not settle. The coefficients "
-    "are set by the penalty or by round-off, and have no standard errors. Shrink more, as "
-    "variant='RR.d.lambda' with criterion='auto' does."
+    "The predictors separate the response, wholly or in part, so some coefficient has no finite "
+    "estimate and there are no standard errors. Shrink every predictor, as the default variant "
+    "and criterion do, or merge the rare level that is responsible."
 )
 
 
@@ -22,9 +22,9 @@ def _notes(results: Any) -> Iterator[str]:
     if record.separated:
         yield SEPARATION
     if record.reason and record.status != "fixed":
-        yield f"The criterion is {criterion_label(record.criterion)} because {record.reason}."
+        yield record.reason
     if record.status == "boundary":
-        yield "The optimum is at an end of lambda's range."
+        yield "The optimum is at an end of the tuning's range."
     if record.status != "fixed":
         yield (
             "The tuning of a GLM has no standard error or interval. The coefficients' errors are "

@@ -55,6 +55,16 @@ def data_notes(source: Source, basis: Basis) -> Iterator[str]:
         yield f"Not shrunk: {listing(unpenalized)}.{warning if aliased else ''}"
     if not basis.estimable:
         yield _rank_note(names, basis)
+        own = np.zeros((len(unpenalized), len(basis.coefficient_map)))
+        own[np.arange(len(own)), basis.unshrunk.positions + columns.layout.has_intercept] = 1
+        if confounded := [
+            n for n, ok in zip(unpenalized, basis.in_row_space(own), strict=True) if not ok
+        ]:
+            yield (
+                f"Leaving {listing(confounded)} unshrunk does not isolate an effect: the shrunk "
+                "predictors can reproduce it, so it takes up their effects, and its test is "
+                "not valid."
+            )
     if basis.rotation is not None:
         yield f"The first {len(basis.rotation)} components (RC) are rotated by varimax."
 
@@ -88,7 +98,7 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
         yield f"{reason} So the tuning has no standard error. {advice}"
     elif np.any(np.isinf(intervals.params) | (intervals.params == 0)):
         yield (
-            "The tuning's interval is open at one end, which a standard error cannot show. "
+            "The tuning's interval is open-ended, which a standard error cannot show. "
             "Report the interval."
         )
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
@@ -147,6 +157,11 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
             yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."
     if not fit.source.encoder.has_intercept:
         yield "There is no intercept, so nothing is centred, R-squared included."
+    if fit.robust is not None and fit.robust.is_indefinite:
+        yield (
+            "This kernel gave a covariance matrix that is not positive, so some errors are "
+            "missing or too small. Use kernel='bartlett'."
+        )
     if fit.robust is not None and (groups := fit.robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
         yield f"With only {groups} clusters the intervals may cover less often than they claim."
 

@@ -11,6 +11,7 @@ from scipy.special import fdtrc, stdtrit
 
 from ..core.spectrum import Array
 from ..exceptions import DataError
+from ..fitting.offsets import matched_to
 from ..fitting.options import choice, level
 from ..inference.coefficients import KINDS
 from .base import Facet
@@ -133,7 +134,7 @@ class Prediction(Facet):
         ----------
         exog : optional
             As in `predict`.
-        weights : float or array of shape (k,), optional
+        weights : float, array of shape (k,) or column name, optional
             The rows' observation weights, which set their error variance. By default 1 for new
             rows, and their own for the training rows.
         kind : str, default "auto"
@@ -151,6 +152,8 @@ class Prediction(Facet):
             X, index, weights = block.X, source.index, block.weights if weights is None else weights
         else:
             X, index = source.encoder.transform(exog)
+            if weights is not None and (weights := matched_to(exog, weights)) is None:
+                raise DataError("weights names a column that the new rows do not have.")
         variance, noise, df = fit.prediction_error(X, choice(kind, "kind", ("auto", *KINDS)))
         noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))
         mean = fit.basis.predict(X, fit.slopes)

@@ -14,7 +14,7 @@ from ..report.text import ABSENT, decimals, significant
 from .coefficients import Coefficients
 from .components import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT, ComponentDiagnostics
 from .goodness import Goodness
-from .notes import criterion_label, data_notes, fit_notes
+from .notes import criterion_label, data_notes, fit_notes, listing
 from .tuning import Tuning
 
 if TYPE_CHECKING:
@@ -70,6 +70,12 @@ def coefficient_table(
     size, basis = results.params_standardized.abs().to_numpy(copy=True), results._basis
     size[basis.unshrunk.positions] = np.inf
     shown, first = _top(size, max_rows), int(results._encoder.has_intercept)
+    if suspects := results._made_by_shrinkage():
+        notes.append(
+            f"Shrinkage has pushed these slopes away from zero by more than their errors: "
+            f"{listing(suspects)}. They may be standing in for correlated predictors. Before "
+            "reading one as an effect, list it in unpenalized=."
+        )
     if len(shown) < len(size):
         notes.append(
             f"Showing the {len(shown)} of {len(size)} slopes that are largest per standard "

@@ -229,7 +229,7 @@ class Fit:
             covariance = self.covariance("mse" if kind == "auto" else kind)
             if kind in ("auto", "mse") and not self.basis.estimable:  # out there, all is bias
                 covariance = covariance._replace(outside=self.prior.slope_variance)
-        variance = covariance.quadratic(self.basis.scores(X))
+        variance = covariance.quadratic(self.basis.scores(X), guarded=True)
         if covariance.outside:
             variance += covariance.outside * self.basis.outside(X)
         return variance, noise, df

@@ -42,7 +42,7 @@ class GLMFit(NamedTuple):
     extra_df: float  # what weights that follow the response add to the trace
     criterion: str
     value: float
-    reason: str  # why "auto" departed from the usual criterion
+    reason: str  # a note on how the search departed from the usual one
     at_boundary: bool
 
 
@@ -100,12 +100,12 @@ class GLMTuner:
         if options.criterion != "auto":
             return self._ridge_by(options.criterion, options)
         if self.source.basis().spectrum.is_crowded:
-            reason = "the rank is over a fifth of the rows"
+            reason = "The criterion is REML because the rank is over a fifth of the rows."
         else:
             fit = self._ridge_by("aic" if self.known_scale else "gcv", options)
             if options.fixed or not self.is_separated(fit.solved):
                 return fit
-            reason = "the predictors all but separate the response"
+            reason = "The criterion is REML because the predictors all but separate the response."
         return self._by_reml(options, reason)
 
     def _by_reml(self, options: FitOptions, reason: str) -> GLMFit:
@@ -113,13 +113,13 @@ class GLMTuner:
         if self.is_separated(fit.solved) and not (options.fixed or options.bounds):
             # Even the marginal likelihood can rise all the way to lambda = 0.
             fit = self._ridge_by("reml", replace(options, bounds={"lambda": (_WEAK_PRIOR, np.inf)}))
-            reason += f"; lambda was also held at {_WEAK_PRIOR} or more to keep the slopes finite"
+            reason += f" To keep the slopes finite, lambda was held at {_WEAK_PRIOR} or more."
         return fit._replace(reason=reason)
 
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, or reproduces a binary response."""
         saturated = solved.deviance < 1.0 and np.isin(self.likelihood.y, (0, 1)).all()
-        return bool(saturated) or not solved.converged
+        return bool(saturated) or not solved.converged or (self.known_scale and solved.runs_away)
 
     def _ridge_by(self, name: str, options: FitOptions) -> GLMFit:
         from scipy.optimize import minimize_scalar
@@ -175,14 +175,14 @@ class GLMTuner:
 
     def _best_rung(
         self, problem: Problem, basis: Basis, scores: Array, options: FitOptions
-    ) -> Optimum:
+    ) -> tuple[Optimum, str]:
         """Judge each number of components by its own deviance.
 
         A fit with few of them is too far from the ridge fit for the quadratic to hold.
         """
         ladder, q = build_ladder(problem, basis.spectrum.observed)[1], basis.spectrum.n_fixed
         values: list[float] = []
-        start = None
+        start, remark = None, ""
         for kept in problem.kept(problem.components(basis.spectrum.observed), ladder)[0]:
             columns = np.concatenate([np.arange(q), q + np.flatnonzero(kept)])
             if len(columns) == 0:
@@ -190,13 +190,17 @@ class GLMTuner:
             else:
                 kept = kept[kept > 0]
             solved = self.likelihood.solve(scores[:, columns], kept, 1 - kept, start)
-            if values and (
-                self.is_separated(solved) or len(values) - np.argmin(values) > _PATIENCE
-            ):
+            if values and self.is_separated(solved):
+                remark = (
+                    f"Fits with {len(kept)} or more components are separated, and were not tried."
+                )
+                break
+            if values and len(values) - np.argmin(values) > _PATIENCE:
                 break
             values.append(self._value(basis, solved, problem.criterion, options))
             start = solved.eta
-        return Optimum(ladder[:, np.argmin(values)], np.array([min(values)]), np.array([np.nan]))
+        best = ladder[:, np.argmin(values)]
+        return Optimum(best, np.array([min(values)]), np.array([np.nan])), remark
 
     def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
         X, layout, multiplier = (
@@ -212,15 +216,18 @@ class GLMTuner:
         working = Block(X, *self.likelihood.working(pilot.solved.eta))
         basis = decompose(working, replace(layout, standardize=False, penalty_factor=factors))
         choice = choose_criterion(options.criterion, variant, basis.spectrum, has_rows=False)
-        name, reason = choice.criterion.name, choice.reason
+        name = choice.criterion.name
+        reason = choice.reason and f"The criterion is {name.upper()} because {choice.reason}."
         if options.criterion == "auto" and self.known_scale:  # which needs no small-sample guard
             name, reason = "bic" if variant.curve.selects else "aic", ""
         criterion, request = self._criterion(name), request_for(basis, options)
         problem, scores = pose(basis.spectrum, variant, criterion, request), basis.scores(X)
         tuned = tune(problem, request)
         if problem.is_step and problem.is_tuned:
-            tuned = describe(problem, request, self._best_rung(problem, basis, scores, options))
+            optimum, remark = self._best_rung(problem, basis, scores, options)
+            tuned, reason = describe(problem, request, optimum), f"{reason} {remark}".strip()
         solved = self.likelihood.solve(scores, tuned.kept, 1 - tuned.kept, pilot.solved.eta)
+        at_end = tuned.kept.min() > 1 - 1e-7 or tuned.kept.max() < 1e-7
         extra = tuned.edf - float(tuned.kept.sum())
         value = self._value(basis, solved, criterion, options, extra)
-        return GLMFit(basis, solved, tuned.params, tuned.kept, extra, name, value, reason, False)
+        return GLMFit(basis, solved, tuned.params, tuned.kept, extra, name, value, reason, at_end)

@@ -92,17 +92,19 @@ class GLMRecord:
         if not self.covariances:
             raise NotAvailableError(
                 "This fit has no standard errors: it is separated, did not converge, or leaves "
-                "no residual degrees of freedom. Shrink it more, as criterion='auto' does."
+                "no residual degrees of freedom. See the summary's notes."
             )
         if kind not in self.covariances:
             raise NotAvailableError(
-                f"A GLM has no kind={kind!r}. Use one of {', '.join(self.covariances)}."
+                f"A GLM has no kind={kind!r}. Use one of mse, conditional, bayes."
             )
         if kind == "bayes" and not self.basis.estimable:
             raise NotAvailableError(
                 "kind='bayes' for a GLM needs predictors of full rank. Use kind='mse'."
             )
-        return Covariance(self.covariances[kind])
+        return Covariance(
+            self.covariances[kind], bias=self.covariances["bias"] if kind == "mse" else None
+        )
 
     def to_state(self) -> state.State:
         return vars(self) | {"basis": state.basis_to_state(self.basis)}

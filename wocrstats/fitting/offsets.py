@@ -1,4 +1,4 @@
-"""A generalised linear model's offset and exposure, for the training rows and for new ones."""
+"""Values that go with each row: offsets and exposures, for training rows and for new ones."""
 
 from __future__ import annotations
 
@@ -11,6 +11,19 @@ import pandas as pd
 
 from ..core.spectrum import Array
 from ..exceptions import DataError
+
+
+def matched_to(new: Any, values: Any) -> Any:
+    """Look a name up in the new rows, giving None if it is absent, or match a Series to them."""
+    if isinstance(values, str):
+        return (
+            new[values]
+            if values in getattr(new, "columns", getattr(new, "keys", tuple)())
+            else None
+        )
+    if isinstance(values, pd.Series) and isinstance(new, pd.DataFrame) and values.index.is_unique:
+        return values.reindex(new.index) if new.index.isin(values.index).all() else values
+    return values
 
 
 def _on_link_scale(values: Any, what: str, count: int) -> Array:
@@ -49,15 +62,7 @@ class Offsets:
         total = np.zeros(count)
         for what, values in given.items():
             values = self.columns.get(what) if values is None else values
-            if isinstance(values, str):
-                values = (
-                    new[values]
-                    if values in getattr(new, "columns", getattr(new, "keys", tuple)())
-                    else None
-                )
-            elif isinstance(values, pd.Series) and isinstance(new, pd.DataFrame):
-                shuffled = values.index.is_unique and new.index.isin(values.index).all()
-                values = values.reindex(new.index) if shuffled else values
+            values = matched_to(new, values)
             if values is not None:
                 total = total + _on_link_scale(values, what, count)
             elif what in self.columns or given[what] is not None:

@@ -40,9 +40,9 @@ def criterion_path(fit: Fit) -> Path:
             points = np.unique(np.vstack([points, fit.tuned.theta]), axis=0)
         surface = problem.surface()
         values = surface.values(points[None])[0]
-        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
         params = problem.reported(points, np.full(len(points), setting), fit.tuned.params)
-        pieces.append((params, problem.edf(surface.components, points[None])[0], values))
+        edf, feasible = problem.edf(surface.components, points[None])[0], np.isfinite(values)
+        pieces.append((params[feasible], edf[feasible], values[feasible]))
     return Path(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 
 

@@ -22,13 +22,24 @@ class Covariance(NamedTuple):
 
     inner: Array  # (q + m,) if it is diagonal, else (q + m, q + m)
     outside: float = 0.0  # variance of the scaled slopes along each direction outside the rows
+    bias: Array | None = None  # (q + m,) the fit's distance from least squares, if it counts
 
     def times(self, rows: Array) -> Array:
         return rows * self.inner if self.inner.ndim == 1 else rows @ self.inner
 
-    def quadratic(self, rows: Array) -> Array:
-        """Return the variance of each row's combination of the coordinates."""
-        return np.maximum(np.einsum("ij,ij->i", self.times(rows), rows), 0.0)
+    def quadratic(self, rows: Array, guarded: Array | bool = False) -> Array:
+        """Return the variance of each row's combination of the coordinates.
+
+        `inner` adds the components' biases in squares, as if their signs were random. Where
+        they line up that falls far short, so a `guarded` row gets at least its own squared bias.
+        """
+        variance = np.einsum("ij,ij->i", self.times(rows), rows)
+        if self.inner.ndim == 2:  # a kernel estimate need not be positive
+            round_off = 1e-12 * rows**2 @ np.abs(self.inner.diagonal())
+            variance = np.where(variance < -round_off, np.nan, np.maximum(variance, 0.0))
+        if self.bias is None:
+            return variance
+        return np.maximum(variance, (rows @ self.bias) ** 2 * guarded)
 
     def plus(self, shrunk: Array) -> Covariance:
         """Add a diagonal (m,) or a matrix (m, m) to the components' block."""
@@ -51,7 +62,23 @@ class Covariance(NamedTuple):
             unseen = basis.from_scaled_slopes(np.eye(len(directions)) - directions @ directions.T)
             unseen = unseen if combinations is None else combinations @ unseen
             matrix += self.outside * unseen @ unseen.T
+        if self.bias is not None:
+            shortfall = np.maximum((rows @ self.bias) ** 2 - matrix.diagonal(), 0.0)
+            matrix[np.diag_indices_from(matrix)] += shortfall * guarded_rows(basis, combinations)
         return (matrix + matrix.T) / 2
+
+
+def guarded_rows(basis: Basis, combinations: Array | None = None) -> Array:
+    """Flag the coefficients, or combinations of them, in which the biases tend to line up.
+
+    Those are sums of several coefficients, and unpenalised ones, which take up whatever
+    shrinkage removes from the predictors that they are correlated with.
+    """
+    alone = np.zeros(len(basis.coefficient_map), dtype=bool)
+    alone[basis.unshrunk.positions + basis.columns.layout.has_intercept] = True
+    if combinations is None:
+        return alone
+    return (np.count_nonzero(combinations, axis=1) > 1) | (combinations != 0) @ alone
 
 
 def _full(matrix: Array) -> Array:
@@ -74,7 +101,8 @@ def mean_squared_error(
 ) -> Covariance:
     """Add the squared bias. A gamma is taken to be no smaller than its own standard error."""
     variances = (noise if noise.ndim == 1 else noise.diagonal())[-len(kept) :]
-    return conditional.plus((1 - kept) ** 2 * np.maximum(gamma**2, variances))
+    bias = np.concatenate([np.zeros(len(noise) - len(kept)), (1 - kept) * gamma])
+    return conditional.plus((1 - kept) ** 2 * np.maximum(gamma**2, variances))._replace(bias=bias)
 
 
 def expected_error(kept: Array, noise: Array, spectrum: Spectrum, prior: RidgePrior) -> Covariance:

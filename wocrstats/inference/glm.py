@@ -9,7 +9,7 @@ from ..core.spectrum import Array
 
 
 def glm_covariances(solved: Solved, gradient: Array, scale: float) -> dict[str, Array]:
-    """Return each kind of covariance of the coordinates.
+    """Return each kind of covariance of the coordinates, and their estimated bias.
 
     `gradient` (q + m,) is the scores' weighted product with the working response.
     """
@@ -23,4 +23,5 @@ def glm_covariances(solved: Solved, gradient: Array, scale: float) -> dict[str, 
     back = np.linalg.solve(root.T, axes)
     bias = (1 - kept) ** 2 * np.maximum((gradient @ back) ** 2, scale)
     mse = variance + back * bias @ back.T
-    return {"mse": mse, "conditional": variance, "bayes": scale * solved.posterior}
+    shift = back @ ((1 - kept) * (gradient @ back))
+    return {"bias": shift, "mse": mse, "conditional": variance, "bayes": scale * solved.posterior}

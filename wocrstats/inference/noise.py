@@ -27,11 +27,15 @@ class NoiseLaw:
         """The covariance of gamma: its diagonal (m,) if that is all of it, else (m, m)."""
         if self.robust is None:
             return np.full(self.spectrum.rank, self.pilot.variance)
-        return self.robust.omega[self.spectrum.n_fixed :, self.spectrum.n_fixed :]
+        omega = self.robust.omega[self.spectrum.n_fixed :, self.spectrum.n_fixed :]
+        if not self.robust.is_indefinite:
+            return omega
+        values, vectors = np.linalg.eigh(omega)
+        return vectors * np.maximum(values, 0.0) @ vectors.T
 
     @property
     def variances(self) -> Array:
-        return self.omega if self.omega.ndim == 1 else np.abs(self.omega.diagonal())
+        return self.omega if self.omega.ndim == 1 else self.omega.diagonal()
 
     @property
     def rss0_variance(self) -> float:

@@ -78,6 +78,12 @@ class RobustSums(NamedTuple):
     rss0_variance: float
     n_groups: int | None
 
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether some combination has a negative variance, as a HAC kernel can give it."""
+        values = np.linalg.eigvalsh(self.omega)
+        return bool(values[0] < -1e-10 * values[-1])
+
 
 class _Serial(NamedTuple):
     """The kernel-weighted sum of a run of rows, and the rows at its ends that lags can reach."""

@@ -111,7 +111,11 @@ class QuadraticVariation(Variation):
                 ratio = score.value[0] / score.value[0, -1]
             losses = self._padded(lost[0], 1.0)
             forms = losses * (ratio / tally.loss[0])[:, None]
-            z = self._standardize(forms[:-1] - forms[-1])
+            differences = forms[:-1] - forms[-1]
+            differences[np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()] = (
+                0.0  # round-off
+            )
+            z = self._standardize(differences)
             if not self.problem.criterion.logarithmic:
                 return z
             # Near interpolation a loss is too skewed for that z to grow, but its log is tame.
