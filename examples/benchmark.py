@@ -141,6 +141,17 @@ def other_cases(sheet):
     theirs = best_time(lambda: str(smf.ols(spelt, frame).fit().summary()))
     sheet.add("200,000 × 100", "`smf.ols` / ours, formula to summary", theirs / ours, None, 4)
 
+    y, X = make(*TALL[0])
+    by_arrays = best_time(lambda: WOCR(y, X).fit().params)
+    separate = pd.concat([frame[name].copy() for name in frame], axis=1)  # as read_csv can give
+    by_formula = best_time(lambda: WOCR.from_formula("y ~ .", separate).fit().params)
+    sheet.add(
+        "200,000 × 100", "`y ~ .` / arrays, each column stored apart", by_formula / by_arrays, 1.5
+    )
+    X[:, 1] = X[:, 0]
+    by_qr = best_time(lambda: WOCR(y, X).fit().params)
+    sheet.add("200,000 × 100", "fit with a duplicated column (by QR) / fit", by_qr / by_arrays)
+
     y, X = make(4_000_000, 50)
     times = [best_time(lambda n=n: WOCR(y[:n], X[:n]).fit().params) for n in (400_000, 4_000_000)]
     sheet.add("4,000,000 × 50", "fit / fit of a tenth of the rows", times[1] / times[0], 12)

@@ -39,5 +39,4 @@ class Parameter:
             return np.log(natural) if self.log else np.asarray(natural, dtype=float)
 
     def _to_natural(self, searched: float | Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(searched) if self.log else np.asarray(searched, dtype=float)
+        return np.exp(searched) if self.log else np.asarray(searched, dtype=float)

@@ -24,13 +24,14 @@ def find_roots(
     SciPy's root finders take one bracket at a time, or cost more per call than a whole fit.
     """
     (far, near), (at_far, at_near) = bracket, values
-    small = tolerance * np.abs(near - far)
+    # The steps shrink faster than linearly, so the error left is far below the last of them.
+    small = tolerance**0.7 * np.abs(near - far)
     with np.errstate(all="ignore"):
         for _ in range(60):
             share = at_near / (at_near - at_far)
             usable = np.isfinite(at_far + at_near) & (at_near != at_far)
             step = np.where(usable, share, 0.5) * (far - near)
-            if np.all(np.abs(step) <= small):
+            if (np.abs(step) <= small).all():
                 return near + step
             at_new = function(near + step)
             # A point with no value is on the side of the end that had none.

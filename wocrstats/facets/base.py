@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import lru_cache
 
 import pandas as pd
 
@@ -15,7 +16,15 @@ def coefficient_names(encoder: Encoder) -> list[Hashable]:
 
 
 def as_index(names: list[Hashable]) -> pd.Index:
+    if len(names) <= 256 and all(type(name) is str for name in names):
+        return _text_index(tuple(names)).view()
     return pd.Index(names, tupleize_cols=False)
+
+
+@lru_cache(maxsize=8)
+def _text_index(names: tuple[Hashable, ...]) -> pd.Index:
+    """Building an index of text takes a tenth of a small fit, and loops of fits repeat it."""
+    return pd.Index(list(names))
 
 
 class Facet:

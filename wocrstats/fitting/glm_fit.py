@@ -229,5 +229,7 @@ class GLMTuner:
         solved = self.likelihood.solve(scores, tuned.kept, 1 - tuned.kept, pilot.solved.eta)
         at_end = tuned.kept.min() > 1 - 1e-7 or tuned.kept.max() < 1e-7
         extra = tuned.edf - float(tuned.kept.sum())
+        if variant.curve.selects:  # the trace is this count, but for round-off
+            extra = tuned.n_components + basis.spectrum.n_fixed - solved.df
         value = self._value(basis, solved, criterion, options, extra)
         return GLMFit(basis, solved, tuned.params, tuned.kept, extra, name, value, reason, at_end)
