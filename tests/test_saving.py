@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import os
 import pickle
 import pickletools
@@ -10,11 +11,12 @@ import sys
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from tests.support import ALL, as_frame, simulate
+from tests.support import ALL, REFERENCE, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults
 from wocrstats.exceptions import NotAvailableError, SavedResultsError
 from wocrstats.fitting import state
@@ -152,3 +154,20 @@ def test_files_that_cannot_be_read(monkeypatch):
         newer = pickle.dumps(results)
     with pytest.raises(SavedResultsError, match="newer format 99"):
         WOCRResults.load(io.BytesIO(newer))
+
+
+@pytest.mark.parametrize(
+    "path", sorted((REFERENCE / "results_v1").glob("*.pickle")), ids=lambda path: path.stem
+)
+def test_files_of_format_1_still_open_whole(path):
+    expected = json.loads((path.parent / "expected.json").read_text())
+    loaded, rows, expected = (
+        WOCRResults.load(path),
+        pd.DataFrame(expected["rows"]),
+        expected[path.stem],
+    )
+    assert_allclose(loaded.predict(rows), expected.pop("predict"), rtol=1e-9)
+    for name, values in expected.items():
+        found = getattr(loaded, name)
+        assert_allclose(found() if callable(found) else found, values, rtol=1e-9, err_msg=name)
+    assert loaded.model.variant in str(loaded.summary())
