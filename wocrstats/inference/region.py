@@ -188,4 +188,7 @@ class _Inverter:
                 lower[i] = low[i] if chosen[i] or self.problem.curve.counts else -np.inf
             if upper[i] >= high[i] or (i == free[-1] and self.runs_off[1]):
                 upper[i] = high[i] if chosen[i] else np.inf
+        uncapped = self.problem.limit is None and upper[-1] >= len(self.problem.terrain.z)
+        if self.problem.curve.counts and uncapped:  # extraction stopped, but the data allow more
+            upper[-1] = self.problem.spectrum.rank
         return lower, upper

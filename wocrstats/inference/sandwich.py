@@ -74,6 +74,13 @@ def _without_error(problem: Problem, tuned: Tuned) -> tuple[str, str] | None:
     return None
 
 
+def _has_curvature(hessian: Array) -> bool:
+    if not np.isfinite(hessian).all():
+        return False
+    curvature = np.linalg.eigvalsh(hessian)
+    return bool(curvature[0] > 1e-8 * abs(curvature[-1]))
+
+
 def trade_off(problem: Problem) -> Sandwich:
     names = [parameter.name for parameter in problem.curve.parameters]
     reason = f"{' and '.join(names)} trade off: quite different pairs fit about equally well."
@@ -90,11 +97,9 @@ def sandwich(problem: Problem, tuned: Tuned, variation: Variation) -> Sandwich:
         flat = trade_off(problem)
     steps = natural_steps(problem, tuned.theta)[free]
     scale = np.outer(steps, steps)
-    hessian = bread(variation.surface_for_bread(), tuned.theta) * scale
-    if not np.isfinite(hessian).all():
-        return flat
-    curvature = np.linalg.eigvalsh(hessian)
-    if curvature[0] <= 1e-8 * abs(curvature[-1]):
+    hessians = (bread(surface, tuned.theta) * scale for surface in variation.surfaces_for_bread())
+    hessian = next(filter(_has_curvature, hessians), None)
+    if hessian is None:
         return flat
     inverse = np.linalg.inv(hessian)
     found = inverse @ (variation.meat(tuned.theta, free) * scale) @ inverse

@@ -29,9 +29,9 @@ class Variation(ABC):
     def __init__(self, surface: Surface, law: NoiseLaw) -> None:
         self.surface, self.problem, self.law = surface, surface.problem, law
 
-    def surface_for_bread(self) -> Surface:
-        """Return the responses over which the Hessian is averaged."""
-        return self.surface
+    def surfaces_for_bread(self) -> list[Surface]:
+        """Return the responses over which to average the Hessian, in order of preference."""
+        return [self.surface]
 
     @abstractmethod
     def meat(self, theta: Array, which: list[int]) -> Array:
@@ -191,9 +191,10 @@ class DrawnVariation(Variation):
     def redrawn(self) -> Surface:
         return self.problem.surface(self._draws(_DRAWS))
 
-    def surface_for_bread(self) -> Surface:
+    def surfaces_for_bread(self) -> list[Surface]:
         # Weights ordered by gamma**2 give one sample's criterion dents, sharper than its mean.
-        return self.redrawn if self.problem.ordering.z_is_energy else self.surface
+        smoothed = [self.redrawn] if self.problem.ordering.z_is_energy else []
+        return [*smoothed, self.surface]
 
     def meat(self, theta: Array, which: list[int]) -> Array:
         surface = self.problem.surface(self._draws(4 * _DRAWS))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -22,6 +23,8 @@ def tracker(label: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
             return steps
         from tqdm import tqdm
 
-        return tqdm(steps, desc=label, leave=False, delay=0.2)
+        # Some terminals report a size of zero, at which tqdm would draw nothing.
+        width = min(shutil.get_terminal_size().columns or 80, 80)
+        return tqdm(steps, desc=label, leave=False, delay=0.2, ncols=width - 1, nrows=20)
 
     return track
