@@ -140,6 +140,13 @@ def test_a_formula_finds_the_callers_function_and_labels_the_output():
     assert isinstance(WOCR(*simulate()).fit().resid, np.ndarray)
 
 
+def test_the_model_shows_its_data():
+    y, X = simulate()
+    model = WOCR(y, X)
+    assert_allclose(model.endog - model.exog @ model.fit().params, model.fit().resid)
+    assert model.exog_names == ["Intercept", "x1", "x2", "x3", "x4", "x5", "x6"]
+
+
 def test_refitting_reuses_the_decomposition():
     model = WOCR(*simulate())
     assert model.fit()._fit.basis is model.fit("bic")._fit.basis

@@ -8,6 +8,8 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from ..core.spectrum import Array
 from ..core.variants import Variant
 from ..exceptions import _suggest
@@ -72,6 +74,12 @@ class Model(CopiesAttributes):
     def endog(self) -> Array:
         """The response of the rows in use, (nobs,), read-only."""
         return _read_only(self._source.block("endog").y)
+
+    @property
+    def exog(self) -> Array:
+        """A copy of the design matrix, (nobs, 1 + p), with columns as in `exog_names`."""
+        X = self._source.block("exog").X
+        return np.hstack([np.ones((len(X), int(self._source.encoder.has_intercept))), X])
 
     def _with_source(self, source: Source) -> Any:
         twin = copy.copy(self)
