@@ -117,10 +117,8 @@ def _least_mean(problem, draws):
 
     if not problem.is_step:
         steps = problem.curve.chart(problem.terrain.z[None], theta[None], *problem.domain[:2])[0][0]
-        lower, upper = (
-            (problem.domain.lower - theta) / steps,
-            (problem.domain.upper - theta) / steps,
-        )
+        lower = (problem.domain.lower - theta) / steps
+        upper = (problem.domain.upper - theta) / steps
         simplex = np.vstack([np.zeros(len(theta)), np.diag(np.where(upper > 0.3, 0.3, -0.3))])
         options = {"initial_simplex": simplex, "xatol": 1e-3, "maxfev": 150}
         bounds = list(zip(lower, upper, strict=True))

@@ -56,10 +56,8 @@ def table_2(runs, workers=None):
         errors = pd.DataFrame(
             run_all(simulated_run, tasks, f"Model {model}, p = {p}", workers)
         ).mean()
-        ratios, theirs = (
-            errors / errors["OLS"],
-            dict(zip(SIX, np.divide(printed, printed[-1]), strict=False)),
-        )
+        ratios = errors / errors["OLS"]
+        theirs = dict(zip(SIX, np.divide(printed, printed[-1]), strict=False))
         column = {
             f"`{k}`": f"{v:.3f}" + (f" ({theirs[k]:.3f})" if k in theirs else "")
             for k, v in ratios.drop("OLS").items()

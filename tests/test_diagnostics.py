@@ -51,10 +51,8 @@ def test_variance_inflation():
 
 def test_influence_is_statsmodels():
     y, X = simulate()
-    ours, theirs = (
-        WOCR(y, X).fit(fixed=OLS).get_influence(),
-        sm.OLS(y, sm.add_constant(X)).fit().get_influence(),
-    )
+    ours = WOCR(y, X).fit(fixed=OLS).get_influence()
+    theirs = sm.OLS(y, sm.add_constant(X)).fit().get_influence()
     table = ours.summary_frame()
     assert_allclose(table, theirs.summary_frame()[table.columns], rtol=1e-8)
     assert_allclose(ours.cooks_distance, theirs.cooks_distance, rtol=1e-8)

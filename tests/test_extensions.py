@@ -137,10 +137,8 @@ def test_mistakes_in_a_variant_of_ones_own():
 def test_varimax_is_rs():
     y, X = real_data("concrete")
     model = WOCR(y, X, "RR.gamma.lambda", rotation="varimax", n_rotated=4)
-    results, expected = (
-        model.fit(fixed={"lambda": 3000}),
-        np.array(reference("r_made")["varimax_loadings_4"]),
-    )
+    results = model.fit(fixed={"lambda": 3000})
+    expected = np.array(reference("r_made")["varimax_loadings_4"])
     found = (results.loadings * results.components["d"]).iloc[:, :4]
     assert list(found.columns) == ["RC1", "RC2", "RC3", "RC4"]
     assert_allclose(

@@ -161,11 +161,9 @@ def test_files_that_cannot_be_read(monkeypatch):
 )
 def test_files_of_format_1_still_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())
-    loaded, rows, expected = (
-        WOCRResults.load(path),
-        pd.DataFrame(expected["rows"]),
-        expected[path.stem],
-    )
+    loaded = WOCRResults.load(path)
+    rows = pd.DataFrame(expected["rows"])
+    expected = expected[path.stem]
     assert_allclose(loaded.predict(rows), expected.pop("predict"), rtol=1e-9)
     for name, values in expected.items():
         found = getattr(loaded, name)

@@ -54,7 +54,8 @@ def _held_out_errors(source: Source, candidates: Candidates, folds: int, seed: i
     block = source.block("cross-validation")
     errors = {name: np.empty(len(block.y)) for name in candidates}
     for rows in tracker("cross-validation")(assign_folds(block, folds, seed)):
-        train, test = block.take(other_rows(len(block.y), rows)), block.take(rows)
+        train = block.take(other_rows(len(block.y), rows))
+        test = block.take(rows)
         inner = replace(source, rows=ArrayRows(train), bases={})
         for name, (variant, options) in candidates.items():
             fit = tune_model(inner, variant, options)

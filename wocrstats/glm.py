@@ -77,7 +77,8 @@ class GLMWOCR(Model):
         unpenalized: Any = None,
         penalty_factor: Any = None,
     ) -> None:
-        self._variant, self.family = _checked_variant(variant), families.check_family(family)
+        self._variant = _checked_variant(variant)
+        self.family = families.check_family(family)
         source = source_from_arrays(
             endog,
             exog,
@@ -112,7 +113,8 @@ class GLMWOCR(Model):
     ) -> GLMWOCR:
         """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
         model = cls.__new__(cls)
-        model._variant, model.family = _checked_variant(variant), families.check_family(family)
+        model._variant = _checked_variant(variant)
+        model.family = families.check_family(family)
         source = source_from_formula(
             formula,
             data,

@@ -224,10 +224,8 @@ class GLMWOCRResults(Coefficients, Saving):
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
-        se, link = (
-            np.sqrt(self._covariance("mse").quadratic(scores, guarded=True)),
-            self.model.family.link,
-        )
+        se = np.sqrt(self._covariance("mse").quadratic(scores, guarded=True))
+        link = self.model.family.link
         return GLMPredictionResults(
             link.inverse(eta), se * np.abs(link.inverse_deriv(eta)), index, eta, se, link
         )
@@ -270,7 +268,8 @@ class GLMWOCRResults(Coefficients, Saving):
 
     def __setstate__(self, packed: state.State) -> None:
         saved = state.unpack(packed)
-        self.model, self._record = saved["model"], GLMRecord.from_state(saved["record"])
+        self.model = saved["model"]
+        self._record = GLMRecord.from_state(saved["record"])
 
     def __repr__(self) -> str:
         return f"<GLMWOCRResults {self.model.variant}: edf={self.edf:.4g}>"

@@ -66,10 +66,8 @@ def test_merged_factors_give_the_same_basis(seed):
     block = Block(X + 100 * seed, y, rng.uniform(0.2, 3, 90) if seed % 2 else None)
     layout, cuts = Layout(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
     pieces = [factorize(block.take(slice(a, b))) for a, b in zip(cuts, cuts[1:], strict=False)]
-    merged, whole = (
-        decompose_factor(reduce(merge_factors, pieces), layout),
-        decompose(block, layout),
-    )
+    merged = decompose_factor(reduce(merge_factors, pieces), layout)
+    whole = decompose(block, layout)
     assert_allclose(merged.spectrum.d, whole.spectrum.d, rtol=1e-9)
     assert_allclose(merged.spectrum.rss0, whole.spectrum.rss0, rtol=1e-9)
     assert_allclose(merged.slopes(merged.spectrum.gamma), whole.slopes(whole.spectrum.gamma), 1e-8)

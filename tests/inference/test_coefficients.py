@@ -112,10 +112,8 @@ def test_sampling_on_a_plateau_counts_the_selection():
 @pytest.mark.parametrize("hypotheses", ["x1 = 0", "x1 = 2 * x2, x3 + Intercept = 1", np.eye(4)[1:]])
 def test_hypothesis_tests_are_statsmodels(hypotheses):
     frame = as_frame(*simulate(p=3))
-    ours, theirs = (
-        WOCR.from_formula("y ~ .", frame).fit(fixed=OLS),
-        smf.ols("y ~ x1 + x2 + x3", frame).fit(),
-    )
+    ours = WOCR.from_formula("y ~ .", frame).fit(fixed=OLS)
+    theirs = smf.ols("y ~ x1 + x2 + x3", frame).fit()
     assert_allclose(
         ours.t_test(hypotheses).summary_frame(), theirs.t_test(hypotheses).summary_frame()
     )

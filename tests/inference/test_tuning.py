@@ -128,11 +128,9 @@ def test_a_fixed_tuning_has_no_uncertainty():
 @pytest.mark.parametrize("variant", ALL)
 def test_the_bootstrap_is_seeded_and_consistent(variant):
     results = WOCR(*simulate(), variant).fit()
-    first, again, other = (
-        results.bootstrap(60),
-        results.bootstrap(60),
-        results.bootstrap(60, seed=1),
-    )
+    first = results.bootstrap(60)
+    again = results.bootstrap(60)
+    other = results.bootstrap(60, seed=1)
     assert first.weights.equals(again.weights) and not first.weights.equals(other.weights)
     assert first.tuning_params.shape == (60, len(results.tuning_params))
     assert (

@@ -89,10 +89,8 @@ def test_names_stay_text_in_csv(awkward):
 
 def test_summary_col_takes_our_results_beside_ols():
     frame = as_frame(*simulate())
-    ours, ols = (
-        WOCR.from_formula("y ~ .", frame).fit(),
-        sm.OLS.from_formula("y ~ x1 + x2", frame).fit(),
-    )
+    ours = WOCR.from_formula("y ~ .", frame).fit()
+    ols = sm.OLS.from_formula("y ~ x1 + x2", frame).fit()
     text = str(summary_col([ols, ours], stars=True))
     assert f"{ours.params['x5']:.4f}" in text and f"({ols.bse['x1']:.4f})" in text
 

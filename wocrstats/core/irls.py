@@ -69,10 +69,8 @@ class Likelihood:
         makes a weight of 0 as ordinary as any other.
         """
         q = scores.shape[1] - len(kept)
-        gain, ridge = (
-            np.sqrt(np.concatenate([np.ones(q), kept])),
-            np.concatenate([np.zeros(q), rest]),
-        )
+        gain = np.sqrt(np.concatenate([np.ones(q), kept]))
+        ridge = np.concatenate([np.zeros(q), rest])
         design = scores * gain
         eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
         solution, value, converged = None, np.inf, False
@@ -94,7 +92,8 @@ class Likelihood:
         inverse, log_det = _inverse(information * gain * gain[:, None] + np.diag(ridge))
         with np.errstate(divide="ignore"):
             log_det -= float(np.log(rest).sum())
-        posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
+        posterior = inverse * gain * gain[:, None]
+        penalty = float(ridge @ solution**2)
         # On a log or logit scale an error of 50 is absurd, however large eta is.
         reach = eta**2 if hasattr(self.family.link, "power") else np.minimum(eta**2, 25.0)
         return Solved(

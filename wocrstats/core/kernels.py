@@ -71,14 +71,14 @@ class Features:
 
     def __call__(self, X: Array) -> tuple[Array, Array]:
         """Return the kernel with the training rows (k, n) and with each row itself (k,)."""
-        scaled, known = (X - self.center) * self.multiplier, np.isfinite(X).all(axis=1)
-        values, own = np.full((len(X), len(self.landmarks)), np.nan), np.full(len(X), np.nan)
+        scaled = (X - self.center) * self.multiplier
+        known = np.isfinite(X).all(axis=1)
+        values = np.full((len(X), len(self.landmarks)), np.nan)
+        own = np.full(len(X), np.nan)
         if known.any():
             rows = scaled[known]
-            values[known], own[known] = (
-                self.between(rows, self.landmarks),
-                self.between(rows, rows).diagonal(),
-            )
+            values[known] = self.between(rows, self.landmarks)
+            own[known] = self.between(rows, rows).diagonal()
         return values, own
 
 

@@ -18,7 +18,8 @@ def varimax(loadings: Array) -> Array:
     """
     length = np.linalg.norm(loadings, axis=1)
     used = length > 1e-8 * length.max()
-    rows, turn = loadings[used] / (length[used, None] + TINY), np.eye(loadings.shape[1])
+    rows = loadings[used] / (length[used, None] + TINY)
+    turn = np.eye(loadings.shape[1])
     for _ in range(2000):
         turned = rows @ turn
         ascent = rows.T @ (turned**3 - turned * np.mean(turned**2, axis=0))

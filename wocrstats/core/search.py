@@ -101,7 +101,8 @@ def _along_line(surface: Surface, points: Array, which: int, effort: Effort) -> 
         bracket = points[left, which], points[left + 1, which]
         ends = slope[owner, left], slope[owner, left + 1]
         roots[:, 0, which] = find_roots(slope_at, bracket, ends, effort.tolerance)
-        theta[owner, rank], found[owner, rank] = roots[:, 0], part.values(roots)[:, 0]
+        theta[owner, rank] = roots[:, 0]
+        found[owner, rank] = part.values(roots)[:, 0]
     lower, upper, _ = surface.problem.domain
     if surface.problem.curve.parameters[which].log:  # the ends stand for 0 and infinity
         theta[:, basins, which], theta[:, basins + 1, which] = lower[which], upper[which]
@@ -147,7 +148,8 @@ def _zooming_scan(surface: Surface, grid: Grid) -> Array:
     while True:
         wanted = np.unique(wanted[~seen[wanted]])
         if len(wanted):
-            values[wanted], seen[wanted] = surface.values(grid.points[None, wanted])[0], True
+            values[wanted] = surface.values(grid.points[None, wanted])[0]
+            seen[wanted] = True
         if stride == 1:
             return values[None]
         stride //= 2

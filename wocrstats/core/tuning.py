@@ -123,8 +123,11 @@ def pose(
     make_surface: Callable[[Problem, Draws], Surface] = spectral_surface,
 ) -> Problem:
     """Set up the problem. `principal` is the spectrum before any rotation."""
-    ordering, curve, ranges = variant._ordering, variant.curve, _user_ranges(variant, request)
-    limit, settings = _component_limit(variant, request, ranges, spectrum.rank), ordering.settings
+    ordering = variant._ordering
+    curve = variant.curve
+    ranges = _user_ranges(variant, request)
+    limit = _component_limit(variant, request, ranges, spectrum.rank)
+    settings = ordering.settings
     if ordering.setting is not None and ordering.setting.name in ranges:
         low, high = ranges[ordering.setting.name]
         settings = tuple(sorted({low, high, *(value for value in settings if low < value < high)}))
@@ -163,14 +166,18 @@ def tune(problem: Problem, request: Request) -> Tuned:
 
 
 def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
-    theta, setting, value = optimum.theta[0], float(optimum.setting[0]), float(optimum.value[0])
+    theta = optimum.theta[0]
+    setting = float(optimum.setting[0])
+    value = float(optimum.value[0])
     if problem.is_tuned and not np.isfinite(value):
         raise OptionError(
             f"criterion={problem.criterion.name!r} cannot be computed anywhere in the search "
             f"range, because too few of the {problem.spectrum.nobs} rows are left over. Widen the "
             "bounds, or use criterion='gcv'."
         )
-    branch, curve, ordering = problem.branch(setting), problem.curve, problem.ordering
+    branch = problem.branch(setting)
+    curve = problem.curve
+    ordering = problem.ordering
     final, rank = curve.final(theta)[None, None], problem.spectrum.rank
     if curve.selects and not problem.is_step:
         value = float(branch.surface().values(final)[0, 0])

@@ -129,7 +129,9 @@ class _Attempt:
     """The model's terms, given which columns are all ones."""
 
     def __init__(self, given: Partitions, plan: Plan, missing: str, ones: list[int]) -> None:
-        self.plan, self.labels, self.named = plan, given.labels, not is_array(given.table)
+        self.plan = plan
+        self.labels = given.labels
+        self.named = not is_array(given.table)
         if ones and not self.named:  # the other columns are numbered without it
             self.labels = list(default_names(len(given.labels) - 1))
             self.labels.insert(ones[0], "const")
@@ -248,7 +250,9 @@ def _check_levels(factor: Factor, seen: Seen, n: int, implicit: bool) -> None:
 
 def _check_response(survey: Survey, name: str) -> None:
     """Put stand-ins for the response, with its levels, range or sum, to the usual checks."""
-    seen, extent, both = survey.seen[-1], survey.extent, np.ones(2, dtype=bool)
+    seen = survey.seen[-1]
+    extent = survey.extent
+    both = np.ones(2, dtype=bool)
     if seen.kind is not None or extent is None:
         levels = Labels(np.arange(len(seen.levels)), seen.levels, seen.kind or "text")
         learn_response(levels, name, False, Rows(0), np.ones(len(seen.levels), dtype=bool))

@@ -44,7 +44,9 @@ class Sifted:
 
     def chunks(self, layout: Layout) -> Iterator[Chunk]:
         """Encode the rows in use a few at a time, since dummies can outgrow the partition."""
-        kept, p, weights = np.flatnonzero(self.sieve.keep), len(layout.names), self.sieve.weights
+        kept = np.flatnonzero(self.sieve.keep)
+        p = len(layout.names)
+        weights = self.sieve.weights
         grouped = GROUPS in self.piece.extras
         if not len(kept):
             none = np.zeros(0)
@@ -123,7 +125,8 @@ class Reader:
 
     def _direct(self, frame: pd.DataFrame) -> np.ndarray:
         position = {label: i for i, label in enumerate(frame.columns.tolist())}
-        wanted, kinds = [position[label] for label in self.direct], dtype_kinds(frame)
+        wanted = [position[label] for label in self.direct]
+        kinds = dtype_kinds(frame)
         if all(kinds[i] in "biuf" for i in wanted):
             return numeric_block(frame, wanted)[0]
         # Dask only guesses the dtypes, and a partition can differ.

@@ -52,7 +52,8 @@ class Seen:
         return self
 
     def merge(self, other: "Seen") -> "Seen":
-        widths, witness = self.widths | other.widths, confront(self.witness, other.witness)
+        widths = self.widths | other.widths
+        witness = confront(self.witness, other.witness)
         if self.kind is None or other.kind is None or self.overflows:
             return replace(other if self.kind is None else self, widths=widths, witness=witness)
         kind = self.kind if self.kind == other.kind else "text"
@@ -109,7 +110,9 @@ class Survey:
 
     @classmethod
     def of(cls, sifted: Sifted, reader: Reader, watched: list[Hashable]) -> "Survey":
-        frame, keep, losses = sifted.piece.frame, sifted.sieve.keep, sifted.sieve.losses()
+        frame = sifted.piece.frame
+        keep = sifted.sieve.keep
+        losses = sifted.sieve.losses()
         seen = [Seen.of(values, keep) for values in sifted.values]
         for variable, values, found in zip(reader.variables, sifted.values, seen, strict=True):
             if isinstance(source := variable.source, Expression):
@@ -156,5 +159,6 @@ def _extent(sifted: Sifted) -> Extent | None:
     y, last = y[keep].ravel(), int(np.flatnonzero(keep)[-1])
     with np.errstate(all="ignore"):
         sums = np.append(y.sum(), sifted.direct.sum(axis=0, where=keep[:, None]))
-    row, label = np.append(y[-1], sifted.direct[last]), sifted.sieve.rows.label(last)
+    row = np.append(y[-1], sifted.direct[last])
+    label = sifted.sieve.rows.label(last)
     return Extent(y.min(), y.max(), int(np.count_nonzero(y)), sums, row, label)

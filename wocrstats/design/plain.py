@@ -40,7 +40,8 @@ def to_plain(value: Any, strict: bool = False) -> Any:
         if isinstance(value, kind) and (type(value) is kind or not strict):
             return {"type": name, "items": to_plain(list(value), strict)}
     if type(value) is dict:
-        keys, values = to_plain(list(value), strict), to_plain(list(value.values()), strict)
+        keys = to_plain(list(value), strict)
+        values = to_plain(list(value.values()), strict)
         return {"type": "dict", "keys": keys, "values": values}
     if isinstance(value, range):
         return {"type": "range", "bounds": [value.start, value.stop, value.step]}

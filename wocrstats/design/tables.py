@@ -164,7 +164,8 @@ def locate_nonfinite(X: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.nd
             rows = slice(start, start + step)
             chunk = X[rows, suspects]
             nan = np.isnan(chunk)
-            nan_rows[rows], inf_rows[rows] = nan.any(axis=1), np.isinf(chunk).any(axis=1)
+            nan_rows[rows] = nan.any(axis=1)
+            inf_rows[rows] = np.isinf(chunk).any(axis=1)
             counts[suspects] += nan.sum(axis=0)
     return nan_rows, inf_rows, counts
 

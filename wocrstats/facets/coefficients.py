@@ -212,7 +212,8 @@ class Coefficients:
         values, axes = np.linalg.eigh(cov / np.outer(sd, sd))
         real = values > 1e-14 * len(values) * values[-1]
         statistic = np.sum(((effect - nulls) / sd @ axes[:, real]) ** 2 / values[real])
-        statistic, count = statistic if scalar else np.array([[statistic]]), int(real.sum())
+        statistic = statistic if scalar else np.array([[statistic]])
+        count = int(real.sum())
         if use_f and np.isfinite(self._df_inference):
             return ContrastResults(F=statistic / count, df_denom=self._df_inference, df_num=count)
         return ContrastResults(

@@ -33,9 +33,11 @@ class ComponentDiagnostics(Facet):
         """
         fit, spectrum = self._fit, self._fit.spectrum
         share = spectrum.d**2 / np.sum(spectrum.d**2)
-        t, ends = np.full(spectrum.rank, np.nan), np.full((spectrum.rank, 2), np.nan)
+        t = np.full(spectrum.rank, np.nan)
+        ends = np.full((spectrum.rank, 2), np.nan)
         if not fit.is_screened:
-            t, ends = spectrum.gamma / np.sqrt(fit.law.variances), fit.intervals().kept
+            t = spectrum.gamma / np.sqrt(fit.law.variances)
+            ends = fit.intervals().kept
         excess = share * spectrum.rank - 1
         flag = np.full(spectrum.rank, "", dtype=object)
         flag[(excess < -1e-9) & (t > fit.law.critical_value(0.05 / len(t)))] = SMALL_BUT_RELEVANT

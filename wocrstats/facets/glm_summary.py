@@ -38,7 +38,9 @@ def _notes(results: Any) -> Iterator[str]:
 
 
 def summarize_glm(results: Any, alpha: float, max_rows: int | None, title: str) -> Any:
-    model, record, notes = results.model, results._record, list(_notes(results))
+    model = results.model
+    record = results._record
+    notes = list(_notes(results))
     label = criterion_label(record.criterion)
     left: Pairs = [
         ("Dep. Variable", model.endog_names),

@@ -26,7 +26,8 @@ def listing(names: Sequence[Hashable], most: int = 5) -> str:
 
 
 def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
-    shrunk, aliased = np.count_nonzero(basis.multiplier), np.flatnonzero(basis.aliased)
+    shrunk = np.count_nonzero(basis.multiplier)
+    aliased = np.flatnonzero(basis.aliased)
     which = "the coefficients"
     if len(aliased) < shrunk:
         which = f"the coefficients of {listing([names[int(j)] for j in aliased], 3)}"

@@ -85,14 +85,18 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         -------
         matplotlib.figure.Figure
         """
-        fit, path, found = self._fit, paths.criterion_path(self._fit), self._plot_intervals
+        fit = self._fit
+        path = paths.criterion_path(self._fit)
+        found = self._plot_intervals
         varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
         if not varying:
             raise NotAvailableError(
                 "The tuning is fixed, so there is no curve. Fit without fixed=."
             )
         first = varying[0]
-        x, estimate, log = path.params[:, first], fit.tuned.params[first], bool(self._logs[first])
+        x = path.params[:, first]
+        estimate = fit.tuned.params[first]
+        log = bool(self._logs[first])
         labels = (self._tuning_names[first], criterion_label(self.criterion), self._plot_title)
         if len(varying) > 1:
             box = None if found is None else np.array([found.params[first], found.edf])
@@ -146,9 +150,13 @@ class PathPlot(Plots):
         """
         fit, found = self._fit, self._plot_intervals
         size, slopes = paths.slope_path(fit)
-        own, label, interval = self.edf, "effective DF", None if found is None else found.edf
+        own = self.edf
+        label = "effective DF"
+        interval = None if found is None else found.edf
         if paths.edf_wanders(fit):
-            own, label, interval = float(fit.tuned.kept.sum()), "sum of the weights", None
+            own = float(fit.tuned.kept.sum())
+            label = "sum of the weights"
+            interval = None
         # Near least squares the slopes of collinear data would flatten the rest of the picture.
         here = np.abs(fit.slopes * fit.basis.columns.sd).max()
         near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)
@@ -162,7 +170,8 @@ def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) ->
     best = x[shown][values[shown].argmin()]
     low, high = (best, best) if interval is None else interval
     if log:  # the interval and a decade beyond, but no more than four decades from the minimum
-        low, high = max(min(low, best) / 10, best / 1e4), min(max(high, best) * 10, best * 1e4)
+        low = max(min(low, best) / 10, best / 1e4)
+        high = min(max(high, best) * 10, best * 1e4)
         inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 1
     else:
         inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]

@@ -149,7 +149,9 @@ class Prediction(Facet):
         fit, source = self._fit, self._fit.source
         if exog is None:
             block = source.block("intervals at the training rows")
-            X, index, weights = block.X, source.index, block.weights if weights is None else weights
+            X = block.X
+            index = source.index
+            weights = block.weights if weights is None else weights
         else:
             X, index = source.encoder.transform(exog)
             if weights is not None and (weights := matched_to(exog, weights)) is None:
@@ -175,10 +177,8 @@ class Prediction(Facet):
             moved = scores[:, q:] * jacobian if jacobian.ndim == 1 else scores[:, q:] @ jacobian
             hats.append(np.sum(scores[:, :q] ** 2, axis=1) + np.sum(moved * scores[:, q:], axis=1))
         hat, df = np.concatenate(hats), fit.tuned.edf + q
-        resid, spare = (
-            (block.y - fit.fitted) * block.root_weights,
-            np.where(hat < 1 - 1e-9, 1 - hat, np.nan),
-        )
+        resid = (block.y - fit.fitted) * block.root_weights
+        spare = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
         with np.errstate(invalid="ignore", divide="ignore"):
             internal = resid / np.sqrt(fit.scale * spare)
             external = internal * np.sqrt((fit.df_resid - 1) / (fit.df_resid - internal**2))

@@ -67,7 +67,8 @@ def _top(importance: Array, count: int | None) -> Array:
 def coefficient_table(
     results: Coefficients, alpha: float, max_rows: int | None, notes: list[str]
 ) -> Table:
-    size, basis = results.params_standardized.abs().to_numpy(copy=True), results._basis
+    size = results.params_standardized.abs().to_numpy(copy=True)
+    basis = results._basis
     size[basis.unshrunk.positions] = np.inf
     shown, first = _top(size, max_rows), int(results._encoder.has_intercept)
     if suspects := results._made_by_shrinkage():
@@ -163,7 +164,8 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
 
     def _tuning_table(self, alpha: float) -> Table:
         fit, status = self._fit, self.tuning_status
-        ends, edf_ends = np.full((len(fit.tuned.params), 2), np.nan), np.full(2, np.nan)
+        ends = np.full((len(fit.tuned.params), 2), np.nan)
+        edf_ends = np.full(2, np.nan)
         if status not in ("fixed", "screened"):
             ends, edf_ends = fit.intervals("score", alpha)[:2]
         method = (

@@ -104,7 +104,8 @@ class Tuning(Facet):
         DataFrame of shape (parameters, parameters)
             NaN for a fixed parameter, and throughout unless `tuning_status` is ``"interior"``.
         """
-        slope, names = np.where(self._logs, self._fit.tuned.params, 1.0), self._tuning_names
+        slope = np.where(self._logs, self._fit.tuned.params, 1.0)
+        names = self._tuning_names
         return pd.DataFrame(self._search_cov() * slope * slope[:, None], names, names)
 
     @property

@@ -47,7 +47,8 @@ def has_log_link(family: Any) -> bool:
 def check_response(family: Any, y: Array, name: str) -> None:
     families = _families()
     if is_binomial(family):
-        wrong, wanted = (y < 0) | (y > 1), "lie between 0 and 1 (give the trials as weights)"
+        wrong = (y < 0) | (y > 1)
+        wanted = "lie between 0 and 1 (give the trials as weights)"
     elif isinstance(family, families.Gamma | families.InverseGaussian):
         wrong, wanted = y <= 0, "be positive"
     elif has_known_scale(family) or isinstance(family, families.Tweedie):

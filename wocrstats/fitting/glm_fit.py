@@ -7,7 +7,6 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,8 @@ from ..core.auto import choose_criterion
 from ..core.basis import Basis
 from ..core.criteria import CRITERIA, Criterion, Tally, at_unit_scale
 from ..core.decompose import decompose
-from ..core.grid import build_grid, build_ladder
+from ..core.glm_ridge import RidgePath
+from ..core.grid import build_ladder
 from ..core.irls import Likelihood, Solved
 from ..core.problem import Problem
 from ..core.rows import Block
@@ -122,56 +122,18 @@ class GLMTuner:
         return bool(saturated) or not solved.converged or (self.known_scale and solved.runs_away)
 
     def _ridge_by(self, name: str, options: FitOptions) -> GLMFit:
-        from scipy.optimize import minimize_scalar
-
         basis, criterion = self.source.basis(), self._criterion(name)
-        criterion.check(RIDGE)
         problem = pose(basis.spectrum, RIDGE, criterion, request_for(basis, options))
-        scores, parts = (
+        criterion.check(RIDGE)
+        path = RidgePath(
+            problem,
+            self.likelihood,
             basis.scores(self.source.block("the fit").X),
-            problem.components(basis.spectrum.observed),
+            lambda solved: self._value(basis, solved, criterion, options),
         )
-        tried: dict[float, tuple[float, Solved, Array]] = {}
-
-        def cost(log_penalty: float, start: Array | None = None) -> float:
-            weight, rest, _ = problem.shape(parts, np.array([[[log_penalty]]]))
-            dropped = (0, basis.spectrum.rank - weight.size)
-            kept, rest = (
-                np.pad(weight.ravel(), dropped),
-                np.pad(rest.ravel(), dropped, constant_values=1.0),
-            )
-            solved = self.likelihood.solve(scores, kept, rest, start)
-            tried[log_penalty] = self._value(basis, solved, criterion, options), solved, kept
-            return tried[log_penalty][0]
-
-        (low,), (high,), _ = problem.domain
-        if low == high:
-            cost(low)
-            grid = np.array([low])
-        else:
-            # The information is the working weights times d**2, so the grid moves with them.
-            level = self.likelihood.working(
-                self.likelihood.solve(scores, 0 * basis.spectrum.d, 1 + 0 * basis.spectrum.d).eta
-            )[1]
-            typical = np.mean(level / self.likelihood.weights)
-            terrain = problem.terrain._replace(z=problem.terrain.z * typical, saturated=True)
-            grid, start = build_grid(replace(problem, terrain=terrain), 2.5).points[::-1, 0], None
-            for point in tracker("tuning")(list(grid)):
-                cost(point, start)
-                start = tried[point][1].eta
-            values = np.array([tried[point][0] for point in grid])
-            dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
-            for i in dips[np.argsort(values[dips])[:2]]:
-                near = partial(cost, start=tried[grid[i]][1].eta)
-                with np.errstate(invalid="ignore"):
-                    minimize_scalar(near, bounds=grid[[i + 1, i - 1]], options={"xatol": 1e-6})
-        best = min(tried, key=lambda point: tried[point][0])
-        at_end = low < high and best in (grid[0], grid[-1])
-        if at_end and best == grid[0] and high == np.inf:
-            cost(best := np.inf, tried[grid[0]][1].eta)
-        value, solved, kept = tried[best]
-        params = np.array([options.fixed.get("lambda", np.exp(best))], dtype=float)
-        return GLMFit(basis, solved, params, kept, 0.0, name, value, "", bool(at_end))
+        best, at_end = path.search(tracker("tuning"))
+        params = np.array([options.fixed.get("lambda", np.exp(best.log_penalty))], dtype=float)
+        return GLMFit(basis, best.solved, params, best.kept, 0.0, name, best.value, "", at_end)
 
     def _best_rung(
         self, problem: Problem, basis: Basis, scores: Array, options: FitOptions
@@ -180,7 +142,8 @@ class GLMTuner:
 
         A fit with few of them is too far from the ridge fit for the quadratic to hold.
         """
-        ladder, q = build_ladder(problem, basis.spectrum.observed)[1], basis.spectrum.n_fixed
+        ladder = build_ladder(problem, basis.spectrum.observed)[1]
+        q = basis.spectrum.n_fixed
         values: list[float] = []
         start, remark = None, ""
         for kept in problem.kept(problem.components(basis.spectrum.observed), ladder)[0]:
@@ -203,11 +166,9 @@ class GLMTuner:
         return Optimum(best, np.array([min(values)]), np.array([np.nan])), remark
 
     def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
-        X, layout, multiplier = (
-            self.source.block("the fit").X,
-            self.source.recipe.layout,
-            pilot.basis.multiplier,
-        )
+        X = self.source.block("the fit").X
+        layout = self.source.recipe.layout
+        multiplier = pilot.basis.multiplier
         # The predictors keep the scaling that they have in the ridge fit.
         factors = np.divide(
             1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
@@ -221,11 +182,13 @@ class GLMTuner:
         if options.criterion == "auto" and self.known_scale:  # which needs no small-sample guard
             name, reason = "bic" if variant.curve.selects else "aic", ""
         criterion, request = self._criterion(name), request_for(basis, options)
-        problem, scores = pose(basis.spectrum, variant, criterion, request), basis.scores(X)
+        problem = pose(basis.spectrum, variant, criterion, request)
+        scores = basis.scores(X)
         tuned = tune(problem, request)
         if problem.is_step and problem.is_tuned:
             optimum, remark = self._best_rung(problem, basis, scores, options)
-            tuned, reason = describe(problem, request, optimum), f"{reason} {remark}".strip()
+            tuned = describe(problem, request, optimum)
+            reason = f"{reason} {remark}".strip()
         solved = self.likelihood.solve(scores, tuned.kept, 1 - tuned.kept, pilot.solved.eta)
         at_end = tuned.kept.min() > 1 - 1e-7 or tuned.kept.max() < 1e-7
         extra = tuned.edf - float(tuned.kept.sum())

@@ -43,10 +43,8 @@ class GLMRecord:
     def of(cls, fit: GLMFit, tuner: GLMTuner, fixed: list[str]) -> GLMRecord:
         basis, solved, likelihood = fit.basis, fit.solved, tuner.likelihood
         family, y, weights = likelihood.family, likelihood.y, likelihood.weights
-        scores, mean = (
-            basis.scores(tuner.source.block("the fit").X),
-            mean_of(family, solved.eta),
-        )
+        scores = basis.scores(tuner.source.block("the fit").X)
+        mean = mean_of(family, solved.eta)
         df, separated = solved.df + fit.extra_df, tuner.is_separated(solved)
         pearson = float(np.sum(weights * (y - mean) ** 2 / family.variance(mean)))
         scale = (

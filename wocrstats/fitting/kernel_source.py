@@ -35,7 +35,8 @@ class KernelSource(Source):
 
     @classmethod
     def wrapping(cls, source: Source, kernel: Any, given: Any) -> KernelSource:
-        given, (n, p) = mapping(given, "kernel_params"), source.block("a kernel").X.shape
+        given = mapping(given, "kernel_params")
+        (n, p) = source.block("a kernel").X.shape
         found = Kernel("custom", kernel) if callable(kernel) else look_up(kernel, KERNELS, "kernel")
         if n > MOST_ROWS and found.function is not None:
             raise DataError(

@@ -41,7 +41,8 @@ def criterion_path(fit: Fit) -> Path:
         surface = problem.surface()
         values = surface.values(points[None])[0]
         params = problem.reported(points, np.full(len(points), setting), fit.tuned.params)
-        edf, feasible = problem.edf(surface.components, points[None])[0], np.isfinite(values)
+        edf = problem.edf(surface.components, points[None])[0]
+        feasible = np.isfinite(values)
         pieces.append((params[feasible], edf[feasible], values[feasible]))
     return Path(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 

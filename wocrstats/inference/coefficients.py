@@ -138,11 +138,9 @@ def with_tuning_response(inference: TuningInference, noise: Array) -> Covariance
         fits = np.atleast_2d(np.cov((found.kept * found.gamma).T))
         return propagate(np.zeros_like(gamma), noise).plus(fits)
 
-    free, theta, parts = (
-        problem.domain.free,
-        tuned.theta,
-        problem.components(problem.spectrum.observed),
-    )
+    free = problem.domain.free
+    theta = tuned.theta
+    parts = problem.components(problem.spectrum.observed)
     steps = 1e-4 * natural_steps(problem, theta)
     moves = np.diag(steps)[free]
     up, down = np.split(problem.kept(parts, np.vstack([theta + moves, theta - moves])[None])[0], 2)

@@ -77,7 +77,8 @@ class NoiseLaw:
         shrink too little. Each squared t-ratio owes 1. What a small one cannot pay falls on its
         neighbours in the order of d or, `by_size`, on all the others equally.
         """
-        ratios, m = self.spectrum.gamma**2 / (self.variances + 1e-300), self.spectrum.rank
+        ratios = self.spectrum.gamma**2 / (self.variances + 1e-300)
+        m = self.spectrum.rank
         if by_size:
             rising = np.sort(ratios)
             cuts = (m - np.concatenate([[0.0], np.cumsum(rising[:-1])])) / np.arange(m, 0, -1)

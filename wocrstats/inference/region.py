@@ -158,7 +158,8 @@ class _Inverter:
         inside = np.all(margins <= 0, axis=0)
         inside |= (margins[0] <= 0) & ((first & (margins[2] <= 0)) | (last & (margins[1] <= 0)))
         self.runs_off = [bool(np.any(inside & first)), bool(np.any(inside & last))]
-        ends, pieces = points[inside & (first | last)], _count_pieces(inside) if on_line else 1
+        ends = points[inside & (first | last)]
+        pieces = _count_pieces(inside) if on_line else 1
         if not on_line:  # a plane is refined too little to trust, so its extent is an outer one
             at = _crossings(margins, joined)[0]
             self.outer = np.vstack([points[at], points[at + 1]])
@@ -168,7 +169,8 @@ class _Inverter:
             if len(at) == 0:
                 break
             new = points[at] + share[:, None] * (points[at + 1] - points[at])
-            points, row = np.insert(points, at + 1, new, axis=0), np.insert(row, at + 1, row[at])
+            points = np.insert(points, at + 1, new, axis=0)
+            row = np.insert(row, at + 1, row[at])
             margins = np.insert(margins, at + 1, self._margins(new), axis=1)
         inside = np.all(margins <= _EDGE, axis=0)
         at, share = _crossings(margins, np.diff(row) == 0)

@@ -36,7 +36,8 @@ def _batch(
         if len(own):
             branch = problem.branch(value)
             parts, at = branch.components(draws.take(own)), theta[own, None]
-            edf[own], kept[own] = branch.edf(parts, at)[:, 0], branch.kept(parts, at)[:, 0]
+            edf[own] = branch.edf(parts, at)[:, 0]
+            kept[own] = branch.kept(parts, at)[:, 0]
     return Replicates(theta, setting, edf, kept, draws.gamma)
 
 
@@ -58,5 +59,6 @@ def replicate(
 
 def percentiles(values: Array, alpha: float) -> Array:
     """Return the interval (..., 2) along the first axis, with no arithmetic on infinite ends."""
-    ordered, cut = np.sort(values, axis=0), int(alpha / 2 * (len(values) - 1))
+    ordered = np.sort(values, axis=0)
+    cut = int(alpha / 2 * (len(values) - 1))
     return np.stack([ordered[cut], ordered[-1 - cut]], axis=-1)

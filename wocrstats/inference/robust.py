@@ -66,7 +66,8 @@ def check_cov_options(name: str, keywords: Mapping[str, Any]) -> CovType:
 
 
 def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> Array:
-    lags, kernel = keywords.get("maxlags", 0), keywords.get("kernel", "bartlett")
+    lags = keywords.get("maxlags", 0)
+    kernel = keywords.get("kernel", "bartlett")
     if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < nobs:
         raise OptionError(f"maxlags must be a whole number from 0 to {nobs - 1}, not {lags!r}.")
     make = kernel if callable(kernel) else look_up(kernel, _KERNELS, "kernel")

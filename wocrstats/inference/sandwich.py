@@ -89,7 +89,8 @@ def trade_off(problem: Problem) -> Sandwich:
 
 def sandwich(problem: Problem, tuned: Tuned, variation: Variation) -> Sandwich:
     """Return bread^-1 meat bread^-1, or say why there is none."""
-    cov, free = np.full((len(tuned.theta),) * 2, np.nan), problem.domain.free
+    cov = np.full((len(tuned.theta),) * 2, np.nan)
+    free = problem.domain.free
     if verdict := _without_error(problem, tuned):
         return Sandwich(*verdict, cov)
     flat = Sandwich("plateau", "The criterion is too flat at its optimum.", cov)

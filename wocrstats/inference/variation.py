@@ -164,9 +164,11 @@ class QuadraticVariation(Variation):
         terms = np.column_stack([diagonal * gamma**2, noise])
         spread = np.column_stack([spread, noise * law.level_uncertainty / 4])
         sign = np.where(terms.sum(axis=1) > 0, 1.0, -1.0)[:, None]
-        terms, spread = sign * terms, sign * spread / (np.abs(spread).max(axis=1)[:, None] + TINY)
+        terms = sign * terms
+        spread = sign * spread / (np.abs(spread).max(axis=1)[:, None] + TINY)
         # The expectation falls as kappa rises from zero toward a pole, or toward infinity.
-        pole, position = np.maximum(-spread.min(axis=1), 0.0), np.zeros(len(spread))
+        pole = np.maximum(-spread.min(axis=1), 0.0)
+        position = np.zeros(len(spread))
         for step in 12.0 / 2 ** np.arange(14):
             divisor = 1 + spread / (pole + np.exp(-position))[:, None]
             position += np.where(np.sum(terms / divisor**2, axis=1) > 0, step, -step)
@@ -214,7 +216,8 @@ class DrawnVariation(Variation):
     def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
         assert isinstance(best, DrawnVariation)
         reference = theta[None, None]
-        least, redrawn_least = best.surface.values(reference), best.redrawn.values(reference)
+        least = best.surface.values(reference)
+        redrawn_least = best.redrawn.values(reference)
         logarithmic = self.problem.criterion.logarithmic
         spectrum = self.problem.spectrum
         unit = spectrum.nobs if logarithmic else least[0, 0]
@@ -224,13 +227,15 @@ class DrawnVariation(Variation):
             with np.errstate(invalid="ignore"):
                 return np.arcsinh((surface.values(at[None]) - base) / unit)
 
-        observed, few = excess(self.surface, points, least)[0], slice(_SCREENING_DRAWS)
+        observed = excess(self.surface, points, least)[0]
+        few = slice(_SCREENING_DRAWS)
         z = _over_sd(observed, excess(self.redrawn.take(few), points, redrawn_least[few]))
         if (close := z < _HOPELESS).any():
             redrawn = excess(self.redrawn, points[close], redrawn_least)
             # Draws that land on a spike in the DF inflate the SD. A large excess must also be
             # within reach of zero on the side that faces it.
-            ordered, large = np.sort(redrawn, axis=0), observed[close] > _LARGE / spectrum.nobs
+            ordered = np.sort(redrawn, axis=0)
+            large = observed[close] > _LARGE / spectrum.nobs
             with np.errstate(all="ignore"):
                 by_reach = observed[close] / (ordered[len(ordered) // 2] - ordered[0])
             z[close] = np.fmax(
@@ -240,7 +245,8 @@ class DrawnVariation(Variation):
 
     def indistinct(self, points: Array, best: Variation, theta: Array) -> Array:
         # Rare events, which no affordable number of draws would show, decide between these.
-        least, nobs = best.surface.values(theta[None, None])[0], self.problem.spectrum.nobs
+        least = best.surface.values(theta[None, None])[0]
+        nobs = self.problem.spectrum.nobs
         one_variance = 1.0 if self.problem.criterion.logarithmic else least / nobs
         with np.errstate(invalid="ignore"):
             return self.surface.values(points[None])[0] - least < _INDISTINCT * one_variance

@@ -202,7 +202,8 @@ def draw_diagnostics(fitted: Array, resid: Array, influence: pd.DataFrame, title
     figure, axes = _pyplot().subplots(2, 2, figsize=(8, 6.4), layout="constrained")
     (by_fit, normal), (spread, leverage) = axes
     style = {"s": 10, "color": _MAIN, "alpha": 0.6 if len(fitted) < 2000 else 0.15, "linewidths": 0}
-    standard, hat = influence["standard_resid"].to_numpy(), influence["hat_diag"].to_numpy()
+    standard = influence["standard_resid"].to_numpy()
+    hat = influence["hat_diag"].to_numpy()
     by_fit.scatter(fitted, resid, **style)
     by_fit.set(xlabel="fitted value", ylabel="residual")
     ordered = np.sort(standard[np.isfinite(standard)])
