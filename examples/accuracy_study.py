@@ -1,6 +1,6 @@
 """Test error on real data, beside scikit-learn, and the coverage of new observations.
 
-python examples/accuracy_study.py [--splits 50] [--csv PATH:RESPONSE[:DROP,DROP]] ...
+python examples/accuracy_study.py [--splits 200] [--csv PATH:RESPONSE[:DROP,DROP]] ...
 
 Each split trains on two thirds of the rows. A figure outside its target is printed in bold.
 """
@@ -109,7 +109,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--splits", type=int, default=50)
+    parser.add_argument("--splits", type=int, default=200)
     parser.add_argument("--csv", action="append", default=[], help="numeric columns only")
     arguments = parser.parse_args()
     data = built_in() | dict(map(read_csv, arguments.csv))

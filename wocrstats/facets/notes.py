@@ -14,6 +14,7 @@ from ..fitting.source import Source
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
+_VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
 
 def criterion_label(name: str) -> str:
@@ -79,6 +80,10 @@ def _criterion_notes(fit: Fit) -> Iterator[str]:
         )
 
 
+def _is_vague(fit: Fit) -> bool:
+    return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
+
+
 def _tuning_notes(fit: Fit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
@@ -97,10 +102,10 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
-    elif np.any(np.isinf(intervals.params) | (intervals.params == 0)):
+    elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
         yield (
-            "The tuning's interval is open-ended, which a standard error cannot show. "
-            "Report the interval."
+            "The tuning is poorly determined. Its standard error can then understate the spread, "
+            "and its interval errs on the wide side. Report the interval."
         )
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
         yield "This variant's tuning and EDF intervals are conservative: they err on the wide side."
