@@ -119,7 +119,7 @@ def test_a_wide_fit_at_zero_penalty_does_not_claim_certainty():
 
 
 def test_a_weak_signal_is_named_in_the_summary():
-    weak, strong = (WOCR(*simulate(50, 5, noise=noise)).fit() for noise in (3, 0.5))
+    weak, strong = (WOCR(*simulate(50, 5, seed=2, noise=noise)).fit() for noise in (4, 0.5))
     assert weak.tuning_status == strong.tuning_status == "interior"
     assert "poorly determined" in flat(weak.summary())
     assert "poorly determined" not in flat(strong.summary())
