@@ -56,7 +56,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         low, high = max(own.min(), 1e-20 * own.max()), own.max()
         spread = (
             np.geomspace(low / 2, high * 2, 400)
-            if high > 30 * low
+            if high > 50 * low
             else np.linspace(low / 2, high * 1.1, 400)
         )
         z = np.union1d(spread, np.clip(own, low, None))
@@ -113,7 +113,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
             )
         interval = None if found is None else found.params[first]
         near = _near_minimum(x, path.values, interval, log)
-        log = log or (x[near].min() > 0 and x[near].max() > 30 * x[near].min())
+        log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
         return plots.draw_criterion_curve(
             x[near], path.values[near], estimate, interval, labels, log, ax
         )
@@ -169,10 +169,10 @@ def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) ->
     shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
     best = x[shown][values[shown].argmin()]
     low, high = (best, best) if interval is None else interval
-    if log:  # the interval and a decade beyond, but no more than four decades from the minimum
-        low = max(min(low, best) / 10, best / 1e4)
-        high = min(max(high, best) * 10, best * 1e4)
-        inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 1
+    if log:  # the interval and a little more, but no more than four decades from the minimum
+        low = max(min(low, best) / 2.5, best / 1e4)
+        high = min(max(high, best) * 2.5, best * 1e4)
+        inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 0
     else:
         inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
         margin = max(len(inside) // 2, 8)
