@@ -1,6 +1,6 @@
 """How often the 95% intervals cover, over samples from known populations.
 
-python examples/coverage_study.py              1,000 samples a cell; 20 minutes on two cores
+python examples/coverage_study.py              1,000 samples a cell; 25 minutes on two cores
 python examples/coverage_study.py --reps 100   a first look
 
 A figure outside its target is printed in bold. Intervals for new observations are checked on
