@@ -69,13 +69,13 @@ class Influence:
 
     Attributes
     ----------
-    hat_matrix_diag : ndarray of shape (nobs,)
+    hat_matrix_diag : ndarray of shape (n,)
         The leverage: the derivative of each fitted value by its own response.
-    resid_studentized_internal : ndarray of shape (nobs,)
+    resid_studentized_internal : ndarray of shape (n,)
         The weighted residual over ``sqrt(scale * (1 - leverage))``.
-    resid_studentized_external : ndarray of shape (nobs,)
+    resid_studentized_external : ndarray of shape (n,)
         The same, with the row left out of the scale.
-    cooks_distance : tuple of two ndarrays of shape (nobs,)
+    cooks_distance : tuple of two ndarrays of shape (n,)
         Cook's distance on the effective DF and its p-value, as in statsmodels.
     row_labels : Index or None
     """

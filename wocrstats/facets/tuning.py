@@ -26,7 +26,7 @@ class BootstrapResults:
     ----------
     tuning_params : DataFrame of shape (reps, parameters)
     edf : Series of shape (reps,)
-    weights : DataFrame of shape (reps, rank)
+    weights : DataFrame of shape (reps, components)
     """
 
     tuning_params: pd.DataFrame
