@@ -64,7 +64,7 @@ def run_cell(cell, variant, reps):
     )
     return dict(
         table.mean(),
-        ratio=table["se"].median() / table["log"].std(),
+        ratio=table["se"].dropna().median() / table["log"].std(),
         interior=table["log"].notna().mean(),
     )
 
