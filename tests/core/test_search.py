@@ -156,7 +156,7 @@ def test_cv_is_the_error_of_refits(variant, fixed):
         errors[rows] = weights[rows] * (y[rows] - fit.predict(X[rows])) ** 2
     model = WOCR(y, X, variant, weights=weights)
     assert_allclose(model.fit("cv", fixed=fixed, cv_folds=4, seed=5).criterion_value, errors.mean())
-    assert model.fit("cv", cv_folds=4, seed=5).criterion_value <= errors.mean()
+    assert not_above(model.fit("cv", cv_folds=4, seed=5).criterion_value, errors.mean())
 
 
 def test_a_chosen_criterion_that_interpolates_warns():

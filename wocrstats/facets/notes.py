@@ -137,7 +137,7 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
             )
         yield (
             "This fit all but interpolates the response, so R-squared and the information "
-            f"criteria say nothing of its quality. {advice}"
+            f"criteria say nothing of its quality, and prediction intervals run wide. {advice}"
         )
     if (
         ordering.z_is_energy
