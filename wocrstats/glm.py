@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from .core.irls import Likelihood
 from .core.variants import Variant, get_variant
 from .design import caller_namespace
+from .design.messages import warn
 from .exceptions import ConvergenceWarning, OptionError
 from .facets.glm_summary import SEPARATION
 from .facets.model import Model, suggests_keywords
@@ -172,7 +172,7 @@ class GLMWOCR(Model):
         tuner = GLMTuner(self._source, likelihood, families.has_known_scale(self.family))
         record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
         if record.separated:
-            warnings.warn(SEPARATION, ConvergenceWarning, stacklevel=3)
+            warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, record)
 
     def _state(self) -> state.State:

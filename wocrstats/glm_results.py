@@ -178,18 +178,15 @@ class GLMWOCRResults(Coefficients, Saving):
             "on resampled rows."
         )
 
-    def _linear(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
-        """Return the rows' scores, linear predictor and labels."""
+    def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
+        """Return the rows' encoded predictors, total offset and labels."""
         source, offsets = self.model._source, self.model._offsets
-        X, index = (
-            (source.block("fitted values").X, source.index)
-            if exog is None
-            else source.encoder.transform(exog)
-        )
+        if exog is None:
+            X, index = source.block("fitted values").X, source.index
+        else:
+            X, index = source.encoder.transform(exog)
         own = exog is None and all(values is None for values in given.values())
-        shift = offsets.total if own else offsets.for_new_rows(given, exog, len(X))
-        scores = self._basis.scores(X)
-        return scores, scores @ self._record.coordinates + shift, index
+        return X, offsets.total if own else offsets.for_new_rows(given, exog, len(X)), index
 
     def predict(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -208,7 +205,8 @@ class GLMWOCRResults(Coefficients, Saving):
         -------
         Series or ndarray of shape (k,)
         """
-        _, eta, index = self._linear(exog, {"offset": offset, "exposure": exposure})
+        X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
+        eta = self._basis.scores(X) @ self._record.coordinates + shift
         linear = choice(which, "which", ("mean", "linear")) == "linear"
         return labelled(eta if linear else mean_of(self.model.family, eta), index)
 
@@ -216,14 +214,14 @@ class GLMWOCRResults(Coefficients, Saving):
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None
     ) -> GLMPredictionResults:
         """Predict the mean with an interval. The arguments are those of `predict`."""
-        scores, eta, index = self._linear(exog, {"offset": offset, "exposure": exposure})
-        if exog is not None and np.any(
-            self._basis.outside(self.model._source.encoder.transform(exog)[0]) > 1e-8
-        ):
+        X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
+        if exog is not None and np.any(self._basis.outside(X) > 1e-8):
             raise NotAvailableError(
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
+        scores = self._basis.scores(X)
+        eta = scores @ self._record.coordinates + shift
         se = np.sqrt(self._covariance("mse").quadratic(scores, guarded=True))
         link = self.model.family.link
         return GLMPredictionResults(

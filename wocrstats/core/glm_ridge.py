@@ -29,7 +29,7 @@ class RidgePath:
     judge: Callable[[Solved], float]
 
     def at(self, log_penalty: float, near: Point | None = None) -> Point:
-        parts = self.problem.components(self.problem.spectrum.observed)
+        parts = self.problem.observed_components
         shape = self.problem.shape(parts, np.array([[[log_penalty]]]))
         left_out = (0, self.problem.spectrum.rank - shape.weight.size)
         kept = np.pad(shape.weight.ravel(), left_out)

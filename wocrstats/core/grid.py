@@ -51,12 +51,12 @@ def build_grid(
     rows = [_axis(problem, 1, np.array([value]), coarseness) for value in first]
     if cells is not None and len(first) > 1:
         most = max(cells // (len(first) * len(problem.terrain.z)), 24)
-        rows = [_thin(points, most) for points in rows]
+        rows = [thin(points, most) for points in rows]
     row = np.repeat(np.arange(len(first)), [len(points) for points in rows])
     return Grid(np.column_stack([first[row], np.concatenate(rows)]), row)
 
 
-def _thin(points: Array, most: int) -> Array:
+def thin(points: Array, most: int) -> Array:
     if len(points) <= most:
         return points
     return points[np.linspace(0, len(points) - 1, most).round().astype(int)]

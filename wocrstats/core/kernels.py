@@ -69,17 +69,23 @@ class Features:
             )
         return values
 
-    def __call__(self, X: Array) -> tuple[Array, Array]:
-        """Return the kernel with the training rows (k, n) and with each row itself (k,)."""
-        scaled = (X - self.center) * self.multiplier
-        known = np.isfinite(X).all(axis=1)
-        values = np.full((len(X), len(self.landmarks)), np.nan)
-        own = np.full(len(X), np.nan)
+    def _for_known_rows(self, X: Array, width: int, work: Callable[[Array], Array]) -> Array:
+        known, values = np.isfinite(X).all(axis=1), np.full((len(X), width), np.nan)
         if known.any():
-            rows = scaled[known]
-            values[known] = self.between(rows, self.landmarks)
-            own[known] = self.between(rows, rows).diagonal()
-        return values, own
+            values[known] = work((X[known] - self.center) * self.multiplier)
+        return values
+
+    def __call__(self, X: Array) -> Array:
+        """Return each row's kernel with the training rows, (k, n)."""
+        return self._for_known_rows(
+            X, len(self.landmarks), lambda rows: self.between(rows, self.landmarks)
+        )
+
+    def own(self, X: Array) -> Array:
+        """Return each row's kernel with itself, (k,)."""
+        return self._for_known_rows(
+            X, 1, lambda rows: self.between(rows, rows).diagonal()[:, None]
+        )[:, 0]
 
 
 @dataclass(frozen=True)
@@ -94,18 +100,19 @@ class KernelBasis(Basis):
         """Never: the kernel's features are not confined to the span of the training rows."""
         return False
 
-    def _by_pieces(self, X: Array, work: Callable[[Array, Array], Array]) -> Array:
+    def _by_pieces(self, X: Array, work: Callable[[Array], Array]) -> Array:
         starts = range(0, max(len(X), 1), _ROWS_AT_ONCE)
-        return np.concatenate([work(*self.features(X[i : i + _ROWS_AT_ONCE])) for i in starts])
+        return np.concatenate([work(X[i : i + _ROWS_AT_ONCE]) for i in starts])
 
     def scores(self, X: Array) -> Array:
-        return self._by_pieces(X, lambda values, _: Basis.scores(self, values))
+        return self._by_pieces(X, lambda rows: Basis.scores(self, self.features(rows)))
 
     def predict(self, X: Array, slopes: Array) -> Array:
-        return self._by_pieces(X, lambda values, _: Basis.predict(self, values, slopes))
+        return self._by_pieces(X, lambda rows: Basis.predict(self, self.features(rows), slopes))
 
     def outside(self, X: Array) -> Array:
-        def beyond(values: Array, own: Array) -> Array:
+        def beyond(rows: Array) -> Array:
+            values, own = self.features(rows), self.features.own(rows)
             if self.columns.layout.has_intercept:
                 own = own - 2 * values @ self.row_weights + self.features.grand_mean
             inside = (values - self.columns.center) @ self.directions

@@ -69,6 +69,16 @@ class Problem:
         d = self.spectrum.d if d is None else d
         return self.ordering.components(d, draws, self.limit, self.settings[0])
 
+    @cached_property
+    def observed_components(self) -> Components:
+        return self.components(self.spectrum.observed)
+
+    def natural_steps(self, theta: Array) -> Array:
+        """Return, in theta's shape, a step that changes the weights appreciably."""
+        lower, upper, _ = self.domain
+        points = theta.reshape(-1, theta.shape[-1])
+        return self.curve.chart(self.terrain.z[None], points, lower, upper)[0].reshape(theta.shape)
+
     def natural(self, theta: Array) -> list[Array]:
         """Return each parameter on its natural scale, with a last axis of length 1."""
         return [p._to_natural(theta[..., i : i + 1]) for i, p in enumerate(self.curve.parameters)]

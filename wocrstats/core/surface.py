@@ -55,12 +55,9 @@ class Surface(ABC):
         return np.where(np.isnan(values), np.inf, values), gradient
 
     def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
-        lower, upper, _ = self.problem.domain
-        flat = theta.reshape(-1, theta.shape[-1])
-        steps = self.problem.curve.chart(self.problem.terrain.z[None], flat, lower, upper)[0]
-        steps, slopes = 1e-4 * steps.reshape(theta.shape), []
+        steps, slopes = 1e-4 * self.problem.natural_steps(theta), []
         for i in which:
-            move = steps * (np.arange(len(lower)) == i)
+            move = steps * (np.arange(theta.shape[-1]) == i)
             rise = self._values(theta + move) - self._values(theta - move)
             slopes.append(rise / (2 * steps[..., i]))
         return self._values(theta), np.stack(slopes, axis=-1)

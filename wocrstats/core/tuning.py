@@ -181,7 +181,7 @@ def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
     final, rank = curve.final(theta)[None, None], problem.spectrum.rank
     if curve.selects and not problem.is_step:
         value = float(branch.surface().values(final)[0, 0])
-    parts = branch.components(problem.spectrum.observed)
+    parts = branch.observed_components
     weight, _, slope = branch.shape(parts, final)
     weight = np.where(weight > 1e-80, weight, 0.0)
     slope = np.zeros_like(weight) if slope is None else np.where(weight > 0, slope, 0.0)

@@ -185,23 +185,28 @@ def source_positions(terms: list[Term], labels: list[Hashable], plan: Plan) -> l
     return list(dict.fromkeys(chain.from_iterable(groups)))
 
 
+def read_columns(
+    variables: list[Factor], frame: pd.DataFrame, values: dict[int, Values], sieve: Sieve
+) -> None:
+    """Add the variables that are plain columns to `values`, and drop rows that lack an input."""
+    for i, variable in enumerate(variables):
+        if isinstance(source := variable.source, Expression):
+            for label in [] if source.sees_missing else source.columns:
+                drop_rows(sieve, frame[label].isna().to_numpy(), label)
+        else:
+            if i not in values:
+                values[i] = read(frame[source], source)
+            drop_rows(sieve, missing_rows(values[i]), source)
+
+
 def _evaluate(
     variables: list[Factor], frame: pd.DataFrame, y: Values | None, sieve: Sieve, notes: list[str]
 ) -> list[Values]:
     """Return the values of each variable (the response last), and drop the rows that lack one."""
     values: dict[int, Values] = {} if y is None else {len(variables) - 1: y}
-    expressions: dict[int, Expression] = {}
-    columns: dict[Hashable, pd.Series] = {}
-    for i, variable in enumerate(variables):
-        if isinstance(source := variable.source, Expression):
-            expressions[i] = source
-            columns.update({label: frame[label] for label in source.columns})
-            for label in [] if source.sees_missing else source.columns:
-                drop_rows(sieve, columns[label].isna().to_numpy(), label)
-        else:
-            if i not in values:
-                values[i] = read(frame[source], source)
-            drop_rows(sieve, missing_rows(values[i]), source)
+    read_columns(variables, frame, values, sieve)
+    expressions = {i: v.source for i, v in enumerate(variables) if isinstance(v.source, Expression)}
+    columns = {label: frame[label] for source in expressions.values() for label in source.columns}
 
     # A term can be undefined where its columns are not; the transforms then learn once more.
     pending = expressions

@@ -3,7 +3,7 @@
 import json
 import sys
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from types import FrameType
 from typing import Any
 
@@ -18,9 +18,9 @@ def show(value: Any) -> str:
     return text if len(text) <= 70 else text[:67] + "..."
 
 
-def listing(values: Sequence[Any], most: int = 5) -> str:
+def listing(values: Sequence[Any], most: int = 5, text_of: Callable[[Any], str] = show) -> str:
     """Return the first few values, and how many more there are."""
-    text = ", ".join(show(value) for value in values[:most])
+    text = ", ".join(text_of(value) for value in values[:most])
     return text if len(values) <= most else f"{text} and {len(values) - most} more"
 
 
@@ -35,10 +35,10 @@ def spell(label: Hashable) -> str:
     return f"Q({json.dumps(label, ensure_ascii=False) if isinstance(label, str) else show(label)})"
 
 
-def warn(message: str) -> None:
-    """Give a DataWarning that points at the first line outside this package."""
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Give a warning that points at the first line outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("wocrstats."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ..exceptions import DataError, NotAvailableError
 from .arrays import read_endog
-from .columns import Labels, Values, missing_rows, read, read_labels, read_numbers, take_rows
+from .columns import Labels, Values, missing_rows, read_labels, read_numbers, take_rows
 from .expressions import Expression
 from .layout import Factor, Layout
-from .learn import drop_rows, reject_infinite_values
+from .learn import drop_rows, read_columns, reject_infinite_values
 from .messages import show
 from .partitions import Piece
 from .response import several_responses
@@ -137,14 +137,7 @@ class Reader:
         values: dict[int, Values] = {}
         if "endog" in extras:
             values[len(self.variables) - 1] = read_endog(extras["endog"])[0]
-        for i, variable in enumerate(self.variables):
-            if isinstance(source := variable.source, Expression):
-                for label in [] if source.sees_missing else source.columns:
-                    drop_rows(sieve, frame[label].isna().to_numpy(), label)
-            else:
-                if i not in values:
-                    values[i] = read(frame[source], source)
-                drop_rows(sieve, missing_rows(values[i]), source)
+        read_columns(self.variables, frame, values, sieve)
         complete = sieve.keep.copy()
         for i, variable in enumerate(self.variables):
             if isinstance(source := variable.source, Expression):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,8 @@ from scipy.special import stdtr, stdtrit
 from ..core.basis import Basis
 from ..core.spectrum import Array
 from ..design import Encoder, linear_constraints
-from ..exceptions import DataWarning, NotAvailableError
+from ..design.messages import warn
+from ..exceptions import NotAvailableError
 from ..fitting.options import choice, level
 from ..inference.coefficients import KINDS, Covariance, guarded_rows
 from .base import as_index, coefficient_names
@@ -148,11 +148,9 @@ class Coefficients:
             hypotheses, [str(name) for name in self._coefficient_index]
         )
         if not covariance.outside and not self._basis.in_row_space(rows).all():
-            warnings.warn(
+            warn(
                 "The predictors are linearly dependent, so the data cannot tell this combination "
-                "of coefficients from others. The test is about its projection on the rows' span.",
-                DataWarning,
-                stacklevel=3,
+                "of coefficients from others. The test is about its projection on the rows' span."
             )
         return rows @ self._coefficients, nulls, covariance.matrix(self._basis, rows)
 

@@ -104,7 +104,7 @@ class PredictorDiagnostics(Facet):
         """
         fit = self._fit
         problem = fit.problem.branch(fit.tuned.setting)
-        parts = problem.components(fit.spectrum.observed)
+        parts = problem.observed_components
         if parts.path is None:
             raise NotAvailableError(
                 f"VIP scores are for components extracted with the response, and those of "

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
+from ..design import messages
 from ..fitting.fit import Fit
 from ..fitting.run import safer_criterion
 from ..fitting.source import Source
@@ -22,8 +23,7 @@ def criterion_label(name: str) -> str:
 
 
 def listing(names: Sequence[Hashable], most: int = 5) -> str:
-    text = ", ".join(map(str, names[:most]))
-    return text if len(names) <= most else f"{text} and {len(names) - most} more"
+    return messages.listing(names, most, text_of=str)
 
 
 def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
@@ -41,8 +41,7 @@ def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
 
 def row_notes(source: Source) -> Iterator[str]:
     if source.n_missing:
-        rows = "1 row" if source.n_missing == 1 else f"{source.n_missing} rows"
-        yield f"Dropped {rows} with missing values."
+        yield f"Dropped {messages.count(source.n_missing, 'row')} with missing values."
     yield from source.notes
 
 

@@ -146,7 +146,7 @@ class GLMTuner:
         q = basis.spectrum.n_fixed
         values: list[float] = []
         start, remark = None, ""
-        for kept in problem.kept(problem.components(basis.spectrum.observed), ladder)[0]:
+        for kept in problem.kept(problem.observed_components, ladder)[0]:
             columns = np.concatenate([np.arange(q), q + np.flatnonzero(kept)])
             if len(columns) == 0:
                 columns, kept = np.array([0]), np.zeros(1)
@@ -184,11 +184,12 @@ class GLMTuner:
         criterion, request = self._criterion(name), request_for(basis, options)
         problem = pose(basis.spectrum, variant, criterion, request)
         scores = basis.scores(X)
-        tuned = tune(problem, request)
         if problem.is_step and problem.is_tuned:
             optimum, remark = self._best_rung(problem, basis, scores, options)
             tuned = describe(problem, request, optimum)
             reason = f"{reason} {remark}".strip()
+        else:
+            tuned = tune(problem, request)
         solved = self.likelihood.solve(scores, tuned.kept, 1 - tuned.kept, pilot.solved.eta)
         at_end = tuned.kept.min() > 1 - 1e-7 or tuned.kept.max() < 1e-7
         extra = tuned.edf - float(tuned.kept.sum())

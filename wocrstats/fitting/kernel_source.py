@@ -73,10 +73,11 @@ class KernelSource(Source):
             return replace(self, params=params, tunes_bandwidth=False, bases={})
 
         # Repeated rows would let the likelihood grow without bound.
-        criterion = CRITERIA["loo" if at(start).basis().principal.repeats else "reml"]
+        default = at(start)
+        criterion = CRITERIA["loo" if default.basis().principal.repeats else "reml"]
 
         def cost(log_value: float) -> float:
-            trial = at(log_value)
+            trial = default if log_value == start else at(log_value)
             value = tune_form(trial, None, RIDGE, criterion, FitOptions.checked()).tuned.value
             if value < best[0]:
                 best[:] = value, trial

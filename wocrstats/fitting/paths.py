@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.grid import build_grid, build_ladder
+from ..core.grid import build_grid, build_ladder, thin
 from ..core.problem import Problem
 from ..core.spectrum import Array
 from .fit import Fit
@@ -64,10 +64,9 @@ def edf_wanders(fit: Fit) -> bool:
 def slope_path(fit: Fit) -> tuple[Array, Array]:
     """Return the fit's size (g,) and standardised slopes (g, p) as the last parameter moves."""
     problem, basis = _freed(fit), fit.basis
-    points = _points(problem, 1.0)
-    points = points[np.unique(np.linspace(0, len(points) - 1, 150).round().astype(int))]
+    points = thin(_points(problem, 1.0), 150)
     points = np.unique(np.vstack([points, problem.curve.final(fit.tuned.theta)]), axis=0)[None]
-    parts = problem.components(problem.spectrum.observed)
+    parts = problem.observed_components
     kept = problem.kept(parts, points)[0]
     slopes = np.array([basis.slopes(row * fit.spectrum.gamma) for row in kept])
     size = kept.sum(axis=1) if edf_wanders(fit) else problem.edf(parts, points)[0]
@@ -77,5 +76,5 @@ def slope_path(fit: Fit) -> tuple[Array, Array]:
 def weight_curves(fit: Fit, points: Array, z: Array) -> Array:
     """Return the final weight curve (g, len(z)) at each of these tunings (g, t)."""
     problem = fit.problem
-    parts = problem.branch(fit.tuned.setting).components(problem.spectrum.observed)
+    parts = problem.branch(fit.tuned.setting).observed_components
     return problem.shape(parts._replace(z=z[None]), problem.curve.final(points)[None]).weight[0]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 from ..core.auto import choose_criterion
@@ -10,6 +9,7 @@ from ..core.criteria import CRITERIA, Criterion
 from ..core.rows import ArrayRows
 from ..core.tuning import tune
 from ..core.variants import Variant
+from ..design.messages import warn
 from ..exceptions import InterpolationWarning, OptionError
 from ..inference.robust import check_cov_options, robust_sums
 from ..report.progress import tracker
@@ -87,10 +87,9 @@ def safer_criterion(fit: Fit) -> str:
 
 def _warn_if_interpolating(fit: Fit) -> None:
     if fit.options.criterion != "auto" and fit.interpolates and fit.problem.is_tuned:
-        warnings.warn(
+        warn(
             f"criterion={fit.criterion.name!r} ended in a fit that all but interpolates: it "
             f"leaves {max(fit.df_resid, 0):.2g} of {fit.spectrum.nobs} degrees of freedom. Unless "
             f"the response is nearly free of noise, use criterion={safer_criterion(fit)!r}.",
             InterpolationWarning,
-            stacklevel=5,
         )

@@ -113,8 +113,8 @@ def basis_to_state(basis: Basis) -> State:
     }
 
 
-def basis_from_state(state: State, kind: type[Basis] = Basis) -> Basis:
-    return kind(
+def basis_from_state(state: State) -> Basis:
+    return Basis(
         Columns(Layout(**state["layout"]), **state["columns"]),
         Unshrunk(**state["unshrunk"]),
         Spectrum(**state["spectrum"]),

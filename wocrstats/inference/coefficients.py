@@ -12,7 +12,7 @@ from ..core.spectrum import TINY, Array, Draws, Spectrum
 from ..exceptions import NotAvailableError
 from .intervals import BOOTSTRAP_REPS, TuningInference
 from .resampling import replicate
-from .sandwich import bread, natural_steps
+from .sandwich import bread
 
 KINDS = ("mse", "conditional", "sampling", "bayes")
 
@@ -140,8 +140,8 @@ def with_tuning_response(inference: TuningInference, noise: Array) -> Covariance
 
     free = problem.domain.free
     theta = tuned.theta
-    parts = problem.components(problem.spectrum.observed)
-    steps = 1e-4 * natural_steps(problem, theta)
+    parts = problem.observed_components
+    steps = 1e-4 * problem.natural_steps(theta)
     moves = np.diag(steps)[free]
     up, down = np.split(problem.kept(parts, np.vstack([theta + moves, theta - moves])[None])[0], 2)
     by_theta = ((up - down) * gamma / (2 * steps[free, None])).T

@@ -123,7 +123,7 @@ class TuningInference:
         params, edf, kept = [], [], []
         for patch in patches:
             branch = self.problem.branch(patch.setting)
-            parts = branch.components(self.problem.spectrum.observed)
+            parts = branch.observed_components
             params.append(
                 self.natural(np.stack([patch.lower, patch.upper]), np.full(2, patch.setting))
             )
@@ -148,7 +148,7 @@ class TuningInference:
         and its error is added in quadrature.
         """
         spectrum, estimate = branch.spectrum, self.tuned.edf
-        edf = branch.edf(branch.components(spectrum.observed), points[None])[0]
+        edf = branch.edf(branch.observed_components, points[None])[0]
         if branch.ordering.linear:
             return edf
         some = np.argsort(edf, kind="stable")[np.linspace(0, len(edf) - 1, 12).round().astype(int)]

@@ -97,7 +97,6 @@ class _Inverter:
         ladder = build_ladder(self.problem, self.problem.spectrum.observed)
         least, usual, greatest = (part[0] for part in ladder)
         inside = self._excess(usual) <= self.critical
-        # The ends of a rung can be infinite; `usual` stands in for them when fits are needed.
         return np.vstack([least[inside], greatest[inside]]), _count_pieces(inside)
 
     def on_staircase(self) -> tuple[Array, int]:
@@ -133,14 +132,14 @@ class _Inverter:
         order = np.lexsort((points[:, which], row))
         return Grid(points[order], row[order])
 
-    def _margins(self, points: Array, joined: Array | None = None) -> Array:
+    def _margins(self, points: Array, in_order: bool = False) -> Array:
         """Return (3, g) how far each point fails the excess test and each side of the score test.
 
-        Given which neighbours are `joined`, the score is skipped far from any plausible point.
+        If the points are a grid `in_order`, the score is skipped far from any plausible one.
         """
         excess = np.clip(self._excess(points) / _PRUNING_SLACK, -_FAR, _FAR)
         needed = np.ones(len(points), dtype=bool)
-        if joined is not None:
+        if in_order:
             plausible = excess <= self.critical
             needed = plausible | np.append(plausible[1:], False) | np.append(False, plausible[:-1])
         score, which = np.zeros(len(points)), self.problem.domain.free[-1]
@@ -152,7 +151,7 @@ class _Inverter:
     def on_grid(self) -> tuple[Array, int]:
         points, row = self._grid()
         joined, on_line = np.diff(row) == 0, len(self.problem.domain.free) == 1
-        margins = self._margins(points, joined)
+        margins = self._margins(points, in_order=True)
         # At an estimand on a boundary, the criterion may slope into the range.
         first, last = np.append(True, ~joined), np.append(~joined, True)
         inside = np.all(margins <= 0, axis=0)

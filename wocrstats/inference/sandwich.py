@@ -23,15 +23,10 @@ class Sandwich(NamedTuple):
     cov: Array  # (t, t) on the search scale; NaN where it does not exist
 
 
-def natural_steps(problem: Problem, theta: Array) -> Array:
-    lower, upper, _ = problem.domain
-    return problem.curve.chart(problem.terrain.z[None], theta[None], lower, upper)[0][0]
-
-
 def bread(surface: Surface, theta: Array) -> Array:
     """Return the Hessian in the free parameters, by differencing the analytic gradient."""
     problem, free = surface.problem, surface.problem.domain.free
-    steps = _STEP * natural_steps(problem, theta)
+    steps = _STEP * problem.natural_steps(theta)
     moves = np.diag(steps)[free]
     points = np.vstack([theta + moves, theta - moves])
     gradients = surface.gradient(points[None], free)[1]
@@ -46,7 +41,7 @@ def _without_error(problem: Problem, tuned: Tuned) -> tuple[str, str] | None:
     curve, (lower, upper, chosen) = problem.curve, problem.domain
     if not problem.is_tuned:
         return "fixed", "The tuning was fixed, not estimated."
-    parts = problem.components(problem.spectrum.observed)
+    parts = problem.observed_components
     shape = problem.shape(parts, curve.final(tuned.theta)[None, None])
     at_end = [i for i in problem.domain.free if not lower[i] < tuned.theta[i] < upper[i]]
     for i in at_end:
@@ -96,7 +91,7 @@ def sandwich(problem: Problem, tuned: Tuned, variation: Variation) -> Sandwich:
     flat = Sandwich("plateau", "The criterion is too flat at its optimum.", cov)
     if len(free) > 1:
         flat = trade_off(problem)
-    steps = natural_steps(problem, tuned.theta)[free]
+    steps = problem.natural_steps(tuned.theta)[free]
     scale = np.outer(steps, steps)
     hessians = (bread(surface, tuned.theta) * scale for surface in variation.surfaces_for_bread())
     hessian = next(filter(_has_curvature, hessians), None)
