@@ -22,7 +22,6 @@ from .tables import (
     check_unique,
     column_sums,
     is_table,
-    locate_nonfinite,
     own_if_small,
     reject_infinite,
 )
@@ -90,8 +89,7 @@ def _from_matrix(
     if not names:
         raise no_predictors()
     if not np.isfinite(sums).all():
-        nan_rows, inf_rows, counts = locate_nonfinite(X, sums)
-        sieve.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+        inf_rows = sieve.drop_nan(X, sums, names)
         reject_infinite(X, inf_rows & sieve.keep, names, sieve.rows.index)
     sieve.check_enough()
     y, response.levels = learn_response(y, str(response.name), binary, sieve.rows, sieve.keep)

@@ -10,11 +10,13 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import DataError, FormulaError
 from .expressions import Expression
 from .messages import listing, show
 from .syntax import Key, Term, check_size
+from .tables import column_sums, locate_nonfinite, reject_infinite
 
 MAX_CELLS = 1_000_000_000
 _MAX_CONTRAST_LEVELS = 5_000
@@ -91,6 +93,12 @@ class Layout:
                     columns = crossed.reshape(n, width)
                 X[:, block.start : block.start + block.width] = columns
         return X
+
+    def reject_overflow(self, X: np.ndarray, index: pd.Index, rows: np.ndarray) -> None:
+        """Raise if a product of finite columns is infinite. X holds the rows ``index[rows]``."""
+        if any(len(block.parts) > 1 for block in self.blocks):
+            overflows = locate_nonfinite(X, column_sums(X))[1]
+            reject_infinite(X, overflows, self.names, index[rows])
 
     def _coded(self, i: int, coding: Coding, values: np.ndarray) -> np.ndarray:
         if coding is None:

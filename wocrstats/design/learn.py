@@ -23,7 +23,6 @@ from .tables import (
     column_sums,
     dtype_kinds,
     infinite,
-    locate_nonfinite,
     numeric_block,
     own_if_small,
     reject_infinite,
@@ -58,8 +57,7 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
 
     block, shared = numeric_block(frame, list(direct))
     names = list(direct.values())
-    nan_rows, inf_rows, counts = locate_nonfinite(block, column_sums(block))
-    sieve.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+    inf_rows = sieve.drop_nan(block, column_sums(block), names)
     variables = [*factors.values(), plan.response]
     notes: list[str] = []
     *values, y = _evaluate(variables, frame, y, sieve, notes)
@@ -94,9 +92,7 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
         block, shared = block[keep], False
     reject_totals_row(response, block, frame.index[len(keep) - 1 - keep[::-1].argmax()])
     X = layout.assemble(block, coded)
-    if any(len(made.parts) > 1 for made in layout.blocks):  # a product can overflow
-        overflows = locate_nonfinite(X, column_sums(X))[1]
-        reject_infinite(X, overflows, layout.names, frame.index[keep])
+    layout.reject_overflow(X, frame.index, keep)
     X, shared = own_if_small(X, shared and X is block)
     return sieve.design(response, X, shared, encoder, notes)
 

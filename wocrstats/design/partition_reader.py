@@ -17,7 +17,7 @@ from .messages import show
 from .partitions import Piece
 from .response import several_responses
 from .rows import Rows, Sieve
-from .tables import column_sums, dtype_kinds, locate_nonfinite, numeric_block, reject_infinite
+from .tables import column_sums, dtype_kinds, numeric_block, reject_infinite
 
 GROUPS = "cov_kwds['groups']"
 _CHUNK_CELLS = 1 << 18
@@ -65,9 +65,7 @@ class Sifted:
             rows = kept[span]
             direct = self.direct[span if len(kept) == len(self.direct) else rows]
             X = layout.assemble(direct, [column[span] for column in coded])
-            if any(len(block.parts) > 1 for block in layout.blocks):  # a product can overflow
-                overflows = locate_nonfinite(X, column_sums(X))[1]
-                reject_infinite(X, overflows, layout.names, self.piece.frame.index[rows])
+            layout.reject_overflow(X, self.piece.frame.index, rows)
             yield Chunk(
                 X,
                 y[span].ravel(),
@@ -110,8 +108,7 @@ class Reader:
         frame = piece.frame
         sieve = Sieve(Rows(len(frame), frame.index), piece.extras.get("weights"), self.missing)
         direct = self._direct(frame)
-        nan_rows, inf_rows, counts = locate_nonfinite(direct, column_sums(direct))
-        sieve.drop(nan_rows, {self.direct[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+        inf_rows = sieve.drop_nan(direct, column_sums(direct), self.direct)
         sifted = Sifted(piece, sieve, direct, [], {})
         sifted.values = self._evaluate(sifted)
         reject_infinite(direct, inf_rows & sieve.keep, self.direct, frame.index)

@@ -12,7 +12,7 @@ from .columns import read_numbers
 from .encoder import Encoder
 from .messages import count, listing, show
 from .screening import explain_absent
-from .tables import as_array
+from .tables import as_array, locate_nonfinite
 
 MIN_ROWS = 3
 _LARGE_SHARE = 0.1
@@ -198,8 +198,7 @@ class Losses:
 
     def _culprits(self) -> str:
         worst = sorted(self.counts.items(), key=lambda item: -item[1])
-        text = ", ".join(f"{show(name)} ({number})" for name, number in worst[:3])
-        return text + (f" and {len(worst) - 3} more" if len(worst) > 3 else "")
+        return listing(worst, 3, lambda item: f"{show(item[0])} ({item[1]})")
 
 
 class Sieve:
@@ -236,6 +235,12 @@ class Sieve:
             )
         self.keep &= ~absent
         self.counts.update(counts)
+
+    def drop_nan(self, X: np.ndarray, sums: np.ndarray, names: list[Hashable]) -> np.ndarray:
+        """Leave out the rows where X has NaN, and return those where it has inf."""
+        nan_rows, inf_rows, counts = locate_nonfinite(X, sums)
+        self.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+        return inf_rows
 
     def losses(self) -> Losses:
         return Losses(self.rows.n, len(self.keep), self.n_weightless, self.n_missing, self.counts)
