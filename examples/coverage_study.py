@@ -1,10 +1,10 @@
-"""How often the 95% intervals cover, over samples from known populations.
+"""How often the 95% intervals for the tuning and the EDF cover, in known populations.
 
-python examples/coverage_study.py              1,000 samples a cell; 25 minutes on two cores
-python examples/coverage_study.py --reps 100   a first look
+python examples/coverage_study.py                              every variant
+python examples/coverage_study.py --variants PCR.d.a.c PLS.k   some of them
+python examples/coverage_study.py --reps 30                    a first look
 
-A figure outside its target is printed in bold. Intervals for new observations are checked on
-real data, by accuracy_study.py.
+Intervals for new observations are checked on real data, by accuracy_study.py.
 """
 
 import argparse
@@ -12,16 +12,19 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
 from coverage_cells import CELLS
-from study_tools import NINE, SIX, correlated, markdown, marked, run_all
+from study_tools import NINE, SIX, markdown, marked, run_all
 
-from wocrstats import GLMWOCR, WOCR
+from wocrstats import WOCR
 from wocrstats.exceptions import InterpolationWarning
 
-# The variants that extract components are slow to redraw, so they run in fewer cells.
-CELLS_FOR_PLS = [CELLS[0], CELLS[4], CELLS[8]]
+RIDGES, THRESHOLDS = SIX[:2], SIX[2:4]
+# The variants that are slow to redraw get fewer samples, and PLS gets fewer cells.
+REPS = dict(zip(NINE, [1000, 1000, 500, 300, 150, 100, 200, 100, 60], strict=True))
+CELLS_FOR_PLS = [CELLS[i] for i in (0, 4, 5, 8, 11, 13)]
+WIDTH_SHARE = 0.1  # of the samples, in which the EDF interval is compared with the bootstrap's
 SLACK = 1e-6  # the estimand is itself found numerically
+COLUMNS = ["tuning", "edf", "log", "se", "wald", "bootstrap", "width", "bootstrap width"]
 
 
 def covers(interval, truth):
@@ -31,117 +34,78 @@ def covers(interval, truth):
     )
 
 
-def run_cell(cell, variant, reps):
+def run_cell(cell, variant, reps, seed=7, bootstrap=True):
     warnings.simplefilter("ignore", InterpolationWarning)
-    (X, slopes), criterion = cell.population, cell.criterion(variant)
-    true_params, true_edf = cell.estimand(variant, 6000 if variant in SIX[:2] else 1500)
-    tuned = slice(1, None) if variant in ("PCR.d.c", "PCR.gamma.c") else slice(None)
+    X, criterion = cell.population[0], cell.criterion(variant)
+    true_params, true_edf = cell.estimand(variant, 6000 if variant in RIDGES else 1500)
+    tuned = slice(1, None) if variant in THRESHOLDS else slice(None)
     rows = []
-    for y in cell.responses(np.random.default_rng(7), reps):
-        model = WOCR(y, X, variant)
-        results = model.fit(criterion, **cell.fit_options)
+    for y in cell.responses(np.random.default_rng(seed), reps):
+        results = WOCR(y, X, variant).fit(criterion, **cell.fit_options)
         low, high = results.edf_conf_int()
         row = {
             "tuning": covers(results.tuning_conf_int()[tuned], true_params[tuned]),
             "edf": low - 1e-3 <= true_edf <= high + 1e-3,
         }
-        if variant in SIX[:2] and results.tuning_status == "interior":
+        if variant in RIDGES and results.tuning_status == "interior":
             row |= {
                 "log": np.log(results.tuning_params.iloc[0]),
                 "se": results.tuning_bse_log.iloc[0],
             }
             row["wald"] = covers(results.tuning_conf_int(method="wald"), true_params)
-        if variant == SIX[0]:
+        if bootstrap and variant == RIDGES[0]:
             row["bootstrap"] = covers(results.tuning_conf_int(method="bootstrap"), true_params)
-        if results.rank == len(slopes):
-            ends = results.conf_int().to_numpy()[1:]
-            least_squares = WOCR(y, X).fit(fixed={"lambda": 0}, **cell.fit_options)
-            row["slopes"] = np.mean((ends[:, 0] <= slopes) & (slopes <= ends[:, 1]))
-            row["width"] = np.mean(results.bse.to_numpy()[1:] / least_squares.bse.to_numpy()[1:])
+        if bootstrap and variant not in RIDGES and len(rows) < WIDTH_SHARE * reps:
+            row["width"] = high - low
+            row["bootstrap width"] = np.ptp(results.edf_conf_int(method="bootstrap").to_numpy())
         rows.append(row)
-    table = pd.DataFrame(rows, dtype=float).reindex(
-        columns=["tuning", "edf", "log", "se", "wald", "bootstrap", "slopes", "width"]
-    )
+    table = pd.DataFrame(rows, dtype=float).reindex(columns=COLUMNS)
+    means = table.mean()
     return dict(
-        table.mean(),
+        means,
         ratio=table["se"].dropna().median() / table["log"].std(),
         interior=table["log"].notna().mean(),
+        relative_width=means["width"] / (means["bootstrap width"] or np.nan),
     )
 
 
-def run_logistic(variant, reps):
-    rng = np.random.default_rng(3)
-    X = correlated(rng, 400, 8, 0.7)
-    slopes, hits = 0.4 * rng.standard_normal(8), []
-    for y in rng.binomial(1, 1 / (1 + np.exp(-X @ slopes)), (reps, len(X))):
-        ends = GLMWOCR(y, X, variant, sm.families.Binomial()).fit().conf_int().to_numpy()[1:]
-        hits.append(np.mean((ends[:, 0] <= slopes) & (slopes <= ends[:, 1])))
-    return np.mean(hits)
-
-
-def tables(found):
-    """Yield the tables of figures keyed by (cell's name, variant)."""
-
-    def table(title, variants, columns):
-        cells = dict.fromkeys(cell for cell, variant in found if variant in variants)
-        rows = {
-            cell: {
-                name: show(*(found[cell, v] for v in variants)) for name, show in columns.items()
-            }
-            for cell in cells
-        }
-        return markdown(pd.DataFrame(rows).T.rename_axis("design, signal, errors"), title)
-
-    def pairs(variants, first, second, low, other):
-        def show(i):
-            return lambda *f: f"{marked(f[i][first], low)} / {marked(f[i][second], *other)}"
-
-        return {f"`{variant}`": show(i) for i, variant in enumerate(variants)}
-
-    for variant, low, ratio in ((SIX[0], 0.93, (0.8, 1.25)), (SIX[1], 0.91, ())):
+def table_of(variant, found):
+    """Return one variant's table, from its figures by the cell's name."""
+    columns = {"tuning": "tuning", "EDF": "edf", "width": "relative_width"}
+    if variant in RIDGES:
         columns = {
-            "score": lambda f, low=low: marked(f["tuning"], low, 0.98, 3),
-            "EDF": lambda f: marked(f["edf"]),
-            "interior": lambda f: marked(f["interior"]),
-            "SE / SD": lambda f, ratio=ratio: marked(f["ratio"], *ratio),
-            "Wald": lambda f: marked(f["wald"]),
+            "score": "tuning",
+            "EDF": "edf",
+            "interior": "interior",
+            "SE / SD": "ratio",
+            "Wald": "wald",
         }
-        if variant == SIX[0]:
-            columns["bootstrap"] = lambda f: marked(f["bootstrap"])
-        yield table(f"λ of `{variant}`", [variant], columns)
-    for title, variants in (
-        ("the PCR variants", SIX[2:]),
-        ("PLS and continuum regression", NINE[6:]),
-    ):
-        yield table(
-            f"Tuning / EDF of {title}", variants, pairs(variants, "tuning", "edf", 0.9, (0.9,))
-        )
-    for title, variants in (("ridge and PCR", SIX), ("PLS and continuum regression", NINE[6:])):
-        yield table(
-            f"Coefficients of {title}: coverage / width",
-            variants,
-            pairs(variants, "slopes", "width", 0.92, (0, 1.5)),
-        )
+    if variant == RIDGES[0]:
+        columns["bootstrap"] = "bootstrap"
+    rows = {
+        cell: {
+            name: marked(figures[key], digits=3 if name == "score" else 2)
+            for name, key in columns.items()
+        }
+        for cell, figures in found.items()
+    }
+    return markdown(pd.DataFrame(rows).T.rename_axis("design, signal, errors"), f"`{variant}`")
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--reps", type=int, default=1000)
-    reps = parser.parse_args().reps
-    tasks = [(cell, variant, reps) for variant in NINE[:5:-1] for cell in CELLS_FOR_PLS]
-    tasks += [(cell, variant, reps) for cell in CELLS for variant in SIX]
-    results = run_all(run_cell, tasks, "cells")
-    print(
-        *tables({(cell.name, v): row for (cell, v, _), row in zip(tasks, results, strict=True)}),
-        sep="\n",
-    )
-    logistic = run_all(run_logistic, [(variant, reps) for variant in SIX], "logistic")
-    row = pd.DataFrame(
-        [[marked(value, 0.92) for value in logistic]], ["400 × 8"], [f"`{v}`" for v in SIX]
-    )
-    print(markdown(row.rename_axis("design"), "Coefficients of a logistic model"))
+    parser.add_argument("--variants", nargs="+", choices=NINE, default=NINE, metavar="VARIANT")
+    parser.add_argument("--reps", type=int, help="samples a cell; by default 60 to 1,000")
+    parser.add_argument("--workers", type=int, help="processes; by default one a core")
+    options = parser.parse_args()
+    for variant in options.variants:
+        cells = CELLS if variant in SIX else CELLS_FOR_PLS
+        tasks = [(cell, variant, options.reps or REPS[variant]) for cell in cells]
+        results = run_all(run_cell, tasks, variant, options.workers)
+        found = {cell.name: figures for cell, figures in zip(cells, results, strict=True)}
+        print(table_of(variant, found), flush=True)
 
 
 if __name__ == "__main__":

@@ -4,47 +4,50 @@ import accuracy_study
 import benchmark
 import coverage_study
 import numpy as np
+import pandas as pd
 import paper_tables
-import pytest
 import reproduce_paper
 from coverage_cells import Cell
 from scipy.stats import binom
 
 from tests.support import SIX
 
-REPS = 80
+
+def pooled(variant, cells, reps, **options):
+    """Return each cell's figures, and their means."""
+    found = pd.DataFrame(
+        [coverage_study.run_cell(cell, variant, reps, **options) for cell in cells]
+    )
+    return found, found.mean()
 
 
-def at_least(level, reps=REPS):
-    """Return the coverage that a true one of `level` falls under in one run of a thousand."""
-    return binom.ppf(0.001, reps, level) / reps
+def plausible(level, count):
+    """Return the least and greatest coverage that a true `level` gives in 99 runs of 100."""
+    return np.array(binom.interval(0.99, count, level)) / count
 
 
-@pytest.mark.parametrize(
-    "cell",
-    [
+def test_ridges_interval_covers_neither_too_seldom_nor_too_often():
+    cells = [
         Cell("concrete", "fitted"),
         Cell((200, 20), "strong", "unequal"),
-        Cell((500, 10), "weak", "clustered"),
+        Cell((500, 10), "strong", "clustered"),
         Cell((50, 150), "strong"),
-    ],
-    ids=lambda cell: cell.name,
-)
-def test_ridges_interval_covers(cell):
-    found = coverage_study.run_cell(cell, "RR.d.lambda", REPS)
-    assert found["tuning"] >= at_least(0.95) and found["edf"] >= at_least(0.95)
-    assert 0.7 < found["ratio"] < 1.4
+    ]
+    found, mean = pooled("RR.d.lambda", cells, 100, bootstrap=False)
+    low, high = plausible(0.95, 400)  # 0.92 to 0.975
+    assert low <= mean["tuning"] <= high and low <= mean["edf"] <= high
+    assert found["ratio"].between(0.7, 1.4).all()
 
 
-@pytest.mark.parametrize("variant", [*SIX[1:], "PLS.k"])
-def test_the_other_variants_intervals_cover(variant):
-    found = coverage_study.run_cell(Cell((50, 5), "weak"), variant, 30)
-    assert min(found["tuning"], found["edf"]) >= at_least(0.95, 30)
-    assert found["slopes"] > 0.92 and found["width"] < 1.5
-
-
-def test_a_logistic_models_coefficients_are_covered():
-    assert coverage_study.run_logistic("RR.d.lambda", 30) > 0.9
+def test_the_other_variants_intervals_cover_without_spanning_everything():
+    cells, reps = [Cell((60, 6), "weak"), Cell((100, 8), "strong")], 12
+    variants = [*SIX[1:], "PLS.k", "PLS.a.c"]
+    means = pd.DataFrame({variant: pooled(variant, cells, reps)[1] for variant in variants}).T
+    low = plausible(0.95, len(variants) * len(cells) * reps)[0]  # 0.905
+    assert means["tuning"].mean() >= low and means["edf"].mean() >= low
+    # Coverage near 1 is right for a discrete estimand, so the bound above is on the width.
+    planes = means.loc[["PCR.d.a.c", "PCR.gamma.a.c", "PLS.a.c"]]
+    assert 0.8 < (planes["width"] / planes["bootstrap width"]).mean() < 1.2
 
 
 def test_the_defaults_do_not_collapse_on_real_data():

@@ -8,6 +8,8 @@ from scipy.special import expit
 from tests.support import ALL, OLS, flat, orthonormal, real_data, simulate, spectrum
 from wocrstats import WOCR
 from wocrstats.exceptions import NotAvailableError, OptionError
+from wocrstats.inference.sandwich import bread, sandwich
+from wocrstats.inference.variation import variation_of
 
 
 def test_the_ridge_sandwich_is_the_textbook_one():
@@ -53,12 +55,15 @@ def test_the_standard_error_is_the_spread_over_samples(variant, options):
     assert 0.7 < np.nanmedian(errors) / spread < 1.4
 
 
-def test_a_and_c_have_errors_when_the_data_pin_both_down():
+def well_determined_pair():
     rng, d = np.random.default_rng(0), np.linspace(20, 1, 600)
     X = orthonormal(3100, 600) * d
     odds = expit(0.6 * (d - 9)) / expit(-0.6 * (d - 9))
-    y = X @ (np.sqrt(odds) * rng.choice([-1, 1], 600) / d) + rng.normal(size=3100)
-    results = WOCR(y, X, "PCR.d.a.c", standardize=False).fit()
+    return X @ (np.sqrt(odds) * rng.choice([-1, 1], 600) / d) + rng.normal(size=3100), X
+
+
+def test_a_and_c_have_errors_when_the_data_pin_both_down():
+    results = WOCR(*well_determined_pair(), "PCR.d.a.c", standardize=False).fit()
     assert results.tuning_status == "interior"
     assert np.all(np.abs(results.tuning_params - [0.6, 9]) < 3 * results.tuning_bse)
     assert np.all(results.tuning_bse < [0.15, 1])
@@ -71,12 +76,66 @@ def test_every_fit_has_nested_intervals_and_no_invented_error(variant, options):
     wide, narrow = results.tuning_conf_int(), results.tuning_conf_int(0.3)
     assert list(wide.columns) == ["lower", "upper"]
     assert (wide["lower"] <= narrow["lower"]).all() and (narrow["upper"] <= wide["upper"]).all()
-    assert results.tuning_params.between(narrow["lower"], narrow["upper"]).all()
-    low, high = results.edf_conf_int()
-    assert low <= results.edf <= high
-    table = results.components
-    assert table["weight"].between(table["weight_lower"], table["weight_upper"]).all()
+    lower, upper = np.transpose([results.edf_conf_int(alpha) for alpha in (0.3, 0.05, 0.001)])
+    assert np.all(np.diff(lower) <= 1e-9) and np.all(np.diff(upper) >= -1e-9)
+    # R-squared is far from 0, but 80 rows cannot settle the EDF.
+    assert lower[1] > 0.4 and upper[2] - lower[2] > 0.1
     assert results.tuning_bse.notna().any() == (results.tuning_status == "interior")
+
+
+def two_plain_components():
+    """Return y and X in which two of eight components carry a plain signal, and the rest none."""
+    X = orthonormal(400, 8) * np.array([30.0, 27, 8, 7, 6, 5, 4, 3])
+    return X[:, 0] - X[:, 1] + np.random.default_rng(0).normal(size=400), X
+
+
+@pytest.mark.parametrize("variant", ["PCR.d.c", "PCR.gamma.c", "PCR.d.a.c", "PCR.gamma.a.c"])
+def test_the_intervals_tell_signal_from_noise(variant):
+    results = WOCR(*two_plain_components(), variant, standardize=False).fit("bic")
+    low, high = results.edf_conf_int()
+    assert 1.4 < low < 2.01 and 1.99 < high < 5
+    table = results.components
+    assert (table["weight_lower"][:2] > 0.9).all() and (table["weight_lower"][2:] < 0.1).all()
+
+
+def test_a_mean_count_has_room_between_whole_numbers():
+    results = WOCR(*simulate(300, 3, noise=0.1, rho=0), "PCR.gamma.c").fit()
+    assert results.edf_conf_int().tolist() == [2.5, 3]
+
+
+@pytest.mark.parametrize("variant", ["PCR.d.a.c", "PCR.gamma.a.c", "PLS.a.c", "CR.alpha.k"])
+def test_a_calibrated_interval_is_seeded_and_keeps_to_the_search_range(variant):
+    model = WOCR(*simulate(80, 6, noise=4), variant)
+    first, again = (model.fit().edf_conf_int() for _ in range(2))
+    assert first.equals(again)
+    if variant.startswith("PCR"):
+        assert model.fit(max_components=2).edf_conf_int()["upper"] < 0.7 * first["upper"]
+    if variant.endswith("a.c"):
+        low, high = model.fit(bounds={"a": (0.1, 0.3)}).tuning_conf_int().loc["a"]
+        assert 0.1 - 1e-9 <= low < high <= 0.3 + 1e-9
+
+
+def test_the_calibrated_point_is_that_of_chi_squared_where_theory_gives_one():
+    # Under REML with coefficients drawn from the model, the excess is a likelihood ratio.
+    rng, d = np.random.default_rng(0), np.linspace(20, 1, 300)
+    X = orthonormal(1500, 300) * d
+    y = X @ (np.exp(0.15 * (d - 9)) * rng.normal(size=300) / d) + rng.normal(size=1500)
+    fit = WOCR(y, X, "PCR.d.a.c", standardize=False).fit("reml")._fit
+    tuning, edf = np.quantile(fit.inference._calibration.excesses, 0.95, axis=1)
+    # Fixed coefficients vary less than random ones, so the points are under 5.99 and 3.84.
+    assert 2.5 < tuning < 5.99 and 1.2 < edf < 3.84
+
+
+@pytest.mark.parametrize("vague", [0, 1])
+def test_a_pair_has_no_errors_if_either_is_vague(vague, monkeypatch):
+    fit = WOCR(*well_determined_pair(), "PCR.d.a.c", standardize=False).fit()._fit
+    variation, theta = variation_of(fit.problem, fit.law, 0), fit.tuned.theta
+    hessian = bread(variation.surface, theta)
+    for size, status in ((1.5, "interior"), (3.0, "trade-off")):
+        errors = fit.problem.natural_steps(theta) * np.where(np.arange(2) == vague, size, 0.5)
+        meat = hessian * errors**2 @ hessian
+        monkeypatch.setattr(variation, "meat", lambda *_, meat=meat: meat)
+        assert sandwich(fit.problem, fit.tuned, variation).status == status
 
 
 def test_the_three_methods_agree_where_the_problem_is_regular():

@@ -12,14 +12,17 @@ from ..core.problem import Problem
 from ..core.spectrum import Array
 from ..core.tuning import Tuned
 from ..exceptions import NotAvailableError
+from .calibration import Calibration
 from .noise import NoiseLaw
-from .region import Patch, confidence_region
+from .region import Patch, calibrated_region, confidence_region
 from .resampling import Replicates, Tracker, percentiles, replicate
 from .sandwich import Sandwich, sandwich, trade_off
 from .variation import Variation, variation_of
 
 BOOTSTRAP_REPS = 1000
-_WIDEST_REGION = 14  # in standard errors; a quadratic criterion's region spans about 10
+_WIDEST_REGION = 8  # in standard errors; a quadratic criterion's region spans 5 or 6
+_CONTINUITY = 0.5  # the usual correction for a count, whose mean lies between whole numbers
+_MOST_EDF = 9 / 8  # times the rank; one sample's DF can pass least squares' by about this much
 
 
 class Intervals(NamedTuple):
@@ -37,6 +40,7 @@ class TuningInference:
     def __init__(self, problem: Problem, tuned: Tuned, law: NoiseLaw, seed: int) -> None:
         self.problem, self.tuned, self.law, self.seed = problem, tuned, law, seed
         self.branch = problem.branch(tuned.setting)
+        self._calibration = Calibration(problem, law, seed)
         self._regions: dict[float, list[Patch]] = {}
 
     @cached_property
@@ -74,14 +78,55 @@ class TuningInference:
             theta = self.tuned.theta
             return [Patch(self.tuned.setting, theta[None], theta, theta, 1)]
         if alpha not in self._regions:
-            critical = self.law.critical_value(alpha)
-            self._regions[alpha] = confidence_region(
-                self.problem, self.tuned, self._variation_at, critical
-            )
+            if self._is_plane:
+                patches = [self._within(self._calibration.excesses.tuning, alpha)]
+            else:
+                critical = self.law.critical_value(alpha)
+                patches = confidence_region(self.problem, self.tuned, self._variation_at, critical)
+            self._regions[alpha] = patches
         return self._regions[alpha]
 
+    @property
+    def _is_plane(self) -> bool:
+        return len(self.problem.domain.free) > 1 and len(self.problem.settings) == 1
+
+    def _within(self, excess: Array, alpha: float) -> Patch:
+        """Return where the criterion's excess is no more than is usual in the replicates."""
+        found, critical = self._calibration, self.law.critical_value(alpha)
+        unit, also = found.unit(excess, alpha), found.replicates.theta
+        return calibrated_region(self._variation, self.tuned.theta, unit, critical, also)
+
     def by_score(self, alpha: float) -> Intervals:
-        return self._from_patches(self.region(alpha), alpha)
+        problem, patches = self.problem, self.region(alpha)
+        if self._is_plane:
+            edf = self._edf_on_plane(alpha)
+        elif problem.is_tuned and problem.is_step and not problem.ordering.linear:
+            edf = self._edf_on_ladder(alpha)
+        else:
+            edf = self._edf_over(patches, alpha)
+        return self._from_patches(patches, edf)
+
+    def _edf_on_plane(self, alpha: float) -> Array:
+        """Combine the calibrated profile interval with the replicates' percentiles.
+
+        They miss in different samples. The mean of their ends had a better worst case than
+        either, on eight simulated designs that are not in the coverage study.
+        """
+        problem, found = self.problem, self._calibration
+        points = self._within(found.excesses.edf, alpha).points
+        edf = problem.edf(problem.observed_components, points[None])[0]
+        profile, spread = (
+            self._possible(_hull([ends, np.array([self.tuned.edf])]), self.tuned.edf)
+            for ends in (edf, found.edf_percentiles(alpha))
+        )
+        return (profile + spread) / 2 if found.is_reliable(alpha) else _hull([profile, spread])
+
+    def _edf_on_ladder(self, alpha: float) -> Array:
+        """Take the replicates' percentiles. On a ladder a calibrated excess covers too seldom."""
+        ends = self._corrected(self._calibration.edf_percentiles(alpha))
+        if self._calibration.is_reliable(alpha):
+            return ends
+        return _hull([ends, self._edf_over(self.region(alpha), alpha)])
 
     def by_wald(self, alpha: float) -> Intervals:
         status, reason, cov = self.sandwich
@@ -103,7 +148,8 @@ class TuningInference:
             for a, b in zip(lower, upper, strict=True)
         ]
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
-        return self._from_patches([Patch(self.tuned.setting, points, lower, upper, 1)], alpha)
+        patches = [Patch(self.tuned.setting, points, lower, upper, 1)]
+        return self._from_patches(patches, self._edf_over(patches, alpha))
 
     def by_bootstrap(self, alpha: float, track: Tracker = iter) -> Intervals:
         found = self.replicates(BOOTSTRAP_REPS, track=track)
@@ -119,18 +165,17 @@ class TuningInference:
             Intervals(params, percentiles(found.edf, alpha), percentiles(found.kept, alpha), 1)
         )
 
-    def _from_patches(self, patches: list[Patch], alpha: float) -> Intervals:
-        params, edf, kept = [], [], []
+    def _from_patches(self, patches: list[Patch], edf: Array) -> Intervals:
+        params, kept = [], []
         for patch in patches:
             branch = self.problem.branch(patch.setting)
             parts = branch.observed_components
             params.append(
                 self.natural(np.stack([patch.lower, patch.upper]), np.full(2, patch.setting))
             )
-            edf.append(self._edf_reach(branch, patch.points, alpha))
             kept.append(branch.kept(parts, patch.points[None])[0])
         pieces = patches[0].pieces if len(self.problem.settings) == 1 else 1
-        return self._holding_estimate(Intervals(_hull(params), _hull(edf), _hull(kept), pieces))
+        return self._holding_estimate(Intervals(_hull(params), edf, _hull(kept), pieces))
 
     def _holding_estimate(self, found: Intervals) -> Intervals:
         tuned = self.tuned
@@ -139,6 +184,11 @@ class TuningInference:
             _hull([found.edf, np.array([tuned.edf])]),
             _hull([found.kept.T, tuned.kept[None]]),
             found.pieces,
+        )
+
+    def _edf_over(self, patches: list[Patch], alpha: float) -> Array:
+        return _hull(
+            [self._edf_reach(self.problem.branch(p.setting), p.points, alpha) for p in patches]
         )
 
     def _edf_reach(self, branch: Problem, points: Array, alpha: float) -> Array:
@@ -160,12 +210,20 @@ class TuningInference:
             np.where(away > 0, np.hypot(away, error), away + error).max()
             for away, error in ((-gap, middle - low), (gap, high - middle))
         )
-        # In expectation a best fit has no more DF than least squares, which fits closer; one
-        # sample's estimate can pass that by a little.
-        most = np.clip(edf.max(), spectrum.rank, 9 / 8 * spectrum.rank)
-        ends = np.clip([estimate - down, estimate + up], 0.0, most)
-        whole = branch.curve.selects and branch.ordering.singular_components
-        return np.round(ends) if whole else ends
+        ends = self._possible(np.array([estimate - down, estimate + up]), edf.max())
+        return self._corrected(ends)
+
+    def _possible(self, ends: Array, reached: float) -> Array:
+        """Clip an interval: in expectation a best fit has no more DF than least squares."""
+        rank = self.problem.spectrum.rank
+        return np.clip(ends, 0.0, np.clip(reached, rank, _MOST_EDF * rank))
+
+    def _corrected(self, ends: Array) -> Array:
+        """Widen an interval for the mean number of components that pass a threshold."""
+        problem = self.problem
+        if not (problem.curve.selects and problem.ordering.z_is_energy):
+            return ends
+        return np.clip(np.round(ends) + [-_CONTINUITY, _CONTINUITY], 0.0, len(problem.terrain.z))
 
 
 def _hull(parts: list[Array]) -> Array:

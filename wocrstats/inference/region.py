@@ -4,6 +4,8 @@ A point is in the region if it passes two tests. The score test asks that the cr
 derivative by the last free parameter be zero in expectation, as it is at the estimand. The
 excess test asks that the criterion be not significantly above its minimum. That one removes
 local maxima and poor local minima, and is the only test where the weights jump.
+
+With two free parameters the excess is again the only test, at a calibrated critical value.
 """
 
 from __future__ import annotations
@@ -18,13 +20,15 @@ from ..core.polish import Chart
 from ..core.problem import Problem
 from ..core.spectrum import Array
 from ..core.tuning import Tuned
+from .calibration import in_variances
 from .variation import Variation
 
-_PLANE_COARSENESS = 2.0
+_PLANE_COARSENESS = 1.0
 _PLANE_CELLS = 60_000
 _NEAR_ROWS = np.array([-0.6, -0.25, 0.0, 0.25, 0.6])  # in natural steps from the estimate
 _NEAR_POINTS = np.array([-3.0, -1.5, -0.5, 0.0, 0.5, 1.5, 3.0])
-# Beside the score test, which sets the level, the excess test should reject only the far-off.
+# Beside the score test, which sets the level, the excess test should reject only the far-off:
+# this multiple of a 5% critical value is a 1.4% one.
 _PRUNING_SLACK = 1.25
 _EDGE = 0.01  # a margin this small is on the edge
 _FAR = 30.0  # stands for an infinite z in an interpolation
@@ -62,6 +66,15 @@ def confidence_region(
         if len(points):
             patches.append(Patch(setting, points, *inverter.extent(points), pieces))
     return patches
+
+
+def calibrated_region(
+    variation: Variation, theta: Array, unit: float, critical: float, also: Array
+) -> Patch:
+    """Return where sqrt(excess / unit) <= critical, on a grid and among the points `also`."""
+    inverter = _CalibratedInverter(variation, theta, critical, unit)
+    points = np.vstack([inverter.on_grid()[0], also[inverter.accepts(also)], theta])
+    return Patch(variation.problem.settings[0], points, *inverter.extent(points), 1)
 
 
 def _count_pieces(inside: Array) -> int:
@@ -193,3 +206,23 @@ class _Inverter:
         if self.problem.curve.counts and uncapped:  # extraction stopped, but the data allow more
             upper[-1] = self.problem.spectrum.rank
         return lower, upper
+
+
+class _CalibratedInverter(_Inverter):
+    def __init__(self, variation: Variation, theta: Array, critical: float, unit: float) -> None:
+        super().__init__(variation, variation, theta, critical)
+        self.unit = unit
+        self.least = in_variances(variation.surface, theta[None, None])[0, 0]
+
+    def _excess(self, points: Array) -> Array:
+        excess = in_variances(self.variation.surface, points[None])[0] - self.least
+        with np.errstate(invalid="ignore"):  # an infinite unit accepts every feasible point
+            return np.where(np.isfinite(excess), np.sqrt(np.maximum(excess, 0) / self.unit), np.inf)
+
+    def _margins(self, points: Array, in_order: bool = False) -> Array:
+        excess = np.minimum(self._excess(points), _FAR * self.critical)
+        no_score = np.zeros(len(points))
+        return np.stack([excess, no_score, no_score]) - self.critical
+
+    def accepts(self, points: Array) -> Array:
+        return self._excess(points) <= self.critical

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.problem import Problem
 from ..core.search import BRISK, minimize
-from ..core.spectrum import Array
+from ..core.spectrum import Array, Draws
 from .noise import NoiseLaw
 
 Tracker = Callable[[Sequence[int]], Iterable[int]]
@@ -25,12 +25,9 @@ class Replicates(NamedTuple):
     gamma: Array  # (reps, m)
 
 
-def _batch(
-    problem: Problem, law: NoiseLaw, center: Array, count: int, rng: np.random.Generator
-) -> Replicates:
-    draws = law.draw(center, count, rng)
+def retune(problem: Problem, draws: Draws) -> Replicates:
     theta, _, setting = minimize(problem, draws, BRISK)
-    edf, kept = np.empty(count), np.empty(draws.gamma.shape)
+    edf, kept = np.empty(len(theta)), np.empty(draws.gamma.shape)
     for value in problem.settings:
         own = np.flatnonzero((setting == value) | (len(problem.settings) == 1))
         if len(own):
@@ -51,7 +48,7 @@ def replicate(
         cells = max(4 * cells, spectrum.nobs // 16)
     size = max(_BATCH_CELLS // cells, 8)
     batches = [
-        _batch(problem, law, center, min(size, reps - start), rng)
+        retune(problem, law.draw(center, min(size, reps - start), rng))
         for start in track(range(0, reps, size))
     ]
     return Replicates(*(np.concatenate(part) for part in zip(*batches, strict=True)))

@@ -14,7 +14,10 @@ from .variation import Variation
 
 _SATURATED = 1e-7
 _STEP = 1e-3
-_WIDEST_JOINT_SE = 2.0  # in natural steps; past it, a quadratic says nothing of two parameters
+# Errors in natural steps. Two steps of either parameter take a logistic weight from 0.5 to 0.88,
+# past where a quadratic describes a pair. A lone parameter is refused only where it is flat.
+_WIDEST_JOINT_SE = 2.0
+_WIDEST_LONE_SE = 100.0
 
 
 class Sandwich(NamedTuple):
@@ -99,8 +102,8 @@ def sandwich(problem: Problem, tuned: Tuned, variation: Variation) -> Sandwich:
         return flat
     inverse = np.linalg.inv(hessian)
     found = inverse @ (variation.meat(tuned.theta, free) * scale) @ inverse
-    widest = _WIDEST_JOINT_SE if len(free) > 1 else 100.0
-    if not (np.all(found.diagonal() > 0) and found[0, 0] < widest**2):
+    widest = _WIDEST_JOINT_SE if len(free) > 1 else _WIDEST_LONE_SE
+    if not np.all((found.diagonal() > 0) & (found.diagonal() < widest**2)):
         return flat
     cov[np.ix_(free, free)] = (found + found.T) / 2 * scale
     return Sandwich("interior", "The optimum is interior, with real curvature.", cov)
