@@ -81,7 +81,7 @@ def test_the_gaussian_family_is_wocr(variant):
     assert_allclose(ours.params, expected.params, rtol=1e-4, atol=1e-9)
     assert_allclose([ours.edf, ours.aic], [expected.edf, expected.aic], rtol=1e-5)
     if ".d." in variant:
-        assert_allclose(ours.bse, expected.bse, rtol=1e-4)
+        assert_allclose(*(np.diag(r.cov_params("mse")) ** 0.5 for r in (ours, expected)), rtol=1e-4)
 
 
 @pytest.mark.parametrize("variant", SIX)

@@ -92,7 +92,8 @@ def test_the_rank_is_found(variant):
         results = WOCR(response, matrix, variant).fit()
         assert results.rank == rank
         assert np.isfinite(results.params).all()
-        assert ("is estimable" in flat(results.summary())) == (rank > 1)
+        text = flat(results.summary())
+        assert ("cannot be told apart" in text, "mixed model" in text) == (rank == 6, rank == 14)
 
 
 @every_variant

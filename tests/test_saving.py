@@ -167,5 +167,7 @@ def test_files_of_format_1_still_open_whole(path):
     assert_allclose(loaded.predict(rows), expected.pop("predict"), rtol=1e-9)
     for name, values in expected.items():
         found = getattr(loaded, name)
+        if name == "bse" and loaded.inference:  # in format 1 it was the error under "mse"
+            found = np.diag(loaded.cov_params("mse")) ** 0.5
         assert_allclose(found() if callable(found) else found, values, rtol=1e-9, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())

@@ -21,7 +21,7 @@ from .fitting import state
 from .fitting.glm_record import GLMRecord
 from .fitting.options import choice, level
 from .fitting.source import labelled
-from .inference.coefficients import Covariance
+from .inference.estimates import Estimates, Shrunk
 
 __all__ = ["GLMWOCRResults"]
 
@@ -110,15 +110,12 @@ class GLMWOCRResults(Coefficients, Saving):
         return self._basis.coefficient_map @ self._record.coordinates
 
     @property
-    def _df_inference(self) -> float:
-        return np.inf
-
-    @property
     def _has_errors(self) -> bool:
         return bool(self._record.covariances)
 
-    def _covariance(self, kind: str) -> Covariance:
-        return self._record.covariance(kind)
+    def _estimates(self, kind: str | None = None) -> Estimates:
+        covariance = self._record.covariance(kind or "mse")
+        return Shrunk(self._basis, self._coefficients, covariance, np.inf)
 
     @property
     def nobs(self) -> int:
@@ -222,7 +219,7 @@ class GLMWOCRResults(Coefficients, Saving):
             )
         scores = self._basis.scores(X)
         eta = scores @ self._record.coordinates + shift
-        se = np.sqrt(self._covariance("mse").quadratic(scores, guarded=True))
+        se = np.sqrt(self._record.covariance("mse").quadratic(scores, guarded=True))
         link = self.model.family.link
         return GLMPredictionResults(
             link.inverse(eta), se * np.abs(link.inverse_deriv(eta)), index, eta, se, link

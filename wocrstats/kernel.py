@@ -10,7 +10,7 @@ from .core.variants import Variant, get_variant
 from .design import caller_namespace
 from .facets.fitted import Fitted
 from .facets.model import LeastSquaresModel, suggests_keywords
-from .facets.notes import fit_notes, row_notes
+from .facets.notes import evidence_notes, fit_notes, row_notes
 from .facets.plots import Plots
 from .facets.summary import Summarizer, component_table, report, row_limit
 from .fitting import state
@@ -49,7 +49,7 @@ class KernelWOCRResults(Summarizer, Plots, Fitted):
     ) -> Any:
         """Summarise the fit, the tuning and the components; see `WOCRResults.summary`."""
         source: KernelSource = self.model._source
-        notes = [*fit_notes(self._fit), *row_notes(source)]
+        notes = [*evidence_notes(self._fit, None), *fit_notes(self._fit), *row_notes(source)]
         if source.tunes_bandwidth:
             end = " It is at an end of its range; set it in kernel_params to go further."
             notes.append(

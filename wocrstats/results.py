@@ -9,7 +9,7 @@ from .facets.components import PredictorDiagnostics
 from .facets.fitted import Fitted
 from .facets.plots import PathPlot
 from .facets.summary import LinearSummarizer
-from .inference.coefficients import Covariance
+from .inference.estimates import Estimates
 
 __all__ = ["WOCRResults"]
 
@@ -38,12 +38,8 @@ class WOCRResults(LinearSummarizer, PathPlot, PredictorDiagnostics, Fitted):
         return self._fit.coefficients
 
     @property
-    def _df_inference(self) -> float:
-        return self._fit.df_inference
-
-    @property
     def _has_errors(self) -> bool:
         return not self._fit.is_screened
 
-    def _covariance(self, kind: str) -> Covariance:
-        return self._fit.covariance(kind)
+    def _estimates(self, kind: str | None = None) -> Estimates:
+        return self._fit.estimates if kind is None else self._fit.shrunk(kind)

@@ -132,7 +132,7 @@ def test_hypothesis_tests_are_statsmodels(hypotheses):
 
 def test_a_hypothesis_outside_the_rows_span_warns():
     y, X = simulate()
-    results = WOCR(y, np.column_stack([X, X[:, 0]])).fit()
+    results = WOCR(y, np.column_stack([X, X[:, 0]])).fit(inference="mse")
     assert results.t_test("x2 = 0").tvalue.item() == pytest.approx(results.tvalues["x2"])
     assert results.t_test("x1 + x7 = 0").tvalue.item() == pytest.approx(results.tvalues["x1"])
     with pytest.warns(DataWarning, match="projection"):
@@ -179,15 +179,9 @@ def confounded(seed, n, p):
 
 
 def test_a_null_effect_does_not_borrow_significance_from_shrinkage():
-    unshrunk = [WOCR(*confounded(seed, 100, 60), unpenalized=[0]).fit() for seed in range(60)]
-    assert np.mean([results.pvalues["x1"] < 0.05 for results in unshrunk]) < 0.1
-    assert_allclose(np.diag(unshrunk[0].cov_params()), unshrunk[0].bse ** 2)
-    assert unshrunk[0].t_test("x1 = 0").pvalue == pytest.approx(unshrunk[0].pvalues["x1"])
-    shrunk = [WOCR(*confounded(seed, 100, 60)).fit() for seed in range(60)]
-    unflagged = [r.pvalues["x1"] < 0.05 and "errors: x1" not in flat(r.summary()) for r in shrunk]
-    assert np.mean(unflagged) < 0.1
-    wide = WOCR(*confounded(0, 40, 100), unpenalized=[0]).fit()
-    assert "Leaving x1 unshrunk does not isolate" in flat(wide.summary())
+    for options, method in [({"unpenalized": [0]}, "mse"), ({}, "auto")]:
+        fits = [WOCR(*confounded(s, 100, 60), **options).fit(inference=method) for s in range(60)]
+        assert np.mean([results.pvalues["x1"] < 0.05 for results in fits]) < 0.1
 
 
 def test_a_negative_kernel_variance_is_missing_and_not_zero():

@@ -11,9 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .columns import Columns
+from .columns import Columns, column_norms
 from .rows import Block
 from .spectrum import Array, Spectrum
+
+_ESTIMABLE = 1e-6  # the share of a combination's length that may lie outside the rows' span
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ class Basis:
     def without_rows(self) -> Basis:
         """Return the basis with V formed, since a wide one's first factor is the data."""
         return replace(self, direction_factors=(self.directions,))
+
+    def unrotated(self) -> Basis:
+        return self if self.rotation is None else replace(self, rotation=None)
 
     @cached_property
     def multiplier(self) -> Array:
@@ -112,15 +117,107 @@ class Basis:
         length = np.einsum("ij,ij->i", self.directions, self.directions)
         return (self.multiplier > 0) & (length < 1 - 1e-9)
 
-    def in_row_space(self, combinations: Array) -> Array:
-        """Flag the combinations (r, 1 + p) of the coefficients that lie in the rows' span."""
-        slopes = combinations[:, int(self.columns.layout.has_intercept) :]
-        if self.columns.layout.has_intercept:
-            slopes = slopes - combinations[:, :1] * self.columns.center
+    # In what follows, `rows` (r, 1 + p) are linear combinations of the coefficients.
+
+    @property
+    def unshrunk_rows(self) -> Array:
+        """The positions of the intercept and the unpenalised slopes among the coefficients."""
+        first = int(self.columns.layout.has_intercept)
+        return np.concatenate([np.arange(first), self.unshrunk.positions + first])
+
+    @cached_property
+    def _absent_rows(self) -> Array:
+        """Flag (1 + p,) the coefficients of the predictors that are constant or left out."""
+        flags = np.ones(len(self.multiplier) + self.columns.layout.has_intercept, dtype=bool)
+        flags[-len(self.multiplier) :] = self.multiplier == 0
+        flags[self.unshrunk_rows] = False
+        return flags
+
+    def selector(self, positions: Array) -> Array:
+        """Return the rows that pick out these coefficients."""
+        rows = np.zeros((len(positions), len(self.multiplier) + self.columns.layout.has_intercept))
+        rows[np.arange(len(positions)), positions] = 1.0
+        return rows
+
+    def _on_centred_slopes(self, rows: Array) -> Array:
+        if not self.columns.layout.has_intercept:
+            return rows
+        return rows[:, 1:] - rows[:, :1] * self.columns.center
+
+    def on_scaled_slopes(self, rows: Array) -> Array:
+        """Return each row's derivative (r, p) by the scaled slopes of the shrunk predictors."""
+        slopes = self._on_centred_slopes(rows)
         own = slopes[:, self.unshrunk.positions] @ self.unshrunk.to_scores
-        scaled = (slopes - own @ self.unshrunk.overlap) * self.multiplier
-        beyond = scaled - scaled @ self.directions @ self.directions.T
-        return np.linalg.norm(beyond, axis=1) <= 1e-6 * np.linalg.norm(scaled, axis=1)
+        return (slopes - own @ self.unshrunk.overlap) * self.multiplier
+
+    def beyond_span(self, rows: Array) -> Array:
+        """Return the part (r, p) of that derivative about which the data say nothing."""
+        scaled = self.on_scaled_slopes(rows)
+        return scaled - scaled @ self.directions @ self.directions.T
+
+    @cached_property
+    def length_beyond_span(self) -> Array:
+        """The length (1 + p,) of `beyond_span` for each coefficient by itself."""
+        lengths = np.zeros(len(self.multiplier) + self.columns.layout.has_intercept)
+        if not self.estimable:
+            share = 1 - np.einsum("ij,ij->i", self.directions, self.directions)
+            lengths[-len(share) :] = self.multiplier * np.sqrt(np.where(self.aliased, share, 0.0))
+            own = self.beyond_span(self.selector(self.unshrunk_rows))
+            lengths[self.unshrunk_rows] = column_norms(own.T)
+        return lengths
+
+    def _among_unshrunk(self, rows: Array) -> Array:
+        """Return each row's part (r, u) along exact dependencies among the unpenalised columns."""
+        norm = self.columns.norm[self.unshrunk.positions]
+        axes = np.linalg.qr(self.unshrunk.to_scores * norm[:, None])[0]
+        scaled = self._on_centred_slopes(rows)[:, self.unshrunk.positions] / norm
+        return scaled - scaled @ axes @ axes.T
+
+    def _size(self, rows: Array) -> Array:
+        """Return the length (r,) of each row for predictors of length 1."""
+        used = ~self._absent_rows[-len(self.multiplier) :]
+        size = column_norms((self._on_centred_slopes(rows)[:, used] / self.columns.norm[used]).T)
+        return np.hypot(size, rows[:, 0] * self._level_score * self.columns.layout.has_intercept)
+
+    def _unidentified(self, rows: Array) -> Array:
+        """Return a linear map of the rows that is zero for the estimable ones, on their `_size`."""
+        parts = [self._among_unshrunk(rows)]
+        if not self.estimable:
+            parts.append(self.beyond_span(rows) / self._scaled_norm)
+        return np.hstack(parts)
+
+    @cached_property
+    def _scaled_norm(self) -> float:
+        """A typical length of the scaled predictors that are combinations of others."""
+        lengths = (self.columns.norm * self.multiplier)[self.aliased]
+        return float(np.exp(np.log(lengths).mean())) if len(lengths) else 1.0
+
+    @cached_property
+    def separates_unshrunk(self) -> Array:
+        """Flag the `unshrunk_rows` that no dependency among the unpenalised columns involves."""
+        rows = self.selector(self.unshrunk_rows)
+        return column_norms(self._among_unshrunk(rows).T) <= _ESTIMABLE * self._size(rows)
+
+    def is_estimable(self, rows: Array | None = None) -> Array:
+        """Flag the rows, or each coefficient, that least squares can estimate."""
+        if rows is not None:
+            within = column_norms(self._unidentified(rows).T) <= _ESTIMABLE * self._size(rows)
+            return within & ~rows[:, self._absent_rows].any(axis=1)
+        flags = np.zeros(len(self.multiplier) + self.columns.layout.has_intercept, dtype=bool)
+        flags[-len(self.multiplier) :] = (self.multiplier > 0) & ~self.aliased
+        flags[self.unshrunk_rows] = self.is_estimable(self.selector(self.unshrunk_rows))
+        return flags
+
+    def estimable_part(self, rows: Array) -> Array:
+        """Return estimable combinations of the rows, which span all that there are."""
+        rows = rows[~rows[:, self._absent_rows].any(axis=1)]
+        whole = self.is_estimable(rows)
+        if whole.all():
+            return rows
+        others = rows[~whole] / self._size(rows[~whole])[:, None]
+        unseen = self._unidentified(others)
+        values, axes = np.linalg.eigh(unseen @ unseen.T)
+        return np.vstack([rows[whole], axes[:, values < _ESTIMABLE**2].T @ others])
 
     @property
     def _level_score(self) -> float:
@@ -136,6 +233,12 @@ class Basis:
         slopes[self.unshrunk.positions] = self.unshrunk.to_scores @ rest
         return slopes
 
+    def with_intercept(self, slopes: Array) -> Array:
+        """Return all the coefficients (1 + p,) of the fit with these slopes."""
+        if not self.columns.layout.has_intercept:
+            return slopes
+        return np.concatenate([[self.columns.y_center - self.columns.center @ slopes], slopes])
+
     def predict(self, X: Array, slopes: Array) -> Array:
         """Return the fit at each row. Centring first keeps large offsets from cancelling."""
         pieces = Block(X, np.empty(len(X))).split()
@@ -148,9 +251,9 @@ class Basis:
         slopes[self.unshrunk.positions] = -self.unshrunk.to_scores @ (
             self.unshrunk.overlap @ slopes
         )
-        return self._with_intercept(slopes)
+        return self._with_level_change(slopes)
 
-    def _with_intercept(self, slopes: Array) -> Array:
+    def _with_level_change(self, slopes: Array) -> Array:
         if not self.columns.layout.has_intercept:
             return slopes
         return np.vstack([-self.columns.center @ slopes, slopes])
@@ -163,7 +266,7 @@ class Basis:
         fixed[self.unshrunk.positions] = self.unshrunk.to_scores
         level = np.zeros((len(shrunk), int(self.columns.layout.has_intercept)))
         level[0] = self._level_score
-        return np.hstack([level, self._with_intercept(fixed), shrunk])
+        return np.hstack([level, self._with_level_change(fixed), shrunk])
 
     def least_squares_rows(self, block: Block) -> tuple[Array, Array]:
         """Return training rows' orthonormal scores (k, q + m) and least-squares residuals."""

@@ -13,6 +13,7 @@ from .parameters import Parameter
 from .spectrum import TINY, Array, Draws
 
 DEFAULT_KRYLOV_LENGTH = 40
+_DEEPEST_DIP = 1.0  # the most that one more PLS component is believed to lower the DF
 
 
 class Components(NamedTuple):
@@ -120,10 +121,12 @@ class ByExtraction(Ordering):
         power = np.inf if setting == 1 else 2 * setting / (1 - setting)
         path = krylov_path(d, draws.gamma, power, k)
         order = np.arange(1.0, k + 1)
-        # The true DF can dip, even below zero, and a criterion would dive into the dip. So the
-        # charge never falls with k, and a DF under the count of components is charged in full.
+        # The trace can dip, even below zero, and a criterion would dive into the dip. So a deep dip
+        # is filled in, and a trace under the count of components is charged in full.
         df = path.df
-        charged = np.maximum.accumulate(np.clip(df, order, len(d)), axis=1)
+        clipped = np.clip(df, order, len(d))
+        highest = np.maximum.accumulate(clipped, axis=1)
+        charged = np.where(highest - clipped > _DEEPEST_DIP, highest, clipped)
         charged[df < order - 0.5] = len(d)
         leftover = draws.rss0 + np.sum(path.resid[:, -1] ** 2, axis=1)
         return Components(

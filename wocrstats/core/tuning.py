@@ -19,7 +19,7 @@ from .pilot import estimate_noise
 from .problem import Domain, Problem
 from .search import Optimum, minimize
 from .spectral import spectral_surface
-from .spectrum import Array, Draws, Spectrum
+from .spectrum import TINY, Array, Draws, Spectrum
 from .surface import Surface
 from .variants import Variant
 
@@ -44,10 +44,11 @@ class Tuned(NamedTuple):
     kept: Array  # (m,) the share of each gamma that the fit keeps
     jacobian: Array  # (m,) or (m, m): d(kept * gamma)/d(gamma) at this tuning
     n_components: int
+    component_df: Array  # (m,) each component's part in the EDF
 
     @property
-    def component_df(self) -> Array:
-        return self.jacobian if self.jacobian.ndim == 1 else self.jacobian.diagonal()
+    def jacobian_trace(self) -> float:
+        return float(self.jacobian.sum() if self.jacobian.ndim == 1 else self.jacobian.trace())
 
     @property
     def edf(self) -> float:
@@ -190,12 +191,37 @@ def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
     params[-len(theta) :] = curve.reported(params[-len(theta) :], problem.terrain)
     for i, parameter in enumerate(problem.variant._parameters):
         params[i] = request.fixed.get(parameter.name, params[i])  # exactly as typed
+    jacobian = ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank)
+    charged = None if parts.cost is None else float(weight[0, 0] @ parts.cost[0])
     return Tuned(
         theta=theta,
         setting=setting,
         params=params,
         value=value if np.isfinite(value) else np.nan,
         kept=ordering.kept(parts, weight, rank)[0, 0],
-        jacobian=ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank),
+        jacobian=jacobian,
         n_components=int(np.count_nonzero(weight > 1e-12)),
+        component_df=component_df(problem.spectrum, jacobian, charged),
     )
+
+
+def component_df(spectrum: Spectrum, jacobian: Array, charged: float | None) -> Array:
+    """Share out the EDF, which is the Jacobian's trace unless the criteria charged another DF."""
+    if charged is not None:
+        return nearest_shares(jacobian.diagonal(), charged)
+    # Steep weights that follow the response can have a trace above the number of rows.
+    most = spectrum.nobs - spectrum.n_fixed
+    return jacobian * (most / max(jacobian.sum(), most))
+
+
+def nearest_shares(values: Array, total: float) -> Array:
+    """Return the nearest numbers between 0 and 1 that have this total, or as much as fits."""
+    shifts = np.sort(np.concatenate([-values, 1 - values]))
+    low, high = 0, len(shifts) - 1
+    while high - low > 1:  # the sum is linear between these shifts
+        middle = (low + high) // 2
+        enough = np.clip(values + shifts[middle], 0, 1).sum() >= total
+        low, high = (low, middle) if enough else (middle, high)
+    below, above = (np.clip(values + shifts[i], 0, 1) for i in (low, high))
+    step = (total - below.sum()) / max(above.sum() - below.sum(), TINY)
+    return below + np.clip(step, 0, 1) * (above - below)

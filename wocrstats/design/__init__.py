@@ -1,7 +1,7 @@
 """Formulas, frames and arrays to a checked numeric matrix, and the same again for new rows."""
 
 from .arrays import from_arrays
-from .constraints import linear_constraints
+from .constraints import linear_constraints, split_terms
 from .encoder import Encoder
 from .formula import from_formula
 from .namespace import caller_namespace
@@ -19,4 +19,5 @@ __all__ = [
     "index_to_state",
     "is_dask",
     "linear_constraints",
+    "split_terms",
 ]

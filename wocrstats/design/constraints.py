@@ -1,7 +1,7 @@
 """Linear hypotheses about named coefficients, as R @ params = q."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from .messages import show
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _QUOTED = re.compile(r"""`([^`]*)`|Q\("([^"]*)"\)|Q\('([^']*)'\)""")
 _WORD = re.compile(r"(?:[^-+*/=,()\[\]]|\([^()]*\)|\[[^\]]*\])+")
+_CLAUSE = re.compile(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]|[^,])+")
+_EQUALS_ZERO = re.compile(r"=\s*0\s*$")
 _OPERATORS = "+-*/=,()"
 
 _Token = tuple[str, Any]  # ("name", position), ("number", value) or (operator, None)
@@ -43,6 +45,24 @@ def linear_constraints(hypotheses: Any, names: list[str]) -> tuple[np.ndarray, n
             f"Hypothesis {empty.argmax() + 1} involves no coefficient. Name one, or remove it."
         )
     return R, q
+
+
+def split_terms(hypotheses: Any, find: Callable[[str], list[int] | None]) -> tuple[Any, list[int]]:
+    """Return the hypotheses that do not name a whole term, and the columns of those that do."""
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if not (isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts)):
+        return hypotheses, []
+    others, columns = [], []
+    for text in texts:
+        unread = []
+        for piece in [text] if find(text.strip()) else _CLAUSE.findall(text):
+            name = _EQUALS_ZERO.sub("", piece).strip()
+            quoted = _QUOTED.fullmatch(name)
+            found = find(name) or (find(quoted[quoted.lastindex or 1]) if quoted else None)
+            columns += found or []
+            unread += [] if found else [piece]
+        others += [",".join(unread)] if unread else []
+    return (others or None, list(dict.fromkeys(columns))) if columns else (hypotheses, [])
 
 
 def _from_numbers(hypotheses: Any, k: int) -> tuple[np.ndarray, np.ndarray]:

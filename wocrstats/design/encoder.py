@@ -127,6 +127,20 @@ class Encoder:
                 )
         return list(dict.fromkeys(found))
 
+    def terms(self) -> dict[Hashable, list[int]]:
+        """Return each term's columns of the matrix, in order."""
+        found: dict[Hashable, list[int]] = {}
+        for block in self.layout.blocks:
+            found.setdefault(block.term, []).extend(range(block.start, block.start + block.width))
+        found |= {self.names[i]: [i] for i in self.layout.direct_positions().tolist()}
+        return dict(sorted(found.items(), key=lambda item: item[1][:1]))
+
+    def term_positions(self, name: str) -> list[int] | None:
+        """Return the columns of a term, or of a source column, that is not itself a coefficient."""
+        groups = self._groups() if self.layout.blocks else {}
+        found = groups.get(name, groups.get(_squeeze(name)))
+        return None if name in self.names else found
+
     def _groups(self) -> dict[Hashable, list[int]]:
         """Map terms and source columns to positions. A column means its main effects, if any."""
         layout = self.layout

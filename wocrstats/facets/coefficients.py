@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc
 
 from ..core.basis import Basis
 from ..core.spectrum import Array
-from ..design import Encoder, linear_constraints
+from ..design import Encoder, linear_constraints, split_terms
 from ..design.messages import warn
 from ..exceptions import NotAvailableError
-from ..fitting.options import choice, level
-from ..inference.coefficients import KINDS, Covariance, guarded_rows
+from ..fitting.options import choice, flag, level
+from ..inference.coefficients import KINDS
+from ..inference.estimates import Estimates, Shrunk
 from .base import as_index, coefficient_names
+from .notes import few_clusters_caution
 
 
-def _standard_errors(cov: Array) -> Array:
-    return np.sqrt(np.where(cov.diagonal() >= 0, cov.diagonal(), np.nan))
+def _interval(estimates: Estimates, rows: Array, alpha: float) -> Array:
+    return estimates.interval(level(alpha), rows)
 
 
 class Coefficients:
-    """Shared by the linear and the generalised linear results, which supply the first six."""
+    """Shared by the linear and the generalised linear results, which supply the first five."""
 
     @property
     def _encoder(self) -> Encoder:
@@ -40,15 +42,15 @@ class Coefficients:
         raise NotImplementedError
 
     @property
-    def _df_inference(self) -> float:
-        raise NotImplementedError
-
-    @property
     def _has_errors(self) -> bool:
         return True
 
-    def _covariance(self, kind: str) -> Covariance:
+    def _estimates(self, kind: str | None = None) -> Estimates:
+        """Return what is tested: by default, or under a named kind of covariance."""
         raise NotImplementedError
+
+    def _under(self, kind: str | None) -> Estimates:
+        return self._estimates(None if kind is None else choice(kind, "kind", KINDS))
 
     @cached_property
     def _coefficient_index(self) -> pd.Index:
@@ -67,65 +69,41 @@ class Coefficients:
         """The slopes per standard deviation of each predictor, (p,)."""
         return self.params.iloc[int(self._encoder.has_intercept) :] * self._basis.columns.sd
 
-    def cov_params(self, kind: str = "mse") -> pd.DataFrame:
-        """Return a covariance matrix of the coefficients.
+    @property
+    def inference(self) -> str | None:
+        """How the coefficients are tested, or None if they cannot be; see `WOCR.fit`."""
+        return self._estimates().name if self._has_errors else None
 
-        Parameters
-        ----------
-        kind : {"mse", "conditional", "sampling", "bayes"}
-            ``"mse"`` adds the squared bias of shrinkage to the variance, and is the only kind
-            whose intervals cover the true coefficients. ``"conditional"`` is the variance with
-            the tuning held fixed, and ``"sampling"`` the variance with the tuning's own
-            response to y. ``"bayes"`` is the posterior covariance, mgcv's ``Vp``.
-
-        Returns
-        -------
-        DataFrame of shape (1 + p, 1 + p)
-        """
-        matrix = self._covariance(choice(kind, "kind", KINDS)).matrix(self._basis)
-        return pd.DataFrame(matrix, self._coefficient_index, self._coefficient_index)
-
-    @cached_property
-    def _errors(self) -> Array:
+    def _tested(self, statistic: str) -> pd.Series:
         if not self._has_errors:
-            return np.full(len(self._coefficients), np.nan)
-        mapping = self._basis.coefficient_map
-        size = np.abs(mapping).max(axis=1)  # squaring a slope's units may underflow
-        size = np.where(size > 0, size, np.nan)
-        scaled = self._covariance("mse").quadratic(
-            mapping / size[:, None], guarded_rows(self._basis)
-        )
-        return size * np.sqrt(scaled)
+            return self._series(np.full(len(self._coefficients), np.nan))
+        return self._series(getattr(self._estimates(), statistic)())
 
-    def _made_by_shrinkage(self) -> list[Hashable]:
-        """Name the slopes that owe their significance to a bias larger than their error."""
-        if not self._has_errors or (bias := self._covariance("mse").bias) is None:
-            return []
-        shift, estimate = self._basis.coefficient_map @ bias, self._coefficients
-        limit = stdtrit(self._df_inference, 0.975) * self._errors
-        suspect = (
-            (np.abs(estimate) > limit) & (np.abs(shift) > self._errors) & (shift * estimate < 0)
-        )
-        suspect[: int(self._encoder.has_intercept)] = False
-        return list(self._coefficient_index[suspect])
+    @property
+    def params_debiased(self) -> pd.Series:
+        """The coefficients without their shrinkage, (1 + p,). They are what is tested.
+
+        NaN for one that the data cannot tell from others. Predict with `params`, not these.
+        """
+        return self._tested("values")
 
     @property
     def bse(self) -> pd.Series:
-        """Root mean squared errors of `params`, bias included. NaN for a constant predictor."""
-        return self._series(self._errors)
+        """The standard errors of `params_debiased`, (1 + p,); NaN where none exists."""
+        return self._tested("errors")
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`."""
-        return self.params / self.bse
+        """`params_debiased` over `bse`, (1 + p,)."""
+        return self.params_debiased / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`."""
-        return self._series(2 * stdtr(self._df_inference, -np.abs(self.tvalues.to_numpy())))
+        """Two-sided p-values for each coefficient being zero, (1 + p,)."""
+        return self._tested("pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals for the coefficients.
+        """Return confidence intervals for the coefficients, about `params_debiased`.
 
         Parameters
         ----------
@@ -137,51 +115,87 @@ class Coefficients:
         DataFrame of shape (1 + p, 2)
             Columns 0 and 1, as in statsmodels.
         """
-        reach = stdtrit(self._df_inference, 1 - level(alpha) / 2) * self._errors
-        ends = np.column_stack([self._coefficients - reach, self._coefficients + reach])
-        return pd.DataFrame(ends, self._coefficient_index)
+        alpha, index = level(alpha), self._coefficient_index
+        if not self._has_errors:
+            return pd.DataFrame(np.full((len(index), 2), np.nan), index)
+        return pd.DataFrame(self._estimates().interval(alpha), index)
 
-    def _contrast(self, hypotheses: Any, kind: str) -> tuple[Array, Array, Array]:
-        """Return the combinations' estimates, null values and covariance."""
-        covariance = self._covariance(choice(kind, "kind", KINDS))
-        rows, nulls = linear_constraints(
-            hypotheses, [str(name) for name in self._coefficient_index]
-        )
-        if not covariance.outside and not self._basis.in_row_space(rows).all():
-            warn(
-                "The predictors are linearly dependent, so the data cannot tell this combination "
-                "of coefficients from others. The test is about its projection on the rows' span."
-            )
-        return rows @ self._coefficients, nulls, covariance.matrix(self._basis, rows)
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """Return a covariance matrix of the coefficients.
 
-    def t_test(self, r_matrix: Any, kind: str = "mse") -> Any:
+        Parameters
+        ----------
+        kind : {"mse", "conditional", "sampling", "bayes"}, optional
+            By default the covariance of `params_debiased`. The named kinds are about the shrunk
+            `params`, and make no valid test of one effect. ``"conditional"`` is their variance
+            with the tuning held fixed, and ``"sampling"`` with the tuning's own response to y.
+            ``"mse"`` adds an estimate of the squared bias. ``"bayes"`` is the posterior
+            covariance, mgcv's ``Vp``.
+
+        Returns
+        -------
+        DataFrame of shape (1 + p, 1 + p)
+        """
+        index = self._coefficient_index
+        return pd.DataFrame(self._under(kind).covariance(), index, index)
+
+    def _term_rows(self, columns: list[int]) -> Array:
+        return self._basis.selector(np.array(columns, dtype=int) + self._encoder.has_intercept)
+
+    def _hypotheses(self, r_matrix: Any, estimates: Estimates, joint: bool) -> tuple[Array, Array]:
+        """Return R and q. In a joint test, a term stands for as much of it as can be tested."""
+        others, columns = split_terms(r_matrix, self._encoder.term_positions)
+        rows = self._term_rows(columns)
+        if joint and columns and len(part := estimates.testable_part(rows)):
+            rows = part
+        nulls = np.zeros(len(rows))
+        if others is not None or not columns:
+            stated = linear_constraints(others, [str(name) for name in self._coefficient_index])
+            rows, nulls = np.vstack([stated[0], rows]), np.concatenate([stated[1], nulls])
+        if isinstance(estimates, Shrunk) and not estimates.inner.outside:
+            used = rows[:, self._basis.coefficient_map.any(axis=1)].any(axis=1)
+            if not self._basis.is_estimable(rows[used]).all():
+                warn(
+                    "The predictors are linearly dependent, so the data cannot tell this "
+                    "combination of coefficients from others. The test is about its projection "
+                    "on the rows' span."
+                )
+        return rows, nulls
+
+    def t_test(self, r_matrix: Any, kind: str | None = None) -> Any:
         """Test each of some linear hypotheses.
 
         Parameters
         ----------
         r_matrix : str, list of str, array of shape (r, 1 + p), or a pair (R, q)
-            The hypotheses, such as ``"cement = 0, water = -age"``.
-        kind : str, default "mse"
-            The covariance to use; see `cov_params`.
+            The hypotheses, such as ``"cement = 0, water = -age"``. A term's name says that each
+            of its coefficients is zero.
+        kind : str, optional
+            Test the shrunk `params` under this covariance instead; see `cov_params`.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            NaN, with a warning that says why, for a hypothesis that cannot be tested.
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from ..report.contrasts import TTestResults  # statsmodels is slow to import
 
-        effect, nulls, cov = self._contrast(r_matrix, kind)
-        sd = _standard_errors(cov)
-        t = np.divide(effect - nulls, sd, out=np.full(len(sd), np.nan), where=sd > 0)
+        estimates = self._under(kind)
+        rows, nulls = self._hypotheses(r_matrix, estimates, joint=False)
+        effect, sd = estimates.values(rows), estimates.errors(rows)
+        if np.isnan(sd).any() and not isinstance(estimates, Shrunk):
+            warn(estimates.obstacle(rows[np.isnan(sd)]))
+        t = (effect - nulls) / sd
         if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
             t, sd = t[None], sd[None]
-        df = self._df_inference
-        if np.isinf(df):
-            return ContrastResults(effect=effect, statistic=t, sd=sd, distribution="norm")
-        return ContrastResults(effect=effect, t=t, sd=sd, df_denom=df)
+        law: dict[str, Any] = {"t": t, "df_denom": estimates.df}
+        if np.isinf(estimates.df):
+            law = {"statistic": t, "distribution": "norm"}
+        interval = partial(_interval, estimates, rows)
+        return TTestResults(estimates.pvalues(rows, nulls), interval, effect=effect, sd=sd, **law)
 
     def wald_test(
-        self, r_matrix: Any, kind: str = "mse", use_f: bool = True, scalar: bool = True
+        self, r_matrix: Any, kind: str | None = None, use_f: bool = True, scalar: bool = True
     ) -> Any:
         """Test some linear hypotheses jointly.
 
@@ -197,23 +211,26 @@ class Coefficients:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        NotAvailableError
+            If a hypothesis cannot be tested, or there are too many for the clusters.
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, nulls, cov = self._contrast(r_matrix, kind)
-        sd = _standard_errors(cov)
-        if not np.all(sd > 0):
-            raise NotAvailableError(
-                f"A hypothesis has no positive variance under kind={kind!r}, as when it is about "
-                "a constant or dropped predictor. Leave it out."
-            )
-        values, axes = np.linalg.eigh(cov / np.outer(sd, sd))
-        real = values > 1e-14 * len(values) * values[-1]
-        statistic = np.sum(((effect - nulls) / sd @ axes[:, real]) ** 2 / values[real])
-        statistic = statistic if scalar else np.array([[statistic]])
-        count = int(real.sum())
-        if use_f and np.isfinite(self._df_inference):
-            return ContrastResults(F=statistic / count, df_denom=self._df_inference, df_num=count)
+        estimates = self._under(kind)
+        rows, nulls = self._hypotheses(r_matrix, estimates, joint=True)
+        value, count = estimates.wald(rows, nulls)
+        if caution := few_clusters_caution(estimates.robust, value / count, count):
+            warn(caution)
+        statistic = np.float64(value) if scalar else np.array([[value]])
+        if use_f and np.isfinite(estimates.df):
+            found = ContrastResults(F=statistic / count, df_denom=estimates.df, df_num=count)
+            if count == 1:  # it is then the t test, whose tails may be unequal
+                pvalue = estimates.pvalues(rows[:1], nulls[:1])
+                found.pvalue = pvalue[0] if scalar else pvalue.reshape(np.shape(found.pvalue))
+            return found
         return ContrastResults(
             chi2=statistic,
             df_denom=count,
@@ -222,6 +239,60 @@ class Coefficients:
             dist_args=(count,),
         )
 
-    def f_test(self, r_matrix: Any, kind: str = "mse") -> Any:
+    def f_test(self, r_matrix: Any, kind: str | None = None) -> Any:
         """Test some linear hypotheses jointly by an F statistic; see `wald_test`."""
         return self.wald_test(r_matrix, kind)
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """Test each term, such as all the dummies of a factor, given all the other terms.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out the terms of one column, whose tests are in the summary.
+        scalar : bool, default True
+            Whether each statistic is a number, or an array of shape (1, 1).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each term. A term that is partly aliased with others is
+            tested on fewer degrees of freedom. One that cannot be tested is NaN, and ``reasons``
+            says why.
+        """
+        from ..report.contrasts import TermTestResults  # statsmodels is slow to import
+
+        estimates, first = self._estimates(), int(self._encoder.has_intercept)
+        use_f, t, pvalues = np.isfinite(estimates.df), self.tvalues.to_numpy(), estimates.pvalues()
+        terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
+        found: dict[Hashable, tuple[float, float, int]] = {}
+        reasons: dict[Hashable, str] = {}
+        skip_single = flag(skip_single, "skip_single")
+        for name, columns in (terms | self._encoder.terms()).items():
+            if len(columns) <= skip_single:
+                continue
+            if len(columns) == 1 and np.isfinite(t[at := columns[0] + first]):
+                found[name] = t[at] ** 2, pvalues[at], 1
+                continue
+            rows = self._term_rows(columns)
+            try:
+                if len(part := estimates.testable_part(rows)) == 0:
+                    raise NotAvailableError(estimates.obstacle(rows))
+                value, count = estimates.wald(part, np.zeros(len(part)))
+            except NotAvailableError as error:
+                found[name], reasons[name] = (np.nan, np.nan, 0), str(error)
+                continue
+            if caution := few_clusters_caution(estimates.robust, value / count, count):
+                warn(f"{name}: {caution}")
+            if use_f:
+                found[name] = value / count, fdtrc(count, estimates.df, value / count), count
+            else:
+                found[name] = value, chdtrc(count, value), count
+        table = pd.DataFrame(
+            list(found.values()), as_index(list(found)), ["statistic", "pvalue", "df_constraint"]
+        )
+        if not flag(scalar, "scalar"):
+            table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
+        return TermTestResults(
+            table.assign(df_denom=estimates.df) if use_f else table, use_f, reasons
+        )

@@ -36,7 +36,11 @@ class ComponentDiagnostics(Facet):
         t = np.full(spectrum.rank, np.nan)
         ends = np.full((spectrum.rank, 2), np.nan)
         if not fit.is_screened:
-            t = spectrum.gamma / np.sqrt(fit.law.variances)
+            variances = fit.law.variances
+            if fit.robust is not None:
+                blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
+                variances = np.where(blind | (variances <= 0), np.nan, variances)
+            t = spectrum.gamma / np.sqrt(variances)
             ends = fit.intervals().kept
         excess = share * spectrum.rank - 1
         flag = np.full(spectrum.rank, "", dtype=object)

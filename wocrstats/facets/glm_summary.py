@@ -51,7 +51,7 @@ def summarize_glm(results: Any, alpha: float, max_rows: int | None, title: str) 
         ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
         ("Df Model", decimals(results.df_model, 2)),
         ("Df Residuals", f"{results.df_resid:.2f}"),
-        ("Coef. Errors", "variance + bias" if record.covariances else ABSENT),
+        ("Coef. Inference", results.inference or ABSENT),
     ]
     right: Pairs = [
         ("Deviance", significant(record.deviance, 5)),

@@ -32,6 +32,14 @@ class Goodness(Facet):
         return self._fit.tuned.edf
 
     @property
+    def jacobian_trace(self) -> float:
+        """The sum of each fitted value's derivative by its own response, as a diagnostic.
+
+        It is usually `edf`. For PLS it can be erratic, even negative, where `edf` is not.
+        """
+        return self._fit.tuned.jacobian_trace
+
+    @property
     def df_model(self) -> float:
         """`edf` plus the rank of any unpenalised columns."""
         return self.edf + len(self._fit.basis.unshrunk.gamma)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.spectrum import Array
 from ..core.variants import Variant
-from ..exceptions import _suggest
+from ..exceptions import OptionError, _suggest
 from ..fitting import run, state
 from ..fitting.options import FitOptions
 from ..fitting.source import Source
@@ -125,6 +125,7 @@ class LeastSquaresModel(Model, Generic[Results]):
         cov_kwds: Mapping[str, Any] | None = None,
         cv_folds: int = 10,
         seed: int = 0,
+        inference: str = "auto",
     ) -> Results:
         """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
 
@@ -152,14 +153,23 @@ class LeastSquaresModel(Model, Generic[Results]):
             The number of folds, for ``criterion="cv"`` and for screening.
         seed : int, default 0
             Seeds the folds and every simulated quantity.
+        inference : {"auto", "unshrunk", "fab", "mixed", "mse"}
+            How the coefficients are tested; it does not change the fit. ``"unshrunk"`` is least
+            squares, which is exact. ``"fab"`` is as exact, with narrower intervals. ``"mixed"``
+            works with more predictors than rows, by treating the other effects as random.
+            ``"auto"`` is ``"unshrunk"`` where that exists, and else ``"mixed"``. ``"mse"`` is
+            centred on the shrunk coefficients, and can miss a real effect. A kernel fit has no
+            coefficients, and takes only ``"auto"``.
 
         Returns
         -------
         WOCRResults or KernelWOCRResults
         """
         options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed
+            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed, inference
         )
+        if options.inference != "auto" and not hasattr(self._results, "params"):
+            raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         return self._results(
             self, run.fit_model(self._source, self._variant, options, cov_type, cov_kwds)
         )

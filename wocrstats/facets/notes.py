@@ -8,13 +8,20 @@ import numpy as np
 
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
+from ..core.spectrum import Array
 from ..design import messages
 from ..fitting.fit import Fit
 from ..fitting.run import safer_criterion
 from ..fitting.source import Source
+from ..inference.estimates import Estimates, Shrunk
+from ..inference.mixed import Mixed
+from ..inference.overall import OverallTest
+from ..inference.robust import RobustSums
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
+_HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
+_TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
 
@@ -26,17 +33,127 @@ def listing(names: Sequence[Hashable], most: int = 5) -> str:
     return messages.listing(names, most, text_of=str)
 
 
-def _rank_note(names: Sequence[Hashable], basis: Basis) -> str:
-    shrunk = np.count_nonzero(basis.multiplier)
-    aliased = np.flatnonzero(basis.aliased)
-    which = "the coefficients"
-    if len(aliased) < shrunk:
-        which = f"the coefficients of {listing([names[int(j)] for j in aliased], 3)}"
+def few_clusters_caution(robust: RobustSums | None, statistic: float, count: int) -> str:
+    """Warn of a joint test that can be made, but rejects too often."""
+    if robust is None or (size := robust.true_size(count)) <= _TOLERABLE_SIZE:
+        return ""
     return (
-        f"The {shrunk} shrunk predictors have rank {basis.principal.rank}. For {which}, only the "
-        "projection on the span of the rows is estimable. Their errors and intervals are about "
-        "that projection, not about each predictor's own effect."
+        f"With {robust.n_groups} clusters, a joint test of {count} hypotheses at 5% rejects about "
+        f"{size:.0%} of true nulls. Allowing for that, the p-value is "
+        f"{robust.small_sample_pvalue(statistic, count):.3g}."
     )
+
+
+def _slopes(names: Sequence[Hashable], flags: Array) -> str:
+    return listing([names[int(j)] for j in np.flatnonzero(flags[-len(names) :])], 3)
+
+
+def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]:
+    basis = estimates.basis
+    yield (
+        "The coefficients' intervals are centred on the shrunk estimates. They cover on average, "
+        "but can miss a strong effect and flag the predictors that are correlated with it."
+    )
+    if not basis.estimable:
+        yield (
+            f"The data cannot tell apart the effects of {_slopes(names, basis.aliased)}. Their "
+            "errors and intervals are about a blend of effects, not each predictor's own."
+        )
+
+
+def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
+    strong = listing([names[j] for j in estimates.freed])
+    yield (
+        "Each coefficient is tested in a mixed model, which assumes that the other predictors' "
+        f"effects are like random draws from one normal distribution{strong and ', except for '}"
+        f"{strong}{strong and ', found to be strong'}. The tests are not exact: a predictor that "
+        "is highly correlated with a real effect can be flagged in its place."
+    )
+    if estimates.confounded.any():
+        yield (
+            f"No test is given for {_slopes(names, estimates.confounded)}: each is an exact "
+            "combination of strong or unshrunk predictors, so their effects cannot be told apart."
+        )
+
+
+def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[str]:
+    """Say what the tests assume, and why any are missing."""
+    basis, robust = estimates.basis, estimates.robust
+    if isinstance(estimates, Shrunk):
+        yield from _shrunk_notes(names, estimates)
+    elif isinstance(estimates, Mixed):
+        yield from _mixed_notes(names, estimates)
+    else:
+        tilted = (
+            " The intervals are FAB ones: exact, but shifted toward what the other coefficients "
+            "predict, and so narrower on average."
+        )
+        yield (
+            "coef is the shrunk fit, for prediction. Errors, tests and intervals are for the "
+            f"debiased estimate, which is least squares'.{tilted * (estimates.name == 'fab')}"
+        )
+        aliased = ~basis.is_estimable()[-len(names) :] & ~basis.columns.constant
+        if basis.columns.layout.penalty_factor is not None:
+            aliased &= np.isfinite(basis.columns.layout.penalty_factor)
+        if aliased.any():
+            yield (
+                f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
+                "other predictors, so their effects cannot be told apart."
+            )
+    if robust is not None:
+        blind = robust.is_blind(basis.coefficient_map)
+        if blind.any() or robust.unmeasured is not None:
+            which = _slopes(names, blind) or "the intercept or some components"
+            stand_in = " The tuning's intervals take the errors there to be independent."
+            yield (
+                f"No test is given for {which}. {robust.obstacle()}"
+                + stand_in * (robust.unmeasured is not None)
+            )
+
+
+def overall_notes(fit: Fit) -> Iterator[str]:
+    test = fit.overall_test
+    if test.obstacle:
+        yield f"There is no overall test. {test.obstacle}"
+    elif caution := test.df_num and few_clusters_caution(fit.robust, test.statistic, test.df_num):
+        yield f"The F test is too liberal. {caution}"
+    elif test.kind == "score" and len(fit.basis.unshrunk.gamma):
+        yield "The score test is of the shrunk predictors, given those that are not shrunk."
+    if (repeats := fit.spectrum.repeats) and not fit.is_screened:
+        counted = fit.df_unshrunk == fit.spectrum.df_least_squares
+        yield (
+            f"{repeats} rows repeat others exactly, and the tests "
+            f"{'count' if counted else 'do not count'} them as evidence about the noise. If they "
+            "are copies, remove them."
+        )
+
+
+def evidence_notes(fit: Fit, test: OverallTest | None) -> Iterator[str]:
+    """Warn, before anything else, where a high R-squared means nothing."""
+    if fit.is_exact:
+        yield (
+            "The response is an exact linear function of the predictors, so the errors and "
+            "criteria reflect only round-off. Check that it was not computed from them."
+        )
+        return
+    by_chance = ""
+    if test is not None and test.pvalue > 0.05:
+        by_chance = f" The overall test is not significant (p = {test.pvalue:.2f})."
+    if fit.interpolates:
+        advice = "Judge it on held-out rows."
+        if fit.options.criterion != "auto":
+            advice = (
+                f"Unless the response is nearly noise-free, use criterion={safer_criterion(fit)!r}."
+            )
+        yield (
+            "R-squared is no evidence here, nor are the information criteria: this fit all but "
+            f"interpolates the response, and its prediction intervals run wide.{by_chance} {advice}"
+        )
+    elif by_chance and fit.ssr < (1 - _HIGH_RSQUARED) * fit.spectrum.total:
+        yield (
+            "R-squared is no evidence here: this many predictors can fit pure noise as well."
+            f"{by_chance} Judge the fit on held-out rows."
+        )
 
 
 def row_notes(source: Source) -> Iterator[str]:
@@ -54,18 +171,6 @@ def data_notes(source: Source, basis: Basis) -> Iterator[str]:
         aliased = len(basis.unshrunk.gamma) < len(unpenalized)
         warning = " They are linearly dependent, so only combinations of them are estimable."
         yield f"Not shrunk: {listing(unpenalized)}.{warning if aliased else ''}"
-    if not basis.estimable:
-        yield _rank_note(names, basis)
-        own = np.zeros((len(unpenalized), len(basis.coefficient_map)))
-        own[np.arange(len(own)), basis.unshrunk.positions + columns.layout.has_intercept] = 1
-        if confounded := [
-            n for n, ok in zip(unpenalized, basis.in_row_space(own), strict=True) if not ok
-        ]:
-            yield (
-                f"Leaving {listing(confounded)} unshrunk does not isolate an effect: the shrunk "
-                "predictors can reproduce it, so it takes up their effects, and its test is "
-                "not valid."
-            )
     if basis.rotation is not None:
         yield f"The first {len(basis.rotation)} components (RC) are rotated by varimax."
 
@@ -123,21 +228,6 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
 
 def _fit_notes(fit: Fit) -> Iterator[str]:
     ordering, tuned, spectrum = fit.variant._ordering, fit.tuned, fit.spectrum
-    if fit.is_exact:
-        yield (
-            "The response is an exact linear function of the predictors, so the errors and "
-            "criteria reflect only round-off. Check that it was not computed from them."
-        )
-    elif fit.interpolates:
-        advice = "Judge it on held-out rows."
-        if fit.options.criterion != "auto":
-            advice = (
-                f"Unless the response is nearly noise-free, use criterion={safer_criterion(fit)!r}."
-            )
-        yield (
-            "This fit all but interpolates the response, so R-squared and the information "
-            f"criteria say nothing of its quality, and prediction intervals run wide. {advice}"
-        )
     if (
         ordering.z_is_energy
         and fit.variant.curve.selects
@@ -147,16 +237,13 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
             "The EDF counts the components kept, but not the cost of choosing them, so AIC, BIC "
             "and adjusted R-squared flatter this fit. Use compare(cv=10) to rank it."
         )
+    if abs(tuned.jacobian_trace - tuned.edf) > 0.5:
+        yield (
+            f"The usual estimate of this fit's degrees of freedom is erratic here "
+            f"({tuned.jacobian_trace:.2f}). The EDF, and all that rests on it, uses a cautious "
+            "value in its place."
+        )
     if not ordering.singular_components:
-        if (
-            not tuned.n_components * fit.variant.curve.selects - 0.5
-            <= tuned.edf
-            <= spectrum.rank + 0.5
-        ):
-            yield (
-                "The EDF is the trace of the fit's Jacobian, which is erratic here. Tuning charged "
-                "a guarded value; do not rely on the AIC and BIC shown."
-            )
         at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
         if at_cap and fit.options.max_components is None and not fit.options.fixed:
             yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."

@@ -70,7 +70,8 @@ class Influence:
     Attributes
     ----------
     hat_matrix_diag : ndarray of shape (n,)
-        The leverage: the derivative of each fitted value by its own response.
+        The leverage: the derivative of each fitted value by its own response. Where weights that
+        follow the response make that erratic, it is the leverage of a linear fit with the same EDF.
     resid_studentized_internal : ndarray of shape (n,)
         The weighted residual over ``sqrt(scale * (1 - leverage))``.
     resid_studentized_external : ndarray of shape (n,)
@@ -171,12 +172,7 @@ class Prediction(Facet):
         Influence
         """
         fit, block = self._fit, self._fit.source.block("the influence measures")
-        q, jacobian, hats = fit.spectrum.n_fixed, fit.tuned.jacobian, []
-        for piece in block.split():
-            scores = fit.basis.scores(piece.X) * piece.root_weights[:, None]
-            moved = scores[:, q:] * jacobian if jacobian.ndim == 1 else scores[:, q:] @ jacobian
-            hats.append(np.sum(scores[:, :q] ** 2, axis=1) + np.sum(moved * scores[:, q:], axis=1))
-        hat, df = np.concatenate(hats), fit.tuned.edf + q
+        hat, df = fit.leverage(), fit.tuned.edf + fit.spectrum.n_fixed
         resid = (block.y - fit.fitted) * block.root_weights
         spare = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -14,7 +14,14 @@ from ..report.text import ABSENT, decimals, significant
 from .coefficients import Coefficients
 from .components import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT, ComponentDiagnostics
 from .goodness import Goodness
-from .notes import criterion_label, data_notes, fit_notes, listing
+from .notes import (
+    coefficient_notes,
+    criterion_label,
+    data_notes,
+    evidence_notes,
+    fit_notes,
+    overall_notes,
+)
 from .tuning import Tuning
 
 if TYPE_CHECKING:
@@ -67,36 +74,34 @@ def _top(importance: Array, count: int | None) -> Array:
 def coefficient_table(
     results: Coefficients, alpha: float, max_rows: int | None, notes: list[str]
 ) -> Table:
-    size = results.params_standardized.abs().to_numpy(copy=True)
-    basis = results._basis
-    size[basis.unshrunk.positions] = np.inf
-    shown, first = _top(size, max_rows), int(results._encoder.has_intercept)
-    if suspects := results._made_by_shrinkage():
-        notes.append(
-            f"Shrinkage has pushed these slopes away from zero by more than their errors: "
-            f"{listing(suspects)}. They may be standing in for correlated predictors. Before "
-            "reading one as an effect, list it in unpenalized=."
-        )
+    size, first = results.params_standardized.abs().to_numpy(), int(results._encoder.has_intercept)
+    pvalues = results.pvalues
+    priority = (pvalues.to_numpy()[first:] < 0.05 / len(size)).astype(int)
+    priority[results._basis.unshrunk.positions] = 2
+    shown = np.sort(np.lexsort((-size, -priority))[:max_rows])
+    letter = "t"
+    if results._has_errors:
+        notes += coefficient_notes(results._encoder.names, results._estimates())
+        letter = "t" if np.isfinite(results._estimates().df) else "z"
     if len(shown) < len(size):
         notes.append(
-            f"Showing the {len(shown)} of {len(size)} slopes that are largest per standard "
-            "deviation. For all, use params and conf_int(), or summary(max_rows=None)."
+            f"Showing {len(shown)} of {len(size)} slopes: the clearly significant, then the "
+            "largest per standard deviation. For all, use summary(max_rows=None)."
         )
-    columns = [
-        results.params,
-        results.bse,
-        results.tvalues,
-        results.pvalues,
-        results.conf_int(alpha),
-    ]
-    values, names = np.column_stack(columns), results._coefficient_index
-    formats = (significant, significant, decimals, decimals, significant, significant)
+    columns: dict[str, tuple[Any, Any]] = {"coef": (results.params, significant)}
+    if results.inference in ("mse", None):
+        columns |= {"std err": (results.bse, significant), letter: (results.tvalues, decimals)}
+    else:
+        columns["debiased"] = results.params_debiased, significant
+        columns["std err"] = results.bse, significant
+    columns[f"P>|{letter}|"] = pvalues, decimals
+    ends = results.conf_int(alpha)
+    columns |= {name: (ends[i], significant) for i, name in enumerate(interval_header(alpha))}
     rows = [
-        [names[i], *(show(value) for show, value in zip(formats, values[i], strict=True))]
+        [results._coefficient_index[i], *(show(cells.iloc[i]) for cells, show in columns.values())]
         for i in [*range(first), *(shown + first)]
     ]
-    letter = "t" if np.isfinite(results._df_inference) else "z"
-    return table(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *interval_header(alpha)])
+    return table(rows, ["", *columns])
 
 
 def component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:
@@ -126,7 +131,7 @@ def component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str])
 class Summarizer(Goodness, Tuning, ComponentDiagnostics):
     """The parts of the summary that do not concern coefficients."""
 
-    def _fit_table(self, title: str, extra: Pairs) -> Table:
+    def _fit_table(self, title: str, extra: Pairs, test: Pairs | None = None) -> Table:
         fit, status = self._fit, self.tuning_status
         tuned = status not in ("fixed", "screened")
         left: Pairs = [
@@ -139,6 +144,7 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
                 "Df Residuals",
                 decimals(self.df_resid, 2) if self.df_resid < 1e4 else f"{self.df_resid:.1f}",
             ),
+            ("Residual Std. Error", significant(self.scale**0.5)),
             ("Covariance Type", self.cov_type),
             *extra,
             ("Condition No.", significant(self.condition_number, 3)),
@@ -146,7 +152,7 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
         right: Pairs = [
             ("R-squared", decimals(self.rsquared)),
             ("Adj. R-squared", decimals(self.rsquared_adj)),
-            ("Residual Std. Error", significant(self.scale**0.5)),
+            *(test or []),
             ("Log-Likelihood", significant(self.llf, 5)),
             ("AIC", significant(self.aic, 5)),
             ("BIC", significant(self.bic, 5)),
@@ -175,6 +181,9 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
             if np.isfinite(edf_ends[0])
             else ABSENT
         )
+        # Where two parameters trade off, only their joint effect on the EDF is determined.
+        trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
+        trade_off &= not fit.variant.curve.held and status != "screened"
         rows: list[list[object]] = []
         for i, (name, value) in enumerate(self.tuning_params.items()):
             if name in fit.options.fixed or name in fit.variant.curve.held:
@@ -188,6 +197,9 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
                         "fixed" if name in fit.options.fixed else "not tuned",
                     ]
                 )
+                continue
+            if trade_off:
+                rows.append([name, significant(value), ABSENT, ABSENT, ABSENT, "see EDF"])
                 continue
             whole = fit.variant.curve.counts and i == len(ends) - 1
             show: Any = (
@@ -209,11 +221,26 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
                     ]
                 )
         shown = [decimals(end, 2) if np.isfinite(end) else "" for end in edf_ends]
-        rows.append(["EDF", decimals(self.edf, 2), "", *shown, "score" if shown[0] else ""])
+        edf_row: list[object] = ["EDF", decimals(self.edf, 2), "", *shown, shown[0] and "score"]
+        rows.insert(0 if trade_off else len(rows), edf_row)
         return table(rows, ["Tuning", "estimate", "std err", *interval_header(alpha), "method"])
 
 
 class LinearSummarizer(Summarizer, Coefficients):
+    @property
+    def fvalue(self) -> float:
+        """The statistic for no predictor having any effect. On pure noise it is near 1.
+
+        It is least squares' F where that exists. Otherwise it is the score statistic for the
+        shrunk predictors, whose law is not an F. NaN if there is no test; the summary says why.
+        """
+        return self._fit.overall_test.statistic
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`. It does not depend on the variant or its tuning."""
+        return self._fit.overall_test.pvalue
+
     def summary(
         self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
     ) -> Any:
@@ -235,10 +262,17 @@ class LinearSummarizer(Summarizer, Coefficients):
             and ``as_csv``.
         """
         fit, alpha, max_rows = self._fit, level(alpha), row_limit(max_rows)
-        notes = [*fit_notes(fit), *data_notes(fit.source, fit.basis)]
-        errors: Pairs = [("Coef. Errors", "variance + bias" if self._has_errors else ABSENT)]
+        test = fit.overall_test
+        notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
+        notes += data_notes(fit.source, fit.basis)
+        label = "F-statistic" if test.kind == "F" else "Score statistic"
+        overall: Pairs = [
+            (label, significant(test.statistic)),
+            (f"Prob ({label})", significant(test.pvalue, 3)),
+        ]
+        method: Pairs = [("Coef. Inference", self.inference or ABSENT)]
         tables = [
-            self._fit_table(title or "WOCR Regression Results", errors),
+            self._fit_table(title or "WOCR Regression Results", method, overall),
             self._tuning_table(alpha),
             coefficient_table(self, alpha, max_rows, notes),
             component_table(self.components, max_rows, notes),

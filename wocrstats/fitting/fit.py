@@ -15,12 +15,14 @@ from ..core.curves import Ridge
 from ..core.pilot import FEWEST_DF, Pilot, RidgePrior, estimate_noise, fit_ridge_prior
 from ..core.problem import Problem
 from ..core.spectrum import Array, Spectrum
-from ..core.tuning import Tuned
+from ..core.tuning import Tuned, nearest_shares
 from ..core.variants import Variant
 from ..exceptions import NotAvailableError
-from ..inference import coefficients
+from ..inference import coefficients, overall
 from ..inference.coefficients import Covariance
+from ..inference.estimates import Estimates, Fab, LeastSquares, Shrunk
 from ..inference.intervals import Intervals, TuningInference
+from ..inference.mixed import Mixed
 from ..inference.noise import NoiseLaw
 from ..inference.robust import RobustSums
 from ..inference.sandwich import Sandwich
@@ -28,6 +30,8 @@ from ..report.progress import tracker
 from .options import FitOptions
 from .posing import pose_problem
 from .source import Source
+
+_FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have almost no power
 
 
 @dataclass
@@ -64,10 +68,7 @@ class Fit:
 
     @cached_property
     def coefficients(self) -> Array:
-        columns = self.basis.columns
-        if not columns.layout.has_intercept:
-            return self.slopes
-        return np.concatenate([[columns.y_center - columns.center @ self.slopes], self.slopes])
+        return self.basis.with_intercept(self.slopes)
 
     @cached_property
     def fitted(self) -> Array:
@@ -81,11 +82,35 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        return self.spectrum.df_least_squares + float(np.sum(1 - self.tuned.component_df))
+        spared = float(np.sum(1 - self.tuned.component_df))
+        return max(self.spectrum.df_least_squares + spared, 0.0)
 
     @property
     def scale(self) -> float:
         return self.ssr / self.df_resid if self.df_resid > 1e-6 else np.nan
+
+    def leverage(self) -> Array:
+        """Return each row's leverage (n,), which lies between 0 and 1."""
+        tuned, q = self.tuned, self.spectrum.n_fixed
+
+        def under(jacobian: Array) -> Array:
+            parts = []
+            for piece in self.source.block("the influence measures").split():
+                scores = self.basis.scores(piece.X) * piece.root_weights[:, None]
+                fixed, shrunk = scores[:, :q], scores[:, q:]
+                moved = shrunk * jacobian if jacobian.ndim == 1 else shrunk @ jacobian
+                parts.append(np.sum(fixed**2, axis=1) + np.sum(moved * shrunk, axis=1))
+            return np.concatenate(parts)
+
+        hat = under(tuned.jacobian)
+        if self.is_erratic or hat.min() < -1e-9 or hat.max() > 1 + 1e-9:
+            hat = under(nearest_shares(tuned.component_df, tuned.edf))
+        return np.clip(hat, 0.0, 1.0)
+
+    @property
+    def is_erratic(self) -> bool:
+        """Whether the Jacobian's trace is not the EDF."""
+        return abs(self.tuned.jacobian_trace - self.tuned.edf) > 1e-6 * (1 + self.tuned.edf)
 
     @property
     def interpolates(self) -> bool:
@@ -162,6 +187,59 @@ class Fit:
     def without_rows(self) -> Fit:
         self.settle()
         return replace(self, source=self.source.without_rows())
+
+    @property
+    def df_unshrunk(self) -> int:
+        """The residual DF of least squares' tests, or 0 if they are not offered."""
+        df, repeats = self.spectrum.df_least_squares, self.spectrum.repeats
+        is_least_squares = np.all(self.tuned.kept == 1)
+        if self.robust is not None or (is_least_squares and self.options.fixed):
+            return df
+        return df - repeats if is_least_squares or df - repeats >= _FEWEST_UNSHRUNK_DF else 0
+
+    @cached_property
+    def method(self) -> str:
+        """How the coefficients are tested. It refuses a method that does not exist for this fit."""
+        name, basis = self.options.inference, self.basis
+        if name == "auto":
+            # Replicated rows leave wide data some residual DF, but no slope to estimate.
+            shrunk = np.count_nonzero(basis.multiplier)
+            hidden = shrunk >= basis.spectrum.nobs and basis.aliased.sum() == shrunk
+            return "unshrunk" if self.robust or (self.df_unshrunk and not hidden) else "mixed"
+        self.require_inference(f"inference={name!r}")
+        if name in ("unshrunk", "fab") and not self.df_unshrunk:
+            raise NotAvailableError(
+                f"inference={name!r} rests on least squares, which here has too few residual "
+                f"degrees of freedom ({self.spectrum.df_least_squares - self.spectrum.repeats}; "
+                f"it needs {_FEWEST_UNSHRUNK_DF}). Use inference='mixed', or fewer predictors."
+            )
+        if name in ("fab", "mixed") and self.robust is not None:
+            raise NotAvailableError(
+                f"inference={name!r} assumes independent errors of one variance, and "
+                f"cov_type={self.cov_type!r} says that they are not. Use inference='unshrunk'."
+            )
+        return name
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        self.require_inference("standard error")
+        if self.method == "unshrunk":
+            return LeastSquares(self.basis, self.df_unshrunk, self.robust)
+        if self.method == "fab":
+            return Fab(self.basis, self.df_unshrunk, self.prior)
+        return Mixed(self.basis) if self.method == "mixed" else self.shrunk("mse")
+
+    def shrunk(self, kind: str) -> Shrunk:
+        covariance = self.covariance(kind)
+        return Shrunk(self.basis, self.coefficients, covariance, self.df_inference, self.robust)
+
+    @cached_property
+    def overall_test(self) -> overall.OverallTest:
+        if self.is_screened:
+            return overall.OverallTest("F")
+        if self.df_unshrunk:
+            return overall.f_test(LeastSquares(self.basis, self.df_unshrunk, self.robust))
+        return overall.score_test(self.basis.principal)
 
     @cached_property
     def noise(self) -> tuple[float, float]:

@@ -13,6 +13,7 @@ import pandas as pd
 from ..core.criteria import get_criterion
 from ..core.variants import look_up
 from ..exceptions import OptionError
+from ..inference.estimates import METHODS
 
 
 def whole_number(value: object, name: str, least: int) -> int:
@@ -56,6 +57,7 @@ class FitOptions:
     intercept_df: float
     cv_folds: int
     seed: int
+    inference: str = "auto"
 
     @classmethod
     def checked(
@@ -67,6 +69,7 @@ class FitOptions:
         intercept_df: float = 1,
         cv_folds: int = 10,
         seed: int = 0,
+        inference: str = "auto",
     ) -> FitOptions:
         found = get_criterion(criterion)
         if not isinstance(intercept_df, Real) or not 0 <= intercept_df < np.inf:
@@ -81,4 +84,5 @@ class FitOptions:
             intercept_df=float(intercept_df),
             cv_folds=whole_number(cv_folds, "cv_folds", 2),
             seed=whole_number(seed, "seed", 0),
+            inference=choice(inference, "inference", METHODS),
         )

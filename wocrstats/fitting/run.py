@@ -75,6 +75,8 @@ def fit_model(
             else source.live_rows(kind.name)
         )
         fit.robust = robust_sums(fit.basis, rows, kind, keywords)
+    if options.inference != "auto":
+        _ = fit.method  # refuses now, and not at the summary
     _warn_if_interpolating(fit)
     return fit
 

@@ -20,7 +20,7 @@ from ..core.parameters import Parameter
 from ..core.recipe import Recipe
 from ..core.rows import ArrayRows, Block
 from ..core.spectrum import Spectrum
-from ..core.tuning import Tuned
+from ..core.tuning import Tuned, component_df, pose
 from ..core.variants import VARIANTS, Variant
 from ..design import Encoder, index_from_state, index_to_state
 from ..exceptions import NotAvailableError, SavedResultsError
@@ -29,9 +29,10 @@ from ..inference.robust import RobustSums
 from ..inference.sandwich import Sandwich
 from .fit import Fit
 from .options import FitOptions
+from .posing import request_for
 from .source import Source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 State = dict[str, Any]
 
@@ -42,8 +43,17 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     Unshrunk: ("positions", "to_scores", "overlap", "gamma"),
     Spectrum: ("nobs", "n_fixed", "d", "gamma", "rss0", "repeats"),
     Block: ("X", "y", "weights"),
-    Tuned: ("theta", "setting", "params", "value", "kept", "jacobian", "n_components"),
-    RobustSums: ("omega", "rss0_variance", "n_groups"),
+    Tuned: (
+        "theta",
+        "setting",
+        "params",
+        "value",
+        "kept",
+        "jacobian",
+        "n_components",
+        "component_df",
+    ),
+    RobustSums: ("omega", "rss0_variance", "n_groups", "pooled", "unmeasured"),
     Sandwich: ("status", "reason", "cov"),
     Intervals: ("params", "edf", "kept", "pieces"),
     FitOptions: (
@@ -54,6 +64,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
         "intercept_df",
         "cv_folds",
         "seed",
+        "inference",
     ),
 }
 
@@ -227,7 +238,28 @@ def fit_to_state(fit: Fit) -> State:
     }
 
 
+def _migrate_fit(state: State, source: Source, variant: Variant) -> None:
+    """Add what format 1 lacks: the components' DF, and the noise's pooled variance."""
+    basis, tuned, charged = source.basis(state["form"]), state["tuned"], None
+    spectrum = basis.spectrum
+    if tuned["jacobian"].ndim == 2:
+        request = request_for(basis, FitOptions(**state["options"]))
+        try:
+            problem = pose(spectrum, variant, CRITERIA["gcv"], request).branch(tuned["setting"])
+            charged = problem.edf(problem.observed_components, tuned["theta"][None, None]).item()
+        except NotAvailableError:  # the user's own curve was not saved
+            charged = tuned["jacobian"].trace()
+    tuned["component_df"] = component_df(spectrum, tuned["jacobian"], charged)
+    for _, _, found in state["intervals"] if charged is not None else ():
+        ends = [*np.clip(found["edf"], 0, spectrum.rank), tuned["component_df"].sum()]
+        found["edf"] = np.array([min(ends), max(ends)])
+    if state["robust"] is not None:
+        state["robust"]["pooled"] = spectrum.rss0 / spectrum.df_least_squares
+
+
 def fit_from_state(state: State, source: Source, variant: Variant) -> Fit:
+    if state["format"] == 1:
+        _migrate_fit(state, source, variant)
     fit = Fit(
         source=source,
         variant=variant,

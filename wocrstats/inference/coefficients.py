@@ -58,9 +58,7 @@ class Covariance(NamedTuple):
         )
         matrix = self.times(rows) @ rows.T
         if self.outside and not basis.estimable:
-            directions = basis.directions
-            unseen = basis.from_scaled_slopes(np.eye(len(directions)) - directions @ directions.T)
-            unseen = unseen if combinations is None else combinations @ unseen
+            unseen = basis.beyond_span(np.eye(len(rows)) if combinations is None else combinations)
             matrix += self.outside * unseen @ unseen.T
         if self.bias is not None:
             shortfall = np.maximum((rows @ self.bias) ** 2 - matrix.diagonal(), 0.0)
