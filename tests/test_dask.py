@@ -146,6 +146,22 @@ def test_formulas_and_options(formula, options):
     assert_same(*(model.fit() for model in both(formula, **options)))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"inference": "fab"},
+        {"inference": "mixed"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "g"}},
+    ],
+)
+def test_the_tests_of_coefficients(options):
+    models = both("y ~ a + b + g", weights="w", unpenalized=["a"])
+    found, expected = (model.fit(**options) for model in models)
+    assert_allclose(found.conf_int(), expected.conf_int(), rtol=1e-6)
+    assert_allclose(found.f_pvalue, expected.f_pvalue, rtol=1e-6)
+    assert np.isfinite(found.bse["a"]) and np.isnan(found.bse.iloc[-1]) == ("cov_type" in options)
+
+
 def test_category_dtypes():
     chosen = FRAME.astype({"g": pd.CategoricalDtype(["z", "unused", "early", "m", "k"])})
     for data in (split(chosen), split(chosen).assign(g=lambda d: d["g"].cat.as_unknown())):

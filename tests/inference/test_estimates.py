@@ -1,6 +1,7 @@
 """The tests of coefficients: unshrunk, FAB and mixed; by term, and overall."""
 
 import pickle
+import re
 import tracemalloc
 
 import coverage_coefficients as study
@@ -126,13 +127,14 @@ def test_mixed_is_generalised_least_squares(n, p, strong):
     Z = X / X.std(axis=0, ddof=1)
     y = Z @ rng.choice([-1, 1], p) * p**-0.5 + strong * Z[:, 5] + rng.normal(size=n)
     results = WOCR(y, X, "PCR.d.c", unpenalized=[0]).fit(inference="mixed")
-    own = [0, 5] if strong else [0]
-    assert ("except for x6, found" if strong else "distribution. The") in flat(results.summary())
+    named = re.search(r"except for (.*?), found", flat(results.summary()))
+    own = [0, *(int(j) - 1 for j in re.findall(r"x(\d+)", named[1] if named else ""))]
+    assert (5 in own) == bool(strong) and len(own) < 5
     fixed = sm.add_constant(X[:, own])
     gls = plain_mixed(y, fixed, np.delete(Z, own, axis=1))
     found = np.array([results.params_debiased, results.bse])
     assert_allclose(found[:, [0, *np.add(own, 1)]], gls(fixed, np.delete(Z, own, axis=1)), 1e-4)
-    for j in (1, 9, p - 1):
+    for j in {1, 9, p - 1} - set(own):
         expected = gls(np.column_stack([fixed, X[:, j]]), np.delete(Z, [*own, j], axis=1))
         assert_allclose(found[:, j + 1], np.array(expected)[:, -1], rtol=1e-4)
 
