@@ -25,6 +25,9 @@ _RESOLVED_ALPHA = 0.02  # leaves two replicates in each tail; smaller levels are
 _CANDIDATES = 100  # replicates' optima tried as their estimand: about 0.03 SD apart at the centre
 _CANDIDATE_CELLS = 2_000  # thins the grid that is tried beside them
 _ROUND_OFF = 1e-12  # a relative difference between criteria that means nothing
+# A point under that of chi-squared on 1 DF is far from pivotal. Raising it by up to this factor
+# took the worst coverage of the tuning above 0.9 on designs outside the coverage study.
+_SMALL_POINT_FACTOR = 4.0
 _SAME_EDF = 1e-3  # finer than an EDF is printed
 
 
@@ -97,8 +100,16 @@ class Calibration:
     def edf_percentiles(self, alpha: float) -> Array:
         return percentiles(self.replicates.edf, self._expanded(alpha))
 
-    def unit(self, excess: Array, alpha: float) -> float:
+    def tuning_unit(self, alpha: float) -> float:
         """Return u such that sqrt(excess / u) is to be compared with alpha's t quantile."""
+        unit = self._unit(self.excesses.tuning, alpha)
+        return max(unit, min(_SMALL_POINT_FACTOR * unit, 1.0))
+
+    def edf_unit(self, alpha: float) -> float:
+        """Return the same, for the region over which the EDF ranges."""
+        return self._unit(self.excesses.edf, alpha)
+
+    def _unit(self, excess: Array, alpha: float) -> float:
         law, level = self.law, max(alpha, _RESOLVED_ALPHA)
         point = float(np.quantile(excess, 1 - level, method="higher"))
         if not law.pilot.from_least_squares:

@@ -79,7 +79,7 @@ class TuningInference:
             return [Patch(self.tuned.setting, theta[None], theta, theta, 1)]
         if alpha not in self._regions:
             if self._is_plane:
-                patches = [self._within(self._calibration.excesses.tuning, alpha)]
+                patches = [self._within(self._calibration.tuning_unit(alpha), alpha)]
             else:
                 critical = self.law.critical_value(alpha)
                 patches = confidence_region(self.problem, self.tuned, self._variation_at, critical)
@@ -90,10 +90,9 @@ class TuningInference:
     def _is_plane(self) -> bool:
         return len(self.problem.domain.free) > 1 and len(self.problem.settings) == 1
 
-    def _within(self, excess: Array, alpha: float) -> Patch:
+    def _within(self, unit: float, alpha: float) -> Patch:
         """Return where the criterion's excess is no more than is usual in the replicates."""
-        found, critical = self._calibration, self.law.critical_value(alpha)
-        unit, also = found.unit(excess, alpha), found.replicates.theta
+        critical, also = self.law.critical_value(alpha), self._calibration.replicates.theta
         return calibrated_region(self._variation, self.tuned.theta, unit, critical, also)
 
     def by_score(self, alpha: float) -> Intervals:
@@ -113,7 +112,7 @@ class TuningInference:
         either, on eight simulated designs that are not in the coverage study.
         """
         problem, found = self.problem, self._calibration
-        points = self._within(found.excesses.edf, alpha).points
+        points = self._within(found.edf_unit(alpha), alpha).points
         edf = problem.edf(problem.observed_components, points[None])[0]
         profile, spread = (
             self._possible(_hull([ends, np.array([self.tuned.edf])]), self.tuned.edf)
