@@ -17,6 +17,7 @@ from ..inference.estimates import Estimates, Shrunk
 from ..inference.mixed import Mixed
 from ..inference.overall import OverallTest
 from ..inference.robust import RobustSums
+from ..inference.signs import is_lopsided, tunes_one_log
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
@@ -188,6 +189,29 @@ def _is_vague(fit: Fit) -> bool:
     return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
 
 
+def _is_lopsided(fit: Fit) -> bool:
+    if not tunes_one_log(fit.variant):
+        return False
+    error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.law.critical_value(0.05)
+    return is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical)
+
+
+def _row_evidence(fit: Fit) -> str:
+    """Say what in the rows tells against a nonrobust standard error, if anything does."""
+    signs = fit.signs
+    if signs is not None and signs.has_unequal_errors(fit.spectrum):
+        return (
+            "Allowing for errors with unequal variances or long tails makes the tuning's standard "
+            f"error about {signs.inflation:.1f} times as large."
+        )
+    if signs is not None and signs.has_high_leverage(fit.spectrum):
+        return (
+            f"A row has a leverage of {signs.leverage:.2f}, so the tuning may depend on which "
+            "rows were sampled."
+        )
+    return ""
+
+
 def _tuning_notes(fit: Fit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
@@ -206,10 +230,20 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
+    elif evidence := _row_evidence(fit):
+        yield (
+            f"{evidence} The standard error shown can understate the spread, and the interval can "
+            "be too narrow. Refit with cov_type='HC3', and report that interval."
+        )
     elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
         yield (
             "The tuning is poorly determined. Its standard error can then understate the spread, "
             "and its interval errs on the wide side. Report the interval."
+        )
+    elif _is_lopsided(fit):
+        yield (
+            "The tuning's interval reaches much further than its standard error implies. The "
+            "standard error can then understate the spread. Report the interval."
         )
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
         yield "This variant's tuning and EDF intervals are conservative: they err on the wide side."

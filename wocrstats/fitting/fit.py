@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,10 +15,11 @@ from ..core.criteria import Criterion
 from ..core.curves import Ridge
 from ..core.pilot import FEWEST_DF, Pilot, RidgePrior, estimate_noise, fit_ridge_prior
 from ..core.problem import Problem
+from ..core.rows import ArrayRows
 from ..core.spectrum import Array, Spectrum
 from ..core.tuning import Tuned, nearest_shares
 from ..core.variants import Variant
-from ..exceptions import NotAvailableError
+from ..exceptions import DataError, NotAvailableError
 from ..inference import coefficients, overall
 from ..inference.coefficients import Covariance
 from ..inference.estimates import Estimates, Fab, LeastSquares, Shrunk
@@ -26,6 +28,7 @@ from ..inference.mixed import Mixed
 from ..inference.noise import NoiseLaw
 from ..inference.robust import RobustSums
 from ..inference.sandwich import Sandwich
+from ..inference.signs import RowSigns, row_signs, tunes_one_log
 from ..report.progress import tracker
 from .options import FitOptions
 from .posing import pose_problem
@@ -49,6 +52,7 @@ class Fit:
     # reports the same figures even without its rows or its own weight function.
     known_sandwich: Sandwich | None = None
     known_intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
+    known_signs: RowSigns | None = None
 
     @property
     def basis(self) -> Basis:
@@ -178,10 +182,23 @@ class Fit:
             self.known_intervals[method, alpha] = ways[method]()
         return self.known_intervals[method, alpha]
 
+    @property
+    def signs(self) -> RowSigns | None:
+        """What rows in memory show of a nonrobust error of log(lambda), if there is one."""
+        rows = self.source.rows
+        unchecked = self.known_signs is None and self.robust is None and isinstance(rows, ArrayRows)
+        if unchecked and self.sandwich.status == "interior" and tunes_one_log(self.variant):
+            # Borrowed rows may have changed, or a weight function of the user's been lost.
+            with suppress(DataError, NotAvailableError):
+                block = self.source.block("the check of the tuning's error")
+                self.known_signs = row_signs(self.basis, block, self.inference)
+        return self.known_signs
+
     def settle(self) -> None:
         """Work out what the summary needs, while everything that it rests on is at hand."""
         if not self.is_screened:
             self.known_sandwich = self.sandwich
+            self.known_signs = self.signs
             self.intervals()
 
     def without_rows(self) -> Fit:

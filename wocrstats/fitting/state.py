@@ -27,6 +27,7 @@ from ..exceptions import NotAvailableError, SavedResultsError
 from ..inference.intervals import Intervals
 from ..inference.robust import RobustSums
 from ..inference.sandwich import Sandwich
+from ..inference.signs import RowSigns
 from .fit import Fit
 from .options import FitOptions
 from .posing import request_for
@@ -55,6 +56,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     ),
     RobustSums: ("omega", "rss0_variance", "n_groups", "pooled", "unmeasured"),
     Sandwich: ("status", "reason", "cov"),
+    RowSigns: ("inflation", "leverage"),
     Intervals: ("params", "edf", "kept", "pieces"),
     FitOptions: (
         "criterion",
@@ -234,6 +236,7 @@ def fit_to_state(fit: Fit) -> State:
         "cov_type": fit.cov_type,
         "robust": fields_of(fit.robust),
         "sandwich": fields_of(fit.known_sandwich),
+        "signs": fields_of(fit.known_signs),
         "intervals": [(*key, fields_of(found)) for key, found in fit.known_intervals.items()],
     }
 
@@ -271,6 +274,7 @@ def fit_from_state(state: State, source: Source, variant: Variant) -> Fit:
         cov_type=state["cov_type"],
         robust=rebuild(RobustSums, state["robust"]),
         known_sandwich=rebuild(Sandwich, state["sandwich"]),
+        known_signs=rebuild(RowSigns, state.get("signs")),
         known_intervals={
             (way, alpha): Intervals(**found) for way, alpha, found in state["intervals"]
         },

@@ -1,0 +1,95 @@
+"""Signs that the standard error of log(lambda) understates its spread over samples of rows.
+
+The sandwich takes the criterion to be quadratic and the predictors to be fixed, and under
+"nonrobust" the error variances to be equal. There is a sign for the failure of each.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.basis import Basis
+from ..core.rows import ArrayRows, Block
+from ..core.spectrum import TINY, Array, Spectrum
+from ..core.variants import Variant
+from .intervals import TuningInference
+from .robust import COV_TYPES, FEWEST_DF, RobustSums, robust_sums
+
+# The first three were chosen with rows redrawn from 14 data sets; docs/uncertainty.md has others.
+_LONGEST_REACH = 1.5  # of the interval's longer arm, over the Wald interval's
+_MOST_INFLATION = 1.2  # of the HC3 error over the nonrobust one, beyond what equal variances give
+_HIGH_LEVERAGE = 0.5  # past it, a row's own response outweighs all the others in its fit
+_USUAL_LEVERAGE = 3.0  # times the mean: the customary cut, which spares crowded designs
+_MOST_CELLS = 1_000_000  # past it, the O(n m p) pass of HC3 would be most of a summary's time
+
+
+class RowSigns(NamedTuple):
+    """What the rows show of a nonrobust standard error, and the spectrum cannot."""
+
+    inflation: float  # the HC3 error over the nonrobust one; NaN if there is none
+    leverage: float  # the greatest of any row
+
+    def has_unequal_errors(self, spectrum: Spectrum) -> bool:
+        # With equal variances and equal leverages h, HC3 still divides the variance by 1 - h.
+        usual = np.sqrt(spectrum.nobs / spectrum.df_least_squares)
+        return bool(self.inflation > _MOST_INFLATION * usual)
+
+    def has_high_leverage(self, spectrum: Spectrum) -> bool:
+        mean = 1 - spectrum.df_least_squares / spectrum.nobs
+        return self.leverage > max(_HIGH_LEVERAGE, _USUAL_LEVERAGE * mean)
+
+
+def tunes_one_log(variant: Variant) -> bool:
+    """Whether the tuning is a single parameter on the log scale, as a ridge penalty is."""
+    parameters = variant._parameters
+    return len(parameters) == 1 and parameters[0].log
+
+
+def is_lopsided(estimate: float, ends: Array, error: float, critical: float) -> bool:
+    """Whether a positive interval reaches much further than `error`, that of the log, implies."""
+    return bool(np.abs(np.log(ends / estimate)).max() > _LONGEST_REACH * critical * error)
+
+
+def _by_hc3(basis: Basis, block: Block) -> tuple[RobustSums, float]:
+    scores, _ = basis.least_squares_rows(block)
+    leverage = np.einsum("ij,ij->i", scores, scores).max()
+    return robust_sums(basis, ArrayRows(block), COV_TYPES["HC3"], {}), float(leverage)
+
+
+def _along_gradient(basis: Basis, block: Block, kept: Array) -> tuple[RobustSums, float]:
+    """Approximate HC3 in O(n p), in the one direction of gamma that moves the tuning.
+
+    That is the gradient of dSSE/dlog(lambda), a = w (1 - w)**2 gamma. With v = U a / |a|, its
+    variance is sum(v**2 e**2), and v**2 is a lower bound on the leverage.
+    """
+    spectrum, root = basis.spectrum, block.root_weights
+    direction = kept * (1 - kept) ** 2 * spectrum.gamma
+    # At the response's own length, it is not lost in the subtraction below.
+    direction *= np.sqrt(spectrum.total) / (np.linalg.norm(direction) + TINY)
+    moved = basis.slopes(direction) - basis.slopes(np.zeros(spectrum.rank))
+    v_squared = (root * (basis.predict(block.X, moved) - basis.columns.y_center)) ** 2
+    v_squared /= spectrum.total
+    e_squared = (root * (block.y - basis.predict(block.X, basis.slopes(spectrum.gamma)))) ** 2
+    correction = spectrum.nobs / spectrum.df_least_squares  # 1 / (1 - h) at the mean leverage
+    omega = np.eye(spectrum.n_fixed + spectrum.rank) * (v_squared @ e_squared) * correction**2
+    rss0_variance = float(spectrum.nobs * e_squared.var() * correction)
+    pooled = spectrum.rss0 / spectrum.df_least_squares
+    return RobustSums(omega, rss0_variance, None, pooled), float(v_squared.max())
+
+
+def row_signs(basis: Basis, block: Block, inference: TuningInference) -> RowSigns | None:
+    """Check a nonrobust standard error against the rows, if least squares leaves residuals."""
+    spectrum = basis.spectrum
+    if spectrum.df_least_squares - spectrum.repeats < FEWEST_DF:
+        return None
+    if spectrum.nobs * max(block.X.shape[1], spectrum.rank) <= _MOST_CELLS:
+        sums, leverage = _by_hc3(basis, block)
+    else:
+        sums, leverage = _along_gradient(basis, block, inference.tuned.kept)
+    law = replace(inference.law, robust=sums)
+    robust = TuningInference(inference.problem, inference.tuned, law, inference.seed)
+    ratio = robust.sandwich.cov[0, 0] / inference.sandwich.cov[0, 0]
+    return RowSigns(float(np.sqrt(ratio)), leverage)
