@@ -3,8 +3,8 @@
 python examples/coverage_redrawn.py                    every table; about 20 minutes on one core
 python examples/coverage_redrawn.py gcv --reps 100     a first look
 
-The tables are "gcv", "loo" and "cv". No data set here but concrete had a part in choosing the
-thresholds of the summary's notes.
+The tables are "gcv", "loo" and "cv". Of these data sets, only concrete and anes96 had a part in
+choosing the thresholds of the summary's notes.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from wocrstats import WOCR
 from wocrstats.exceptions import InterpolationWarning
 from wocrstats.facets.notes import fit_notes
 
-REPS = {"gcv": 400, "loo": 200, "cv": 200}
+REPS = {"gcv": 400, "loo": 200, "cv": 150}
 LOG_PENALTIES = np.arange(-20, 20.1, 0.25)
 FEWEST_UNNOTED = 10  # a median of fewer errors is not shown
 

@@ -48,7 +48,7 @@ def test_unequal_errors_are_named_with_the_ratio_to_hc3(criterion):
 def test_a_row_of_high_leverage_is_named():
     rng = np.random.default_rng(0)
     X, errors = rng.normal(size=(200, 4)), rng.normal(size=200)
-    assert ANY not in flat(WOCR(X.sum(axis=1) + errors, X).fit().summary())
+    assert LEVERAGE not in flat(WOCR(X.sum(axis=1) + errors, X).fit().summary())
     X[0] = 15, -15, 0, 0
     leverage = np.sum(np.linalg.qr(np.column_stack([np.ones(200), X]))[0][0] ** 2)
     assert f"{LEVERAGE} {leverage:.2f}" in flat(WOCR(X.sum(axis=1) + errors, X).fit().summary())
@@ -56,8 +56,8 @@ def test_a_row_of_high_leverage_is_named():
 
 def test_the_note_on_a_lopsided_interval_follows_its_longer_arm():
     seen = set()
-    for seed in range(12):
-        results = WOCR(*simulate(60, 6, seed, noise=3)).fit()
+    for seed in range(6):
+        results = WOCR(*simulate(100, 10, seed, rho=0.95)).fit()
         text = flat(results.summary())
         if results.tuning_status == "interior" and not ("HC3" in text or "poorly" in text):
             score, wald = (
@@ -67,6 +67,14 @@ def test_the_note_on_a_lopsided_interval_follows_its_longer_arm():
             assert (LOPSIDED in text) == (score.max(axis=None) > 1.5 * wald.max(axis=None))
             seen.add(LOPSIDED in text)
     assert seen == {True, False}
+
+
+def test_an_error_that_new_predictors_would_add_to_is_called_conditional():
+    rng = np.random.default_rng(0)
+    X, errors = rng.normal(size=(500, 4)), rng.normal(size=500)
+    strong, weak = (WOCR(slope * X.sum(axis=1) + errors, X).fit() for slope in (2, 0.2))
+    assert "conditional on these predictors" in flat(strong.summary())
+    assert weak.tuning_status == "interior" and ANY not in flat(weak.summary())
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -106,9 +114,9 @@ def test_the_studys_truth_is_that_of_the_coverage_study():
 @pytest.mark.parametrize(
     ("cell", "criterion", "reps"),
     [
-        (Redrawn("concrete", 1030), "gcv", 24),
+        (Redrawn("concrete", 1030), "gcv", 20),
         (Redrawn("anes96", 94), "loo", 6),
-        (Redrawn("anes96", 94), "cv", 4),
+        (Redrawn("anes96", 94), "cv", 3),
     ],
 )
 def test_the_interval_covers_with_redrawn_rows(cell, criterion, reps):

@@ -17,7 +17,7 @@ from ..inference.estimates import Estimates, Shrunk
 from ..inference.mixed import Mixed
 from ..inference.overall import OverallTest
 from ..inference.robust import RobustSums
-from ..inference.signs import is_lopsided, tunes_one_log
+from ..inference.signs import is_lopsided, rests_on_fixed_predictors, tunes_one_log
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
@@ -189,11 +189,19 @@ def _is_vague(fit: Fit) -> bool:
     return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
 
 
-def _is_lopsided(fit: Fit) -> bool:
-    if not tunes_one_log(fit.variant):
-        return False
+def _spectrum_notes(fit: Fit) -> Iterator[str]:
     error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.law.critical_value(0.05)
-    return is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical)
+    if is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical):
+        yield (
+            "The tuning's interval reaches much further than its standard error implies. The "
+            "standard error can then understate the spread. Report the interval."
+        )
+    elif rests_on_fixed_predictors(error, fit.spectrum.nobs):
+        yield (
+            "The tuning's standard error and interval hold the predictors fixed, and are small "
+            "enough to understate the spread over samples of new rows. Report them as conditional "
+            "on these predictors."
+        )
 
 
 def _row_evidence(fit: Fit) -> str:
@@ -240,11 +248,8 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
             "The tuning is poorly determined. Its standard error can then understate the spread, "
             "and its interval errs on the wide side. Report the interval."
         )
-    elif _is_lopsided(fit):
-        yield (
-            "The tuning's interval reaches much further than its standard error implies. The "
-            "standard error can then understate the spread. Report the interval."
-        )
+    elif tunes_one_log(fit.variant):
+        yield from _spectrum_notes(fit)
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
         yield "This variant's tuning and EDF intervals are conservative: they err on the wide side."
     if intervals.pieces > 1:

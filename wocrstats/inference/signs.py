@@ -23,6 +23,8 @@ _LONGEST_REACH = 1.5  # of the interval's longer arm, over the Wald interval's
 _MOST_INFLATION = 1.2  # of the HC3 error over the nonrobust one, beyond what equal variances give
 _HIGH_LEVERAGE = 0.5  # past it, a row's own response outweighs all the others in its fit
 _USUAL_LEVERAGE = 3.0  # times the mean: the customary cut, which spares crowded designs
+# Redrawing the predictors adds about 4 / n to Var log(lambda): a third more, or coverage 0.91.
+_LEAST_VARIANCE = 12.0  # times 1 / n
 _MOST_CELLS = 1_000_000  # past it, the O(n m p) pass of HC3 would be most of a summary's time
 
 
@@ -51,6 +53,11 @@ def tunes_one_log(variant: Variant) -> bool:
 def is_lopsided(estimate: float, ends: Array, error: float, critical: float) -> bool:
     """Whether a positive interval reaches much further than `error`, that of the log, implies."""
     return bool(np.abs(np.log(ends / estimate)).max() > _LONGEST_REACH * critical * error)
+
+
+def rests_on_fixed_predictors(error: float, nobs: int) -> bool:
+    """Whether the error of the log is so small that the predictors' own variation would show."""
+    return error**2 < _LEAST_VARIANCE / nobs
 
 
 def _by_hc3(basis: Basis, block: Block) -> tuple[RobustSums, float]:
