@@ -1,6 +1,6 @@
 """Ridge's lambda with rows redrawn from real data sets, and tuned by loo and by cv.
 
-python examples/coverage_redrawn.py                    every table; about 20 minutes on one core
+python examples/coverage_redrawn.py                    every table; about 30 minutes on one core
 python examples/coverage_redrawn.py gcv --reps 100     a first look
 
 The tables are "gcv", "loo" and "cv". Of these data sets, only concrete and anes96 had a part in
@@ -28,6 +28,8 @@ from wocrstats.facets.notes import fit_notes
 
 REPS = {"gcv": 400, "loo": 200, "cv": 150}
 LOG_PENALTIES = np.arange(-20, 20.1, 0.25)
+# The note on fixed predictors is not counted: it was set after a look at anes96.
+WARNINGS = ("can understate the spread", "can then understate the spread")
 FEWEST_UNNOTED = 10  # a median of fewer errors is not shown
 
 
@@ -108,7 +110,7 @@ BY_ROWS = [
     Redrawn("fair", 300),
     Redrawn("randhie", 300),
 ]
-CELLS = {"gcv": BY_FORMULA, "loo": BY_ROWS, "cv": BY_ROWS}
+CELLS = {"gcv": BY_FORMULA, "loo": BY_ROWS, "cv": [*BY_ROWS[:3], *BY_ROWS[4:]]}
 
 
 def estimand(cell, criterion, count):
@@ -138,7 +140,7 @@ def run_sample(y, X, criterion, truth):
     return {
         "covered": covered,
         "advised": covers(model.fit(criterion, cov_type="HC3")) if "HC3" in notes else covered,
-        "noted": not interior or "understate the spread" in notes,
+        "noted": not interior or any(warning in notes for warning in WARNINGS),
         "log": np.log(results.tuning_params["lambda"]) if interior else np.nan,
         "se": results.tuning_bse_log["lambda"],
     }

@@ -99,7 +99,7 @@ def test_the_note_outlives_the_rows():
 
 def test_a_file_without_the_signs_gets_them_from_its_rows_if_it_has_any():
     fit = WOCR(*unequal()).fit()._fit
-    saved = state.fit_to_state(fit)
+    saved = {**state.fit_to_state(fit), "format": state.FORMAT_VERSION}
     del saved["signs"]
     assert state.fit_from_state(saved, fit.source, fit.variant).signs == fit.signs is not None
     assert state.fit_from_state(saved, fit.source.without_rows(), fit.variant).signs is None

@@ -23,7 +23,7 @@ _LONGEST_REACH = 1.5  # of the interval's longer arm, over the Wald interval's
 _MOST_INFLATION = 1.2  # of the HC3 error over the nonrobust one, beyond what equal variances give
 _HIGH_LEVERAGE = 0.5  # past it, a row's own response outweighs all the others in its fit
 _USUAL_LEVERAGE = 3.0  # times the mean: the customary cut, which spares crowded designs
-# Redrawing the predictors adds about 4 / n to Var log(lambda): a third more, or coverage 0.91.
+# Redrawing the predictors adds up to 4 / n to Var log(lambda). A third more covers 0.91.
 _LEAST_VARIANCE = 12.0  # times 1 / n
 _MOST_CELLS = 1_000_000  # past it, the O(n m p) pass of HC3 would be most of a summary's time
 
