@@ -247,8 +247,11 @@ def test_the_number_of_passes():
     data = split(FRAME, (0, 100, N), lambda part: reads.append(1) or part)
     model = WOCR.from_formula("y ~ a + b", data)
     results = model.fit()
-    results.summary(), results.predict(), results.predict(data), results.resid
+    results.tuning_conf_int(), results.predict(), results.predict(data), results.resid
     assert len(reads) == 2
+    results.summary(), results.summary()  # the first checks the error of lambda, in two passes
+    assert len(reads) == 6
+    del reads[2:]
     model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     assert len(reads) == 4
     compare(FORMULA, data, ["RR.d.lambda"])

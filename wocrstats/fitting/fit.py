@@ -15,7 +15,6 @@ from ..core.criteria import Criterion
 from ..core.curves import Ridge
 from ..core.pilot import FEWEST_DF, Pilot, RidgePrior, estimate_noise, fit_ridge_prior
 from ..core.problem import Problem
-from ..core.rows import ArrayRows
 from ..core.spectrum import Array, Spectrum
 from ..core.tuning import Tuned, nearest_shares
 from ..core.variants import Variant
@@ -184,14 +183,13 @@ class Fit:
 
     @property
     def signs(self) -> RowSigns | None:
-        """What rows in memory show of a nonrobust error of log(lambda), if there is one."""
-        rows = self.source.rows
-        unchecked = self.known_signs is None and self.robust is None and isinstance(rows, ArrayRows)
+        """What the rows show of a nonrobust error of log(lambda), if there is one."""
+        unchecked = self.known_signs is None and self.robust is None
         if unchecked and self.sandwich.status == "interior" and tunes_one_log(self.variant):
-            # Borrowed rows may have changed, or a weight function of the user's been lost.
+            # The rows may be gone or changed, or a weight function of the user's been lost.
             with suppress(DataError, NotAvailableError):
-                block = self.source.block("the check of the tuning's error")
-                self.known_signs = row_signs(self.basis, block, self.inference)
+                rows = self.source.live_rows("the check of the tuning's error")
+                self.known_signs = row_signs(self.basis, rows, self.inference)
         return self.known_signs
 
     def settle(self) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.basis import Basis
-from ..core.rows import ArrayRows, Block
+from ..core.rows import Block, Rows
 from ..core.spectrum import TINY, Array, Spectrum
 from ..core.variants import Variant
 from .intervals import TuningInference
@@ -60,42 +60,53 @@ def rests_on_fixed_predictors(error: float, nobs: int) -> bool:
     return error**2 < _LEAST_VARIANCE / nobs
 
 
-def _by_hc3(basis: Basis, block: Block) -> tuple[RobustSums, float]:
-    scores, _ = basis.least_squares_rows(block)
-    leverage = np.einsum("ij,ij->i", scores, scores).max()
-    return robust_sums(basis, ArrayRows(block), COV_TYPES["HC3"], {}), float(leverage)
+def _by_hc3(basis: Basis, rows: Rows) -> tuple[RobustSums, float]:
+    def leverage(block: Block) -> float:
+        scores, _ = basis.least_squares_rows(block)
+        return float(np.einsum("ij,ij->i", scores, scores).max(initial=0.0))
+
+    return robust_sums(basis, rows, COV_TYPES["HC3"], {}), rows.reduce(leverage, max)
 
 
-def _along_gradient(basis: Basis, block: Block, kept: Array) -> tuple[RobustSums, float]:
+def _along_gradient(basis: Basis, rows: Rows, kept: Array) -> tuple[RobustSums, float]:
     """Approximate HC3 in O(n p), in the one direction of gamma that moves the tuning.
 
     That is the gradient of dSSE/dlog(lambda), a = w (1 - w)**2 gamma. With v = U a / |a|, its
     variance is sum(v**2 e**2), and v**2 is a lower bound on the leverage.
     """
-    spectrum, root = basis.spectrum, block.root_weights
+    spectrum = basis.spectrum
     direction = kept * (1 - kept) ** 2 * spectrum.gamma
     # At the response's own length, it is not lost in the subtraction below.
     direction *= np.sqrt(spectrum.total) / (np.linalg.norm(direction) + TINY)
     moved = basis.slopes(direction) - basis.slopes(np.zeros(spectrum.rank))
-    v_squared = (root * (basis.predict(block.X, moved) - basis.columns.y_center)) ** 2
-    v_squared /= spectrum.total
-    e_squared = (root * (block.y - basis.predict(block.X, basis.slopes(spectrum.gamma)))) ** 2
+    least_squares, pooled = basis.slopes(spectrum.gamma), spectrum.rss0 / spectrum.df_least_squares
+
+    def summarize(block: Block) -> Array:
+        root = block.root_weights
+        v_squared = (root * (basis.predict(block.X, moved) - basis.columns.y_center)) ** 2
+        v_squared /= spectrum.total
+        e_squared = (root * (block.y - basis.predict(block.X, least_squares))) ** 2
+        spread = np.sum((e_squared - spectrum.rss0 / spectrum.nobs) ** 2)
+        return np.array([v_squared @ e_squared, spread, v_squared.max(initial=0.0)])
+
+    def merge(a: Array, b: Array) -> Array:
+        return np.append(a[:2] + b[:2], max(a[2], b[2]))
+
+    variance, spread, leverage = rows.reduce(summarize, merge)
     correction = spectrum.nobs / spectrum.df_least_squares  # 1 / (1 - h) at the mean leverage
-    omega = np.eye(spectrum.n_fixed + spectrum.rank) * (v_squared @ e_squared) * correction**2
-    rss0_variance = float(spectrum.nobs * e_squared.var() * correction)
-    pooled = spectrum.rss0 / spectrum.df_least_squares
-    return RobustSums(omega, rss0_variance, None, pooled), float(v_squared.max())
+    omega = np.eye(spectrum.n_fixed + spectrum.rank) * variance * correction**2
+    return RobustSums(omega, float(spread * correction), None, pooled), float(leverage)
 
 
-def row_signs(basis: Basis, block: Block, inference: TuningInference) -> RowSigns | None:
+def row_signs(basis: Basis, rows: Rows, inference: TuningInference) -> RowSigns | None:
     """Check a nonrobust standard error against the rows, if least squares leaves residuals."""
     spectrum = basis.spectrum
     if spectrum.df_least_squares - spectrum.repeats < FEWEST_DF:
         return None
-    if spectrum.nobs * max(block.X.shape[1], spectrum.rank) <= _MOST_CELLS:
-        sums, leverage = _by_hc3(basis, block)
+    if spectrum.nobs * max(len(basis.columns.center), spectrum.rank) <= _MOST_CELLS:
+        sums, leverage = _by_hc3(basis, rows)
     else:
-        sums, leverage = _along_gradient(basis, block, inference.tuned.kept)
+        sums, leverage = _along_gradient(basis, rows, inference.tuned.kept)
     law = replace(inference.law, robust=sums)
     robust = TuningInference(inference.problem, inference.tuned, law, inference.seed)
     ratio = robust.sandwich.cov[0, 0] / inference.sandwich.cov[0, 0]
