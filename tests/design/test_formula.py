@@ -19,7 +19,10 @@ def assert_like_patsy(rhs, data):
     expected = patsy.dmatrix(rhs, data, return_type="dataframe")
     names = design.encoder.names
     assert design.encoder.has_intercept == ("Intercept" in expected), rhs
-    assert sorted(names) == sorted(set(expected) - {"Intercept"}), rhs
+    # patsy puts categorical terms first. Ours stay as written, each with its columns in order.
+    info = expected.design_info
+    written = [term for term in patsy.ModelDesc.from_formula(rhs).rhs_termlist if term.factors]
+    assert names == [n for term in written for n in info.column_names[info.term_slices[term]]], rhs
     assert_allclose(design.X, expected[names], atol=1e-11, err_msg=rhs)
     assert_allclose(design.encoder.transform(data[5:9])[0], design.X[5:9], atol=1e-11)
 
@@ -150,6 +153,16 @@ def test_a_function_of_the_whole_column_warns(term, data):
         ("y ~ . - id", FormulaError, "'id', which is not a column"),
         ("y ~ log(x)", FormulaError, r"np\.log"),
         ("y ~ I(k^2)", FormulaError, "exclusive or"),
+        ("y ~ x + offset(np.log(k))", FormulaError, "offset= to GLMWOCR, or exposure="),
+        ("cbind(k, 5 - k) ~ x", FormulaError, "proportions k / n, with weights=n"),
+        ("k + y ~ x", FormulaError, "proportions k / n, with weights=n"),
+        ("np.c_[k, 5 - k] ~ x", DataError, "proportions k / n, with weights=n"),
+        ("y ~ bs(x, df=50_000_000)", FormulaError, "limit is 5,000"),
+        ("y ~ bs(x, degree=10**8)", FormulaError, "limit is 5,000"),
+        ("y ~ cr(x, 1e9)", FormulaError, "limit is 5,000"),
+        ("y ~ cc(x, knots=np.linspace(2, 3, 10**5))", FormulaError, "limit is 5,000"),
+        ("y ~ te(cr(x, 50), cr(z, 50), cr(y, 50))", FormulaError, "limit is 100,000"),
+        ("y ~ C(k, levels=range(10**10))", FormulaError, "limit is 100,000"),
         ("y ~ x + 2", FormulaError, "uses no column"),
         ("y ~ x.mean()", FormulaError, "value for each"),
         ("y ~ y + x", FormulaError, "also a predictor"),

@@ -109,7 +109,14 @@ class Shift:
         return x - self.low
 
 
-@pytest.mark.parametrize("function", [lambda v: v + 1, patsy.stateful_transform(Shift)])
+def local_transform():
+    class Local(Shift):
+        pass
+
+    return patsy.stateful_transform(Local)
+
+
+@pytest.mark.parametrize("function", [lambda v: v + 1, local_transform()])
 def test_a_function_that_cannot_be_saved_fails_late(function, data):
     design = from_formula("y ~ mine(x)", data, namespace={"mine": function})
     assert_array_equal(copy.deepcopy(design.encoder).transform(data[:2])[0], design.X[:2])
@@ -117,6 +124,42 @@ def test_a_function_that_cannot_be_saved_fails_late(function, data):
     assert restored.names == ["mine(x)"]
     with pytest.raises(NotAvailableError, match="'mine'.*top level of a module"):
         restored.transform(data)
+
+
+class Closure(Shift):
+    def memorize_finish(self):
+        self.unsaved = lambda: None
+
+
+def test_the_callers_transform_is_saved_with_what_it_learned(data):
+    namespace = {"mine": patsy.stateful_transform(Shift), "odd": patsy.stateful_transform(Closure)}
+    encoder = from_formula("y ~ mine(x)", data, namespace=namespace).encoder
+    assert_plain(encoder.to_state())
+    for _ in range(2):
+        encoder = pickle.loads(pickle.dumps(encoder))
+    assert_allclose(encoder.transform(data[:2])[0][:, 0], data.x[:2] - data.x.min())
+    encoder = from_formula("y ~ odd(x)", data, namespace=namespace).encoder
+    with pytest.raises(NotAvailableError, match="what 'odd' learned.*ordinary attributes"):
+        pickle.loads(pickle.dumps(encoder)).transform(data)
+
+
+def test_functions_travel_to_workers_but_not_into_files(data):
+    cloudpickle = pytest.importorskip("cloudpickle")
+    namespace = {"square": lambda v: v**2, "mine": local_transform()}
+    encoder = from_formula("y ~ square(z) + mine(x)", data, namespace=namespace).encoder
+    for _ in range(2):
+        encoder = pickle.loads(cloudpickle.dumps(encoder))
+    assert_allclose(encoder.transform(data[:2])[0], np.c_[data.z**2, data.x - data.x.min()][:2])
+    assert_plain(encoder.to_state())
+
+
+def test_the_first_format_counts_dates_in_ticks():
+    frame = pd.DataFrame({"y": [1.0, 2, 4], "t": pd.date_range("2020", periods=3, unit="s")})
+    state = from_formula("y ~ center(t)", frame, namespace={}).encoder.to_state()
+    expression = state["factors"][0]["expression"]
+    del expression["dtypes"], expression["transforms"][0]["days"]
+    expression["transforms"][0]["constants"]["mean"] = np.array([frame.t[1].timestamp()])
+    assert Encoder.from_state(state).transform(frame)[0][:, 0].tolist() == [-86400, 0, 86400]
 
 
 def test_a_function_that_is_gone_fails_late(data, monkeypatch):
@@ -156,7 +199,7 @@ def test_constants_are_taken_by_value(data):
 )
 def test_unusual_levels(levels, data):
     frame = pd.DataFrame({"y": data.y, "t": list(levels) * 20})
-    design = from_formula("y ~ .", frame, namespace={})
+    design = from_formula("y ~ C(t)", frame, namespace={})
     state = design.encoder.to_state()
     assert_plain(state)
     assert Encoder.from_state(state).transform(frame[:3])[0].tolist() == [[0, 0], [1, 0], [0, 1]]

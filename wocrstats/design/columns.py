@@ -75,6 +75,25 @@ def take_rows(values: Values, rows: np.ndarray) -> Values:
     return values.take(rows) if isinstance(values, Labels) else values[rows]
 
 
+def same_values(found: Values, expected: Values) -> bool:
+    """Tell whether two columns agree in every row, up to round-off."""
+    if isinstance(found, Labels) and isinstance(expected, Labels):
+        position = {level: i for i, level in enumerate(expected.levels)}
+        codes = np.array([*(position.get(level, -2) for level in found.levels), -1])
+        return np.array_equal(codes[found.codes], expected.codes)
+    if isinstance(found, Labels) or isinstance(expected, Labels) or found.shape != expected.shape:
+        return False
+    slack = 1e-9 * np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+    return np.allclose(found, expected, 1e-6, slack, equal_nan=True)
+
+
+def as_zero_one(values: Values) -> Values:
+    """Return False and True as 0 and 1, and anything else as it is."""
+    if isinstance(values, Labels) and values.kind == "bool":
+        return np.where(values.codes < 0, np.nan, values.codes)
+    return values
+
+
 def read(column: Any, name: Hashable) -> Values:
     """Read a column as what its contents are."""
     if isinstance(column, Marked):

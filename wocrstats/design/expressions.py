@@ -1,23 +1,43 @@
 """A Python expression of a formula, bound to its columns and ready to evaluate on any rows."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, FormulaError, NotAvailableError, WOCRError
-from .columns import Labels, Marked, Values, holds_numbers, read, read_labels, read_numbers
+from .columns import (
+    Labels,
+    Marked,
+    Values,
+    as_zero_one,
+    missing_rows,
+    read,
+    read_labels,
+    same_values,
+)
+from .dtypes import OPERATORS, conform, template, with_plain_dtype
+from .gaps import Trace, trace
 from .messages import show
 from .namespace import Binding
 from .plain import from_plain, to_plain
 from .screening import reject_typed_numbers
+from .syntax import check_size
 from .transforms import Transform
 
 
+class Outcome(NamedTuple):
+    values: Values
+    gaps: np.ndarray  # the rows that lack an input. Any other NaN is the term's own doing
+
+
 def C(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+    if isinstance(levels, range | np.ndarray):
+        check_size(len(levels) - 1)
     if isinstance(data, Marked):
         contrast = data.contrast if contrast is None else contrast
         return Marked(data.data, contrast, data.levels if levels is None else levels)
@@ -37,8 +57,34 @@ class Expression:
     columns: list[Hashable]
     transforms: list[Transform]
     bindings: dict[str, Binding]
-    sees_missing: bool  # it deals with NaN itself, as x.fillna(0) does
-    as_float: bool  # integer columns would overflow in it
+    dtypes: list[pd.Index | None] | None = None  # of the columns in the fit, as empty indexes
+    # What a row's value depends on: its own "row", the "column" in any order, "nearby" rows as
+    # with a lag, or the column in its "order" as with a running total.
+    reach: str = "row"
+    lags: tuple[str, ...] = ()  # the functions in it that were found to read rows by position
+    as_float: bool = False  # fitted by a release that gave it integer columns as floats
+    zero_one: bool = False  # a boolean result is a number
+
+    def __post_init__(self) -> None:
+        if self.reach == "row" and self._trace.ordered:
+            self.reach = "order" if self._trace.pooled else "nearby"
+
+    @property
+    def _trace(self) -> Trace:
+        return trace(self.code, self.lags)
+
+    @property
+    def ordered(self) -> bool:
+        return self.reach in ("nearby", "order")
+
+    @property
+    def required(self) -> list[Hashable]:
+        """The columns without which a row has no value."""
+        return [self.columns[i] for i in sorted(self._trace.required)]
+
+    def learn_dtypes(self, columns: Mapping[Hashable, pd.Series]) -> None:
+        if self.code != "_C(_c0)":  # its levels are matched by value
+            self.dtypes = [template(columns[label]) for label in self.columns]
 
     def evaluate(
         self,
@@ -47,35 +93,106 @@ class Expression:
         as_labels: bool = False,
     ) -> Values:
         """Return a value for each row; the transforms first learn from `learn_from`, if given."""
+        return self.outcome(columns, learn_from, as_labels).values
+
+    def outcome(
+        self,
+        columns: Mapping[Hashable, pd.Series],
+        learn_from: np.ndarray | None = None,
+        as_labels: bool = False,
+    ) -> Outcome:
+        """Do what `evaluate` does, and say which rows lack an input."""
         inputs = [columns[label] for label in self.columns]
         n = len(inputs[0])
         present = np.ones(n, dtype=bool)
-        if not self.sees_missing:
-            for series in inputs:
-                present &= series.notna().to_numpy()
+        for label in self.required:
+            present &= columns[label].notna().to_numpy()
         if not present.any():
-            return Labels(np.full(n, -1), [], "text") if as_labels else np.full(n, np.nan)
-        if not present.all():
-            inputs = [series[present] for series in inputs]
-            learn_from = None if learn_from is None else learn_from[present]
-        result = self._run(inputs, learn_from)
-        values = read_labels(result, self.name) if as_labels else read(result, self.name)
-        return values if present.all() else _spread(values, present)
+            nothing = Labels(np.full(n, -1), [], "text") if as_labels else np.full(n, np.nan)
+            return Outcome(nothing, ~present)
+        if self.dtypes is not None:
+            inputs = [conform(*pair, self.code) for pair in zip(inputs, self.dtypes, strict=True)]
+        learn_from = None if learn_from is None else learn_from & present
+        # A term that reads only its own row is spared the gaps, which `astype(int)` cannot take.
+        # So is a statistic of the column that fails on them, such as np.median.
+        seen = np.ones(n, dtype=bool)
+        found = None
+        if self.ordered or present.all():
+            found = self._without_overflow(inputs, learn_from, as_labels)
+        elif self.reach == "column":
+            with suppress(FormulaError):
+                found = self._without_overflow(inputs, learn_from, as_labels)
+                found = None if missing_rows(found.values)[present].all() else found
+        if found is None:
+            seen = present
+            learn_from = None if learn_from is None else learn_from[seen]
+            found = self._without_overflow([s[seen] for s in inputs], learn_from, as_labels)
+        present = present.copy()
+        present[seen] &= ~found.gaps
+        values = as_zero_one(found.values) if self.zero_one else found.values
+        return Outcome(values if present.all() else _spread(values, seen, present), ~present)
 
-    def _run(self, inputs: list[pd.Series], learn_from: np.ndarray | None) -> Any:
+    def _without_overflow(
+        self, inputs: list[pd.Series], learn_from: np.ndarray | None, as_labels: bool
+    ) -> Outcome:
+        """Compute with integers as they are, unless floats show that a function overflowed."""
+        inputs = [with_plain_dtype(series) for series in inputs]
+        integers = [i for i, series in enumerate(inputs) if series.dtype.kind in "iu"]
+        if not integers or self.code == "_C(_c0)":
+            return self._run(inputs, learn_from, as_labels)
+
+        def run(dtype: type, which: list[int]) -> Outcome:
+            copies = [s.astype(dtype) if i in which else s.copy() for i, s in enumerate(inputs)]
+            return self._run(copies, learn_from, as_labels)
+
+        def attempt(dtype: type, which: list[int]) -> Outcome | None:
+            with suppress(WOCRError):
+                return run(dtype, which)
+            return None
+
+        if self.as_float:
+            return run(float, integers)
+        rough = attempt(float, integers)
+        if rough is None and len(integers) > 1:  # one that is an index must stay an integer
+            integers = [i for i in integers if attempt(float, [i])]
+            rough = attempt(float, integers)
+        if rough is None:
+            return run(int, [])
+        plain = attempt(int, [])
+        if plain and same_values(plain.values, rough.values):
+            return plain
+        # Either the integers overflowed or the floats were rounded. Python's integers do neither.
+        if plain and (isinstance(rough.values, Labels) or not np.isinf(rough.values).any()):
+            if exact := attempt(object, integers):
+                return exact
+            if "%" in self.code and any(inputs[i].abs().max() > 2**53 for i in integers):
+                return run(int, [])
+        return run(float, integers)  # again, since the transforms keep what they learned last
+
+    def _run(
+        self, inputs: list[pd.Series], learn_from: np.ndarray | None, as_labels: bool
+    ) -> Outcome:
+        index = inputs[0].index
+        gaps = np.zeros(len(index), dtype=bool)
+
+        def watch(part: Any) -> Any:
+            if getattr(part, "shape", ())[:1] == gaps.shape:
+                absent = np.asarray(pd.isna(_in_row_order(part, index)))
+                gaps[absent.reshape(len(gaps), -1).any(axis=1)] = True
+            return part
+
         scope = {name: bound.resolve(name, self.name) for name, bound in self.bindings.items()}
-        scope.update(_C=C, _I=lambda x: x)
-        for i, series in enumerate(inputs):
-            scope[f"_c{i}"] = _with_plain_dtype(series, self.as_float)
+        scope.update(OPERATORS, _C=C, _I=lambda x: x, _watch=watch)
+        scope.update({f"_c{i}": series for i, series in enumerate(inputs)})
         for i, transform in enumerate(self.transforms):
             scope[f"_t{i}"] = partial(transform.call, self.name, learn_from)
         try:
             with np.errstate(all="ignore"):  # NaN and inf are reported later, with the term's name
-                result = eval(self.code, scope)
+                result = _in_row_order(eval(self._trace.code, scope), index)
         except NotAvailableError:
             raise
         except WOCRError as error:
-            raise DataError(f"In the term {show(self.name)}, {error}") from None
+            raise type(error)(f"In the term {show(self.name)}, {error}") from None
         except Exception as error:
             for label, series in zip(self.columns, inputs, strict=True):
                 if isinstance(values := read(series, label), Labels) and self.code[:3] != "_C(":
@@ -84,12 +201,12 @@ class Expression:
                 f"The term {show(self.name)} cannot be computed: {type(error).__name__}: {error}"
             ) from error
         shape = np.shape(result.data if isinstance(result, Marked) else result)
-        if len(shape) not in (1, 2) or shape[0] != len(inputs[0]) or 0 in shape:
+        if len(shape) not in (1, 2) or shape[0] != len(index) or 0 in shape:
             raise FormulaError(
-                f"The term {show(self.name)} must give a value for each of the {len(inputs[0])} "
+                f"The term {show(self.name)} must give a value for each of the {len(index)} "
                 f"rows, but its result has the shape {shape}."
             )
-        return _in_row_order(result, inputs[0].index)
+        return Outcome((read_labels if as_labels else read)(result, self.name), gaps)
 
     def to_state(self) -> dict[str, Any]:
         return {
@@ -97,8 +214,10 @@ class Expression:
             "code": self.code,
             "columns": to_plain(self.columns),
             "transforms": [transform.to_state() for transform in self.transforms],
-            "bindings": {name: dict(bound.record) for name, bound in self.bindings.items()},
-            "sees_missing": self.sees_missing,
+            "bindings": {name: bound.to_state() for name, bound in self.bindings.items()},
+            "dtypes": to_plain(self.dtypes),
+            "reach": self.reach,
+            "lags": list(self.lags),
             "as_float": self.as_float,
         }
 
@@ -108,40 +227,42 @@ class Expression:
             state["name"],
             state["code"],
             from_plain(state["columns"]),
-            [Transform(t["kind"], t["name"], t["constants"]) for t in state["transforms"]],
+            [Transform.from_state(transform) for transform in state["transforms"]],
             {name: Binding(record) for name, record in state["bindings"].items()},
-            state["sees_missing"],
+            from_plain(state.get("dtypes")),
+            state.get("reach", "row"),
+            tuple(state.get("lags", ())),
             state["as_float"],
         )
 
 
-def _with_plain_dtype(series: pd.Series, as_float: bool) -> pd.Series:
-    """Return a copy in a full-width NumPy dtype, so that storage never changes a result."""
-    kind = series.dtype.kind
-    if kind == "b" and not series.hasnans:
-        return series.astype(bool).copy()
-    if kind in "iu" and not (as_float or series.hasnans) and series.max() < 2**63:
-        return series.astype(np.int64).copy()
-    if holds_numbers(series):
-        numbers = read_numbers(series, series.name)
-        return pd.Series(numbers, index=series.index, name=series.name, copy=True)
-    return series.copy()
-
-
 def _in_row_order(result: Any, index: pd.Index) -> Any:
-    """Undo a reordering by a function that sorts or groups its rows."""
-    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(index):
-        fresh = isinstance(result.index, pd.RangeIndex) and result.index.step == 1
-        if not fresh and result.index.is_unique and index.isin(result.index).all():
-            return result.reindex(index)
-    return result
+    """Undo a reordering by a function that sorts or groups its rows, or shifts their dates."""
+    if isinstance(result, Marked):
+        return Marked(_in_row_order(result.data, index), result.contrast, result.levels)
+    if not isinstance(result, pd.Series | pd.DataFrame) or len(result) != len(index):
+        return result
+    if (extra := result.index.nlevels - index.nlevels) > 0:  # groupby puts its keys in front
+        result = result.droplevel(list(range(extra)))
+        if not index.is_unique and not result.index.equals(index):
+            raise DataError(
+                "the grouped rows cannot be put back in order, as the data's index has "
+                "duplicates. Use data.reset_index(drop=True)."
+            )
+    found = result.index
+    fresh = isinstance(found, pd.RangeIndex) and found.step == 1
+    if fresh or found.equals(index) or not found.is_unique:
+        return result
+    dated = isinstance(found, pd.DatetimeIndex | pd.PeriodIndex) and found.dtype == index.dtype
+    return result.reindex(index) if dated or index.isin(found).all() else result
 
 
-def _spread(values: Values, present: np.ndarray) -> Values:
+def _spread(values: Values, seen: np.ndarray, present: np.ndarray) -> Values:
+    """Put the values in the rows `seen`, and leave those missing that are not `present`."""
     if isinstance(values, Labels):
         codes = np.full(len(present), -1)
-        codes[present] = values.codes
+        codes[present] = values.codes[present[seen]]
         return Labels(codes, values.levels, values.kind, values.contrast)
     numbers = np.full((len(present), *values.shape[1:]), np.nan)
-    numbers[present] = values
+    numbers[present] = values[present[seen]]
     return numbers

@@ -15,10 +15,9 @@ import pandas as pd
 from ..exceptions import DataError, FormulaError
 from .expressions import Expression
 from .messages import listing, show
-from .syntax import Key, Term, check_size
+from .syntax import MAX_CELLS, Key, Term, check_size
 from .tables import column_sums, locate_nonfinite, reject_infinite
 
-MAX_CELLS = 1_000_000_000
 _MAX_CONTRAST_LEVELS = 5_000
 _MAX_CROSSED = 8  # the work of choosing codings grows eightfold with each one
 

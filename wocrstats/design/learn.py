@@ -1,23 +1,30 @@
 """From a frame and its terms to a design: choose the rows, learn the encoding, apply it."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .columns import Labels, Values, missing_rows, read, take_rows
+from ..exceptions import FormulaError
+from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .encoder import Encoder
-from .expressions import Expression
+from .expressions import Expression, Outcome
 from .layout import Factor, lay_out, no_predictors
-from .messages import count, show, warn
+from .messages import count, listing, show, warn
 from .newrows import Inputs
+from .reach import Columns, find_reach
 from .response import learn_response
-from .rows import Design, Sieve
-from .screening import reject_totals_row, reject_typed_numbers, screen_labels, warn_unnamed
+from .rows import MIN_ROWS, Design, Rows, Sieve
+from .screening import (
+    reject_totals_row,
+    reject_typed_numbers,
+    screen_labels,
+    warn_dates,
+    warn_unnamed,
+)
 from .syntax import Key, Term
 from .tables import (
     column_sums,
@@ -27,8 +34,6 @@ from .tables import (
     own_if_small,
     reject_infinite,
 )
-
-_PROBE_ROWS = 20
 
 
 @dataclass
@@ -45,6 +50,10 @@ class Plan:
     formula: str | None = None
     number_kinds: str = "iuf"
 
+    def __post_init__(self) -> None:
+        if isinstance(self.response.source, Expression) and not self.binary_response:
+            self.response.source = replace(self.response.source, zero_one=True)
+
 
 def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None) -> Design:
     """Build the design. `y` is the response's values, where they are not in the frame."""
@@ -60,7 +69,7 @@ def learn(frame: pd.DataFrame, plan: Plan, sieve: Sieve, y: Values | None = None
     inf_rows = sieve.drop_nan(block, column_sums(block), names)
     variables = [*factors.values(), plan.response]
     notes: list[str] = []
-    *values, y = _evaluate(variables, frame, y, sieve, notes)
+    *values, y = _evaluate(variables, frame, y, sieve, notes, plan.binary_response)
     keep, rows = sieve.keep, sieve.rows
     reject_infinite(block, inf_rows & keep, names, frame.index)
 
@@ -103,9 +112,15 @@ def adopt_levels(factor: Factor, found: Labels, implicit: bool) -> list[str]:
     notes = []
     if not isinstance(factor.source, Expression):
         notes += screen_labels(found, factor.source, implicit)
+    elif found.kind == "date" and not _meant_as_categories(factor.source, found):
+        warn_dates(found, factor.name, str(factor.name))
     if len(found.levels) == 1:
         notes.append(f"{show(factor.name)} has only one level, {show(found.levels[0])}.")
     return notes
+
+
+def _meant_as_categories(expression: Expression, found: Labels) -> bool:
+    return expression.code.startswith("_C(") or isinstance(found.levels[0], pd.Period)
 
 
 def make_encoder(
@@ -182,27 +197,45 @@ def source_positions(terms: list[Term], labels: list[Hashable], plan: Plan) -> l
 
 
 def read_columns(
-    variables: list[Factor], frame: pd.DataFrame, values: dict[int, Values], sieve: Sieve
+    variables: list[Factor],
+    frame: pd.DataFrame,
+    values: dict[int, Values],
+    sieve: Sieve,
+    binary: bool = False,
 ) -> None:
     """Add the variables that are plain columns to `values`, and drop rows that lack an input."""
     for i, variable in enumerate(variables):
         if isinstance(source := variable.source, Expression):
-            for label in [] if source.sees_missing else source.columns:
+            for label in source.required:
                 drop_rows(sieve, frame[label].isna().to_numpy(), label)
         else:
             if i not in values:
                 values[i] = read(frame[source], source)
+            if i == len(variables) - 1 and not binary:
+                values[i] = as_zero_one(values[i])
             drop_rows(sieve, missing_rows(values[i]), source)
 
 
 def _evaluate(
-    variables: list[Factor], frame: pd.DataFrame, y: Values | None, sieve: Sieve, notes: list[str]
+    variables: list[Factor],
+    frame: pd.DataFrame,
+    y: Values | None,
+    sieve: Sieve,
+    notes: list[str],
+    binary: bool,
 ) -> list[Values]:
     """Return the values of each variable (the response last), and drop the rows that lack one."""
-    values: dict[int, Values] = {} if y is None else {len(variables) - 1: y}
-    read_columns(variables, frame, values, sieve)
+    last = len(variables) - 1
+    values: dict[int, Values] = {} if y is None else {last: y}
     expressions = {i: v.source for i, v in enumerate(variables) if isinstance(v.source, Expression)}
     columns = {label: frame[label] for source in expressions.values() for label in source.columns}
+    tried_on = sieve.keep.copy()
+    for variable in variables if expressions else ():
+        source = variable.source
+        for label in source.required if isinstance(source, Expression) else [source]:
+            tried_on &= frame[label].notna().to_numpy()
+    tried = {i: _try_out(expression, columns, tried_on) for i, expression in expressions.items()}
+    read_columns(variables, frame, values, sieve, binary)
 
     # A term can be undefined where its columns are not; the transforms then learn once more.
     pending = expressions
@@ -210,25 +243,64 @@ def _evaluate(
         sieve.check_enough()
         before = sieve.keep.copy()
         for i, expression in pending.items():
-            values[i] = expression.evaluate(columns, before)
-            undefined = missing_rows(values[i]) & before
-            if undefined.any():
-                drop_rows(sieve, undefined, expression.name)
+            found = tried.pop(i, None)
+            if found is None or (expression.transforms and (before != tried_on).any()):
+                found = _in_place(expression, columns, before, sieve.rows)
+            values[i] = found.values
+            absent = missing_rows(found.values) & before
+            drop_rows(sieve, absent, expression.name)
+            if (undefined := absent & ~found.gaps).any():
                 first = frame.index[undefined][0]
                 notes.append(warn_undefined(expression.name, int(undefined.sum()), first))
         if (before == sieve.keep).all():
             break
         pending = {i: e for i, e in expressions.items() if e.transforms}
 
-    for i, expression in expressions.items():
-        if i < len(variables) - 1 and _uses_other_rows(expression, columns, values[i], sieve.keep):
-            notes.append(f"{show(expression.name)} depends on other rows; predictions will be off.")
-            warn(
-                f"The term {show(expression.name)} depends on the whole column, so new rows would "
-                "be coded differently and predicted wrongly. Use center(), standardize() or fixed "
-                "numbers, or compute it as a column of the data."
-            )
+    notes += _notes_on_reach([expression for i, expression in expressions.items() if i < last])
     return [values[i] for i in range(len(variables))]
+
+
+def _try_out(expression: Expression, columns: Columns, keep: np.ndarray) -> Outcome | None:
+    """Learn a term's dtypes and reach. Return its values, if it reads no other rows."""
+    expression.learn_dtypes(columns)
+    if expression.ordered or np.count_nonzero(keep) < MIN_ROWS:
+        return None
+    found = expression.outcome(columns, keep)
+    find_reach(expression, columns, found.values, keep)
+    return found if expression.reach == "row" else None
+
+
+def _in_place(expression: Expression, columns: Columns, keep: np.ndarray, rows: Rows) -> Outcome:
+    """Compute a term. A lag reads the data as they were given, before any subset was taken."""
+    whole = rows.frame
+    if not expression.ordered or rows.kept is None or whole is None:
+        return expression.outcome(columns, keep)
+    if outside := [label for label in expression.columns if label not in whole.columns]:
+        raise FormulaError(
+            f"The term {show(expression.name)} reads rows that subset= leaves out. Make "
+            f"{listing(outside)} a column of the data."
+        )
+    learn_from = np.zeros(len(whole), dtype=bool)
+    learn_from[rows.kept[keep]] = True
+    values, gaps = expression.outcome({c: whole[c] for c in expression.columns}, learn_from)
+    return Outcome(take_rows(values, rows.kept), gaps[rows.kept])
+
+
+def _notes_on_reach(expressions: list[Expression]) -> list[str]:
+    notes = []
+    if lags := [expression.name for expression in expressions if expression.reach == "nearby"]:
+        notes.append(
+            f"Neighbouring rows enter {listing(lags, 3)}: to predict, pass the new rows in order, "
+            "together with the rows next to them."
+        )
+    for name in [e.name for e in expressions if e.reach in ("column", "order")]:
+        notes.append(f"{show(name)} depends on other rows; predictions will be off.")
+        warn(
+            f"The term {show(name)} depends on the whole column, so new rows would be coded "
+            "differently and predicted wrongly. Use center(), standardize() or fixed numbers, or "
+            "compute it as a column of the data."
+        )
+    return notes
 
 
 def warn_undefined(term: Hashable, n_rows: int, first: Hashable) -> str:
@@ -240,36 +312,6 @@ def warn_undefined(term: Hashable, n_rows: int, first: Hashable) -> str:
 def drop_rows(sieve: Sieve, absent: np.ndarray, name: Hashable) -> None:
     if absent.any():
         sieve.drop(absent, {name: int(absent.sum())})
-
-
-def _uses_other_rows(
-    expression: Expression, columns: dict[Hashable, pd.Series], values: Values, keep: np.ndarray
-) -> bool:
-    """Tell whether a few rows get other values by themselves than they got among all."""
-    if expression.code in ("_c0", "_C(_c0)"):
-        return False
-    kept = np.flatnonzero(keep)
-    size = min(len(kept) // 2, _PROBE_ROWS)
-    for rows in (kept[:size], kept[-size:], kept[size : size + 1]):
-        part = {label: columns[label].iloc[rows] for label in expression.columns}
-        expected = take_rows(values, rows)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found = expression.evaluate(part, as_labels=isinstance(expected, Labels))
-        except ValueError:  # it will fail on few new rows too, but not in silence
-            continue
-        if isinstance(found, Labels) and isinstance(expected, Labels):
-            pairs = zip(found.codes, expected.codes, strict=True)
-            if any(i < 0 or found.levels[i] != expected.levels[j] for i, j in pairs):
-                return True
-        elif isinstance(found, Labels) or isinstance(expected, Labels):
-            return True
-        elif np.isfinite(expected).all():
-            slack = 1e-9 * np.abs(expected).max()
-            if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, slack):
-                return True
-    return False
 
 
 def reject_infinite_values(

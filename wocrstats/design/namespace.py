@@ -1,11 +1,13 @@
 """The caller's variables: how a formula finds them, and how a saved file refers to them."""
 
 import importlib
+import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sized
+from contextlib import suppress
 from functools import reduce
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -66,10 +68,25 @@ class Binding:
             pass
         return cls({"kind": "unsaved"}, value)
 
+    def to_state(self) -> dict[str, Any]:
+        """Return the record. On its way to a worker it also holds what cannot be imported there."""
+        record = dict(self.record)
+        if record["kind"] == "unsaved" or record.get("module") == "__main__":
+            cloudpickle = _cloudpickle_at_work()
+            if cloudpickle is None:
+                record.pop("pickled", None)
+            elif self._live is not None:
+                with suppress(Exception):  # then only what needs the value fails, and says why
+                    record["pickled"] = cloudpickle.dumps(self._live)
+        return record
+
     def resolve(self, name: str, term: str) -> Any:
         """Return the value. Imports wait until here, so that loading a file never fails on one."""
         record = self.record
         if self._live is not None:
+            return self._live
+        if "pickled" in record:
+            self._live = pickle.loads(record["pickled"])
             return self._live
         if record["kind"] == "constant":
             return from_plain(record["value"])
@@ -83,6 +100,20 @@ class Binding:
                 f"The term {term!r} needs {name!r}, which was saved as {path} and cannot be found "
                 f"here ({error}). Install or define it under that name, then predict again."
             ) from error
+
+
+def _cloudpickle_at_work() -> ModuleType | None:
+    """Return cloudpickle if it is what is pickling now, as it is for joblib's workers.
+
+    An object is not told which pickler asks for its state, so the call stack has to say.
+    """
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        package, _, module = frame.f_globals.get("__name__", "").rpartition(".")
+        if module.startswith("cloudpickle") and frame.f_code.co_name == "dump":
+            return sys.modules.get(package)
+        frame = frame.f_back
+    return None
 
 
 def unsaved(name: str, term: str) -> NotAvailableError:

@@ -29,6 +29,8 @@ def probe(
     expression: Expression, columns: Mapping[Hashable, pd.Series], values: Values
 ) -> Witness | None:
     """Compute the term again on parts of one partition, and refuse it if anything changes."""
+    if expression.reach != "row":
+        raise _whole_column(expression)
     absent = missing_rows(values)
     if expression.code == "_C(_c0)" or not len(absent):
         return None
@@ -114,7 +116,7 @@ def _verify(witness: Witness) -> None:
 
 def _whole_column(expression: Expression) -> NotAvailableError:
     return NotAvailableError(
-        f"The term {show(expression.name)} depends on the whole column, and with Dask it would see "
-        "one partition at a time. Write it with fixed numbers, or compute it as a column of the "
-        "Dask frame."
+        f"The term {show(expression.name)} depends on other rows or the whole column, and with "
+        "Dask it would see one partition at a time. Compute it as a column of the Dask frame, or "
+        "write it with fixed numbers."
     )

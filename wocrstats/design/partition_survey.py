@@ -60,6 +60,11 @@ class Seen:
         levels = _unite(self.levels, other.levels, kind)
         return Seen(widths, kind, self.contrast, levels, self.used | other.used, witness)._bounded()
 
+    def teach(self, source: Hashable | Expression) -> None:
+        """Give a term the dtypes that its columns had, for new rows to be converted to."""
+        if isinstance(source, Expression) and self.witness is not None:
+            source.learn_dtypes(self.witness.columns)
+
     def labels(self, n: int, only_used: bool = True) -> Labels:
         """Return the levels as a column of n rows, whose codes take no memory and mean nothing."""
         levels = [level for level in self.levels if level in self.used or not only_used]

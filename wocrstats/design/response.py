@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..exceptions import DataError
-from .columns import Labels, Values
+from .columns import Labels, Values, as_zero_one
 from .messages import listing, show
 from .rows import Rows
 from .screening import reject_typed_numbers
+from .syntax import PROPORTIONS
 from .tables import infinite
 
 _ROUND_OFF = 2 * np.finfo(np.float64).eps
@@ -16,6 +17,7 @@ def learn_response(
     values: Values, name: str, binary: bool, rows: Rows, keep: np.ndarray
 ) -> tuple[np.ndarray, list | None]:
     """Return a private copy of the response in the kept rows, and its two levels if it has any."""
+    values = values if binary else as_zero_one(values)
     if isinstance(values, Labels):
         return _from_labels(values.take(keep).used(), name, binary)
     if values.ndim == 2:
@@ -34,8 +36,9 @@ def learn_response(
 
 def several_responses(name: str, width: int) -> DataError:
     return DataError(
-        f"The response {show(name)} has {width} columns, but must have one. Fit one model for each "
-        "response, and check that the response comes before the predictors."
+        f"The response {show(name)} has {width} columns, but must have one. "
+        + (f"{PROPORTIONS} Otherwise fit" if width == 2 else "Fit")
+        + " one model for each response, and check that the response comes before the predictors."
     )
 
 
@@ -43,12 +46,9 @@ def _from_labels(labels: Labels, name: str, binary: bool) -> tuple[np.ndarray, l
     if not (binary and len(labels.levels) <= 2):
         reject_typed_numbers(labels, name)
         need = "have two levels or be numeric" if binary else "be numeric"
-        remedy = "Code it as numbers"
-        if labels.kind == "bool":
-            remedy += " with .astype(float), or as I(1 * (...)) in a formula"
         raise DataError(
             f"The response {show(name)} must {need}, but has the {labels.kind} values "
-            f"{listing(labels.levels)}. {remedy}."
+            f"{listing(labels.levels)}. Code it as numbers."
         )
     if labels.codes.min() == labels.codes.max():
         raise _constant(name, labels.levels[labels.codes[0]])

@@ -16,16 +16,18 @@ from .expressions import Expression
 from .messages import show
 from .namespace import Binding
 from .screening import explain_absent
-from .syntax import Key
+from .syntax import PROPORTIONS, Key
 from .tables import is_dask
 from .transforms import LEARNERS, Transform
 
 _ABSENT = object()
 _FUNCTIONS = {"C", "I", "Q", "scale", *LEARNERS}
 _CONTRASTS = {"Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix"}
-_MISSING_AWARE = re.compile(
-    r"\b(fillna|isna|isnull|notna|notnull|isnan|isfinite|nan_to_num|combine_first)\("
-)
+_FROM_R = {
+    "offset": "Pass offset= to GLMWOCR, or exposure= if it is the logarithm of a column. In a "
+    "linear model, subtract it from the response, as in 'I(y - z) ~ x'.",
+    "cbind": PROPORTIONS,
+}
 # A list given to one of these is a setting, even if it is as long as the data.
 _SETTINGS = {"levels", "contrast", "knots", "constraints", "scores", "bins", "labels"}
 
@@ -64,15 +66,8 @@ class Scope:
         if code == "_c0" and binder.columns[0] in self.position:
             self.spelling.setdefault(self.position[binder.columns[0]], name)
             return self.position[binder.columns[0]]
-        multiplies = re.search(r"\*|power\(|pow\(|square\(|multiply\(", code)
         self.expressions[name] = Expression(
-            name,
-            code,
-            binder.columns,
-            binder.transforms,
-            binder.bindings,
-            sees_missing=bool(_MISSING_AWARE.search(code)),
-            as_float=bool(multiplies) and not code.startswith("_C("),
+            name, code, binder.columns, binder.transforms, binder.bindings
         )
         return name
 
@@ -157,6 +152,8 @@ class _Binder(ast.NodeTransformer):
         path = _dotted(node.func)
         function = self._look_up(path)
         builtin = _builtin_name(path, function)
+        if len(path) == 1 and path[0] in _FROM_R and not callable(function):
+            raise FormulaError(f"{show(self.text)} cannot be in a formula. {_FROM_R[path[0]]}")
         if builtin == "Q":
             return self._quoted(node)
         if builtin in ("C", "I"):

@@ -1,6 +1,8 @@
 """Signs that a file was not read as its author meant, each with its remedy."""
 
+import datetime as dt
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -110,19 +112,45 @@ def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str):
-            twin = seen.setdefault(" ".join(level.split()).casefold(), level)
+            twin = seen.setdefault(_as_read(level), level)
             if twin != level:
                 warn(
-                    f"The column {show(name)} has the levels {twin!r} and {level!r}, which differ "
-                    "only by case or spaces. If they are the same, merge them with "
-                    ".str.strip().str.lower()."
+                    f"The column {show(name)} has the levels {twin!a} and {level!a}, which differ "
+                    "only by case, spaces, a final stop or Unicode form. If they are the same, "
+                    "merge them with .str.normalize('NFKC').str.strip().str.lower() or .replace()."
                 )
                 break
     if column.kind == "date":
+        warn_dates(column, name, spell(name))
         return [f"{show(name)} holds dates or times; each of its {k} values is a category."]
     if column.kind == "text" and k > _MANY_LEVELS:
         return [f"{show(name)} is text with {k} levels; each is a category."]
     return []
+
+
+def _as_read(level: str) -> str:
+    """Return a text without the differences that a reader would overlook."""
+    if not level.isascii():
+        letters = unicodedata.normalize("NFKC", level)
+        level = "".join(c for c in letters if unicodedata.category(c) != "Cf")  # zero-width
+    level = " ".join(level.split()).casefold()
+    return level.rstrip(". ") or level
+
+
+def warn_dates(column: Labels, name: Hashable, term: str) -> None:
+    """Warn that dates or durations, which the formula writes as `term`, become dummies."""
+    example = column.levels[0]
+    if isinstance(example, dt.time):
+        number = f"{term}.map(lambda t: t.hour + t.minute / 60) in a formula for hours"
+    elif isinstance(example, dt.timedelta | np.timedelta64):
+        number = f"center({term}) or {term}.dt.total_seconds() in a formula for days or seconds"
+    else:
+        number = f"center({term}) in a formula for a trend in days"
+    warn(
+        f"{show(name)} holds dates or times, so each of its {len(column.levels)} values gets a "
+        f"dummy. To make it a number, write {number}. If it is categories, write C({term}) or "
+        "give the column the category dtype."
+    )
 
 
 def like_an_identifier(name: Hashable, how_many: str, n: int, example: object) -> DataError:

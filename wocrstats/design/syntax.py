@@ -13,6 +13,10 @@ from ..exceptions import FormulaError
 from .messages import show
 
 MAX_COLUMNS = 100_000
+MAX_CELLS = 1_000_000_000
+PROPORTIONS = (
+    "For k successes in n trials, give a binomial GLMWOCR the proportions k / n, with weights=n."
+)
 
 Key = int | str  # a factor: the position of a column, or the text of an expression
 Term = tuple[Key, ...]
@@ -43,6 +47,7 @@ def split(formula: str) -> tuple[str, list[str]]:
         raise FormulaError(
             f"The left of the formula, {show(' '.join(left))}, must be one response. Fit one model "
             "for each response, put arithmetic inside I(...), and an awkward name in Q('...')."
+            + (f" {PROPORTIONS}" if left.count("+") == 1 else "")
         )
     return left[0], tokens[tilde + 1 :]
 

@@ -4,13 +4,20 @@ The results equal patsy's. Its objects are not kept, since they cannot be saved.
 """
 
 from collections.abc import Callable
+from itertools import compress
+from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError
-from .namespace import unsaved
+from ..exceptions import DataError, FormulaError, NotAvailableError
+from .dtypes import in_days
+from .namespace import Binding
+from .syntax import MAX_CELLS, MAX_COLUMNS
+
+MAX_SPLINE_COLUMNS = 5_000  # a cubic spline solves a dense system of this size
 
 Constants = dict[str, Any]
 
@@ -41,6 +48,7 @@ def _bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> Constants:
+    _check_spline(len(x), df, knots, degree)
     lower = x.min() if lower_bound is None else lower_bound
     upper = x.max() if upper_bound is None else upper_bound
     _check_range(x, lower, upper)
@@ -61,6 +69,7 @@ def _cubic(kind: str) -> Callable[..., Constants]:
         upper_bound: float | None = None,
         constraints: Any = None,
     ) -> Constants:
+        _check_spline(len(x), df, knots)
         lower = x.min() if lower_bound is None else lower_bound
         upper = x.max() if upper_bound is None else upper_bound
         width = _patsy(kind)(x, df, knots, lower, upper, constraints).shape[1]
@@ -76,6 +85,7 @@ def _cubic(kind: str) -> Callable[..., Constants]:
 
 
 def _te(*bases: np.ndarray, constraints: Any = None) -> Constants:
+    _check_size(len(bases[0]), prod(basis[0].size for basis in bases), MAX_COLUMNS)
     return _constraints(constraints, lambda: _patsy("te")(*bases))
 
 
@@ -89,6 +99,19 @@ def _patsy(name: str) -> Any:
     import patsy
 
     return getattr(patsy, name)
+
+
+def _check_spline(n: int, df: Any, knots: Any, degree: Any = 0) -> None:
+    sizes = [df, degree, 0 if knots is None else len(knots)]
+    _check_size(n, max(size for size in sizes if isinstance(size, Real)), MAX_SPLINE_COLUMNS)
+
+
+def _check_size(n: int, width: Any, limit: int) -> None:
+    if width > limit or n * int(width) > MAX_CELLS:
+        raise FormulaError(
+            f"the basis needs {n:,} rows by {width:,} columns or more, and the limit is {limit:,} "
+            f"columns and {MAX_CELLS:,} cells. Use a smaller df or degree, or fewer knots."
+        )
 
 
 def _check_range(x: np.ndarray, lower: float, upper: float) -> None:
@@ -116,15 +139,28 @@ class Transform:
     `kind` is a key of `LEARNERS`, or "custom" for the caller's own `patsy.stateful_transform`.
     """
 
-    def __init__(
-        self, kind: str, name: str, constants: Constants | None = None, custom: Any = None
-    ) -> None:
-        self.kind, self.name, self.constants = kind, name, constants or {}
-        self._custom = custom
+    def __init__(self, kind: str, name: str, custom: Any = None) -> None:
+        self.kind, self.name = kind, name
+        self.constants: Constants = {}
+        self._days = True  # in format 1, dates were counted in the ticks of their dtype
+        self._class = Binding({"kind": "unsaved"}) if custom is None else Binding.capture(custom)
+        self._attributes = Binding({"kind": "unsaved"})  # of the custom object, once it has learned
         self._learned: Any = None
 
     def to_state(self) -> dict[str, Any]:
-        return {"kind": self.kind, "name": self.name, "constants": dict(self.constants)}
+        state = {"kind": self.kind, "name": self.name, "constants": dict(self.constants)}
+        if self.kind == "custom":
+            state |= {"class": self._class.to_state(), "attributes": self._attributes.to_state()}
+        return state | {"days": self._days}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Transform":
+        transform = cls(state["kind"], state["name"])
+        transform.constants, transform._days = state["constants"], state.get("days", False)
+        if "class" in state:
+            transform._class = Binding(state["class"])
+            transform._attributes = Binding(state["attributes"])
+        return transform
 
     def call(self, term: str, learn_from: np.ndarray | None, /, *args: Any, **kwargs: Any) -> Any:
         """Apply the transform, after learning from the rows marked in `learn_from`, if any."""
@@ -133,24 +169,28 @@ class Transform:
         if not args:
             args = (kwargs.pop("x", None),)
         n_data = len(args) if self.kind == "te" else 1
+        index = args[0].index if isinstance(args[0], pd.Series) else None
+        if self._days:
+            args = tuple(map(in_days, args))
+            kwargs = {key: in_days(value) for key, value in kwargs.items()}
         data = [np.asarray(arg, dtype=float) for arg in args[:n_data]]
         flat = np.column_stack(data)
         usable = np.isfinite(flat).all(axis=1)
-        if learn_from is not None:
-            usable &= learn_from
-        if not usable.any():
+        chosen = usable if learn_from is None else usable & learn_from
+        if not chosen.any():
             return np.where(np.isinf(flat).any(axis=1), np.inf, np.nan)
-        data = [values[usable] for values in data]
         if learn_from is not None:
-            self.constants = LEARNERS[self.kind](*data, *args[n_data:], **kwargs)
-        found = self._apply(data)
+            learned = (values[chosen] for values in data)
+            self.constants = LEARNERS[self.kind](*learned, *args[n_data:], **kwargs)
+            if self.kind == "bs":  # a row that is left out may lie outside the range
+                low, high = self.constants["lower_bound"], self.constants["upper_bound"]
+                usable &= (low <= flat[:, 0]) & (flat[:, 0] <= high)
+        found = self._apply([values[usable] for values in data])
         # NaN and inf pass through in their own rows, for the caller to drop or report.
         result = np.full((len(flat), *found.shape[1:]), np.nan)
         result[np.isinf(flat).any(axis=1)] = np.inf
         result[usable] = found
-        if result.ndim == 1 and isinstance(args[0], pd.Series):
-            return pd.Series(result, index=args[0].index)
-        return result
+        return result if result.ndim > 1 or index is None else pd.Series(result, index=index)
 
     def _apply(self, data: list[np.ndarray]) -> np.ndarray:
         constants = self.constants
@@ -164,11 +204,24 @@ class Transform:
         self, term: str, learn_from: np.ndarray | None, args: tuple, kwargs: dict[str, Any]
     ) -> Any:
         if learn_from is not None:
-            rows = learn_from.shape
-            kept = [a[learn_from] if getattr(a, "shape", ())[:1] == rows else a for a in args]
-            self._learned = self._custom()
+            by_row = [getattr(arg, "shape", ())[:1] == learn_from.shape for arg in args]
+            for arg in compress(args, by_row):
+                learn_from = learn_from & np.asarray(pd.notna(arg)).reshape(len(arg), -1).all(1)
+            kept = [a[learn_from] if cut else a for a, cut in zip(args, by_row, strict=True)]
+            self._learned = self._class.resolve(self.name, term)()
             self._learned.memorize_chunk(*kept, **kwargs)
             self._learned.memorize_finish()
+            if not hasattr(self._learned, "__slots__"):
+                self._attributes = Binding.capture(vars(self._learned))
         if self._learned is None:
-            raise unsaved(self.name, term)
+            learned = self._class.resolve(self.name, term)()
+            try:
+                vars(learned).update(self._attributes.resolve(self.name, term))
+            except (NotAvailableError, TypeError):
+                raise NotAvailableError(
+                    f"The term {term!r} needs what {self.name!r} learned, which could not be saved "
+                    "with the model. Keep it in ordinary attributes, as numbers, text, arrays, "
+                    "lists or dicts, or compute the term as a column; then fit and save again."
+                ) from None
+            self._learned = learned
         return self._learned.transform(*args, **kwargs)
