@@ -231,6 +231,87 @@ def test_rows_that_do_not_match_are_refused():
         WOCR(split(FRAME.iloc[::-1])["y"], split(FRAME[["a", "b"]]))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_any_order_and_partitioning_give_the_fit_in_memory(seed):
+    rng = np.random.default_rng(seed)
+    whole = FRAME.reset_index(drop=True) if seed % 2 else FRAME
+    whole = whole.assign(**{c: whole[c].mask(rng.random(N) < 0.03) for c in ("a", "y", "w")})
+    frame = whole.sample(frac=1, random_state=rng)
+
+    def cut():
+        return split(frame, (0, *np.sort(rng.choice([0, 1, 2, 90, 170, N], 3)), N))
+
+    def given(name):
+        values = frame[name].to_numpy()
+        forms = [data[name], whole[name], values, cut()[name], da.from_array(values, 77)]
+        return forms[rng.integers(5)]
+
+    def fit(y, exog, w, firm):
+        model = WOCR(y, exog, weights=w, missing="drop")
+        return model.fit(cov_type="cluster", cov_kwds={"groups": firm})
+
+    data = cut()
+    found = fit(given("y"), data[["a", "c"]], given("w"), given("firm"))
+    expected = fit(whole["y"], whole[["a", "c"]], whole["w"], whole["firm"])
+    assert_same(found, expected)
+    rows = data.assign(fit=found.fittedvalues, resid=found.resid).compute()
+    assert_allclose(rows["fit"], expected.fittedvalues.reindex(frame.index), rtol=1e-8)
+    assert_allclose(rows["resid"], expected.resid.reindex(frame.index), atol=1e-8)
+
+
+@pytest.mark.parametrize("step", ["sort_values", "set_index", "shuffle"])
+def test_rows_that_dask_has_reordered(step):
+    frame = FRAME[["y", "a", "b", "c", "w", "firm"]].reset_index(drop=True)
+    data = getattr(dd.from_pandas(frame, npartitions=3), step)("c")
+
+    def fit(model, groups):
+        return model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+    expected = fit(WOCR.from_formula("y ~ a + b", frame, weights="w"), "firm")
+    assert_same(fit(WOCR.from_formula("y ~ a + b", data, weights="w"), "firm"), expected)
+    assert_same(fit(WOCR(data["y"], data[["a", "b"]], weights=data["w"]), data["firm"]), expected)
+    rows = data.assign(fit=expected.predict(data)).compute()
+    assert_allclose(rows["fit"], expected.predict(rows))
+    if step == "set_index":
+        with pytest.raises(DataError, match="different indexes"):
+            WOCR(frame["y"], data[["a", "b"]])
+        with pytest.raises(DataError, match="sorted or shuffled"):
+            WOCR.from_formula("y ~ a", data, weights=frame["w"])
+    else:
+        found = fit(WOCR(frame["y"], data[["a", "b"]], weights=frame["w"]), frame["firm"])
+        assert_same(found, expected)
+        assert_allclose(found.resid.compute().sort_index(), expected.resid, atol=1e-8)
+
+
+def test_a_series_beside_a_dask_array_follows_the_labels_of_the_response():
+    found = WOCR(FRAME["y"], da.from_array(X, 100), weights=FRAME["w"][::-1]).fit()
+    assert_same(found, WOCR(FRAME["y"], X, weights=FRAME["w"]).fit())
+
+
+@pytest.mark.parametrize("response", ["named", "lazy", "in memory"])
+def test_lazy_rows_are_aligned_with_files_that_have_no_index(response, request, tmp_path):
+    if response == "in memory":
+        request.getfixturevalue("client")
+    dd.from_pandas(FRAME, npartitions=4).to_parquet(tmp_path, write_index=False)
+    data, expected = dd.read_parquet(tmp_path), WOCR.from_formula("y ~ a + c", FRAME).fit()
+    if response == "named":
+        found = WOCR.from_formula("y ~ a + c", data).fit()
+    else:
+        found = WOCR(data["y"] if response == "lazy" else pd.Series(Y), data[["a", "c"]]).fit()
+    rows = data.assign(fit=found.fittedvalues, resid=found.resid)
+    for table in (rows.compute(), rows[["fit", "resid"]].compute()):
+        assert_allclose(table["fit"], expected.fittedvalues, rtol=1e-8)
+        assert_allclose(table["resid"], expected.resid, atol=1e-8)
+    assert_allclose((data["y"] - found.predict(data)).compute(), expected.resid, atol=1e-8)
+    assert_allclose((data["y"] - found.resid).compute(), expected.fittedvalues, rtol=1e-8)
+
+
+def test_losing_most_rows_is_a_warning():
+    frame = FRAME.assign(g=FRAME["g"].mask(FRAME.index < 1150))
+    with pytest.warns(DataWarning, match="90 of the 240 .*'g'.*keep_default_na=False"):
+        WOCR.from_formula("y ~ a + g", split(frame))
+
+
 def test_columns_of_ones():
     step = np.arange(N) < 150  # all ones in the first chunk only
     for matrix in (np.column_stack([step, np.ones(N), X]), np.column_stack([step, X])):

@@ -49,7 +49,8 @@ class GLMWOCR(Model):
     offset : array_like of shape (n,) or column name, optional
         Added to the linear predictor. A named column is left out of the predictors.
     exposure : array_like of shape (n,) or column name, optional
-        Its log is added to the linear predictor. It needs the log link.
+        Its log is added to the linear predictor. It needs the log link. Durations count in
+        days.
     weights : array_like of shape (n,) or column name, optional
         statsmodels' ``var_weights``.
     missing, standardize, fit_intercept, unpenalized, penalty_factor
@@ -87,7 +88,7 @@ class GLMWOCR(Model):
             missing=missing,
             fit_intercept=fit_intercept,
             binary_response=families.is_binomial(self.family),
-            reserved=[name for name in (offset, exposure) if isinstance(name, str)],
+            offsets={"offset": offset, "exposure": exposure},
         )
         self._adopt(source, offset, exposure)
 
@@ -125,7 +126,7 @@ class GLMWOCR(Model):
             missing=missing,
             fit_intercept=fit_intercept,
             binary_response=families.is_binomial(model.family),
-            reserved=[name for name in (offset, exposure) if isinstance(name, str)],
+            offsets={"offset": offset, "exposure": exposure},
         )
         model._adopt(source, offset, exposure)
         return model

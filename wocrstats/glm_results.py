@@ -19,6 +19,7 @@ from .facets.glm_summary import summarize_glm
 from .facets.saving import Saving
 from .fitting import state
 from .fitting.glm_record import GLMRecord
+from .fitting.offsets import new_rows_aligner
 from .fitting.options import choice, level
 from .fitting.source import labelled
 from .inference.estimates import Estimates, Shrunk
@@ -182,8 +183,8 @@ class GLMWOCRResults(Coefficients, Saving):
             X, index = source.block("fitted values").X, source.index
         else:
             X, index = source.encoder.transform(exog)
-        own = exog is None and all(values is None for values in given.values())
-        return X, offsets.total if own else offsets.for_new_rows(given, exog, len(X)), index
+        align = source.align if exog is None else new_rows_aligner(exog, index, len(X))
+        return X, offsets.at(given, align, len(X), training=exog is None), index
 
     def predict(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
@@ -194,8 +195,9 @@ class GLMWOCRResults(Coefficients, Saving):
         ----------
         exog : DataFrame, dict, Series or array of shape (k, p), optional
             New rows. By default the training rows.
-        offset, exposure : float or array of shape (k,), optional
-            Needed if the model had them, unless they were given by a column's name.
+        offset, exposure : float, array_like of shape (k,) or column name, optional
+            A Series is matched by label. New rows need them if the model had them, unless they
+            were given by a column's name. The training rows have their own.
         which : {"mean", "linear"}
 
         Returns
@@ -253,7 +255,7 @@ class GLMWOCRResults(Coefficients, Saving):
 
     def remove_data(self) -> None:
         self.model = self.model._with_source(self.model._source.without_rows())
-        self.model._offsets = replace(self.model._offsets, total=None)
+        self.model._offsets = self.model._offsets.without_rows()
         self._record = replace(self._record, basis=self._basis.without_rows())
 
     remove_data.__doc__ = Saving.remove_data.__doc__

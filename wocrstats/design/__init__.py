@@ -6,12 +6,13 @@ from .encoder import Encoder
 from .formula import from_formula
 from .namespace import caller_namespace
 from .plain import index_from_state, index_to_state
-from .rows import Design
+from .rows import Design, Rows
 from .tables import is_dask
 
 __all__ = [
     "Design",
     "Encoder",
+    "Rows",
     "caller_namespace",
     "from_arrays",
     "from_formula",

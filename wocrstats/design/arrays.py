@@ -1,6 +1,6 @@
 """A design from a response and a matrix or table of predictors."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -35,7 +35,7 @@ def from_arrays(
     missing: str = "raise",
     fit_intercept: bool = True,
     binary_response: bool = False,
-    reserved: Sequence[str] = (),
+    offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Check a response and its predictors. A table's text columns become dummies."""
     y, name, index = read_endog(endog)
@@ -50,9 +50,10 @@ def from_arrays(
         if index is not None and not isinstance(exog, pd.DataFrame):
             frame.index = index if isinstance(frame.index, pd.RangeIndex) else frame.index
         if index is not None and not index.equals(frame.index):
-            y = take_rows(y, _match_indexes(index, frame.index))
+            y = take_rows(y, match_indexes(index, frame.index))
         rows = Rows(n, frame.index, frame)
         used = list(range(frame.shape[1]))
+        reserved = [name for name in (offsets or {}).values() if isinstance(name, str)]
         for label in {*reserved, *([weights] if is_name(weights) else [])}:
             if label in frame.columns:
                 used.remove(frame.columns.get_loc(label))
@@ -61,14 +62,14 @@ def from_arrays(
         _check_lengths(n, X.shape)
         rows = Rows(n, index)
         if X.dtype.kind in "biuf":
-            sieve = Sieve(rows, weights, missing)
+            sieve = Sieve(rows, weights, missing, offsets)
             return _from_matrix(y, X, response, sieve, bool(fit_intercept), binary_response)
         frame = pd.DataFrame(X, index=index, columns=default_names(X.shape[1])).infer_objects()
         used = list(range(frame.shape[1]))
     # Booleans count as numbers here: they are most often dummies that the caller has made.
     plan = Plan(list(zip(used)), bool(fit_intercept), response, binary_response)
     plan.number_kinds = "biuf"
-    design = learn(frame, plan, Sieve(rows, weights, missing), y)
+    design = learn(frame, plan, Sieve(rows, weights, missing, offsets), y)
     design.encoder.inputs.named = rows.frame is not None
     return design
 
@@ -163,7 +164,7 @@ def _check_lengths(n: int, shape: tuple[int, ...]) -> None:
         raise DataError(f"endog has {n} rows, but exog has {shape[0]}. {remedy}")
 
 
-def _match_indexes(endog: pd.Index, exog: pd.Index) -> np.ndarray:
+def match_indexes(endog: pd.Index, exog: pd.Index) -> np.ndarray:
     """Return where each row of exog is in endog."""
     if endog.is_unique and exog.is_unique and endog.nlevels == exog.nlevels:
         found = endog.get_indexer(exog)

@@ -23,15 +23,16 @@ def from_formula(
     missing: str = "drop",
     fit_intercept: bool = True,
     binary_response: bool = False,
-    reserved: Sequence[str] = (),
+    offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Evaluate a formula on a table. Names that are not columns are sought in `namespace`.
 
-    The dot leaves out the `reserved` columns, which have another use.
+    A row needs a value of each of the `offsets`. The dot leaves out columns that they name.
     """
     frame = as_frame(data, "data")
     check_unique(frame.columns)
     scope = Scope(frame.columns.tolist(), len(frame), namespace)
+    reserved = [name for name in (subset, *(offsets or {}).values()) if isinstance(name, str)]
     plan = read_plan(formula, scope, weights, fit_intercept, binary_response, reserved)
     rows = Rows(len(frame), frame.index, frame)
     if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
@@ -41,7 +42,7 @@ def from_formula(
     if subset is not None:
         rows = rows.subset(subset)
         frame = frame.iloc[rows.kept]
-    return learn(frame, plan, Sieve(rows, weights, missing))
+    return learn(frame, plan, Sieve(rows, weights, missing, offsets))
 
 
 def read_plan(

@@ -12,7 +12,7 @@ from ..exceptions import DataError
 from .encoder import Encoder
 from .layout import Layout
 from .partition_reader import GROUPS, Chunk, Reader
-from .partitions import Partitions, Piece, blank, is_array
+from .partitions import Partitions, Piece, is_array
 
 
 class Reduction(NamedTuple):
@@ -36,7 +36,7 @@ class _Encoding:
     def _read(self, piece: Piece) -> tuple[Iterator[Chunk], pd.Index]:
         sifted = self.reader.sift(piece)
         index = piece.frame.index[sifted.sieve.keep]
-        if len(index) != self.kept[piece.number]:
+        if piece.number is not None and len(index) != self.kept[piece.number]:
             raise DataError(
                 f"The Dask data have changed since the model was built: {len(index)} rows are "
                 f"usable where {self.kept[piece.number]} were. Build the model again."
@@ -69,6 +69,12 @@ class PartitionedDesign:
         return "weights" in self.partitions.extras
 
     @property
+    def whole_frame(self) -> Any:
+        """The Dask frame, if every one of its rows is in use."""
+        table = self.partitions.table
+        return table if not is_array(table) and self.kept == self.partitions.lengths else None
+
+    @property
     def _encoding(self) -> _Encoding:
         return _Encoding(self.reader, self.encoder.layout, self.kept)
 
@@ -81,15 +87,10 @@ class PartitionedDesign:
 
     def per_row(self, function: Callable[[Chunk], np.ndarray]) -> Any:
         """Return a number for each row in use, lazily: a Series for a frame, else an array."""
-        table = self.partitions.table
-        parts = self.partitions.map(partial(self._encoding.per_row, function, not is_array(table)))
-        if is_array(table):
-            import dask.array as da
+        if not is_array(self.partitions.table):
+            return self.partitions.series(partial(self._encoding.per_row, function, True))
+        import dask.array as da
 
-            sized = zip(parts, self.kept, strict=True)
-            return da.concatenate([da.from_delayed(part, (n,), float) for part, n in sized])
-        import dask.dataframe as dd
-
-        meta = pd.Series(index=blank(table).index, dtype=float)
-        divisions = table.divisions if table.known_divisions else None
-        return dd.from_delayed(parts, meta, divisions, verify_meta=False)
+        parts = self.partitions.map(partial(self._encoding.per_row, function, False))
+        sized = zip(parts, self.kept, strict=True)
+        return da.concatenate([da.from_delayed(part, (n,), float) for part, n in sized])

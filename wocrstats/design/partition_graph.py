@@ -1,4 +1,4 @@
-"""Work for Dask's scheduler: parcels that reach the workers whole, and an ordered reduction."""
+"""Work for Dask's scheduler: parcels that reach workers whole, a map and an ordered reduction."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import cloudpickle
 import dask
+import pandas as pd
 
 from ..exceptions import NotAvailableError, WOCRError
 
@@ -43,6 +44,21 @@ def check_portable(value: Any, term: str) -> None:
             "Define the function in a module that they can import, or compute the term as a "
             "column of the data."
         ) from error
+
+
+def map_rows(function: Callable[..., pd.Series], frame: Any, *others: Any) -> Any:
+    """Return a Series of floats that Dask keeps aligned with the frame and with its relatives."""
+    # Dask fuses Parquet files by the share of their columns that is read. Two selections make it
+    # share one read with any other use of the frame, where one would be cut in its own way.
+    halves = [frame[list(part)] for part in (frame.columns[:1], frame.columns[1:]) if len(part)]
+    meta = pd.Series(index=frame._meta.index, dtype=float)
+    parcel = Parcel((function, len(halves)))
+    return halves[0].map_partitions(_on_rows, *halves[1:], *others, parcel=parcel, meta=meta)
+
+
+def _on_rows(*parts: Any, parcel: Parcel) -> pd.Series:
+    function, n = parcel.content
+    return function(pd.concat(parts[:n], axis=1), *parts[n:])
 
 
 def reduce_in_order(summaries: Sequence[Any], merge: Callable[[Any, Any], Any]) -> Any:

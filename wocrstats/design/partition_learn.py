@@ -98,6 +98,7 @@ def from_dask_arrays(
 def _learn(given: Partitions, plan: Plan, weights: Any, missing: str, how: Reduction) -> Learned:
     Sieve(Rows(0), None, missing)  # checks `missing` before any pass
     given = given if weights is None else given.with_extra("weights", weights)
+    given = given.joined() if given.reordered else given
     # Only a whole pass can prove a column to be all ones. The survey goes ahead on a guess, and
     # is repeated if that was wrong.
     watched, guess = _guess_ones(given, plan)
@@ -188,7 +189,8 @@ class _Attempt:
         )
         encoder.inputs.named = self.named
         _check_width(len(encoder.names))
-        notes, n_missing = survey.losses.before(notes), survey.losses.n_missing
+        table = blank(self.partitions.table) if self.named else None
+        notes, n_missing = survey.losses.before(notes, table), survey.losses.n_missing
         return PartitionedDesign(
             self.partitions, self.reader, encoder, survey.kept, n_missing, notes
         )

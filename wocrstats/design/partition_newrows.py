@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from ..exceptions import DataError
 from .encoder import Encoder
 from .expressions import Expression
-from .partition_graph import Parcel, check_portable
+from .partition_graph import Parcel, check_portable, map_rows
 from .partition_probe import probe
 from .partitions import blank, checked, is_array
 
@@ -35,8 +36,9 @@ def map_new_rows(encoder: Encoder, new: Any, function: Callable[[np.ndarray], np
     if is_array(new):
         return new.map_blocks(_apply, parcel, drop_axis=1, meta=np.zeros(0))
     wanted = set(labels)
-    if wanted <= set(new.columns) and new.columns.is_unique:
+    if wanted and wanted <= set(new.columns) and new.columns.is_unique:
         new = new[[label for label in new.columns if label in wanted]]
+        return map_rows(partial(_apply, parcel=parcel), new)
     return new.map_partitions(_apply, parcel, meta=pd.Series(index=blank(new).index, dtype=float))
 
 

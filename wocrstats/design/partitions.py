@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask
@@ -9,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, NotAvailableError, WOCRError
-from .partition_graph import Parcel, reduce_in_order
-from .rows import Rows, is_name
+from .arrays import match_indexes
+from .partition_graph import Parcel, map_rows, reduce_in_order
+from .rows import Rows, is_default, is_name
 from .tables import as_array, is_dask
+
+_SORTS = {"SetIndex", "SortValues"}
+_SHUFFLES = {*_SORTS, "Shuffle", "Merge", "JoinRecursive"}
 
 
 class Piece(NamedTuple):
@@ -19,7 +24,7 @@ class Piece(NamedTuple):
 
     frame: pd.DataFrame
     extras: dict[str, Any]  # an array or a pandas object for each of the per-row values
-    number: int
+    number: int | None  # None where Dask may have fused partitions
 
 
 class _Misaligned(DataError):
@@ -64,6 +69,20 @@ def _parts(collection: Any) -> list[Any]:
     return collection.simplify().to_delayed(optimize_graph=False)
 
 
+def _has_step(collection: Any, steps: set[str]) -> bool:
+    return not is_array(collection) and any(
+        type(e).__name__ in steps for e in collection.expr.walk()
+    )
+
+
+def _is_pandas(values: Any) -> bool:
+    return isinstance(values, pd.Series | pd.DataFrame)
+
+
+def _index_of(part: Any) -> pd.Index:
+    return part.index
+
+
 def _known_lengths(values: Any) -> tuple[int, ...] | None:
     if not is_dask(values):
         return (len(values),)
@@ -73,7 +92,7 @@ def _known_lengths(values: Any) -> tuple[int, ...] | None:
 
 @dataclass
 class Partitions:
-    """The rows of `table`, a Dask frame or matrix, with `extras` matched to them by position."""
+    """The rows of `table`, a Dask frame or matrix, with `extras` matched to them."""
 
     table: Any
     labels: list[Hashable]  # the frame's columns that are read, or names for all the matrix's
@@ -87,13 +106,41 @@ class Partitions:
         elif is_name(values):
             frame = None if is_array(self.table) else blank(self.table)
             Rows(0, None, frame).match(values, what)  # refuses a name that is not a column's
-        elif not isinstance(values, pd.Series | pd.DataFrame):
-            values = np.atleast_1d(as_array(values, what)).copy()
-        elif values.index.equals(pd.RangeIndex(len(values))):  # it says nothing about rows
-            values = values.to_numpy(copy=True)
-        else:
+        elif _is_pandas(values):
             values = values.copy()
+        else:
+            values = np.atleast_1d(as_array(values, what)).copy()
         return replace(self, extras={**self.extras, what: values}, cuts=dict(self.cuts))
+
+    @property
+    def reordered(self) -> bool:
+        """Whether the rows went through a shuffle, whose order can differ from pass to pass."""
+        return _has_step(self.table, _SHUFFLES)
+
+    def joined(self) -> "Partitions":
+        """Make a column of each Dask Series that comes from the same frame as the table."""
+        if is_array(self.table):
+            return self
+        from dask.dataframe.dask_expr._expr import are_co_aligned
+
+        table, extras = self.table, dict(self.extras)
+        for what, values in self._given().items():
+            is_series = is_dask(values) and not is_array(values) and values.ndim == 1
+            if is_series and are_co_aligned(table.expr, values.expr):
+                extras[what] = f"<{what}>"
+                table = table.assign(**{extras[what]: values})
+        return replace(self, table=table, extras=extras, cuts=dict(self.cuts))
+
+    def series(self, function: Callable[[Piece], pd.Series]) -> Any:
+        """Return the function's values as a Dask Series that is aligned with the frame."""
+        own = self.joined()
+        given = {w: v.compute() if is_dask(v) else v for w, v in own._given().items()}
+        table = own._in_use()
+        job = own._job(function)
+        if not given:
+            return map_rows(partial(_visit_rows, job, []), table)
+        counter = table[table.columns[0]].map_partitions(_ones, meta=(None, "int64")).cumsum()
+        return map_rows(partial(_visit_rows, job, list(given.values())), table, counter)
 
     def reduce(self, summarize: Callable[[Piece], Any], merge: Callable[[Any, Any], Any]) -> Any:
         """Summarise each partition and merge the summaries in row order, in one pass."""
@@ -112,13 +159,20 @@ class Partitions:
         # Counting rows costs a pass, so partitions that may well match are paired on trust.
         if not all(what in self.cuts or self._may_match(given[what]) for what in given):
             self._count()
-        named = {what: name for what, name in self.extras.items() if what not in given}
         columns = [self._cut(what) if what in self.cuts else _parts(given[what]) for what in given]
-        starts = None if self.lengths is None else np.cumsum([0, *self.lengths])
-        job = Parcel(_Job(function, self.labels, list(given), named, starts, errors_as_values))
-        node, visit = job.node(), dask.delayed(_visit, pure=False)
-        rows = zip(_parts(self._in_use()), *columns, strict=True)
+        node = Parcel(self._job(function, errors_as_values)).node()
+        visit = dask.delayed(_visit, pure=False)
+        rows = zip(self._own_parts(), *columns, strict=True)
         return [visit(node, number, *parts) for number, parts in enumerate(rows)]
+
+    def _job(self, function: Callable[[Piece], Any], errors_as_values: bool = False) -> "_Job":
+        named = {what: name for what, name in self.extras.items() if is_name(name)}
+        starts = None if self.lengths is None else np.cumsum([0, *self.lengths])
+        return _Job(function, self.labels, list(self._given()), named, starts, errors_as_values)
+
+    def _own_parts(self) -> list[Any]:
+        # Where a sort cuts the rows can depend on which columns are selected after it.
+        return _parts(self.table if _has_step(self.table, _SORTS) else self._in_use())
 
     def _in_use(self) -> Any:
         if is_array(self.table):
@@ -136,21 +190,55 @@ class Partitions:
         return lengths is None or self.lengths is None or lengths == self.lengths
 
     def _count(self) -> None:
-        """Find the length of every partition, in one pass if any is unknown."""
+        """Find every partition's length and put pandas extras in order, in at most one pass."""
 
-        def lengths(values: Any, known: tuple[int, ...] | None) -> Any:
-            known = known or _known_lengths(values)
-            return known or tuple(dask.delayed(len)(part) for part in _parts(values))
+        def lengths(values: Any, known: tuple[int, ...] | None, parts: Callable[[], list]) -> Any:
+            return known or _known_lengths(values) or tuple(map(dask.delayed(len), parts()))
 
-        pending = {what: lengths(v, self.cuts.get(what)) for what, v in self._given().items()}
-        own, cuts = dask.compute(lengths(self._in_use(), self.lengths), pending)
+        given = self._given()
+        loose = [what for what in given if what not in self.cuts and _is_pandas(given[what])]
+        # As in memory, the response lends its labels to a matrix.
+        labelled = given.get("endog") if is_array(self.table) else self.table
+        indexes = [labelled.index] if _is_pandas(labelled) else []
+        if loose and is_dask(labelled) and not is_array(labelled):
+            parts = self._own_parts() if labelled is self.table else _parts(labelled)
+            indexes = list(map(dask.delayed(_index_of), parts))
+        pending = {w: lengths(v, self.cuts.get(w), partial(_parts, v)) for w, v in given.items()}
+        own = lengths(self.table, self.lengths, self._own_parts)
+        own, cuts, indexes = dask.compute(own, pending, indexes)
+        for what in loose if indexes else ():
+            given[what] = self._in_order(given[what], what, indexes)
+            cuts[what] = (len(given[what]),)
         for what, found in cuts.items():
             if sum(found) != sum(own):
                 raise DataError(
                     f"{what} has {sum(found)} rows, but the predictors have {sum(own)}. Give one "
                     "value for each row."
                 )
-        self.lengths, self.cuts = own, cuts
+        self.lengths, self.cuts, self.extras = own, cuts, self.extras | given
+
+    def _in_order(self, values: Any, what: str, indexes: list[pd.Index]) -> Any:
+        """Return a pandas object's values for the rows that have these labels."""
+        filled = [index for index in indexes if len(index)] or indexes
+        index = filled[0].append(filled[1:])
+        if values.index.equals(index):
+            if index.is_unique or not _has_step(self.table, _SORTS):  # ties have no fixed order
+                return values
+            found = None
+        elif len(filled) > 1 and all(map(is_default, filled)) and is_default(values.index):
+            found = None  # labels that start again in each partition, as in files, name no row
+        elif what == "endog" and len(values) != len(index):
+            return values  # its length is reported
+        elif what == "endog":
+            found = match_indexes(values.index, index)
+        else:
+            found = Rows(len(index), index).locate(values.index, what)
+        if found is None and self.reordered:
+            raise DataError(
+                f"The Dask rows were sorted or shuffled, and the index of {what} does not tell "
+                f"where its rows went. Make {what} a column of the frame before that step."
+            )
+        return values.to_numpy() if found is None else values.iloc[found].set_axis(index)
 
     def _cut(self, what: str) -> list[Any]:
         """Return an extra's delayed values for each of the table's partitions."""
@@ -191,7 +279,7 @@ class _Job:
     starts: np.ndarray | None
     errors_as_values: bool
 
-    def piece(self, number: int, table: Any, others: Sequence[Any]) -> Piece:
+    def piece(self, number: int | None, table: Any, others: Sequence[Any]) -> Piece:
         extras = dict(zip(self.given, others, strict=True))
         for what, values in extras.items():
             both_indexed = isinstance(table, pd.DataFrame) and hasattr(values, "iloc")
@@ -201,17 +289,32 @@ class _Job:
                     "one value for each row, and keep the data unchanged while they are in use."
                 )
             if both_indexed and len(table) and not values.index.equals(table.index):
-                raise _Misaligned(
-                    f"{what} and the predictors have different indexes, and Dask rows are not "
-                    f"matched by label. Make {what} a column of the same frame, and give its name "
-                    "to from_formula, weights= or groups."
-                )
+                try:
+                    extras[what] = values.iloc[match_indexes(values.index, table.index)]
+                except DataError:
+                    raise _Misaligned(
+                        f"{what} and the predictors have different indexes, and a Dask Series is "
+                        f"not matched across partitions. Make {what} a column of the same frame, "
+                        "or .compute() it."
+                    ) from None
         if not isinstance(table, pd.DataFrame):
-            start = 0 if self.starts is None else int(self.starts[number])
+            start = 0 if self.starts is None or number is None else int(self.starts[number])
             index = pd.RangeIndex(start, start + len(table))
             table = pd.DataFrame(as_array(table, "exog"), index, self.labels, copy=False)
+            extras = {w: v.set_axis(index) if _is_pandas(v) else v for w, v in extras.items()}
         extras |= {what: table[name] for what, name in self.named.items()}
         return Piece(table, extras, number)
+
+
+def _ones(part: pd.Series) -> pd.Series:
+    return pd.Series(1, part.index, dtype="int64")
+
+
+def _visit_rows(job: _Job, given: list[Any], table: pd.DataFrame, counter: Any = ()) -> Any:
+    """Visit consecutive rows, whose `counter` runs from 1 over the whole frame."""
+    stop = int(counter.iloc[-1]) if len(counter) else 0
+    others = [_slice(values, stop - len(table), stop) for values in given]
+    return job.function(job.piece(None, table, others))
 
 
 def _visit(parcel: Parcel, number: int, table: Any, *others: Any) -> Any:

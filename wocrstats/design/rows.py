@@ -1,7 +1,7 @@
 """Which rows a fit keeps, and how other per-row values are matched to them."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import pandas as pd
 from ..exceptions import DataError, OptionError, _suggest
 from .columns import read_numbers
 from .encoder import Encoder
-from .messages import count, listing, show
+from .messages import count, listing, show, warn
 from .screening import explain_absent
-from .tables import as_array, locate_nonfinite
+from .tables import as_array, locate_nonfinite, snapshot
 
 MIN_ROWS = 3
 _LARGE_SHARE = 0.1
+_SAME_INDEX = "Give it the same index, or pass .to_numpy() to match by position."
 
 
 @dataclass
@@ -26,13 +27,15 @@ class Rows:
     index: pd.Index | None = None
     frame: pd.DataFrame | None = None
     kept: np.ndarray | None = None
+    mask: np.ndarray | None = None  # which rows the last step kept, of those that it had
+    excerpt: bool = False  # they may be only some of the rows that a Series describes
 
     def __len__(self) -> int:
         return self.n if self.kept is None else len(self.kept)
 
     def keep(self, mask: np.ndarray) -> "Rows":
         kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
-        return Rows(self.n, self.index, self.frame, kept)
+        return replace(self, kept=kept, mask=mask)
 
     def labels(self) -> pd.Index | None:
         return self.index if self.index is None or self.kept is None else self.index[self.kept]
@@ -42,7 +45,10 @@ class Rows:
         return position if self.index is None else self.index[position]
 
     def subset(self, subset: Any) -> "Rows":
-        """Keep the rows that a boolean mask or a list of index labels selects."""
+        """Keep the rows that a boolean mask, its column's name or a list of labels selects."""
+        if isinstance(subset, str) and self.frame is not None and subset in self.frame.columns:
+            column = self.frame[subset]
+            subset = column if pd.api.types.infer_dtype(column) == "boolean" else subset
         positions = pd.Series(np.arange(self.n), index=self.index)
         if isinstance(subset, set | frozenset):
             subset = positions.index.isin(subset)
@@ -73,17 +79,24 @@ class Rows:
         if is_name(values):
             values = self._column(values, what)
         array = as_array(values, what)
-        if array.ndim == 0 or len(array) not in (self.n, len(self)):
-            expected = f"{self.n} rows" + (f" ({len(self)} in use)" if len(self) != self.n else "")
-            raise DataError(
-                f"{what} has {count(len(np.atleast_1d(array)), 'value')}, but the data have "
-                f"{expected}. Give one value for each row."
-            )
         if isinstance(values, pd.Series | pd.DataFrame):
-            found = self._by_label(values.index, what)
+            found = self.locate(values.index, what)
             if found is not None:
                 return array[found]
-        return array[self.kept] if len(array) == self.n and self.kept is not None else array.copy()
+        if array.ndim and len(array) == self.n and self.kept is not None:
+            return array[self.kept]
+        if array.ndim and len(array) == len(self):
+            return array.copy()
+        if array.ndim and self.mask is not None and len(array) == len(self.mask):
+            return array[self.mask]
+        raise self._wrong_length(len(np.atleast_1d(array)), what)
+
+    def _wrong_length(self, length: int, what: str) -> DataError:
+        expected = f"{self.n} rows" + (f" ({len(self)} in use)" if len(self) != self.n else "")
+        return DataError(
+            f"{what} has {count(length, 'value')}, but the data have {expected}. Give one value "
+            "for each row."
+        )
 
     def _column(self, name: Hashable, what: str) -> pd.Series:
         if self.frame is None:
@@ -98,22 +111,67 @@ class Rows:
             )
         return self.frame[name]
 
-    def _by_label(self, given: pd.Index, what: str) -> np.ndarray | None:
-        """Return where the rows in use are in `given`, or None if only position can tell."""
-        if self.index is None or given.equals(self.index) or not self.index.is_unique:
+    def locate(self, given: pd.Index, what: str) -> np.ndarray | None:
+        """Return where the rows in use are in `given`, or None if position is to decide."""
+        index, wanted = self.index, self.labels()
+        if index is None or wanted is None or given.equals(index):
             return None
-        wanted = self.index if self.kept is None else self.index[self.kept]
+        if given.equals(wanted):
+            return np.arange(len(given))
         if not given.is_unique:
-            return None
-        found = given.get_indexer(wanted) if given.nlevels == wanted.nlevels else np.array([-1])
+            raise DataError(
+                f"The index of {what} repeats labels and is not the data's, so their rows cannot "
+                f"be matched. {_SAME_INDEX}"
+            )
+        if is_default(given) and len(given) in (self.n, len(self)):
+            covered = index if len(given) == self.n else wanted
+            if (_positions(given, covered) < 0).any():  # then its numbers are not labels
+                return None
+            if not covered.is_unique:
+                # Numbers without a gap come from concat or a panel; others may be a resample.
+                if covered.nunique() == covered.max() - covered.min() + 1:
+                    return None
+                raise DataError(
+                    f"The data's index repeats labels, and {what} could be matched to it either "
+                    "by label or by position. Pass .loc[data.index] or .to_numpy()."
+                )
+        renumbered = is_default(index) or (is_default(given) and not index.is_unique)
+        if len(given) > self.n and renumbered and not self.excerpt:
+            raise self._wrong_length(len(given), what)
+        found = _positions(given, wanted)
         if (found >= 0).all():
             return found
-        if given.equals(pd.RangeIndex(len(given))):  # a default index says nothing about rows
-            return None
+        if is_default(given):
+            raise self._wrong_length(len(given), what)
         raise DataError(
-            f"The index of {what} lacks the data's row {show(wanted[found.argmin()])}. Give it the "
-            "same index, or pass .to_numpy() to match by position."
+            f"The index of {what} lacks the data's row {show(wanted[found.argmin()])}. "
+            + _SAME_INDEX
         )
+
+    def align(self, values: Any, what: str) -> np.ndarray:
+        """Do what `match` does, and refuse missing values."""
+        matched = self.match(values, what)
+        absent = _absent(matched)
+        if absent.any():
+            raise DataError(
+                f"{what} is missing in {count(int(absent.sum()), 'row')} of the fit, first in row "
+                f"{show(self.label(int(absent.argmax())))}. Fill it in or remove those rows."
+            )
+        return matched
+
+
+def _positions(given: pd.Index, wanted: pd.Index) -> np.ndarray:
+    same_depth = given.nlevels == wanted.nlevels
+    return given.get_indexer(wanted) if same_depth else np.full(len(wanted), -1)
+
+
+def _absent(values: np.ndarray) -> np.ndarray:
+    absent = np.asarray(pd.isna(values))
+    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
+
+
+def is_default(index: pd.Index) -> bool:
+    return index.equals(pd.RangeIndex(len(index)))
 
 
 def is_name(value: Any) -> bool:
@@ -141,14 +199,7 @@ class Design:
 
     def align(self, values: Any, what: str) -> np.ndarray:
         """Return a column name's, Series' or array's values for the kept rows, in their order."""
-        matched = self.rows.match(values, what)
-        absent = np.asarray(pd.isna(matched)).reshape(len(matched), -1).any(axis=1)
-        if absent.any():
-            raise DataError(
-                f"{what} is missing in {count(int(absent.sum()), 'row')} of the fit, first in row "
-                f"{show(self.rows.label(int(absent.argmax())))}. Fill it in or remove those rows."
-            )
-        return matched
+        return self.rows.align(values, what)
 
 
 @dataclass
@@ -187,14 +238,32 @@ class Losses:
             f"{'; '.join(causes)}. Add rows, or leave fewer out."
         )
 
-    def before(self, notes: list[str]) -> list[str]:
-        """Return the notes on the lost rows and then `notes`, all in ASCII."""
+    def before(self, notes: list[str], frame: pd.DataFrame | None = None) -> list[str]:
+        """Return the notes on the lost rows and then `notes`, in ASCII. Warn if most are lost."""
+        if 2 * self.n_missing > self.n_selected - self.n_weightless:
+            self._warn(frame, notes)
         if self.n_weightless:
             notes = [f"Left out {count(self.n_weightless, 'row')} of weight 0.", *notes]
         if self.n_missing > _LARGE_SHARE * self.n_selected:
             share = f"{self.n_missing / self.n_selected:.0%}"
             notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
         return [note.encode("ascii", "backslashreplace").decode() for note in notes]
+
+    def _warn(self, frame: pd.DataFrame | None, notes: list[str]) -> None:
+        dtypes = {} if frame is None else frame.dtypes.to_dict()
+        worst = sorted(self.counts, key=lambda name: -self.counts[name])
+        if worst[0] not in dtypes and any(show(worst[0]) in note for note in notes):
+            return  # an undefined term has a warning of its own
+        message = (
+            f"Missing values leave only {self.n_kept} of the {self.n_selected} rows. They are in "
+            f"{self._culprits()}. Fill them in, or leave those columns out."
+        )
+        if text := [name for name in worst if name in dtypes and dtypes[name].kind in "OU"]:
+            message += (
+                f" If 'None' or 'NA' is a level of the text in {listing(text, 3)}, read the file "
+                "with keep_default_na=False."
+            )
+        warn(message)
 
     def _culprits(self) -> str:
         worst = sorted(self.counts.items(), key=lambda item: -item[1])
@@ -204,7 +273,9 @@ class Losses:
 class Sieve:
     """Collects the reasons to leave rows out, then reports on them."""
 
-    def __init__(self, rows: Rows, weights: Any, missing: str) -> None:
+    def __init__(
+        self, rows: Rows, weights: Any, missing: str, offsets: Mapping[str, Any] | None = None
+    ) -> None:
         if not isinstance(missing, str) or missing not in ("raise", "drop"):
             raise OptionError(
                 f"missing={show(missing)} is not valid. {_suggest(missing, ['raise', 'drop'])}"
@@ -219,6 +290,13 @@ class Sieve:
             self.n_weightless = len(rows) - int(self.keep.sum())
             absent = np.isnan(self.weights)
             self.drop(absent, {"weights": int(absent.sum())})
+        for what, values in (offsets or {}).items():
+            if isinstance(values, str) or pd.api.types.is_list_like(values):
+                try:
+                    absent = _absent(rows.match(values, what))
+                except DataError:  # they may be for the rows that stay, and are matched then
+                    continue
+                self.drop(absent, {values if isinstance(values, str) else what: int(absent.sum())})
 
     @property
     def n_missing(self) -> int:
@@ -258,7 +336,11 @@ class Sieve:
             rows = rows.keep(self.keep)
             weights = None if weights is None else weights[self.keep]
         if notes or n_missing or self.n_weightless:
-            notes = self.losses().before(notes)
+            notes = self.losses().before(notes, rows.frame)
+        if rows.frame is not None:
+            rows = replace(
+                rows, frame=snapshot(rows.frame, encoder.layout.direct if borrowed else [])
+            )
         return Design(y, X, borrowed, weights, rows.labels(), n_missing, notes, encoder, rows)
 
 

@@ -66,6 +66,18 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
         ) from error
 
 
+def snapshot(frame: pd.DataFrame, borrowed: Sequence[Hashable]) -> pd.DataFrame:
+    """Return a frame that the caller's edits cannot reach, except in the `borrowed` columns."""
+    if not pd.__version__.startswith("2.") or pd.options.mode.copy_on_write is True:
+        return frame  # pandas copies before it writes
+    if not borrowed:
+        return frame.copy()
+    frame = frame.copy(deep=False)
+    for i in np.flatnonzero(~frame.columns.isin(borrowed)).tolist():
+        frame.isetitem(i, frame.iloc[:, i].copy())
+    return frame
+
+
 def _from_polars(column: Any) -> Any:
     """Convert a polars column without pyarrow, which its own to_pandas needs."""
     if type(column.dtype).__name__ == "Enum":

@@ -11,7 +11,7 @@ from scipy.special import fdtrc, stdtrit
 
 from ..core.spectrum import Array
 from ..exceptions import DataError
-from ..fitting.offsets import matched_to
+from ..fitting.offsets import new_rows_aligner, per_row
 from ..fitting.options import choice, level
 from ..inference.coefficients import KINDS
 from .base import Facet
@@ -100,7 +100,7 @@ class Influence:
 
 def _new_weights(weights: Any, count: int) -> Array:
     try:
-        values = np.broadcast_to(np.asarray(weights, dtype=float), (count,))
+        values = np.broadcast_to(np.asarray(weights, dtype=float).ravel(), (count,))
     except (TypeError, ValueError):
         values = np.zeros(1)
     if not np.all(values > 0):
@@ -137,7 +137,7 @@ class Prediction(Facet):
             As in `predict`.
         weights : float, array of shape (k,) or column name, optional
             The rows' observation weights, which set their error variance. By default 1 for new
-            rows, and their own for the training rows.
+            rows, and their own for the training rows. A Series is matched by label.
         kind : str, default "auto"
             One of the kinds of `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a
             fifth of the rows. Beyond that, where ``"mse"`` is far too wide for prediction, the
@@ -152,10 +152,13 @@ class Prediction(Facet):
             block = source.block("intervals at the training rows")
             X = block.X
             index = source.index
-            weights = block.weights if weights is None else weights
+            weights = (
+                block.weights if weights is None else per_row(weights, "weights", source.align)
+            )
         else:
             X, index = source.encoder.transform(exog)
-            if weights is not None and (weights := matched_to(exog, weights)) is None:
+            align = new_rows_aligner(exog, index, len(X))
+            if weights is not None and (weights := per_row(weights, "weights", align)) is None:
                 raise DataError("weights names a column that the new rows do not have.")
         variance, noise, df = fit.prediction_error(X, choice(kind, "kind", ("auto", *KINDS)))
         noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))

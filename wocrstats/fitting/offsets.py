@@ -3,32 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.spectrum import Array
+from ..design import Rows
+from ..design.messages import warn
+from ..design.tables import as_array, as_frame, is_table
 from ..exceptions import DataError
 
-
-def matched_to(new: Any, values: Any) -> Any:
-    """Look a name up in the new rows, giving None if it is absent, or match a Series to them."""
-    if isinstance(values, str):
-        return (
-            new[values]
-            if values in getattr(new, "columns", getattr(new, "keys", tuple)())
-            else None
-        )
-    if isinstance(values, pd.Series) and isinstance(new, pd.DataFrame) and values.index.is_unique:
-        return values.reindex(new.index) if new.index.isin(values.index).all() else values
-    return values
+Align = Callable[[Any, str], Any]
 
 
-def _on_link_scale(values: Any, what: str, count: int) -> Array:
+def _is_constant(values: Any) -> bool:
+    if isinstance(values, str | pd.Series | pd.DataFrame):
+        return False
+    return as_array(values, "A per-row argument").size == 1
+
+
+def per_row(values: Any, what: str, align: Align) -> Any:
+    """Return one value for all the rows as it is, and match anything else to them."""
+    return values if _is_constant(values) else align(values, what)
+
+
+def new_rows_aligner(new: Any, index: pd.Index | None, count: int) -> Align:
+    """Return what matches values to new rows. A name that they lack gives None."""
+    unlabelled = not isinstance(new, pd.DataFrame | pd.Series) and isinstance(index, pd.RangeIndex)
+    rows = Rows(count, None if unlabelled else index, excerpt=True)
+
+    def align(values: Any, what: str) -> Any:
+        if not isinstance(values, str):
+            return rows.match(values, what)
+        if isinstance(new, pd.Series):
+            return new.get(values)
+        return as_frame(new, "The new data").get(values) if is_table(new) else None
+
+    return align
+
+
+def _is_duration(values: np.ndarray) -> bool:
+    return pd.api.types.infer_dtype(values[~pd.isna(values)]).startswith("timedelta")
+
+
+def _on_link_scale(values: np.ndarray, what: str, count: int) -> Array:
     try:
-        numbers = np.broadcast_to(np.asarray(values, dtype=float).squeeze(), (count,))
+        if _is_duration(values):
+            values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
+        elif values.dtype.kind == "M":
+            raise DataError(f"{what} holds dates. Subtract the start, to give a duration.")
+        numbers = np.where(pd.isna(values), np.nan, values).astype(float)
+        numbers = np.broadcast_to(numbers, (count,))
+    except DataError:
+        raise
     except (TypeError, ValueError):
         raise DataError(f"{what} must be a number, or one for each of the {count} rows.") from None
     wrong = np.isinf(numbers) | ((numbers <= 0) & (what == "exposure"))
@@ -43,32 +72,63 @@ class Offsets:
     # For each of "offset" and "exposure" that was given: its column's name, or None.
     columns: dict[str, str | None]
     total: Array | None  # (n,) None once the data have been removed
+    parts: dict[str, Array] = field(default_factory=dict)  # the terms of `total`, if it has two
+    in_days: list[str] | None = None  # those given as durations; None in a file that does not say
 
     @classmethod
-    def learn(
-        cls, given: Mapping[str, Any], align: Callable[[Any, str], Array], nobs: int
-    ) -> Offsets:
-        columns, total = {}, np.zeros(nobs)
+    def learn(cls, given: Mapping[str, Any], align: Align, nobs: int) -> Offsets:
+        columns, parts, in_days = {}, {}, []
         for what, values in given.items():
             if values is not None:
                 columns[what] = values if isinstance(values, str) else None
-                constant = np.ndim(values) == 0 and not isinstance(values, str)
-                total = total + _on_link_scale(
-                    values if constant else align(values, what), what, nobs
-                )
-        return cls(columns, total)
+                found = np.ravel(per_row(values, what, align))
+                if pd.isna(found).any():
+                    raise DataError(f"{what} is missing (NaN). Give a number, or leave it out.")
+                parts[what] = _on_link_scale(found, what, nobs)
+                in_days += [what] * _is_duration(found)
+        total = sum(parts.values(), np.zeros(nobs))
+        return cls(columns, total, parts if len(parts) > 1 else {}, in_days)
 
-    def for_new_rows(self, given: Mapping[str, Any], new: Any, count: int) -> Array:
+    def without_rows(self) -> Offsets:
+        return Offsets(self.columns, None, {}, self.in_days)
+
+    def at(self, given: Mapping[str, Any], align: Align, count: int, training: bool) -> Array:
+        """Return the total for some rows. What is not given is the model's own, or its column."""
+        own = dict.fromkeys(self.columns, self.total) if len(self.columns) == 1 else self.parts
+        if training and self.total is not None and all(v is None for v in given.values()):
+            return self.total
         total = np.zeros(count)
         for what, values in given.items():
-            values = self.columns.get(what) if values is None else values
-            values = matched_to(new, values)
-            if values is not None:
-                total = total + _on_link_scale(values, what, count)
-            elif what in self.columns or given[what] is not None:
+            name = self.columns.get(what)
+            is_own = values is None or (isinstance(values, str) and values == name)
+            if training and is_own and (part := own.get(what)) is not None:
+                total = total + part
+                continue
+            values = name if is_own else values
+            found = None if values is None else per_row(values, what, align)
+            if found is not None:
+                total = total + _on_link_scale(self._as_fitted(np.ravel(found), what), what, count)
+            elif not is_own:
+                raise DataError(f"{what}={values!r} is not a column of the new rows. Add it.")
+            elif what in self.columns:
                 neutral = 1 if what == "exposure" else 0
                 raise DataError(
                     f"The model has an {what}, and the new rows have none. Pass {what}= with "
                     f"their values, or {what}={neutral} to predict without it."
                 )
         return total
+
+    def _as_fitted(self, values: np.ndarray, what: str) -> np.ndarray:
+        """Check that durations can be put in the unit of the fit."""
+        if not _is_duration(values) or what in (self.in_days or ()):
+            return values
+        if self.in_days is None and values.dtype.kind == "m":
+            warn(
+                f"The saved model does not record the unit of its {what}, so {values.dtype} is "
+                "taken to be that of the fit. Fit the model again to use any unit."
+            )
+            return np.where(pd.isna(values), np.nan, values.astype(float))
+        raise DataError(
+            f"{what} holds durations, but the model was not fitted to any, so their unit is "
+            "unknown. Divide by the unit of the fit, such as pd.Timedelta(days=1)."
+        )

@@ -69,6 +69,8 @@ class PartitionedSource(Source):
     def lazy_fit(self, form: Any, slopes: Array, residuals: bool = False) -> Any:
         line = _Line.of(self.basis(form), slopes)
         design = self._design("fitted values and residuals")
+        if not residuals and (frame := design.whole_frame) is not None:
+            return map_new_rows(self.encoder, frame, line.at)
         return design.per_row(line.residuals if residuals else line.fitted)
 
 

@@ -14,6 +14,7 @@ from ..core.recipe import Recipe
 from ..core.rows import ArrayRows, Block, Rows
 from ..core.spectrum import Array
 from ..design import Design, Encoder, is_dask
+from ..design import Rows as GivenRows
 from ..exceptions import DataError, NotAvailableError
 
 
@@ -64,14 +65,19 @@ class Source:
         return replace(self, rows=None, index=None, aligner=None, bases=bases)
 
     def align(self, values: Any, what: str) -> Array:
+        """Return the values for the rows in use: by a column's name, by label or by position."""
         if self.aligner is not None:
             return self.aligner(values, what)
-        array, nobs = np.asarray(values), len(self.block(what).y)
-        if array.shape != (nobs,) or pd.isna(array).any():
+        nobs, index = len(self.block(what).y), self.index
+        if isinstance(values, str):
             raise DataError(
-                f"For a loaded model, {what} must hold a value for each of its {nobs} rows."
+                f"{what}={values!r} names a column, but a loaded model does not have the data's "
+                f"other columns. Pass data[{values!r}]."
             )
-        return array
+        # Only the rows in use were saved.
+        return GivenRows(nobs, index, excerpt=index is not None and index.is_unique).align(
+            values, what
+        )
 
     def grouped(self, groups: Any) -> Rows:
         """Return the rows with their cluster labels."""
