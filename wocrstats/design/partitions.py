@@ -198,7 +198,7 @@ class Partitions:
         given = self._given()
         loose = [what for what in given if what not in self.cuts and _is_pandas(given[what])]
         # As in memory, the response lends its labels to a matrix.
-        labelled = given.get("endog") if is_array(self.table) else self.table
+        labelled: Any = given.get("endog") if is_array(self.table) else self.table
         indexes = [labelled.index] if _is_pandas(labelled) else []
         if loose and is_dask(labelled) and not is_array(labelled):
             parts = self._own_parts() if labelled is self.table else _parts(labelled)

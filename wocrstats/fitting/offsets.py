@@ -18,15 +18,10 @@ from ..exceptions import DataError
 Align = Callable[[Any, str], Any]
 
 
-def _is_constant(values: Any) -> bool:
-    if isinstance(values, str | pd.Series | pd.DataFrame):
-        return False
-    return as_array(values, "A per-row argument").size == 1
-
-
 def per_row(values: Any, what: str, align: Align) -> Any:
     """Return one value for all the rows as it is, and match anything else to them."""
-    return values if _is_constant(values) else align(values, what)
+    labelled = isinstance(values, str | pd.Series | pd.DataFrame)
+    return align(values, what) if labelled or as_array(values, what).size != 1 else values
 
 
 def new_rows_aligner(new: Any, index: pd.Index | None, count: int) -> Align:
