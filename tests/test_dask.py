@@ -306,6 +306,16 @@ def test_lazy_rows_are_aligned_with_files_that_have_no_index(response, request, 
     assert_allclose((data["y"] - found.resid).compute(), expected.fittedvalues, rtol=1e-8)
 
 
+def test_lazy_rows_are_aligned_when_rows_of_files_are_dropped(tmp_path):
+    frame = FRAME.assign(a=FRAME["a"].mask(FRAME["a"] > 1.5))
+    dd.from_pandas(frame, npartitions=4).to_parquet(tmp_path, write_index=False)
+    data = dd.read_parquet(tmp_path)
+    found, expected = (model.fit() for model in both("y ~ a + c", frame, data))
+    assert_allclose(found.resid.compute(), expected.resid, atol=1e-8)
+    for lazy in (data["y"] - found.resid, data.assign(fit=found.fittedvalues)["fit"]):
+        assert_allclose(lazy.compute(), expected.predict(frame), rtol=1e-8)
+
+
 def test_losing_most_rows_is_a_warning():
     frame = FRAME.assign(g=FRAME["g"].mask(FRAME.index < 1150))
     with pytest.warns(DataWarning, match="90 of the 240 .*'g'.*keep_default_na=False"):

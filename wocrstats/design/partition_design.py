@@ -88,7 +88,8 @@ class PartitionedDesign:
     def per_row(self, function: Callable[[Chunk], np.ndarray]) -> Any:
         """Return a number for each row in use, lazily: a Series for a frame, else an array."""
         if not is_array(self.partitions.table):
-            return self.partitions.series(partial(self._encoding.per_row, function, True))
+            labelled = partial(self._encoding.per_row, function, True)
+            return self.partitions.series(labelled, drops_rows=self.whole_frame is None)
         import dask.array as da
 
         parts = self.partitions.map(partial(self._encoding.per_row, function, False))

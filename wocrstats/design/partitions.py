@@ -131,11 +131,13 @@ class Partitions:
                 table = table.assign(**{extras[what]: values})
         return replace(self, table=table, extras=extras, cuts=dict(self.cuts))
 
-    def series(self, function: Callable[[Piece], pd.Series]) -> Any:
+    def series(self, function: Callable[[Piece], pd.Series], drops_rows: bool) -> Any:
         """Return the function's values as a Dask Series that is aligned with the frame."""
         own = self.joined()
         given = {w: v.compute() if is_dask(v) else v for w, v in own._given().items()}
-        table = own._in_use()
+        # Lost rows are aligned by label. Reading every column keeps Dask from fusing files, whose
+        # labels may repeat.
+        table = own.table if drops_rows and not own.table.known_divisions else own._in_use()
         job = own._job(function)
         if not given:
             return map_rows(partial(_visit_rows, job, []), table)
