@@ -158,7 +158,7 @@ def test_a_function_of_the_whole_column_warns(term, data):
         ("k + y ~ x", FormulaError, "proportions k / n, with weights=n"),
         ("np.c_[k, 5 - k] ~ x", DataError, "proportions k / n, with weights=n"),
         ("y ~ bs(x, df=50_000_000)", FormulaError, "limit is 5,000"),
-        ("y ~ bs(x, degree=10**8)", FormulaError, "limit is 5,000"),
+        ("y ~ bs(x, df=30, degree=25)", FormulaError, "limit is 19"),
         ("y ~ cr(x, 1e9)", FormulaError, "limit is 5,000"),
         ("y ~ cc(x, knots=np.linspace(2, 3, 10**5))", FormulaError, "limit is 5,000"),
         ("y ~ te(cr(x, 50), cr(z, 50), cr(y, 50))", FormulaError, "limit is 100,000"),

@@ -151,6 +151,7 @@ def test_statistics_of_a_column_see_all_of_it_and_warn(term, expected, data):
         ("I(cube(i) > 10**20)", lambda i, k, year: i**3 > 10**20),
         ("I(table[k] * cube(i))", lambda i, k, year: NAMESPACE["table"][k] * i**3),
         ("I(i**3 // 7)", lambda i, k, year: i**3 // 7),
+        ("I(i * i * i)", lambda i, k, year: i**3),
         ("I(k**-1)", lambda i, k, year: 1 / k),
         ("I(t.dt.year**3)", lambda i, k, year: year**3),
         ("last_digit(i + 2**60)", lambda i, k, year: (i + 2**60) % 10),

@@ -41,6 +41,8 @@ def template(series: pd.Series) -> pd.Index | None:
         return _times(series.dropna().iloc[:1], dtype.kind)[:0].copy(deep=True)
     if dtype.kind in "biu":
         return pd.Index([], dtype=bool if dtype.kind == "b" else np.int64)
+    if series.isna().all():
+        return None
     return pd.Index([], dtype=float if holds_numbers(series) else object)
 
 

@@ -1,5 +1,6 @@
 """A Python expression of a formula, bound to its columns and ready to evaluate on any rows."""
 
+import re
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,6 +29,9 @@ from .plain import from_plain, to_plain
 from .screening import reject_typed_numbers
 from .syntax import check_size
 from .transforms import Transform
+
+# A sum, a shift, or a call that is not the formula's own. `*` and `**` look after themselves.
+_MAY_OVERFLOW = re.compile(r"[-+@]|<<|(?<!\b_[CI])(?<!\b_t\d)\(")
 
 
 class Outcome(NamedTuple):
@@ -138,7 +142,7 @@ class Expression:
         """Compute with integers as they are, unless floats show that a function overflowed."""
         inputs = [with_plain_dtype(series) for series in inputs]
         integers = [i for i, series in enumerate(inputs) if series.dtype.kind in "iu"]
-        if not integers or self.code == "_C(_c0)":
+        if not integers or not (self.as_float or _MAY_OVERFLOW.search(self.code)):
             return self._run(inputs, learn_from, as_labels)
 
         def run(dtype: type, which: list[int]) -> Outcome:

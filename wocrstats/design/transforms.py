@@ -6,7 +6,6 @@ The results equal patsy's. Its objects are not kept, since they cannot be saved.
 from collections.abc import Callable
 from itertools import compress
 from math import prod
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from .namespace import Binding
 from .syntax import MAX_CELLS, MAX_COLUMNS
 
 MAX_SPLINE_COLUMNS = 5_000  # a cubic spline solves a dense system of this size
+_MAX_DEGREE = 19  # above it, FITPACK overruns a fixed buffer and ends the process
 
 Constants = dict[str, Any]
 
@@ -48,7 +48,9 @@ def _bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> Constants:
-    _check_spline(len(x), df, knots, degree)
+    if degree > _MAX_DEGREE:
+        raise FormulaError(f"the degree is {degree:,}, and the limit is {_MAX_DEGREE}. Lower it.")
+    _check_spline(len(x), df, knots)
     lower = x.min() if lower_bound is None else lower_bound
     upper = x.max() if upper_bound is None else upper_bound
     _check_range(x, lower, upper)
@@ -101,16 +103,16 @@ def _patsy(name: str) -> Any:
     return getattr(patsy, name)
 
 
-def _check_spline(n: int, df: Any, knots: Any, degree: Any = 0) -> None:
-    sizes = [df, degree, 0 if knots is None else len(knots)]
-    _check_size(n, max(size for size in sizes if isinstance(size, Real)), MAX_SPLINE_COLUMNS)
+def _check_spline(n: int, df: Any, knots: Any) -> None:
+    width = max(df or 0, 0 if knots is None else len(knots))
+    _check_size(n, width, MAX_SPLINE_COLUMNS)
 
 
 def _check_size(n: int, width: Any, limit: int) -> None:
     if width > limit or n * int(width) > MAX_CELLS:
         raise FormulaError(
             f"the basis needs {n:,} rows by {width:,} columns or more, and the limit is {limit:,} "
-            f"columns and {MAX_CELLS:,} cells. Use a smaller df or degree, or fewer knots."
+            f"columns and {MAX_CELLS:,} cells. Use a smaller df, or fewer knots."
         )
 
 
