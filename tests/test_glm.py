@@ -88,7 +88,11 @@ def test_the_gaussian_family_is_wocr(variant):
 def test_every_variant_fits_a_binary_response(variant):
     results, full = model_for("binomial", variant).fit(), model_for("binomial").fit(fixed=OLS)
     assert results.converged
-    assert full.deviance - 1e-6 <= results.deviance < full.deviance + 25
+    y, mean = CASES["binomial"][0], results.fittedvalues
+    assert results.deviance == pytest.approx(-2 * np.sum(np.log(np.where(y, mean, 1 - mean))))
+    # The unshrunk fit is a candidate, so shrinking may cost no more deviance than it saves in DF.
+    price = np.log(len(y)) if results.criterion == "bic" else 2
+    assert -1e-6 <= results.deviance - full.deviance <= price * (8 - results.edf) + 1e-6
     assert "no standard error or interval" in flat(results.summary())
     with pytest.raises(NotAvailableError, match="no interval"):
         results.tuning_conf_int()

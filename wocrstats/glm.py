@@ -169,7 +169,8 @@ class GLMWOCR(Model):
         options = FitOptions.checked(criterion, fixed, bounds, max_components, intercept_df)
         block = self._source.block("a fit")
         assert self._offsets.total is not None
-        likelihood = Likelihood(self.family, block.y, block.root_weights**2, self._offsets.total)
+        weights, limits = block.root_weights**2, families.mean_range(self.family)
+        likelihood = Likelihood(self.family, block.y, weights, self._offsets.total, limits)
         tuner = GLMTuner(self._source, likelihood, families.has_known_scale(self.family))
         record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
         if record.separated:

@@ -13,11 +13,13 @@ from .core.basis import Basis
 from .core.irls import mean_of
 from .core.spectrum import Array
 from .design import Encoder
+from .design.messages import warn
 from .exceptions import NotAvailableError
 from .facets.coefficients import Coefficients
 from .facets.glm_summary import summarize_glm
 from .facets.saving import Saving
 from .fitting import state
+from .fitting.families import mean_range
 from .fitting.glm_record import GLMRecord
 from .fitting.offsets import new_rows_aligner
 from .fitting.options import choice, level
@@ -50,15 +52,18 @@ class GLMPredictionResults:
     _eta: Array
     _se_eta: Array
     _link: Any
+    _limits: tuple[float, float]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return intervals (k, 2) for the mean."""
         reach = ndtri(1 - level(alpha) / 2) * np.outer(self._se_eta, [-1, 1])
         ends = self._eta[:, None] + reach
         if getattr(self._link, "power", 1) != 1:  # a power link stops at zero, or has a pole there
-            ends = np.where(self._eta[:, None] > 0, np.maximum(ends, 0.0), np.nan)
-        with np.errstate(over="ignore", divide="ignore"):
-            return np.sort(self._link.inverse(ends), axis=1)
+            side = np.sign(self._eta)[:, None]
+            ends = side * np.maximum(side * ends, 0.0)
+        with np.errstate(all="ignore"):
+            means = np.clip(np.sort(self._link.inverse(ends), axis=1), *self._limits)
+        return np.where(np.isnan(self.predicted_mean)[:, None], np.nan, means)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the means and their intervals (k, 4), under statsmodels' column names."""
@@ -88,7 +93,7 @@ class GLMWOCRResults(Coefficients, Saving):
 
     edf = _recorded("edf", "Effective degrees of freedom of the components.")
     deviance = _recorded("deviance", "The deviance, without the penalty.")
-    null_deviance = _recorded("null_deviance", "The deviance of the intercept and offset alone.")
+    null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
     pearson_chi2 = _recorded("pearson_chi2", "The sum of the squared Pearson residuals.")
     scale = _recorded("scale", "1 where the family fixes it, else ``pearson_chi2 / df_resid``.")
     llf = _recorded("llf", "The log-likelihood, as in statsmodels.")
@@ -135,8 +140,8 @@ class GLMWOCRResults(Coefficients, Saving):
 
     @property
     def df_model(self) -> float:
-        """`edf` plus the rank of any unpenalised columns."""
-        return self.edf + len(self._basis.unshrunk.gamma)
+        """`edf` plus the rank of any unpenalised columns. A constant is not counted."""
+        return self._basis.df_model(self.edf)
 
     @property
     def df_resid(self) -> float:
@@ -207,7 +212,20 @@ class GLMWOCRResults(Coefficients, Saving):
         X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
         eta = self._basis.scores(X) @ self._record.coordinates + shift
         linear = choice(which, "which", ("mean", "linear")) == "linear"
-        return labelled(eta if linear else mean_of(self.model.family, eta), index)
+        return labelled(eta if linear else self._mean(eta), index)
+
+    def _mean(self, eta: Array) -> Array:
+        family = self.model.family
+        mean, (low, high) = mean_of(family, eta), mean_range(family)
+        if not (outside := (mean < low) | (mean > high)).any():
+            return mean
+        past_pole = getattr(family.link, "power", 1) < 0
+        warn(
+            f"Under the {type(family.link).__name__} link, {outside.sum()} rows have a mean "
+            f"outside the range of the family, and are given {'NaN' if past_pole else 'its edge'}. "
+            "The model does not extend to them. Use a link that keeps the mean in range."
+        )
+        return np.where(outside, np.nan, mean) if past_pole else np.clip(mean, low, high)
 
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None
@@ -222,9 +240,10 @@ class GLMWOCRResults(Coefficients, Saving):
         scores = self._basis.scores(X)
         eta = scores @ self._record.coordinates + shift
         se = np.sqrt(self._record.covariance("mse").quadratic(scores, guarded=True))
-        link = self.model.family.link
+        family = self.model.family
+        se_mean = se * np.abs(family.link.inverse_deriv(eta))
         return GLMPredictionResults(
-            link.inverse(eta), se * np.abs(link.inverse_deriv(eta)), index, eta, se, link
+            self._mean(eta), se_mean, index, eta, se, family.link, mean_range(family)
         )
 
     @property

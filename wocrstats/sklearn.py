@@ -23,6 +23,14 @@ from .model import WOCR
 __all__ = ["WOCRRegressor"]
 
 
+def _renamed(names: Any, new: dict[str, str]) -> Any:
+    if isinstance(names, Mapping | pd.Series):
+        return {new.get(name, name): value for name, value in names.items()}
+    if isinstance(names, str):
+        return new.get(names, names)
+    return [new.get(name, name) for name in names] if np.iterable(names) else names
+
+
 class WOCRRegressor(RegressorMixin, BaseEstimator):
     """Weighted Orthogonal Components Regression, tuned as it is fitted.
 
@@ -94,19 +102,22 @@ class WOCRRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3)
-        # Named columns keep a column of ones in its place, as one more feature.
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        X, y = validate_data(
+            self, X, y, dtype=[np.float64, np.float32], y_numeric=True, ensure_min_samples=3
+        )
         options = self.get_params(deep=False)
         tuning = ("criterion", "fixed", "bounds", "max_components", "cv_folds", "seed")
         for_fit = {name: options.pop(name) for name in tuning}
-        frame = pd.DataFrame(X, columns=names, copy=False)
+        # To WOCR an unnamed column of ones, or one with these names, would be the intercept.
+        given = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
+        renamed = {name: f"{name} (feature)" for name in ("const", "Intercept") if name in given}
+        for option in ("unpenalized", "penalty_factor") if renamed else ():
+            options[option] = _renamed(options[option], renamed)
+        frame = pd.DataFrame(X, columns=_renamed(given, renamed), copy=False)
         self.results_ = WOCR(y.astype(float), frame, **options).fit(**for_fit)
-        params, has_intercept = self.results_.params, self.results_._encoder.has_intercept
-        self.intercept_ = float(params.iloc[0]) if has_intercept else 0.0
-        self.coef_ = (
-            params.iloc[int(has_intercept) :].reindex(names, fill_value=0.0).to_numpy(copy=True)
-        )
+        params = self.results_.params.to_numpy(copy=True)
+        self.intercept_ = float(params[0]) if self.fit_intercept else 0.0
+        self.coef_ = params[-X.shape[1] :]
         return self
 
     def predict(self, X: Any) -> np.ndarray:

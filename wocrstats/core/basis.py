@@ -106,6 +106,33 @@ class Basis:
         scaled -= scaled @ self.directions @ self.directions.T
         return np.einsum("ij,ij->i", scaled, scaled)
 
+    @cached_property
+    def implicit_constant(self) -> Array | None:
+        """The unit vector (q + m,) of a constant, if the columns span one, as dummies can."""
+        columns = self.columns
+        if columns.means is None or self.principal.df_least_squares == 0:
+            return None
+        unit = self.scores(columns.means[None])[0] * columns.sum_weights**0.5
+        return unit if 1 - unit @ unit < 1e-10 else None
+
+    @property
+    def has_constant(self) -> bool:
+        return self.columns.layout.has_intercept or self.implicit_constant is not None
+
+    @property
+    def total(self) -> float:
+        """The response's sum of squares: about its mean if there is a constant, else about 0."""
+        if (unit := self.implicit_constant) is None:
+            return float(self.columns.y_norm) ** 2
+        gamma = np.concatenate([self.unshrunk.gamma, self.spectrum.gamma])
+        return self.spectrum.rss0 + float(
+            np.sum((gamma - unit * (unit @ gamma) / (unit @ unit)) ** 2)
+        )
+
+    def df_model(self, edf: float) -> float:
+        """Add the unpenalised columns to the components' DF, and leave out any constant."""
+        return max(edf + self.spectrum.n_fixed - self.has_constant, 0.0)
+
     @property
     def estimable(self) -> bool:
         """Whether the shrunk columns have full rank."""
@@ -115,7 +142,7 @@ class Basis:
     def aliased(self) -> Array:
         """Flag (p,) the shrunk predictors that are combinations of others."""
         length = np.einsum("ij,ij->i", self.directions, self.directions)
-        return (self.multiplier > 0) & (length < 1 - 1e-9)
+        return (self.multiplier > 0) & (length < 1 - _ESTIMABLE**2)
 
     # In what follows, `rows` (r, 1 + p) are linear combinations of the coefficients.
 
@@ -205,7 +232,12 @@ class Basis:
             return within & ~rows[:, self._absent_rows].any(axis=1)
         flags = np.zeros(len(self.multiplier) + self.columns.layout.has_intercept, dtype=bool)
         flags[-len(self.multiplier) :] = (self.multiplier > 0) & ~self.aliased
-        flags[self.unshrunk_rows] = self.is_estimable(self.selector(self.unshrunk_rows))
+        doubtful = (
+            self.unshrunk_rows
+            if self.estimable
+            else np.union1d(self.unshrunk_rows, np.flatnonzero(flags))
+        )
+        flags[doubtful] = self.is_estimable(self.selector(doubtful))
         return flags
 
     def estimable_part(self, rows: Array) -> Array:

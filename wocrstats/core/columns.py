@@ -16,6 +16,7 @@ class Layout:
     has_intercept: bool = True
     standardize: bool = True
     penalty_factor: Array | None = None  # (p,): 0 leaves a column unshrunk, inf leaves it out
+    precision: Array | None = None  # (p,) the epsilon of each column stored in single precision
 
     @property
     def unpenalized(self) -> Array:
@@ -39,11 +40,18 @@ class Columns:
     norm: Array  # (p,) root sum of squares about the centre
     y_center: float
     y_norm: float
+    means: Array | None = None  # (p,) of the predictors, if they are not centred
 
     @property
     def magnitude(self) -> Array:
         """Root sum of squares about zero: the size that round-off is proportional to."""
         return np.hypot(self.norm, np.sqrt(self.sum_weights) * self.center)
+
+    @property
+    def round_off(self) -> Array:
+        """A bound (p,) on the length of the error with which each column was stored."""
+        precision = self.layout.precision
+        return self.magnitude * (4 * EPS if precision is None else 4 * EPS + 2 * precision)
 
     @property
     def y_round_off(self) -> float:
@@ -52,7 +60,7 @@ class Columns:
 
     @property
     def constant(self) -> Array:
-        return self.norm <= 4 * EPS * self.magnitude
+        return self.norm <= self.round_off
 
     @property
     def sd(self) -> Array:

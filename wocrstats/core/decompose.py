@@ -30,7 +30,11 @@ def count_repeats(block: Block, spectrum: Spectrum) -> int:
     df = spectrum.df_least_squares
     if df == 0 or not spectrum.is_crowded or len(block.y) - len(np.unique(block.y)) < df / 2:
         return 0
-    repeats = len(block.y) - len({row.tobytes() for row in np.column_stack([block.y, block.X])})
+    distinct = len({row.tobytes() for row in np.column_stack([block.y, block.X])})
+    repeats = len(block.y) - distinct
+    # Where equal predictors often have unequal responses, the equal ones are ties and not copies.
+    if distinct - len({row.tobytes() for row in block.X}) >= repeats / 4:
+        return 0
     return min(repeats, df) if repeats >= df / 2 else 0
 
 
@@ -46,8 +50,9 @@ def _by_best_route(block: Block, layout: Layout) -> Basis:
 def decompose_factor(factor: Factor, layout: Layout) -> Basis:
     """Decompose rows that have been reduced to a triangular factor."""
     root_sum, stacked = factor.triangle[0, 0], factor.triangle[:, 1:].copy()
+    means = factor.shift + stacked[0] / root_sum
     if layout.has_intercept:
-        center, stacked = factor.shift + stacked[0] / root_sum, stacked[1:]
+        center, stacked = means, stacked[1:]
     else:
         center = np.zeros_like(factor.shift)
         stacked[0] += root_sum * factor.shift
@@ -61,6 +66,7 @@ def decompose_factor(factor: Factor, layout: Layout) -> Basis:
         norm=norm[:-1],
         y_center=center[-1],
         y_norm=norm[-1],
+        means=None if layout.has_intercept else means[:-1],
     )
     return _from_centred(columns, stacked[:, :-1], stacked[:, -1])
 
@@ -91,11 +97,12 @@ def centre_rows(block: Block, layout: Layout) -> tuple[Columns, Array, Array]:
         norm=column_norms(X),
         y_center=float(y_center),
         y_norm=float(column_norms(y[:, None])[0]),
+        means=None if layout.has_intercept else root @ X / (root @ root),
     )
     return columns, X, y
 
 
-def _svd_above_round_off(matrix: Array, magnitude: Array, nobs: int) -> tuple[Array, Array, Array]:
+def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Array, Array, Array]:
     """Return the thin SVD without the directions that round-off alone could have made.
 
     The usual cut, n * eps * d[0], would drop real components of tall polynomial designs, and
@@ -103,8 +110,7 @@ def _svd_above_round_off(matrix: Array, magnitude: Array, nobs: int) -> tuple[Ar
     """
     left, d, right = np.linalg.svd(matrix, full_matrices=False)
     arithmetic = 4 * np.sqrt(max(matrix.shape[1], min(nobs, 10_000))) * d.max(initial=0.0)
-    storage = 4 * column_norms((right * magnitude).T)
-    real = d > EPS * (arithmetic + storage)
+    real = d > EPS * arithmetic + column_norms((right * round_off).T)
     return left[:, real], d[real], right[real].T
 
 
@@ -116,7 +122,7 @@ def _remove_unpenalized(columns: Columns, X: Array, y: Array) -> Unshrunk:
         return Unshrunk.none(X.shape[1])
     norm = columns.norm[positions]
     left, d, right = _svd_above_round_off(
-        X[:, positions] / norm, columns.magnitude[positions] / norm, columns.nobs
+        X[:, positions] / norm, columns.round_off[positions] / norm, columns.nobs
     )
     unshrunk = Unshrunk(positions, right / d / norm[:, None], left.T @ X, y @ left)
     X -= left @ unshrunk.overlap
@@ -133,11 +139,11 @@ def _from_centred(columns: Columns, X: Array, y: Array) -> Basis:
     solution = None
     # What is left after projecting columns out may be round-off, which a Gram matrix hides.
     if 0 < most <= np.count_nonzero(multiplier) and len(unshrunk.gamma) == 0:
-        solution = gram.solve_wide(X, y, most)
+        solution = gram.solve_wide(X, y, most, np.max(columns.round_off * multiplier))
     if solution is None:
         used = np.flatnonzero(multiplier)
-        magnitude = (columns.magnitude * multiplier)[used]
-        left, d, right = _svd_above_round_off(X[:, used], magnitude, columns.nobs)
+        round_off = (columns.round_off * multiplier)[used]
+        left, d, right = _svd_above_round_off(X[:, used], round_off, columns.nobs)
         left, d = left[:, :most], d[:most]
         directions = np.zeros((len(multiplier), len(d)))
         directions[used] = right[:, :most]

@@ -61,12 +61,21 @@ def solve_tall(block: Block, layout: Layout) -> tuple[Columns, Solution] | None:
     ):
         return None  # squares overflowed or underflowed
     sum_weights = float(gram[-1, -1])
-    offset = gram[-1, :-1] / sum_weights * layout.has_intercept
+    offset = gram[-1, :-1] / sum_weights
+    means, offset = None if layout.has_intercept else offset[:p], offset * layout.has_intercept
     gram = gram[:-1, :-1]
     gram -= np.outer(sum_weights * offset, offset)
     center, norm = shift + offset, np.sqrt(np.maximum(gram.diagonal(), 0.0))
     columns = Columns(
-        layout, n, sum_weights, sum_log_weights(block), center[:p], norm[:p], center[p], norm[p]
+        layout,
+        n,
+        sum_weights,
+        sum_log_weights(block),
+        center[:p],
+        norm[:p],
+        center[p],
+        norm[p],
+        means,
     )
 
     multiplier = columns.multiplier()
@@ -80,6 +89,8 @@ def solve_tall(block: Block, layout: Layout) -> tuple[Columns, Solution] | None:
     size = values[-1] + sum_weights * np.sum((offset[:p] * multiplier) ** 2)
     if not EPS * size < _RELATIVE_ERROR * values[0]:
         return None
+    if values[0] < np.max(columns.round_off * multiplier) ** 2:
+        return None  # the last component may be the data's own round-off
 
     d, vectors = np.sqrt(values[::-1]), vectors[:, ::-1]
     gamma = cross @ vectors / d
@@ -94,11 +105,11 @@ def solve_tall(block: Block, layout: Layout) -> tuple[Columns, Solution] | None:
     return columns, Solution(d, gamma, rss0, (directions,), "gram")
 
 
-def solve_wide(scaled: Array, y: Array, rank: int) -> Solution | None:
+def solve_wide(scaled: Array, y: Array, rank: int, round_off: float) -> Solution | None:
     """Decompose through the n x n Gram matrix, if the rank is the largest possible one."""
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
-    if not EPS * values[0] < _RELATIVE_ERROR * values[-1]:
+    if not EPS * values[0] < _RELATIVE_ERROR * values[-1] or values[-1] < round_off**2:
         return None
     d = np.sqrt(values)
     return Solution(d, y @ vectors, 0.0, (scaled.T, vectors / d), "gram")

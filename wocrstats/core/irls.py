@@ -11,6 +11,8 @@ from ..exceptions import DataError
 from .spectrum import Array
 
 _MOST_STEPS = 100
+_MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
+_STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 
 
 class Solved(NamedTuple):
@@ -42,6 +44,7 @@ class Likelihood:
     y: Array
     weights: Array
     offset: Array
+    mean_range: tuple[float, float]
 
     def deviance(self, eta: Array) -> float:
         """Return the deviance, or inf where the means are not possible ones."""
@@ -49,9 +52,8 @@ class Likelihood:
             mean = self.family.link.inverse(eta)
             variance = self.family.variance(mean)
             value = float(self.family.deviance(self.y, mean, self.weights))
-        # Where the variance vanishes at zero, a mean on the far side is out of bounds.
-        bounded = self.family.variance(np.array([0.0]))[0] < 1e-8
-        possible = np.all(variance > 0) and not (bounded and np.any(mean < 0))
+        low, high = self.mean_range
+        possible = np.all(variance > 0) and low <= mean.min() and mean.max() <= high
         return value if possible and np.isfinite(value) else np.inf
 
     def working(self, eta: Array) -> tuple[Array, Array]:
@@ -73,19 +75,20 @@ class Likelihood:
         ridge = np.concatenate([np.zeros(q), rest])
         design = scores * gain
         eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
-        solution, value, converged = None, np.inf, False
+        solution, value, converged, last_move, stalls = None, np.inf, False, np.inf, 0
         for _ in range(_MOST_STEPS):
             z, weights = self.working(eta)
             weighted = design.T * weights
             target = _inverse(weighted @ design + np.diag(ridge))[0] @ (weighted @ z)
             new, new_value = self._step(design, ridge, solution, target, value)
-            new_eta = design @ new + self.offset
-            # A separated fit's deviance settles while its coefficients still run away.
-            converged = solution is not None and np.abs(new_eta - eta).max() <= 1e-9 * (
-                np.abs(eta).max() + 1e-30
-            )
-            solution, value, eta = new, new_value, new_eta
-            if converged:
+            # The full step is what is judged: one that was cut short at the edge of the means'
+            # range is small, and a separated fit's deviance settles while its coefficients run.
+            move = np.abs(design @ target + self.offset - eta).max() / (np.abs(eta).max() + 1e-30)
+            converged = solution is not None and move <= 1e-9
+            stalls += bool(value - new_value <= 1e-12 * abs(new_value) and move > 0.9 * last_move)
+            solution, value, eta, last_move = new, new_value, design @ new + self.offset, move
+            if converged or stalls == _MOST_STALLS:
+                converged = move <= _STALLED_MOVE
                 break
         assert solution is not None
         information = (scores.T * self.working(eta)[1]) @ scores

@@ -162,6 +162,7 @@ def decompose_kernel(
             layout=Layout(layout.has_intercept, False),
             center=center,
             norm=1 + np.abs(center),
+            means=None,
         ),
         Unshrunk.none(n),
         replace(spectrum, repeats=count_repeats(block, spectrum)),

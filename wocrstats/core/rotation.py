@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..exceptions import OptionError
+from ..exceptions import ConvergenceWarning, OptionError, _warn
 from .basis import Basis
 from .spectrum import TINY, Array
+
+_MOST_STEPS = 2000
 
 
 def varimax(loadings: Array) -> Array:
@@ -20,14 +22,19 @@ def varimax(loadings: Array) -> Array:
     used = length > 1e-8 * length.max()
     rows = loadings[used] / (length[used, None] + TINY)
     turn = np.eye(loadings.shape[1])
-    for _ in range(2000):
+    for _ in range(_MOST_STEPS):
         turned = rows @ turn
         ascent = rows.T @ (turned**3 - turned * np.mean(turned**2, axis=0))
         # Adding a little of the current rotation keeps the iteration from cycling.
         left, _, right = np.linalg.svd(ascent + 0.05 * len(rows) / len(turn) ** 2 * turn)
         previous, turn = turn, left @ right
         if np.abs(turn - previous).max() < 1e-11:
-            break
+            return turn
+    _warn(
+        f"The varimax rotation had not settled after {_MOST_STEPS} steps. The fit is valid, but "
+        "its components may not be the simplest ones. Rotate fewer, with n_rotated.",
+        ConvergenceWarning,
+    )
     return turn
 
 

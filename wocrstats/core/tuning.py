@@ -69,7 +69,8 @@ def _user_ranges(variant: Variant, request: Request) -> dict[str, Range]:
             what = f"{option}[{name!r}]"
             if name not in names:
                 raise OptionError(
-                    f"{what}: {variant.name} has no such parameter. {_suggest(name, names)}"
+                    f"{what}: {variant.name} has no such parameter. "
+                    + _suggest(name, names, option=True)
                 )
             if name in ranges:
                 raise OptionError(f"{name!r} is in both fixed and bounds. Give only one.")

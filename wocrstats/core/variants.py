@@ -20,7 +20,7 @@ def look_up(name: object, table: Mapping[str, Entry], what: str) -> Entry:
     for key, entry in table.items():
         if isinstance(name, str) and key.lower() == name.lower():
             return entry
-    raise OptionError(f"Unknown {what} {name!r}. {_suggest(name, table)}")
+    raise OptionError(f"Unknown {what} {name!r}. {_suggest(name, table, option=True)}")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..exceptions import OptionError, _suggest
 from .messages import show
@@ -36,7 +37,7 @@ def linear_constraints(hypotheses: Any, names: list[str]) -> tuple[np.ndarray, n
         rows = np.array([row for text in hypotheses for row in reader.read(text)])
         R, q = rows[:, :-1], 0.0 - rows[:, -1]
     else:
-        R, q = _from_numbers(hypotheses, len(names))
+        R, q = _from_numbers(hypotheses, names)
     if not (np.isfinite(R).all() and np.isfinite(q).all()):
         raise OptionError("The hypotheses hold NaN or inf. Use finite numbers.")
     empty = ~R.any(axis=1)
@@ -65,12 +66,36 @@ def split_terms(hypotheses: Any, find: Callable[[str], list[int] | None]) -> tup
     return (others or None, list(dict.fromkeys(columns))) if columns else (hypotheses, [])
 
 
-def _from_numbers(hypotheses: Any, k: int) -> tuple[np.ndarray, np.ndarray]:
+def _by_label(matrix: Any, names: list[str]) -> Any:
+    """Put a labelled matrix's columns in the coefficients' order. One that is absent is zero."""
+    frame = matrix.to_frame().T if isinstance(matrix, pd.Series) else matrix
+    if not isinstance(frame, pd.DataFrame):
+        return matrix
+    labels = [str(label) for label in frame.columns]
+    if frame.columns.equals(pd.RangeIndex(len(labels))) and not set(labels) <= set(names):
+        return matrix  # pandas' default labels are positions
+    reader = _Reader(names)
+    reader.text = "matrix"
+    positions = [reader.find(label) for label in labels]
+    if len(set(positions)) < len(positions):
+        raise OptionError("The hypothesis matrix has two columns for one coefficient. Keep one.")
+    R = np.zeros((len(frame), len(names)))
+    R[:, positions] = frame.to_numpy(dtype=np.float64)
+    return R
+
+
+def _from_numbers(hypotheses: Any, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    k = len(names)
     try:
         is_pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0])
         left, right = hypotheses if is_pair else (hypotheses, None)
-        R = np.array(left, dtype=np.float64, ndmin=2)
+        if isinstance(left, pd.DataFrame) and isinstance(right, pd.Series):
+            same = left.index.is_unique and set(left.index) == set(right.index)
+            right = right.reindex(left.index) if same else right
+        R = np.array(_by_label(left, names), dtype=np.float64, ndmin=2)
         q = np.array(0 if right is None else right, dtype=np.float64).ravel()
+    except OptionError:
+        raise
     except (TypeError, ValueError):
         raise OptionError(
             f"The hypotheses {show(hypotheses)} cannot be read. Pass text such as 'x1 = 0', a "
@@ -99,17 +124,38 @@ class _Reader:
     def read(self, text: str) -> list[np.ndarray]:
         self.text = text
         self.tokens = [("end", None), *reversed(self._tokenize(text))]
-        rows: list[np.ndarray] = []
         with np.errstate(all="ignore"):
-            while True:
-                sides = [self._sum()]
-                while self._take("="):
-                    sides.append(self._sum())
-                rows += [a - b for a, b in zip(sides, sides[1:], strict=False)] or sides
-                if self._take("end"):
-                    return rows
-                if not self._take(","):
-                    raise self._error("it lacks an operator, or has a stray bracket")
+            rows = self._list()
+        if not self._take("end"):
+            raise self._error("it lacks an operator, or has a stray bracket")
+        return rows
+
+    def _list(self) -> list[np.ndarray]:
+        rows = self._equation()
+        while self._take(","):
+            rows += self._equation()
+        return rows
+
+    def _equation(self) -> list[np.ndarray]:
+        if self._brackets_a_list():
+            self._take("(")
+            rows = self._list()
+            if not self._take(")"):
+                raise self._error("a bracket is not closed")
+            return rows
+        sides = [self._sum()]
+        while self._take("="):
+            sides.append(self._sum())
+        return [a - b for a, b in zip(sides, sides[1:], strict=False)] or sides
+
+    def _brackets_a_list(self) -> bool:
+        """Whether a bracket opens here that holds "=" or ",", and so is no part of a sum."""
+        depth = 0
+        for kind, _ in reversed(self.tokens):
+            depth += (kind == "(") - (kind == ")")
+            if depth <= 0 or kind in ("=", ","):
+                return depth > 0
+        return False
 
     def _tokenize(self, text: str) -> list[_Token]:
         tokens: list[_Token] = []
@@ -124,7 +170,7 @@ class _Reader:
                 tokens.append(("name", self.position[name]))
                 at += len(name)
             elif quoted := _QUOTED.match(text, at):
-                tokens.append(("name", self._find(quoted[quoted.lastindex or 1])))
+                tokens.append(("name", self.find(quoted[quoted.lastindex or 1])))
                 at = quoted.end()
             elif text[at].isspace():
                 at += 1
@@ -137,7 +183,7 @@ class _Reader:
                 at = number.end()
             else:
                 word = _WORD.match(text, at)
-                tokens.append(("name", self._find(word[0].strip() if word else text[at:])))
+                tokens.append(("name", self.find(word[0].strip() if word else text[at:])))
                 at = word.end() if word else len(text)
         return tokens
 
@@ -149,13 +195,15 @@ class _Reader:
                 return name
         return ""
 
-    def _find(self, name: str) -> int:
+    def find(self, name: str) -> int:
         if name in self.position:
             return self.position[name]
         squeezed = name.replace(" ", "")
         close = [i for i, known in enumerate(self.names) if known.replace(" ", "") == squeezed]
         if len(close) == 1 and "(" in name:  # I(x**2) is labelled I(x ** 2)
             return close[0]
+        if name == "const" and "Intercept" in self.position:  # as add_constant calls it
+            return self.position["Intercept"]
         raise OptionError(
             f"The hypothesis {show(self.text)} names {show(name)}, which is not a coefficient. "
             + _suggest(name, self.names)

@@ -1,15 +1,12 @@
 """Wording that several errors, warnings and notes share."""
 
 import json
-import sys
-import warnings
 from collections.abc import Callable, Hashable, Sequence
-from types import FrameType
 from typing import Any
 
 import numpy as np
 
-from ..exceptions import DataWarning
+from ..exceptions import _warn
 
 
 def show(value: Any) -> str:
@@ -35,10 +32,4 @@ def spell(label: Hashable) -> str:
     return f"Q({json.dumps(label, ensure_ascii=False) if isinstance(label, str) else show(label)})"
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Give a warning that points at the first line outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("wocrstats."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+warn = _warn

@@ -21,13 +21,15 @@ from ..inference.estimates import Estimates, Shrunk
 from .base import as_index, coefficient_names
 from .notes import few_clusters_caution
 
+_MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
+
 
 def _interval(estimates: Estimates, rows: Array, alpha: float) -> Array:
     return estimates.interval(level(alpha), rows)
 
 
 class Coefficients:
-    """Shared by the linear and the generalised linear results, which supply the first five."""
+    """Shared by the linear and the generalised linear results, which supply the first six."""
 
     @property
     def _encoder(self) -> Encoder:
@@ -39,6 +41,10 @@ class Coefficients:
 
     @property
     def _coefficients(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def df_resid(self) -> float:
         raise NotImplementedError
 
     @property
@@ -137,6 +143,11 @@ class Coefficients:
         DataFrame of shape (1 + p, 1 + p)
         """
         index = self._coefficient_index
+        if len(index) > _MOST_COEFFICIENTS:
+            raise NotAvailableError(
+                f"cov_params() is limited to {_MOST_COEFFICIENTS:,} coefficients, and there are "
+                f"{len(index):,}. Use bse, conf_int() or t_test(), which build no such matrix."
+            )
         return pd.DataFrame(self._under(kind).covariance(), index, index)
 
     def _term_rows(self, columns: list[int]) -> Array:
@@ -195,7 +206,7 @@ class Coefficients:
         return TTestResults(estimates.pvalues(rows, nulls), interval, effect=effect, sd=sd, **law)
 
     def wald_test(
-        self, r_matrix: Any, kind: str | None = None, use_f: bool = True, scalar: bool = True
+        self, r_matrix: Any, kind: str | None = None, use_f: bool | None = None, scalar: bool = True
     ) -> Any:
         """Test some linear hypotheses jointly.
 
@@ -203,8 +214,9 @@ class Coefficients:
         ----------
         r_matrix, kind
             As in `t_test`.
-        use_f : bool, default True
-            Whether to refer the statistic to an F distribution, or to a chi-square.
+        use_f : bool, optional
+            Whether to refer the statistic to an F distribution, or to a chi-square. By default
+            F for the linear model and chi-square for a GLM.
         scalar : bool, default True
             Whether the statistic is a number, or an array of shape (1, 1).
 
@@ -225,9 +237,11 @@ class Coefficients:
         if caution := few_clusters_caution(estimates.robust, value / count, count):
             warn(caution)
         statistic = np.float64(value) if scalar else np.array([[value]])
-        if use_f and np.isfinite(estimates.df):
-            found = ContrastResults(F=statistic / count, df_denom=estimates.df, df_num=count)
-            if count == 1:  # it is then the t test, whose tails may be unequal
+        has_df = np.isfinite(estimates.df)
+        if has_df if use_f is None else use_f:
+            df = estimates.df if has_df else self.df_resid
+            found = ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+            if count == 1 and has_df:  # it is then the t test, whose tails may be unequal
                 pvalue = estimates.pvalues(rows[:1], nulls[:1])
                 found.pvalue = pvalue[0] if scalar else pvalue.reshape(np.shape(found.pvalue))
             return found
@@ -241,7 +255,7 @@ class Coefficients:
 
     def f_test(self, r_matrix: Any, kind: str | None = None) -> Any:
         """Test some linear hypotheses jointly by an F statistic; see `wald_test`."""
-        return self.wald_test(r_matrix, kind)
+        return self.wald_test(r_matrix, kind, use_f=True)
 
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
         """Test each term, such as all the dummies of a factor, given all the other terms.

@@ -11,9 +11,10 @@ from .notes import criterion_label, data_notes
 from .summary import Pairs, coefficient_table, pair_table, report, row_limit, table
 
 SEPARATION = (
-    "The predictors separate the response, wholly or in part, so some coefficient has no finite "
-    "estimate and there are no standard errors. Shrink every predictor, as the default variant "
-    "and criterion do, or merge the rare level that is responsible."
+    "The predictors separate the response, wholly or in part, or the link lets some mean reach "
+    "the edge of its range. So the fit is not reliable, and there are no standard errors. Shrink "
+    "every predictor, as the default variant and criterion do, merge the rare level that is "
+    "responsible, or use the family's default link."
 )
 
 

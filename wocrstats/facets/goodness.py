@@ -41,8 +41,8 @@ class Goodness(Facet):
 
     @property
     def df_model(self) -> float:
-        """`edf` plus the rank of any unpenalised columns."""
-        return self.edf + len(self._fit.basis.unshrunk.gamma)
+        """`edf` plus the rank of any unpenalised columns. A constant is not counted."""
+        return self._fit.basis.df_model(self.edf)
 
     @property
     def df_resid(self) -> float:
@@ -61,16 +61,14 @@ class Goodness(Facet):
 
     @property
     def rsquared(self) -> float:
-        """One less `ssr` over the total sum of squares, which is uncentred with no intercept."""
-        return 1 - self.ssr / float(self._fit.basis.columns.y_norm) ** 2
+        """One less `ssr` over the total sum of squares, which is uncentred with no constant."""
+        return 1 - self.ssr / self._fit.basis.total
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for the effective DF."""
-        columns = self._fit.basis.columns
-        return (
-            1 - self.scale * (self.nobs - columns.layout.has_intercept) / float(columns.y_norm) ** 2
-        )
+        basis = self._fit.basis
+        return 1 - self.scale * (self.nobs - basis.has_constant) / basis.total
 
     @property
     def llf(self) -> float:

@@ -33,7 +33,7 @@ def suggests_keywords(function: Function) -> Function:
             if name not in known:
                 raise TypeError(
                     f"{function.__qualname__}() got an unexpected keyword argument {name!r}. "
-                    + _suggest(name, known)
+                    + _suggest(name, known, option=True)
                 )
         return function(*args, **keywords)
 

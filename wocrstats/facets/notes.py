@@ -286,7 +286,12 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
         at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
         if at_cap and fit.options.max_components is None and not fit.options.fixed:
             yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."
-    if not fit.source.encoder.has_intercept:
+    if fit.basis.implicit_constant is not None:
+        yield (
+            "There is no intercept, but the predictors span a constant, so R-squared is centred. "
+            "That constant is shrunk toward zero unless its columns are listed in unpenalized=."
+        )
+    elif not fit.source.encoder.has_intercept:
         yield "There is no intercept, so nothing is centred, R-squared included."
     if fit.robust is not None and fit.robust.is_indefinite:
         yield (

@@ -106,4 +106,6 @@ class Saving(CopiesAttributes):
             raise SavedResultsError(
                 f"{fname} holds a {type(results).__name__}, not wocrstats results."
             )
+        if not vars(getattr(results, "model", None) or Saving()):
+            raise SavedResultsError(f"{fname} is damaged. Restore it, or fit and save again.")
         return results  # type: ignore[return-value]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.spectrum import Array
+from ..exceptions import OptionError
 from ..fitting.options import choice, level, whole_number
 from ..fitting.paths import criterion_path
 from ..inference.intervals import BOOTSTRAP_REPS, Intervals
@@ -16,6 +17,7 @@ from ..report.progress import tracker
 from .base import Facet
 
 _ENDS = ["lower", "upper"]
+_MOST_CELLS = 250_000_000  # 2 GB for each table of replicates
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +174,11 @@ class Tuning(Facet):
         BootstrapResults
         """
         reps, inference = whole_number(reps, "reps", 2), self._fit.inference
+        if reps > (most := _MOST_CELLS // (self._fit.spectrum.rank + 50)):
+            raise OptionError(
+                f"reps is limited to {most:,} for this fit, since every replicate's weights are "
+                "kept. A few thousand are enough for a 95% interval."
+            )
         seed = None if seed is None else whole_number(seed, "seed", 0)
         found = inference.replicates(reps, seed, tracker("bootstrap"))
         return BootstrapResults(

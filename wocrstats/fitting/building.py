@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..core.columns import Layout
 from ..core.recipe import Recipe
 from ..core.variants import Variant
 from ..design import Encoder
+from ..design.precision import column_precision
 from ..exceptions import OptionError
 from .options import choice, flag, whole_number
 from .source import Source
@@ -48,16 +50,18 @@ class Treatment:
                 raise OptionError("n_rotated has no effect without rotation='varimax'. Give both.")
         if isinstance(self.screen, str) and self.screen.lower() == "cv":
             self.screen = "cv"
-        elif isinstance(self.screen, Integral):
+        elif isinstance(self.screen, Real):
             self.screen = whole_number(self.screen, "screen", 1)
         elif self.screen is not None:
             raise OptionError(
                 f"screen must be a number of predictors, or 'cv', not {self.screen!r}."
             )
 
-    def recipe(self, encoder: Encoder) -> Recipe:
+    def recipe(self, table: Any, encoder: Encoder) -> Recipe:
         factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)
-        layout = Layout(encoder.has_intercept, self.standardize, factors)
+        layout = Layout(
+            encoder.has_intercept, self.standardize, factors, column_precision(encoder, table)
+        )
         return Recipe(layout, self.rotation is not None, self.n_rotated)
 
 
@@ -94,7 +98,9 @@ def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarr
 def _from_dask(first: Any, table: Any, treatment: Treatment, **reading: Any) -> Source:
     from .partitioned import partitioned_source  # it imports Dask
 
-    return partitioned_source(first, table, treatment.recipe, treatment.screen, **reading)
+    return partitioned_source(
+        first, table, partial(treatment.recipe, table), treatment.screen, **reading
+    )
 
 
 def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: Any) -> Source:
@@ -103,7 +109,7 @@ def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: A
     if treatment.takes_dask and design.is_dask(exog):
         return _from_dask(endog, exog, treatment, is_formula=False, **reading)
     found = design.from_arrays(endog, exog, **reading)
-    return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)
+    return Source.from_design(found, treatment.recipe(exog, found.encoder), treatment.screen)
 
 
 def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading: Any) -> Source:
@@ -112,4 +118,4 @@ def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading
     if treatment.takes_dask and design.is_dask(data):
         return _from_dask(formula, data, treatment, is_formula=True, **reading)
     found = design.from_formula(formula, data, **reading)
-    return Source.from_design(found, treatment.recipe(found.encoder), treatment.screen)
+    return Source.from_design(found, treatment.recipe(data, found.encoder), treatment.screen)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from typing import Any
 
+import numpy as np
+from scipy.special import gammaln, xlogy
+
 from ..core.spectrum import Array
-from ..exceptions import DataError, OptionError
+from ..exceptions import DataError, NotAvailableError, OptionError
 from . import state
 
 _FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
@@ -28,6 +32,9 @@ def check_family(family: Any) -> Any:
             f"family must be an instance of a statsmodels family, not {family!r}. For example, "
             "pass sm.families.Binomial(), with the parentheses."
         )
+    family = copy.deepcopy(family)
+    if is_binomial(family):
+        family.n = 1  # statsmodels leaves the trials of its last fit here
     return family
 
 
@@ -62,30 +69,70 @@ def check_response(family: Any, y: Array, name: str) -> None:
         )
 
 
+def mean_range(family: Any) -> tuple[float, float]:
+    """Return the least and the greatest mean that the family allows."""
+    if is_binomial(family):
+        return 0.0, 1.0
+    if isinstance(family, _LostFamily):
+        return -np.inf, np.inf
+    # Where the variance vanishes at zero, a mean on the far side is out of bounds.
+    return 0.0 if family.variance(np.array([0.0]))[0] < 1e-8 else -np.inf, np.inf
+
+
+def log_likelihood(family: Any, y: Array, mean: Array, weights: Array, scale: float) -> float:
+    """Return statsmodels' log-likelihood; for proportions, with the weights as the trials."""
+    with np.errstate(all="ignore"):
+        if type(family).loglike_obs is not _families().Binomial.loglike_obs:
+            return float(family.loglike(y, mean, var_weights=weights, scale=scale))
+        wins, losses = weights * y, weights * (1 - y)
+        orders = gammaln(weights + 1) - gammaln(wins + 1) - gammaln(losses + 1)
+        return float(np.sum(orders + xlogy(wins, mean) + xlogy(losses, 1 - mean)))
+
+
+class _LostFamily:
+    """Stands in for a family or link of the user's own that could not be saved."""
+
+    saved: state.State
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "power":
+            raise AttributeError(name)
+        raise NotAvailableError(
+            f"This needs your own class {type(self).__name__}, which was not saved with the "
+            "results, or cannot be imported here. Define it at the top level of a module, then "
+            "fit and save again."
+        )
+
+
 def family_to_state(family: Any) -> state.State:
+    if isinstance(family, _LostFamily):
+        return family.saved
     families, link = _families(), family.link
     name, link_name = type(family).__name__, type(link).__name__
-    stock = getattr(families, name, None) is type(family) and getattr(
-        families.links, link_name, None
-    ) is type(link)
-    if not stock or link_name == "CDFLink":
-        return {"pickled": state.function_to_state(family)}
-    argument = _LINK_ARGUMENTS.get(link_name)
-    return {
-        "name": name,
-        "arguments": {
-            key: getattr(family, key) for key in _FAMILY_ARGUMENTS if key in vars(family)
-        },
-        "link": link_name,
-        "link_arguments": {argument: getattr(link, argument)} if argument else {},
-    }
+    saved: state.State = {"name": name, "link": link_name}
+    if getattr(families.links, link_name, None) is type(link) and link_name != "CDFLink":
+        argument = _LINK_ARGUMENTS.get(link_name)
+        saved["link_arguments"] = {argument: getattr(link, argument)} if argument else {}
+        if getattr(families, name, None) is type(family):
+            arguments = {key: vars(family)[key] for key in _FAMILY_ARGUMENTS if key in vars(family)}
+            return saved | {"arguments": arguments}
+    return saved | {"pickled": state.function_to_state(family)}
 
 
 def family_from_state(saved: state.State) -> Any:
-    if "pickled" in saved:
-        return state.function_from_state(saved["pickled"])
     families = _families()
-    link = getattr(families.links, saved["link"])(**saved["link_arguments"])
+    if "pickled" in saved:
+        family = state.function_from_state(saved["pickled"])
+        if isinstance(family, families.Family):
+            return family
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it warned of this link when it was made
+        if "link_arguments" in saved:
+            link = getattr(families.links, saved["link"])(**saved["link_arguments"])
+        else:
+            link = type(saved.get("link", "Link"), (_LostFamily,), {})()
+        if "pickled" in saved:  # the link alone serves the summary and the predictions
+            return type(
+                saved.get("name", "Family"), (_LostFamily,), {"link": link, "saved": saved}
+            )()
         return getattr(families, saved["name"])(link=link, check_link=False, **saved["arguments"])

@@ -13,6 +13,7 @@ from ..exceptions import NotAvailableError
 from ..inference.coefficients import Covariance
 from ..inference.glm import glm_covariances
 from . import state
+from .families import log_likelihood
 from .glm_fit import GLMFit, GLMTuner
 
 
@@ -52,13 +53,8 @@ class GLMRecord:
         )
         # statsmodels profiles the scale out of a normal likelihood, and of no other.
         normal = type(family).__name__ == "Gaussian" and getattr(family.link, "power", 0) == 1
-        with np.errstate(all="ignore"):
-            llf = family.loglike(
-                y, mean, var_weights=weights, scale=pearson / len(y) if normal else scale
-            )
-        null = likelihood.deviance(likelihood.offset)
-        if basis.columns.layout.has_intercept:
-            null = likelihood.solve(scores[:, :1], np.zeros(0), np.zeros(0)).deviance
+        llf = log_likelihood(family, y, mean, weights, pearson / len(y) if normal else scale)
+        null = likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0)).deviance
         z, working = likelihood.working(solved.eta)
         valid = not separated and np.isfinite(scale)
         return cls(

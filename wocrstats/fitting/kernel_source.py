@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -13,6 +14,7 @@ from ..core.basis import Basis
 from ..core.criteria import CRITERIA
 from ..core.kernels import KERNELS, Features, Kernel, KernelBasis, decompose_kernel
 from ..core.rows import Block
+from ..core.spectrum import EPS, Array
 from ..core.variants import RIDGE, look_up
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from ..report.progress import tracker
@@ -35,8 +37,9 @@ class KernelSource(Source):
 
     @classmethod
     def wrapping(cls, source: Source, kernel: Any, given: Any) -> KernelSource:
-        given = mapping(given, "kernel_params")
-        (n, p) = source.block("a kernel").X.shape
+        given = deepcopy(mapping(given, "kernel_params"))
+        X = source.block("a kernel").X
+        n, p = len(X), max(_varying(X).shape[1], 1)
         found = Kernel("custom", kernel) if callable(kernel) else look_up(kernel, KERNELS, "kernel")
         if n > MOST_ROWS and found.function is not None:
             raise DataError(
@@ -64,8 +67,9 @@ class KernelSource(Source):
 
         name = str(self.kernel.bandwidth)
         block = self.block("tuning the bandwidth")
-        spread = 1.0 if self.recipe.layout.standardize else float(block.X.var(axis=0).mean())
-        start = np.log(self.kernel.defaults(block.X.shape[1])[name] / spread)
+        X = _varying(block.X)
+        spread = 1.0 if self.recipe.layout.standardize or not X.size else X.var(axis=0).mean()
+        start = np.log(self.kernel.defaults(max(X.shape[1], 1))[name] / spread)
         best: list[Any] = [np.inf, None]
 
         def at(log_value: float) -> KernelSource:
@@ -100,9 +104,13 @@ class KernelSource(Source):
         )
 
 
+def _varying(X: Array) -> Array:
+    return X[:, np.ptp(X, axis=0) > 8 * EPS * np.abs(X).max(axis=0)]
+
+
 def _check_param(kernel: Kernel, name: str, value: Any, known: list[str]) -> None:
     if name not in known:
-        remedy = _suggest(name, known) if known else "It takes none."
+        remedy = _suggest(name, known, option=True) if known else "It takes none."
         raise OptionError(f"The {kernel.name} kernel has no parameter {name!r}. {remedy}")
     if name == "degree":
         whole_number(value, "degree", 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +18,8 @@ from ..inference.estimates import METHODS
 
 
 def whole_number(value: object, name: str, least: int) -> int:
+    if isinstance(value, float | np.floating) and value.is_integer():
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)
@@ -79,7 +82,7 @@ class FitOptions:
         return cls(
             criterion="auto" if found is None else found.name,
             fixed=mapping(fixed, "fixed"),
-            bounds=mapping(bounds, "bounds"),
+            bounds=deepcopy(mapping(bounds, "bounds")),
             max_components=max_components,
             intercept_df=float(intercept_df),
             cv_folds=whole_number(cv_folds, "cv_folds", 2),

@@ -36,7 +36,7 @@ def _tune_screened(source: Source, variant: Variant, options: FitOptions) -> Fit
     wanted.check(variant)
     if len(forms) == 1:
         return tune_form(source, forms[0], variant, wanted, options)
-    best, refusal = None, None
+    best, refusal, earlier = None, None, dict(source.bases)
     for form in tracker("screening")(forms):
         try:
             fit = tune_form(source, form, variant, by_folds, options)
@@ -46,7 +46,7 @@ def _tune_screened(source: Source, variant: Variant, options: FitOptions) -> Fit
         best = fit if best is None or fit.tuned.value < best.tuned.value else best
     if best is None:
         raise refusal or AssertionError
-    source.bases = {best.form: best.basis}
+    source.bases = earlier | {best.form: best.basis}  # earlier results still use theirs
     return best if wanted is by_folds else tune_form(source, best.form, variant, wanted, options)
 
 

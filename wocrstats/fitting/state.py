@@ -6,7 +6,9 @@ FORMAT_VERSION and migrate the older form in `unpack`.
 
 from __future__ import annotations
 
+import hashlib
 import pickle
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,9 +40,18 @@ FORMAT_VERSION = 2
 State = dict[str, Any]
 
 _FIELDS: dict[type, tuple[str, ...]] = {
-    Layout: ("has_intercept", "standardize", "penalty_factor"),
+    Layout: ("has_intercept", "standardize", "penalty_factor", "precision"),
     Recipe: ("rotated", "n_rotated"),
-    Columns: ("nobs", "sum_weights", "sum_log_weights", "center", "norm", "y_center", "y_norm"),
+    Columns: (
+        "nobs",
+        "sum_weights",
+        "sum_log_weights",
+        "center",
+        "norm",
+        "y_center",
+        "y_norm",
+        "means",
+    ),
     Unshrunk: ("positions", "to_scores", "overlap", "gamma"),
     Spectrum: ("nobs", "n_fixed", "d", "gamma", "rss0", "repeats"),
     Block: ("X", "y", "weights"),
@@ -90,8 +101,28 @@ def _live(value: Any) -> Any:
     return type(value)(map(_live, value)) if isinstance(value, list | tuple) else value
 
 
+def _feed(digest: Any, value: Any) -> None:
+    """Hash a value's structure and contents, in a way that no version of Python changes."""
+    if isinstance(value, dict | list | tuple):
+        digest.update(f"{type(value).__name__}{len(value)}:".encode())
+        for item in chain.from_iterable(value.items()) if isinstance(value, dict) else value:
+            _feed(digest, item)
+    elif isinstance(value, bytes):
+        digest.update(b"bytes%d:" % len(value))
+        digest.update(value)
+    elif value is None or isinstance(value, str | int | float | complex):
+        digest.update(f"{value!a},".encode())
+
+
+def _checksum(state: State) -> str:
+    digest = hashlib.sha256()
+    _feed(digest, {key: item for key, item in state.items() if key not in ("checksum", "model")})
+    return digest.hexdigest()
+
+
 def pack(state: State) -> State:
-    return {"format": FORMAT_VERSION, "written_by": __version__, **_plain(state)}
+    packed = {"format": FORMAT_VERSION, "written_by": __version__, **_plain(state)}
+    return packed | {"checksum": _checksum(packed)}
 
 
 def unpack(state: State) -> State:
@@ -100,6 +131,11 @@ def unpack(state: State) -> State:
             f"These results have the newer format {state['format']}, written by wocrstats "
             f"{state.get('written_by')}; this is {__version__}, which reads up to format "
             f"{FORMAT_VERSION}. Upgrade wocrstats."
+        )
+    if (state["format"] != 1 or "checksum" in state) and state.get("checksum") != _checksum(state):
+        raise SavedResultsError(
+            "These results are damaged: their contents do not match their checksum. Restore the "
+            "file from a copy, or fit and save again."
         )
     return _live(state)
 
@@ -154,6 +190,11 @@ def source_to_state(source: Source) -> State:
 
 
 def source_from_state(state: State) -> Source:
+    rows = state["rows"]
+    if rows and not state["layout"]["has_intercept"]:
+        for _, basis in state["bases"]:  # format 1 lacks the means
+            if basis["method"] != "kernel" and "means" not in basis["columns"]:
+                basis["columns"]["means"] = np.average(rows["X"], 0, rows["weights"])
     return Source(
         encoder=Encoder.from_state(state["encoder"]),
         recipe=Recipe(Layout(**state["layout"]), **state["recipe"]),
@@ -184,7 +225,7 @@ def function_from_state(state: bytes | None) -> Any:
         return _lost_function
 
 
-def _lost_function(*_: Any) -> Any:
+def _lost_function(*_: Any, **__: Any) -> Any:
     raise NotAvailableError(
         "This needs a function of your own that was not saved with the results, or cannot be "
         "imported here. Define it at the top level of a module, then fit and save again."

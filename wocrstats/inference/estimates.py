@@ -73,8 +73,9 @@ class Estimates(ABC):
         sd = self.errors(rows)
         if not np.all(sd > 0):
             raise NotAvailableError(self.obstacle(rows))
+        count = len(independent_axes(rows, nulls)[1])
         if self.robust is not None:
-            self.robust.check_joint(int(np.linalg.matrix_rank(rows)))
+            self.robust.check_joint(count)
         values, axes = np.linalg.eigh(self.covariance(rows) / np.outer(sd, sd))
         real = values > 1e-14 * len(values) * values[-1]
         along = (self.values(rows) - nulls) / sd @ axes[:, real]
@@ -89,6 +90,17 @@ def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Return the rows at length 1, and their lengths. Squaring a slope's units may underflow."""
     lengths = column_norms(matrix.T)
     return matrix / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
+
+
+def independent_axes(rows: Array, nulls: Array) -> tuple[Array, Array]:
+    """Return T and T @ rows, which is orthonormal and spans the rows."""
+    units, lengths = unit_rows(rows)
+    left, sizes, axes = np.linalg.svd(units, full_matrices=False)
+    real = sizes > 1e-14 * max(units.shape) * sizes[0]
+    left, wanted = left[:, real], nulls / lengths
+    if np.linalg.norm(wanted - left @ (wanted @ left)) > 1e-6 * np.linalg.norm(wanted):
+        raise OptionError("The hypotheses contradict one another. Remove one of them.")
+    return (left / sizes[real]).T / lengths, axes[real]
 
 
 class Shrunk(Estimates):
@@ -183,8 +195,8 @@ class LeastSquares(Estimates):
         if not self.basis.is_estimable(rows).all():
             return (
                 "The data cannot tell this effect from others: a predictor in it is constant, "
-                "left out, or a combination of other predictors. Test its whole term by name, or "
-                "a combination such as the sum of two duplicates."
+                "left out, or a combination of other predictors. Test it together with those, as "
+                "in the sum of two duplicates, or drop them from the model."
             )
         assert self.robust is not None
         return self.robust.obstacle(self._loadings(rows))
@@ -193,14 +205,8 @@ class LeastSquares(Estimates):
         if not self.basis.is_estimable(rows).all():
             raise NotAvailableError(self.obstacle(rows))
         # On orthonormal hypotheses the covariance is as well conditioned as the noise is.
-        units, lengths = unit_rows(self._loadings(rows))
-        left, sizes, axes = np.linalg.svd(units, full_matrices=False)
-        real = sizes > 1e-14 * max(units.shape) * sizes[0]
-        left, wanted = left[:, real], nulls / lengths
-        if np.linalg.norm(wanted - left @ (wanted @ left)) > 1e-6 * np.linalg.norm(wanted):
-            raise OptionError("The hypotheses contradict one another. Remove one of them.")
-        distance = (self.values(rows) - nulls) / lengths @ left / sizes[real]
-        return self.wald_along(axes[real], distance), int(real.sum())
+        to_axes, axes = independent_axes(self._loadings(rows), nulls)
+        return self.wald_along(axes, to_axes @ (self.values(rows) - nulls)), len(axes)
 
     def wald_along(self, axes: Array, distance: Array) -> float:
         """Return the statistic for distances (r,) along orthonormal axes (r, q + m)."""

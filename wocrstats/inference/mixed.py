@@ -100,7 +100,17 @@ class Mixed(Estimates):
         self.design = (basis.directions * spectrum.d).T  # (m, p)
         self.freed: list[int] = []
         self.scan = self._forward()
-        self.df = float(spectrum.nobs - spectrum.n_fixed - len(self.freed))
+        self.df = self._df(self.scan)
+
+    def _df(self, scan: _Scan) -> float:
+        """Return n - q, or ridge's residual DF where every slope is estimable.
+
+        There the error of a slope can be all noise, which only the residuals measure.
+        """
+        spectrum = self.spectrum
+        if not self.basis.estimable or spectrum.df_least_squares == 0:
+            return float(spectrum.nobs - spectrum.n_fixed - scan.axes.shape[1])
+        return spectrum.df_least_squares + float(scan.reml.rest @ (1 - np.sum(scan.axes**2, 1)))
 
     def _forward(self) -> _Scan:
         """Free the strongest predictor while it is significant: the prior cannot hold it."""
@@ -117,7 +127,7 @@ class Mixed(Estimates):
             while len(freed) < min(before + max(before // 4, 1), most):
                 ratios = scan.t_squared()
                 best = int(ratios.argmax())
-                if ratios[best] <= stdtrit(contrasts - len(freed), level / 2) ** 2:
+                if ratios[best] <= stdtrit(self._df(scan), level / 2) ** 2:
                     break
                 freed.append(best)
                 scan.project_out(unit_rows(scan.design[:, [best]].T)[0].T)
@@ -137,7 +147,7 @@ class Mixed(Estimates):
         size = np.linalg.norm(self.design, axis=0)
         shares = np.abs(self._gls @ self.design[:, flags]) * size[self.freed, None]
         flags[self.freed] = np.any(shares > 1e-6 * size[flags], axis=1)
-        return flags | (self.basis.multiplier > 0) & (size < 1e-7 * size.max())
+        return flags | (size**2 < _IN_SPAN * (self.basis.columns.norm * self.basis.multiplier) ** 2)
 
     @cached_property
     def _valid(self) -> Array:

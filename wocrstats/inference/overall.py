@@ -25,13 +25,18 @@ def f_test(estimates: LeastSquares) -> OverallTest:
 
     basis = estimates.basis
     gamma = np.concatenate([basis.unshrunk.gamma, basis.spectrum.gamma])
-    count = len(gamma)
-    if estimates.robust is None:
+    unit = basis.implicit_constant
+    count = len(gamma) - (unit is not None)
+    if count == 0:
+        return OverallTest("F", obstacle="The predictors amount to a constant.")
+    if estimates.robust is None and unit is None:
         statistic = float(gamma @ gamma / estimates.variance) / count
     else:
-        axes = np.eye(len(estimates.robust.omega))[-count:]
+        axes = np.eye(basis.spectrum.n_fixed + basis.spectrum.rank)[-len(gamma) :]
+        if unit is not None:
+            axes = np.linalg.qr(unit[:, None], mode="complete")[0][:, 1:].T
         try:
-            statistic = estimates.wald_along(axes, gamma) / count
+            statistic = estimates.wald_along(axes, axes[:, -len(gamma) :] @ gamma) / count
         except NotAvailableError as error:
             return OverallTest("F", obstacle=str(error))
     return OverallTest("F", statistic, float(fdtrc(count, estimates.df, statistic)), count)

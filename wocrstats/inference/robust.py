@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,8 +60,14 @@ def check_cov_options(name: str, keywords: Mapping[str, Any]) -> CovType:
     kind = look_up(name, COV_TYPES, "cov_type")
     known = [*([kind.required] if kind.required else []), *kind.optional]
     for key in keywords:
-        if key not in known:
-            remedy = _suggest(key, known) if known else "It takes no cov_kwds."
+        if key == "df_correction" and kind.name == "cluster":
+            if not keywords[key]:
+                raise OptionError(
+                    "df_correction=False is not offered: clustered tests always have one degree of "
+                    "freedom fewer than the clusters, as more would overstate them. Leave it out."
+                )
+        elif key not in known:
+            remedy = _suggest(key, known, option=True) if known else "It takes no cov_kwds."
             raise OptionError(f"cov_type={kind.name!r} has no option {key!r}. {remedy}")
     if kind.required and keywords.get(kind.required) is None:
         raise OptionError(f"cov_type={kind.name!r} needs cov_kwds={{{kind.required!r}: ...}}.")
@@ -71,10 +77,15 @@ def check_cov_options(name: str, keywords: Mapping[str, Any]) -> CovType:
 def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> Array:
     lags = keywords.get("maxlags", 0)
     kernel = keywords.get("kernel", "bartlett")
-    if isinstance(lags, bool) or not isinstance(lags, Integral) or not 0 <= int(lags) < nobs:
+    if (
+        isinstance(lags, bool)
+        or not isinstance(lags, Real)
+        or not 0 <= float(lags) < nobs
+        or float(lags) % 1
+    ):
         raise OptionError(f"maxlags must be a whole number from 0 to {nobs - 1}, not {lags!r}.")
     make = kernel if callable(kernel) else look_up(kernel, _KERNELS, "kernel")
-    return np.asarray(make(int(lags)), dtype=float)[1:]
+    return np.asarray(make(int(float(lags))), dtype=float)[1:]
 
 
 class RobustSums(NamedTuple):
@@ -110,6 +121,11 @@ class RobustSums(NamedTuple):
         """Say why some combinations have no variance: by default, for being `is_blind`."""
         if rows is not None and not self.is_blind(rows).any():
             return "This kernel gave a variance that is not positive. Use kernel='bartlett'."
+        if self.n_groups is None and self.unmeasured is None:
+            return (
+                "The effect rests on rows whose residuals are all zero, so it has no robust "
+                "variance. Use cov_type='nonrobust', or merge levels."
+            )
         if self.n_groups is None:
             return (
                 "The effect rests on rows that the model fits exactly, such as the only row of a "
