@@ -82,6 +82,12 @@ def test_a_lag_reads_rows_that_the_fit_leaves_out(term, data):
     assert design.encoder.transform({"x": [2, None]})[0][1] == 2
 
 
+def test_a_lag_of_the_callers_variable_beside_a_subset(data):
+    design = from_formula("y ~ v.shift(1)", data, namespace={"v": data.x}, subset=data.b)
+    assert_array_equal(design.X[:, 0], data.x.shift(1)[data.b].dropna())
+    assert "v" not in data
+
+
 @pytest.mark.parametrize("term", ["center(x).shift(1)", "center(x.shift(1))"])
 def test_a_lag_and_a_transform_together(term, data):
     frame = with_gaps(data)
@@ -309,6 +315,7 @@ def test_dask_gives_the_answer_in_memory(formula, data, split):
     )
     assert_allclose(found.params, expected.params)
     text = frame.astype({"o": object})
+    assert_allclose(found.predict(text), expected.predict(frame))
     assert_allclose(expected.predict(split(text)).compute(), expected.predict(frame))
 
 

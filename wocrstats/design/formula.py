@@ -36,7 +36,6 @@ def from_formula(
     plan = read_plan(formula, scope, weights, fit_intercept, binary_response, reserved)
     rows = Rows(len(frame), frame.index, frame)
     if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
-        frame = frame.copy(deep=False)
         for name, values in scope.vectors.items():
             frame[name] = rows.match(values, name)
     if subset is not None:

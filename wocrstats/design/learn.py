@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import FormulaError
 from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .encoder import Encoder
 from .expressions import Expression, Outcome
@@ -275,11 +274,6 @@ def _in_place(expression: Expression, columns: Columns, keep: np.ndarray, rows: 
     whole = rows.frame
     if not expression.ordered or rows.kept is None or whole is None:
         return expression.outcome(columns, keep)
-    if outside := [label for label in expression.columns if label not in whole.columns]:
-        raise FormulaError(
-            f"The term {show(expression.name)} reads rows that subset= leaves out. Make "
-            f"{listing(outside)} a column of the data."
-        )
     learn_from = np.zeros(len(whole), dtype=bool)
     learn_from[rows.kept[keep]] = True
     values, gaps = expression.outcome({c: whole[c] for c in expression.columns}, learn_from)

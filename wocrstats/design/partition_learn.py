@@ -170,6 +170,7 @@ class _Attempt:
         warn_unnamed([self.labels[i] for i in self.order], spelt)
         contrasts = {}
         for (key, factor), seen in zip(self.factors.items(), survey.seen[:-1], strict=True):
+            seen.teach(factor.source)
             if seen.kind is None:
                 factor.width = max(seen.widths)
             else:
