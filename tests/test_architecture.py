@@ -19,9 +19,9 @@ MAY_IMPORT = {
     "datasets": set(),
     "core": BASE,
     "inference": BASE | {"core"},
-    "design": BASE,
+    "_data": BASE,
     "report": BASE | {"core"},
-    "fitting": BASE | {"core", "inference", "design", "report"},
+    "fitting": BASE | {"core", "inference", "_data", "report"},
 }
 for layer in [
     "facets",
@@ -36,10 +36,10 @@ for layer in [
 ]:
     MAY_IMPORT[layer] = set(MAY_IMPORT)
 ONLY_HOMES = {
-    "patsy": {"design"},
+    "patsy": {"_data"},
     "matplotlib": {"report"},
     "sklearn": {"sklearn"},
-    "dask": {"design", "fitting"},
+    "dask": {"_data", "fitting"},
 }
 
 

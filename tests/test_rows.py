@@ -161,7 +161,7 @@ def test_a_file_without_the_unit_predicts_as_it_did():
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_editing_the_frame_does_not_reach_the_model(borrowed, monkeypatch):
     if borrowed:
-        monkeypatch.setattr("wocrstats.design.tables.COPY_BELOW_CELLS", 0)
+        monkeypatch.setattr("wocrstats._data.tables.COPY_BELOW_CELLS", 0)
     data = make()
     model = WOCR.from_formula("y ~ x + z", data)
 

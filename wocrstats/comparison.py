@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._data import caller_namespace
 from .core.rows import ArrayRows
 from .core.validation import assign_folds, other_rows
 from .core.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
-from .design import caller_namespace
 from .exceptions import OptionError
 from .facets.goodness import Goodness
 from .facets.model import suggests_keywords

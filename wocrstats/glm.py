@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ._data import caller_namespace
+from ._data.messages import warn
 from .core.irls import Likelihood
 from .core.variants import Variant, get_variant
-from .design import caller_namespace
-from .design.messages import warn
 from .exceptions import ConvergenceWarning, OptionError
 from .facets.glm_summary import SEPARATION
 from .facets.model import Model, suggests_keywords

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ._data import Encoder
+from ._data.messages import warn
 from .core.basis import Basis
 from .core.irls import mean_of
 from .core.spectrum import Array
-from .design import Encoder
-from .design.messages import warn
 from .exceptions import NotAvailableError
 from .facets.coefficients import Coefficients
 from .facets.glm_summary import summarize_glm

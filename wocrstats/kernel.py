@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from ._data import caller_namespace
 from .core.variants import Variant, get_variant
-from .design import caller_namespace
 from .facets.fitted import Fitted
 from .facets.model import LeastSquaresModel, suggests_keywords
 from .facets.notes import evidence_notes, fit_notes, row_notes

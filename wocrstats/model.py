@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from ._data import caller_namespace
 from .core.variants import Variant, get_variant
-from .design import caller_namespace
 from .facets.model import LeastSquaresModel, suggests_keywords
 from .fitting.building import Treatment, source_from_arrays, source_from_formula
 from .results import WOCRResults

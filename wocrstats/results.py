@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ._data import Encoder
 from .core.basis import Basis
 from .core.spectrum import Array
-from .design import Encoder
 from .facets.components import PredictorDiagnostics
 from .facets.fitted import Fitted
 from .facets.plots import PathPlot

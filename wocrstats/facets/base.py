@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import pandas as pd
 
-from ..design import Encoder
+from .._data import Encoder
 from ..fitting.fit import Fit
 
 

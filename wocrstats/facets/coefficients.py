@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from .._data import Encoder, linear_constraints, split_terms
+from .._data.messages import warn
 from ..core.basis import Basis
 from ..core.spectrum import Array
-from ..design import Encoder, linear_constraints, split_terms
-from ..design.messages import warn
 from ..exceptions import NotAvailableError
 from ..fitting.options import choice, flag, level
 from ..inference.coefficients import KINDS

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
+from .._data import messages
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
 from ..core.spectrum import Array
-from ..design import messages
 from ..fitting.fit import Fit
 from ..fitting.run import safer_criterion
 from ..fitting.source import Source

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import design
+from .. import _data
+from .._data import Encoder
+from .._data.precision import column_precision
 from ..core.columns import Layout
 from ..core.recipe import Recipe
 from ..core.variants import Variant
-from ..design import Encoder
-from ..design.precision import column_precision
 from ..exceptions import OptionError
 from .options import choice, flag, whole_number
 from .source import Source
@@ -104,18 +104,18 @@ def _from_dask(first: Any, table: Any, treatment: Treatment, **reading: Any) -> 
 
 
 def source_from_arrays(endog: Any, exog: Any, treatment: Treatment, **reading: Any) -> Source:
-    """`reading` holds the arguments of `design.from_arrays`."""
+    """`reading` holds the arguments of `_data.from_arrays`."""
     flag(reading["fit_intercept"], "fit_intercept")
-    if treatment.takes_dask and design.is_dask(exog):
+    if treatment.takes_dask and _data.is_dask(exog):
         return _from_dask(endog, exog, treatment, is_formula=False, **reading)
-    found = design.from_arrays(endog, exog, **reading)
+    found = _data.from_arrays(endog, exog, **reading)
     return Source.from_design(found, treatment.recipe(exog, found.encoder), treatment.screen)
 
 
 def source_from_formula(formula: str, data: Any, treatment: Treatment, **reading: Any) -> Source:
-    """`reading` holds the arguments of `design.from_formula`."""
+    """`reading` holds the arguments of `_data.from_formula`."""
     flag(reading["fit_intercept"], "fit_intercept")
-    if treatment.takes_dask and design.is_dask(data):
+    if treatment.takes_dask and _data.is_dask(data):
         return _from_dask(formula, data, treatment, is_formula=True, **reading)
-    found = design.from_formula(formula, data, **reading)
+    found = _data.from_formula(formula, data, **reading)
     return Source.from_design(found, treatment.recipe(data, found.encoder), treatment.screen)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data import Rows
+from .._data.messages import warn
+from .._data.tables import as_array, as_frame, is_table
 from ..core.spectrum import Array
-from ..design import Rows
-from ..design.messages import warn
-from ..design.tables import as_array, as_frame, is_table
 from ..exceptions import DataError
 
 Align = Callable[[Any, str], Any]

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from .._data import Encoder
+from .._data.partition_design import PartitionedDesign, Reduction
+from .._data.partition_learn import from_dask_arrays, from_dask_formula
+from .._data.partition_newrows import map_new_rows
+from .._data.partition_reader import Chunk
 from ..core.basis import Basis
 from ..core.decompose import decompose_factor
 from ..core.factor import Factor, factorize, merge_factors
 from ..core.recipe import Recipe
 from ..core.rows import Block, Rows, Summary
 from ..core.spectrum import Array
-from ..design import Encoder
-from ..design.partition_design import PartitionedDesign, Reduction
-from ..design.partition_learn import from_dask_arrays, from_dask_formula
-from ..design.partition_newrows import map_new_rows
-from ..design.partition_reader import Chunk
 from ..exceptions import NotAvailableError
 from .source import Source
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._data.messages import warn
 from ..core.auto import choose_criterion
 from ..core.criteria import CRITERIA, Criterion
 from ..core.rows import ArrayRows
 from ..core.tuning import tune
 from ..core.variants import Variant
-from ..design.messages import warn
 from ..exceptions import InterpolationWarning, OptionError
 from ..inference.robust import check_cov_options, robust_sums
 from ..report.progress import tracker

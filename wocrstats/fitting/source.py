@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._data import Design, Encoder, is_dask
+from .._data import Rows as GivenRows
 from ..core.basis import Basis
 from ..core.recipe import Recipe
 from ..core.rows import ArrayRows, Block, Rows
 from ..core.spectrum import Array
-from ..design import Design, Encoder, is_dask
-from ..design import Rows as GivenRows
 from ..exceptions import DataError, NotAvailableError
 
 

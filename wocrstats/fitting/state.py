@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data import Encoder, index_from_state, index_to_state
 from .._version import __version__
 from ..core.basis import Basis, Unshrunk
 from ..core.columns import Columns, Layout
@@ -24,7 +25,6 @@ from ..core.rows import ArrayRows, Block
 from ..core.spectrum import Spectrum
 from ..core.tuning import Tuned, component_df, pose
 from ..core.variants import VARIANTS, Variant
-from ..design import Encoder, index_from_state, index_to_state
 from ..exceptions import NotAvailableError, SavedResultsError
 from ..inference.intervals import Intervals
 from ..inference.robust import RobustSums

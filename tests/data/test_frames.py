@@ -9,7 +9,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from wocrstats.design import from_formula
+from wocrstats._data import from_formula
 from wocrstats.exceptions import DataError, DataWarning, OptionError, WOCRError
 
 

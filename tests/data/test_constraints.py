@@ -3,7 +3,7 @@ import patsy
 import pytest
 from numpy.testing import assert_array_equal
 
-from wocrstats.design import linear_constraints
+from wocrstats._data import linear_constraints
 from wocrstats.exceptions import OptionError
 
 NAMES = ["Intercept", "x1", "x10", "900 nm", "C(g)[T.b]", "bs(a, df=4)[0]", "a-b"]

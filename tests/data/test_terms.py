@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 from wocrstats import GLMWOCR, WOCR, KernelWOCR
-from wocrstats.design import from_formula
+from wocrstats._data import from_formula
 from wocrstats.exceptions import DataError, DataWarning, NotAvailableError
 
 NAMESPACE = {

@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from wocrstats.design import from_arrays, from_formula
+from wocrstats._data import from_arrays, from_formula
 from wocrstats.exceptions import DataError, OptionError
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import wocrstats
-from wocrstats.design import Encoder, from_formula, index_from_state, index_to_state
+from wocrstats._data import Encoder, from_formula, index_from_state, index_to_state
 from wocrstats.exceptions import NotAvailableError, SavedResultsError
 
 FORMULA = (

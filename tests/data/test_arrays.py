@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from wocrstats.design import from_arrays, from_formula
+from wocrstats._data import from_arrays, from_formula
 from wocrstats.exceptions import DataError
 
 X = np.random.default_rng(0).normal(size=(8, 3))
