@@ -19,9 +19,11 @@ from wocrstats import WOCR
 from wocrstats.exceptions import InterpolationWarning
 
 RIDGES, THRESHOLDS = SIX[:2], SIX[2:4]
-# The variants that are slow to redraw get fewer samples, and PLS gets fewer cells.
-REPS = dict(zip(NINE, [1000, 1000, 500, 300, 150, 100, 200, 100, 60], strict=True))
-CELLS_FOR_PLS = [CELLS[i] for i in (0, 4, 5, 8, 11, 13)]
+# The variants that are slow to redraw get fewer samples, in fewer cells.
+REPS = dict(zip(NINE, [1000, 1000, 1000, 100, 100, 50, 150, 80, 30], strict=True))
+FEWER_CELLS = [CELLS[i] for i in (0, 3, 4, 5, 8, 11, 13)]
+TALL_ONLY = ["PLS.k", "CR.alpha.k"]
+WIDTH_COMPARED = ["PCR.gamma.c", "PCR.d.a.c", "PCR.gamma.a.c", "PLS.k", "PLS.a.c"]
 WIDTH_SHARE = 0.1  # of the samples, in which the EDF interval is compared with the bootstrap's
 SLACK = 1e-6  # the estimand is itself found numerically
 COLUMNS = ["tuning", "edf", "log", "se", "wald", "bootstrap", "width", "bootstrap width"]
@@ -55,7 +57,7 @@ def run_cell(cell, variant, reps, seed=7, bootstrap=True):
             row["wald"] = covers(results.tuning_conf_int(method="wald"), true_params)
         if bootstrap and variant == RIDGES[0]:
             row["bootstrap"] = covers(results.tuning_conf_int(method="bootstrap"), true_params)
-        if bootstrap and variant not in RIDGES and len(rows) < WIDTH_SHARE * reps:
+        if bootstrap and variant in WIDTH_COMPARED and len(rows) < WIDTH_SHARE * reps:
             row["width"] = high - low
             row["bootstrap width"] = np.ptp(results.edf_conf_int(method="bootstrap").to_numpy())
         rows.append(row)
@@ -71,7 +73,9 @@ def run_cell(cell, variant, reps, seed=7, bootstrap=True):
 
 def table_of(variant, found):
     """Return one variant's table, from its figures by the cell's name."""
-    columns = {"tuning": "tuning", "EDF": "edf", "width": "relative_width"}
+    columns = {"tuning": "tuning", "EDF": "edf"}
+    if variant in WIDTH_COMPARED:
+        columns["width"] = "relative_width"
     if variant in RIDGES:
         columns = {
             "score": "tuning",
@@ -97,11 +101,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--variants", nargs="+", choices=NINE, default=NINE, metavar="VARIANT")
-    parser.add_argument("--reps", type=int, help="samples a cell; by default 60 to 1,000")
+    parser.add_argument("--reps", type=int, help="samples a cell; by default 30 to 1,000")
     parser.add_argument("--workers", type=int, help="processes; by default one a core")
     options = parser.parse_args()
     for variant in options.variants:
-        cells = CELLS if variant in SIX else CELLS_FOR_PLS
+        cells = CELLS if variant in RIDGES + THRESHOLDS else FEWER_CELLS
+        if variant in TALL_ONLY:
+            cells = cells[:-1]
         tasks = [(cell, variant, options.reps or REPS[variant]) for cell in cells]
         results = run_all(run_cell, tasks, variant, options.workers)
         found = {cell.name: figures for cell, figures in zip(cells, results, strict=True)}

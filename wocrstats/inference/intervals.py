@@ -123,7 +123,8 @@ class TuningInference:
     def _edf_on_ladder(self, alpha: float) -> Array:
         """Take the replicates' percentiles. On a ladder a calibrated excess covers too seldom."""
         ends = self._corrected(self._calibration.edf_percentiles(alpha))
-        if self._calibration.is_reliable(alpha):
+        # Across several settings the percentiles alone miss the mean EDF of a strong signal.
+        if self._calibration.is_reliable(alpha) and len(self.problem.settings) == 1:
             return ends
         return _hull([ends, self._edf_over(self.region(alpha), alpha)])
 
