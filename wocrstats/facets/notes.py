@@ -251,7 +251,7 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
     elif tunes_one_log(fit.variant):
         yield from _spectrum_notes(fit)
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
-        yield "This variant's tuning and EDF intervals are conservative: they err on the wide side."
+        yield "This variant's tuning interval errs on the wide side, and its EDF interval may too."
     if intervals.pieces > 1:
         yield (
             f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "
