@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._data import caller_namespace
-from ._data.messages import warn
 from .core.irls import Likelihood
 from .core.variants import Variant, get_variant
-from .exceptions import ConvergenceWarning, OptionError
+from .exceptions import ConvergenceWarning, OptionError, _warn
 from .facets.glm_summary import SEPARATION
 from .facets.model import Model, suggests_keywords
 from .fitting import families, state
@@ -174,7 +173,7 @@ class GLMWOCR(Model):
         tuner = GLMTuner(self._source, likelihood, families.has_known_scale(self.family))
         record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
         if record.separated:
-            warn(SEPARATION, ConvergenceWarning)
+            _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, record)
 
     def _state(self) -> state.State:

@@ -10,11 +10,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ._data import Encoder
-from ._data.messages import warn
 from .core.basis import Basis
 from .core.irls import mean_of
 from .core.spectrum import Array
-from .exceptions import NotAvailableError
+from .exceptions import NotAvailableError, _warn
 from .facets.coefficients import Coefficients
 from .facets.glm_summary import summarize_glm
 from .facets.saving import Saving
@@ -220,7 +219,7 @@ class GLMWOCRResults(Coefficients, Saving):
         if not (outside := (mean < low) | (mean > high)).any():
             return mean
         past_pole = getattr(family.link, "power", 1) < 0
-        warn(
+        _warn(
             f"Under the {type(family.link).__name__} link, {outside.sum()} rows have a mean "
             f"outside the range of the family, and are given {'NaN' if past_pole else 'its edge'}. "
             "The model does not extend to them. Use a link that keeps the mean in range."

@@ -15,7 +15,7 @@ from .learn import Plan, learn
 from .messages import listing, show
 from .newrows import Inputs, without_column
 from .response import learn_response, several_responses
-from .rows import Design, Rows, Sieve, is_name
+from .rows import Design, RowSelection, Sieve, is_name
 from .tables import (
     as_array,
     as_frame,
@@ -51,7 +51,7 @@ def from_arrays(
             frame.index = index if isinstance(frame.index, pd.RangeIndex) else frame.index
         if index is not None and not index.equals(frame.index):
             y = take_rows(y, match_indexes(index, frame.index))
-        rows = Rows(n, frame.index, frame)
+        rows = RowSelection(n, frame.index, frame)
         used = list(range(frame.shape[1]))
         reserved = [name for name in (offsets or {}).values() if isinstance(name, str)]
         for label in {*reserved, *([weights] if is_name(weights) else [])}:
@@ -60,7 +60,7 @@ def from_arrays(
     else:
         X = _read_exog(exog)
         _check_lengths(n, X.shape)
-        rows = Rows(n, index)
+        rows = RowSelection(n, index)
         if X.dtype.kind in "biuf":
             sieve = Sieve(rows, weights, missing, offsets)
             return _from_matrix(y, X, response, sieve, bool(fit_intercept), binary_response)

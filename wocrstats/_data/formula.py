@@ -7,7 +7,7 @@ from ..exceptions import FormulaError
 from .layout import Factor
 from .learn import Plan, learn
 from .messages import show
-from .rows import Design, Rows, Sieve, is_name
+from .rows import Design, RowSelection, Sieve, is_name
 from .scope import Scope
 from .syntax import Key, expand, split
 from .tables import as_frame, check_unique
@@ -34,7 +34,7 @@ def from_formula(
     scope = Scope(frame.columns.tolist(), len(frame), namespace)
     reserved = [name for name in (subset, *(offsets or {}).values()) if isinstance(name, str)]
     plan = read_plan(formula, scope, weights, fit_intercept, binary_response, reserved)
-    rows = Rows(len(frame), frame.index, frame)
+    rows = RowSelection(len(frame), frame.index, frame)
     if scope.vectors:  # as columns they lose the same rows, and new rows must bring them too
         for name, values in scope.vectors.items():
             frame[name] = rows.match(values, name)

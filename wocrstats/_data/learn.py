@@ -12,11 +12,11 @@ from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .encoder import Encoder
 from .expressions import Expression, Outcome
 from .layout import Factor, lay_out, no_predictors
-from .messages import count, listing, show, warn
+from .messages import counted, listing, show, warn
 from .newrows import Inputs
 from .reach import Columns, find_reach
 from .response import learn_response
-from .rows import MIN_ROWS, Design, Rows, Sieve
+from .rows import MIN_ROWS, Design, RowSelection, Sieve
 from .screening import (
     reject_totals_row,
     reject_typed_numbers,
@@ -269,7 +269,9 @@ def _try_out(expression: Expression, columns: Columns, keep: np.ndarray) -> Outc
     return found if expression.reach == "row" else None
 
 
-def _in_place(expression: Expression, columns: Columns, keep: np.ndarray, rows: Rows) -> Outcome:
+def _in_place(
+    expression: Expression, columns: Columns, keep: np.ndarray, rows: RowSelection
+) -> Outcome:
     """Compute a term. A lag reads the data as they were given, before any subset was taken."""
     whole = rows.frame
     if not expression.ordered or rows.kept is None or whole is None:
@@ -298,7 +300,7 @@ def _notes_on_reach(expressions: list[Expression]) -> list[str]:
 
 
 def warn_undefined(term: Hashable, n_rows: int, first: Hashable) -> str:
-    note = f"{show(term)} is undefined (NaN) in {count(n_rows, 'row')}, left out."
+    note = f"{show(term)} is undefined (NaN) in {counted(n_rows, 'row')}, left out."
     warn(f"{note} Check the term, first in row {show(first)}.")
     return note
 

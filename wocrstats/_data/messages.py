@@ -21,7 +21,7 @@ def listing(values: Sequence[Any], most: int = 5, text_of: Callable[[Any], str] 
     return text if len(values) <= most else f"{text} and {len(values) - most} more"
 
 
-def count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
-from .messages import count, listing
+from .messages import counted, listing
 from .screening import explain_absent
 from .tables import as_array, as_frame, check_unique, is_table
 
@@ -73,7 +73,7 @@ class Inputs:
                 return without_column(array, self.ones_at)
         if array.shape[1] != p:
             raise DataError(
-                f"The new data have {count(array.shape[1], 'column')}, but the model takes {p}: "
+                f"The new data have {counted(array.shape[1], 'column')}, but the model takes {p}: "
                 f"{listing(self.labels)}. Pass those, in that order, with one row for each case."
             )
         return array

@@ -30,7 +30,7 @@ from .partition_reader import Reader
 from .partition_survey import MAX_PREDICTORS, Seen, Survey, find_ones
 from .partitions import Partitions, Piece, blank, checked, is_array
 from .response import learn_response
-from .rows import Rows, Sieve, is_name
+from .rows import RowSelection, Sieve, is_name
 from .scope import Scope
 from .screening import like_an_identifier, reject_totals_row, reject_typed_numbers, warn_unnamed
 from .tables import check_unique, dtype_kinds, is_dask
@@ -96,7 +96,7 @@ def from_dask_arrays(
 
 
 def _learn(given: Partitions, plan: Plan, weights: Any, missing: str, how: Reduction) -> Learned:
-    Sieve(Rows(0), None, missing)  # checks `missing` before any pass
+    Sieve(RowSelection(0), None, missing)  # checks `missing` before any pass
     given = given if weights is None else given.with_extra("weights", weights)
     given = given.joined() if given.reordered else given
     # Only a whole pass can prove a column to be all ones. The survey goes ahead on a guess, and
@@ -258,9 +258,9 @@ def _check_response(survey: Survey, name: str) -> None:
     both = np.ones(2, dtype=bool)
     if seen.kind is not None or extent is None:
         levels = Labels(np.arange(len(seen.levels)), seen.levels, seen.kind or "text")
-        learn_response(levels, name, False, Rows(0), np.ones(len(seen.levels), dtype=bool))
+        learn_response(levels, name, False, RowSelection(0), np.ones(len(seen.levels), dtype=bool))
         return
-    learn_response(np.array([extent.low, extent.high]), name, False, Rows(2), both)
+    learn_response(np.array([extent.low, extent.high]), name, False, RowSelection(2), both)
     above = min(extent.n_nonzero - 1, 8)
     if above > 0 and np.isfinite(extent.sums).all():
         rows = np.vstack([*[(extent.sums - extent.last) / above] * above, extent.last])

@@ -16,7 +16,7 @@ from .learn import drop_rows, read_columns, reject_infinite_values
 from .messages import show
 from .partitions import Piece
 from .response import several_responses
-from .rows import Rows, Sieve
+from .rows import RowSelection, Sieve
 from .tables import column_sums, dtype_kinds, numeric_block, reject_infinite
 
 GROUPS = "cov_kwds['groups']"
@@ -106,7 +106,9 @@ class Reader:
 
     def sift(self, piece: Piece) -> Sifted:
         frame = piece.frame
-        sieve = Sieve(Rows(len(frame), frame.index), piece.extras.get("weights"), self.missing)
+        sieve = Sieve(
+            RowSelection(len(frame), frame.index), piece.extras.get("weights"), self.missing
+        )
         direct = self._direct(frame)
         inf_rows = sieve.drop_nan(direct, column_sums(direct), self.direct)
         sifted = Sifted(piece, sieve, direct, [], {})

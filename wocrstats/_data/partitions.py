@@ -12,7 +12,7 @@ import pandas as pd
 from ..exceptions import DataError, NotAvailableError, WOCRError
 from .arrays import match_indexes
 from .partition_graph import Parcel, map_rows, reduce_in_order
-from .rows import Rows, is_default, is_name
+from .rows import RowSelection, is_default, is_name
 from .tables import as_array, is_dask
 
 _SORTS = {"SetIndex", "SortValues"}
@@ -105,7 +105,9 @@ class Partitions:
             values = checked(values, what)
         elif is_name(values):
             frame = None if is_array(self.table) else blank(self.table)
-            Rows(0, None, frame).match(values, what)  # refuses a name that is not a column's
+            RowSelection(0, None, frame).match(
+                values, what
+            )  # refuses a name that is not a column's
         elif _is_pandas(values):
             values = values.copy()
         else:
@@ -234,7 +236,7 @@ class Partitions:
         elif what == "endog":
             found = match_indexes(values.index, index)
         else:
-            found = Rows(len(index), index).locate(values.index, what)
+            found = RowSelection(len(index), index).locate(values.index, what)
         if found is None and self.reordered:
             raise DataError(
                 f"The Dask rows were sorted or shuffled, and the index of {what} does not tell "

@@ -5,7 +5,7 @@ import numpy as np
 from ..exceptions import DataError
 from .columns import Labels, Values, as_zero_one
 from .messages import listing, show
-from .rows import Rows
+from .rows import RowSelection
 from .screening import reject_typed_numbers
 from .syntax import PROPORTIONS
 from .tables import infinite
@@ -14,7 +14,7 @@ _ROUND_OFF = 2 * np.finfo(np.float64).eps
 
 
 def learn_response(
-    values: Values, name: str, binary: bool, rows: Rows, keep: np.ndarray
+    values: Values, name: str, binary: bool, rows: RowSelection, keep: np.ndarray
 ) -> tuple[np.ndarray, list | None]:
     """Return a private copy of the response in the kept rows, and its two levels if it has any."""
     values = values if binary else as_zero_one(values)

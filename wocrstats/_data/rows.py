@@ -10,7 +10,7 @@ import pandas as pd
 from ..exceptions import DataError, OptionError, _suggest
 from .columns import read_numbers
 from .encoder import Encoder
-from .messages import count, listing, show, warn
+from .messages import counted, listing, show, warn
 from .screening import explain_absent
 from .tables import as_array, locate_nonfinite, snapshot
 
@@ -20,7 +20,7 @@ _SAME_INDEX = "Give it the same index, or pass .to_numpy() to match by position.
 
 
 @dataclass
-class Rows:
+class RowSelection:
     """The rows as given, and the positions of those still in use (None for all)."""
 
     n: int
@@ -33,7 +33,7 @@ class Rows:
     def __len__(self) -> int:
         return self.n if self.kept is None else len(self.kept)
 
-    def keep(self, mask: np.ndarray) -> "Rows":
+    def keep(self, mask: np.ndarray) -> "RowSelection":
         kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
         return replace(self, kept=kept, mask=mask)
 
@@ -44,7 +44,7 @@ class Rows:
         position = i if self.kept is None else int(self.kept[i])
         return position if self.index is None else self.index[position]
 
-    def subset(self, subset: Any) -> "Rows":
+    def subset(self, subset: Any) -> "RowSelection":
         """Keep the rows that a boolean mask, its column's name or a list of labels selects."""
         if isinstance(subset, str) and self.frame is not None and subset in self.frame.columns:
             column = self.frame[subset]
@@ -72,7 +72,7 @@ class Rows:
                 "subset has only 0 and 1, which would be read as index labels. For a mask, "
                 "convert it with .astype(bool)."
             )
-        return Rows(self.n, self.index, self.frame, kept)
+        return RowSelection(self.n, self.index, self.frame, kept)
 
     def match(self, values: Any, what: str) -> np.ndarray:
         """Return the values of the rows in use, from a column name, a Series or an array."""
@@ -94,7 +94,7 @@ class Rows:
     def _wrong_length(self, length: int, what: str) -> DataError:
         expected = f"{self.n} rows" + (f" ({len(self)} in use)" if len(self) != self.n else "")
         return DataError(
-            f"{what} has {count(length, 'value')}, but the data have {expected}. Give one value "
+            f"{what} has {counted(length, 'value')}, but the data have {expected}. Give one value "
             "for each row."
         )
 
@@ -154,8 +154,8 @@ class Rows:
         absent = _absent(matched)
         if absent.any():
             raise DataError(
-                f"{what} is missing in {count(int(absent.sum()), 'row')} of the fit, first in row "
-                f"{show(self.label(int(absent.argmax())))}. Fill it in or remove those rows."
+                f"{what} is missing in {counted(int(absent.sum()), 'row')} of the fit, first in "
+                f"row {show(self.label(int(absent.argmax())))}. Fill it in or remove those rows."
             )
         return matched
 
@@ -195,7 +195,7 @@ class Design:
     notes: list[str]
     encoder: Encoder
     # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
-    rows: Rows = field(repr=False)
+    rows: RowSelection = field(repr=False)
 
     def align(self, values: Any, what: str) -> np.ndarray:
         """Return a column name's, Series' or array's values for the kept rows, in their order."""
@@ -226,7 +226,7 @@ class Losses:
                 "for instance with data.dropna(axis=1, how='all'). If the file's lines end in a "
                 "separator, read it with index_col=False."
             )
-        causes = [f"The data have {count(self.n_given, 'row')}"]
+        causes = [f"The data have {counted(self.n_given, 'row')}"]
         if self.n_selected != self.n_given:
             causes.append(f"subset keeps {self.n_selected}")
         if self.n_weightless:
@@ -243,7 +243,7 @@ class Losses:
         if 2 * self.n_missing > self.n_selected - self.n_weightless:
             self._warn(frame, notes)
         if self.n_weightless:
-            notes = [f"Left out {count(self.n_weightless, 'row')} of weight 0.", *notes]
+            notes = [f"Left out {counted(self.n_weightless, 'row')} of weight 0.", *notes]
         if self.n_missing > _LARGE_SHARE * self.n_selected:
             share = f"{self.n_missing / self.n_selected:.0%}"
             notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
@@ -274,7 +274,11 @@ class Sieve:
     """Collects the reasons to leave rows out, then reports on them."""
 
     def __init__(
-        self, rows: Rows, weights: Any, missing: str, offsets: Mapping[str, Any] | None = None
+        self,
+        rows: RowSelection,
+        weights: Any,
+        missing: str,
+        offsets: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(missing, str) or missing not in ("raise", "drop"):
             raise OptionError(
@@ -344,7 +348,7 @@ class Sieve:
         return Design(y, X, borrowed, weights, rows.labels(), n_missing, notes, encoder, rows)
 
 
-def _read_weights(weights: Any, rows: Rows) -> np.ndarray:
+def _read_weights(weights: Any, rows: RowSelection) -> np.ndarray:
     given = rows.match(weights, "weights")
     if given.ndim == 2 and given.shape[1] != 1:
         raise DataError(f"weights has the shape {given.shape}. Give one value for each row.")

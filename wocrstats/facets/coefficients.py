@@ -11,10 +11,9 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from .._data import Encoder, linear_constraints, split_terms
-from .._data.messages import warn
 from ..core.basis import Basis
 from ..core.spectrum import Array
-from ..exceptions import NotAvailableError
+from ..exceptions import NotAvailableError, _warn
 from ..fitting.options import choice, flag, level
 from ..inference.coefficients import KINDS
 from ..inference.estimates import Estimates, Shrunk
@@ -166,7 +165,7 @@ class Coefficients:
         if isinstance(estimates, Shrunk) and not estimates.inner.outside:
             used = rows[:, self._basis.coefficient_map.any(axis=1)].any(axis=1)
             if not self._basis.is_estimable(rows[used]).all():
-                warn(
+                _warn(
                     "The predictors are linearly dependent, so the data cannot tell this "
                     "combination of coefficients from others. The test is about its projection "
                     "on the rows' span."
@@ -195,7 +194,7 @@ class Coefficients:
         rows, nulls = self._hypotheses(r_matrix, estimates, joint=False)
         effect, sd = estimates.values(rows), estimates.errors(rows)
         if np.isnan(sd).any() and not isinstance(estimates, Shrunk):
-            warn(estimates.obstacle(rows[np.isnan(sd)]))
+            _warn(estimates.obstacle(rows[np.isnan(sd)]))
         t = (effect - nulls) / sd
         if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
             t, sd = t[None], sd[None]
@@ -235,7 +234,7 @@ class Coefficients:
         rows, nulls = self._hypotheses(r_matrix, estimates, joint=True)
         value, count = estimates.wald(rows, nulls)
         if caution := few_clusters_caution(estimates.robust, value / count, count):
-            warn(caution)
+            _warn(caution)
         statistic = np.float64(value) if scalar else np.array([[value]])
         has_df = np.isfinite(estimates.df)
         if has_df if use_f is None else use_f:
@@ -297,7 +296,7 @@ class Coefficients:
                 found[name], reasons[name] = (np.nan, np.nan, 0), str(error)
                 continue
             if caution := few_clusters_caution(estimates.robust, value / count, count):
-                warn(f"{name}: {caution}")
+                _warn(f"{name}: {caution}")
             if use_f:
                 found[name] = value / count, fdtrc(count, estimates.df, value / count), count
             else:

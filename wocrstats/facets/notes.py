@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from .._data import messages
+from .. import _data
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
 from ..core.spectrum import Array
@@ -31,7 +31,7 @@ def criterion_label(name: str) -> str:
 
 
 def listing(names: Sequence[Hashable], most: int = 5) -> str:
-    return messages.listing(names, most, text_of=str)
+    return _data.listing(names, most, text_of=str)
 
 
 def few_clusters_caution(robust: RobustSums | None, statistic: float, count: int) -> str:
@@ -159,7 +159,7 @@ def evidence_notes(fit: Fit, test: OverallTest | None) -> Iterator[str]:
 
 def row_notes(source: Source) -> Iterator[str]:
     if source.n_missing:
-        yield f"Dropped {messages.count(source.n_missing, 'row')} with missing values."
+        yield f"Dropped {_data.counted(source.n_missing, 'row')} with missing values."
     yield from source.notes
 
 

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _data
-from .._data import Encoder
-from .._data.precision import column_precision
+from .._data import Encoder, column_precision
 from ..core.columns import Layout
 from ..core.recipe import Recipe
 from ..core.variants import Variant

@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import Rows
-from .._data.messages import warn
-from .._data.tables import as_array, as_frame, is_table
+from .._data import RowSelection, as_array, as_frame, is_table
 from ..core.spectrum import Array
-from ..exceptions import DataError
+from ..exceptions import DataError, _warn
 
 Align = Callable[[Any, str], Any]
 
@@ -27,7 +25,7 @@ def per_row(values: Any, what: str, align: Align) -> Any:
 def new_rows_aligner(new: Any, index: pd.Index | None, count: int) -> Align:
     """Return what matches values to new rows. A name that they lack gives None."""
     unlabelled = not isinstance(new, pd.DataFrame | pd.Series) and isinstance(index, pd.RangeIndex)
-    rows = Rows(count, None if unlabelled else index, excerpt=True)
+    rows = RowSelection(count, None if unlabelled else index, excerpt=True)
 
     def align(values: Any, what: str) -> Any:
         if not isinstance(values, str):
@@ -118,7 +116,7 @@ class Offsets:
         if not _is_duration(values) or what in (self.in_days or ()):
             return values
         if self.in_days is None and values.dtype.kind == "m":
-            warn(
+            _warn(
                 f"The saved model does not record the unit of its {what}, so {values.dtype} is "
                 "taken to be that of the fit. Fit the model again to use any unit."
             )

@@ -8,10 +8,14 @@ from functools import partial
 from typing import Any
 
 from .._data import Encoder
-from .._data.partition_design import PartitionedDesign, Reduction
-from .._data.partition_learn import from_dask_arrays, from_dask_formula
-from .._data.partition_newrows import map_new_rows
-from .._data.partition_reader import Chunk
+from .._data.dask import (
+    Chunk,
+    PartitionedDesign,
+    Reduction,
+    from_dask_arrays,
+    from_dask_formula,
+    map_new_rows,
+)
 from ..core.basis import Basis
 from ..core.decompose import decompose_factor
 from ..core.factor import Factor, factorize, merge_factors

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._data.messages import warn
 from ..core.auto import choose_criterion
 from ..core.criteria import CRITERIA, Criterion
 from ..core.rows import ArrayRows
 from ..core.tuning import tune
 from ..core.variants import Variant
-from ..exceptions import InterpolationWarning, OptionError
+from ..exceptions import InterpolationWarning, OptionError, _warn
 from ..inference.robust import check_cov_options, robust_sums
 from ..report.progress import tracker
 from .fit import Fit
@@ -89,7 +88,7 @@ def safer_criterion(fit: Fit) -> str:
 
 def _warn_if_interpolating(fit: Fit) -> None:
     if fit.options.criterion != "auto" and fit.interpolates and fit.problem.is_tuned:
-        warn(
+        _warn(
             f"criterion={fit.criterion.name!r} ended in a fit that all but interpolates: it "
             f"leaves {max(fit.df_resid, 0):.2g} of {fit.spectrum.nobs} degrees of freedom. Unless "
             f"the response is nearly free of noise, use criterion={safer_criterion(fit)!r}.",

@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._data import Design, Encoder, is_dask
-from .._data import Rows as GivenRows
+from .._data import Design, Encoder, RowSelection, is_dask
 from ..core.basis import Basis
 from ..core.recipe import Recipe
 from ..core.rows import ArrayRows, Block, Rows
@@ -75,7 +74,7 @@ class Source:
                 f"other columns. Pass data[{values!r}]."
             )
         # Only the rows in use were saved.
-        return GivenRows(nobs, index, excerpt=index is not None and index.is_unique).align(
+        return RowSelection(nobs, index, excerpt=index is not None and index.is_unique).align(
             values, what
         )
 
