@@ -5,12 +5,16 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .criteria import CRITERIA, Criterion, get_criterion
+from .leverage import may_be_uneven
 from .pilot import fit_ridge_prior
 from .spectrum import Spectrum
 from .variants import Variant, look_up
 
 _FEWEST_ROWS_FOR_FOLDS = 10
 _FEWEST_SPARE_DF = 8
+_MOST_CELLS_FOR_ROWS = 2_000_000  # rows * rank; beyond it, intervals for loo and cv take minutes
+
+UNCHECKED = "the rows are gone, so their leverage could not be checked"
 
 
 class Choice(NamedTuple):
@@ -39,8 +43,8 @@ def _automatic(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
         )
         return Choice(CRITERIA["loo" if guarded.likelihood else "cv"], reason)
     if not guarded.likelihood:
-        if spectrum.df_least_squares > 0 and spectrum.rss0 < 1e-20 * spectrum.total:
-            return Choice(usual)  # the response is exactly linear, and every criterion sees it
+        if _is_exactly_linear(spectrum):
+            return Choice(usual)  # every criterion sees it
         # The small-sample corrections forbid a fit that needs most of the DF, as one with
         # little noise does. A ridge fit by REML tells whether this is such a case.
         needed = max(spectrum.nobs / 4, _FEWEST_SPARE_DF)
@@ -52,3 +56,33 @@ def _automatic(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
         f"{usual.name.upper()} drifts toward interpolation"
     )
     return Choice(guarded, reason)
+
+
+def _is_exactly_linear(spectrum: Spectrum) -> bool:
+    return spectrum.df_least_squares > 0 and spectrum.rss0 < 1e-20 * spectrum.total
+
+
+class Remedies(NamedTuple):
+    """The criteria to use if some rows have extreme leverage, and if some have a leverage of 1."""
+
+    extreme: Criterion
+    full: Criterion
+
+
+def leverage_remedies(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Remedies | None:
+    """Return None if uneven leverage cannot matter, or has no remedy."""
+    if not may_be_uneven(spectrum) or _is_exactly_linear(spectrum):
+        return None
+    by_rows = has_rows and spectrum.nobs * spectrum.rank <= _MOST_CELLS_FOR_ROWS
+    if look_up(variant.crowded_criterion, CRITERIA, "criterion").likelihood:
+        return Remedies(CRITERIA["reml"], CRITERIA["loo" if by_rows else "reml"])
+    if by_rows:
+        return Remedies(CRITERIA["cv" if spectrum.is_crowded else "bicc"], CRITERIA["cv"])
+    if spectrum.df_least_squares < spectrum.nobs / 4:
+        return None  # BICc would forbid the right fit to data with little noise
+    return Remedies(CRITERIA["bicc"], CRITERIA["bicc"])
+
+
+def leverage_reason(count: int) -> str:
+    rows = "1 row has" if count == 1 else f"{count} rows have"
+    return f"{rows} extreme leverage, as rare factor levels and outlying predictors do"

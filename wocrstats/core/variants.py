@@ -39,7 +39,7 @@ class Variant:
     criterion : str, default "gcv"
         What ``criterion="auto"`` means while the rank is at most a fifth of the rows.
     crowded_criterion : str, default "aicc"
-        What it means beyond that.
+        What it means beyond that. Rows of extreme leverage overrule both.
     """
 
     name: str

@@ -134,8 +134,8 @@ class LeastSquaresModel(Model, Generic[Results]):
         criterion : str, default "auto"
             ``"gcv"``, ``"aic"``, ``"bic"``, ``"aicc"``, ``"bicc"``, ``"mbic"``, ``"ebic"``,
             ``"reml"``, ``"loo"`` or ``"cv"``. ``"auto"`` is GCV, or BIC for the threshold
-            variants, until the rank passes a fifth of the rows; then it is one that resists
-            interpolation.
+            variants. If the rank passes a fifth of the rows, or some rows have extreme leverage
+            (rare factor levels, outliers), it is a safer one, and the summary says which and why.
         fixed : dict, optional
             Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned.
         bounds : dict, optional

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from .. import _data
+from ..core.auto import UNCHECKED
 from ..core.basis import Basis
 from ..core.orderings import DEFAULT_KRYLOV_LENGTH
 from ..core.spectrum import Array
@@ -177,11 +178,21 @@ def data_notes(source: Source, basis: Basis) -> Iterator[str]:
 
 
 def _criterion_notes(fit: Fit) -> Iterator[str]:
-    if fit.criterion_reason and fit.sandwich.status != "fixed":
-        usual = fit.variant.criterion
+    reason, usual = fit.criterion_reason, fit.variant.criterion
+    if not reason or fit.sandwich.status == "fixed":
+        return
+    label = criterion_label(fit.criterion.name)
+    if reason == UNCHECKED:
+        yield f"{label} assumes even leverage, and {reason}. Fit the model with its data to check."
+    elif fit.options.criterion != "auto":
         yield (
-            f"{criterion_label(fit.criterion.name)} replaces {criterion_label(usual)} because "
-            f"{fit.criterion_reason}. Pass criterion={usual!r} to insist on it."
+            f"{label} assumes even leverage, but {reason}. The fit may shrink too little and "
+            "predict new rows badly, whatever its intervals say. Use criterion='auto'."
+        )
+    else:
+        yield (
+            f"{label} replaces {criterion_label(usual)} because {reason}. "
+            f"Pass criterion={usual!r} to insist on it."
         )
 
 

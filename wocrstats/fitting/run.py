@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
-from ..core.auto import choose_criterion
+from ..core.auto import UNCHECKED, choose_criterion, leverage_reason, leverage_remedies
 from ..core.criteria import CRITERIA, Criterion
+from ..core.leverage import count_extreme_rows
 from ..core.rows import ArrayRows
 from ..core.tuning import tune
 from ..core.variants import Variant
@@ -56,6 +58,33 @@ def tune_model(source: Source, variant: Variant, options: FitOptions) -> Fit:
     choice = choose_criterion(options.criterion, variant, source.basis().principal, has_rows)
     fit = tune_form(source, None, variant, choice.criterion, options)
     fit.criterion_reason = choice.reason
+    return _allow_for_leverage(fit, has_rows)
+
+
+def _allow_for_leverage(fit: Fit, has_rows: bool) -> Fit:
+    """Where leverage is uneven, replace a formula that "auto" chose, or flag one that was named."""
+    source, criterion, is_auto = fit.source, fit.criterion, fit.options.criterion == "auto"
+    remedies = leverage_remedies(fit.variant, fit.basis.principal, has_rows)
+    if (
+        remedies is None
+        or criterion.formula is None
+        or criterion is (remedies.full if is_auto else remedies.extreme)
+        or not fit.problem.is_tuned
+        or fit.basis.method == "kernel"  # its last components fit single rows on any data
+    ):
+        return fit
+    retune = cache(lambda remedy: tune_form(source, None, fit.variant, remedy, fit.options))
+    # A pass over large data is not worth making for under half a component.
+    if remedies.full.formula and abs(retune(remedies.full).tuned.kept - fit.tuned.kept).sum() < 0.5:
+        return fit
+    found = count_extreme_rows(fit.basis, source.rows)
+    if found is None:
+        fit.criterion_reason = fit.criterion_reason or UNCHECKED
+        return fit
+    remedy = remedies.full if found.full else remedies.extreme
+    if found.extreme and remedy is not criterion:
+        fit = retune(remedy) if is_auto else fit
+        fit.criterion_reason = leverage_reason(found.extreme)
     return fit
 
 
