@@ -136,7 +136,6 @@ def test_binary_response(data):
     design = build("h ~ x", data, binary_response=True)
     assert design.encoder.response_levels == ("u", "v")
     assert_array_equal(design.y, data.h == "v")
-    assert_array_equal(design.encoder.transform_response(data[:1]), design.y[:1])
     data["h"] = pd.Categorical(data.h, categories=["v", "none", "u"])
     assert_array_equal(build("h ~ x", data, binary_response=True).y, data.h == "u")
     with pytest.raises(DataError, match="two levels"):

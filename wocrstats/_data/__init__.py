@@ -2,14 +2,13 @@
 
 from .arrays import from_arrays
 from .constraints import linear_constraints, split_terms
-from .encoder import Encoder
-from .formula import from_formula
+from .design import Design, from_formula
+from .encoder import Encoder, column_precision
+from .formula import caller_namespace
+from .frames import as_array, as_frame, is_dask, is_table
 from .messages import counted, listing
-from .namespace import caller_namespace
-from .plain import index_from_state, index_to_state
-from .precision import column_precision
-from .rows import Design, RowSelection
-from .tables import as_array, as_frame, is_dask, is_table
+from .rows import RowSelection
+from .serialization import index_from_state, index_to_state
 
 __all__ = [
     "Design",

@@ -1,6 +1,6 @@
 """A design from a response and a matrix or table of predictors."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,22 +9,14 @@ import pandas as pd
 
 from ..exceptions import DataError
 from .columns import Values, holds_numbers, missing_rows, read, read_numbers, take_rows
+from .design import Design, from_frame, learn_response
 from .encoder import Encoder
-from .layout import Factor, Layout, no_predictors
-from .learn import Plan, learn
-from .messages import listing, show
-from .newrows import Inputs, without_column
-from .response import learn_response, several_responses
-from .rows import Design, RowSelection, Sieve, is_name
-from .tables import (
-    as_array,
-    as_frame,
-    check_unique,
-    column_sums,
-    is_table,
-    own_if_small,
-    reject_infinite,
-)
+from .formula import Factor, ModelSpec
+from .frames import as_array, as_frame, check_unique, column_sums, is_table, reject_infinite
+from .layout import Layout, no_predictors
+from .messages import listing, several_responses, show
+from .new_rows import InputColumns, without_column
+from .rows import RowFilter, RowSelection, reserved_columns
 
 
 def from_arrays(
@@ -40,7 +32,6 @@ def from_arrays(
     """Check a response and its predictors. A table's text columns become dummies."""
     y, name, index = read_endog(endog)
     n = len(y if isinstance(y, np.ndarray) else y.codes)
-    response = Factor(name, name)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if is_table(exog):
@@ -51,59 +42,60 @@ def from_arrays(
             frame.index = index if isinstance(frame.index, pd.RangeIndex) else frame.index
         if index is not None and not index.equals(frame.index):
             y = take_rows(y, match_indexes(index, frame.index))
-        rows = RowSelection(n, frame.index, frame)
-        used = list(range(frame.shape[1]))
-        reserved = [name for name in (offsets or {}).values() if isinstance(name, str)]
-        for label in {*reserved, *([weights] if is_name(weights) else [])}:
-            if label in frame.columns:
-                used.remove(frame.columns.get_loc(label))
+        selection = RowSelection(n, frame.index, frame)
     else:
         X = _read_exog(exog)
         _check_lengths(n, X.shape)
-        rows = RowSelection(n, index)
+        selection = RowSelection(n, index)
         if X.dtype.kind in "biuf":
-            sieve = Sieve(rows, weights, missing, offsets)
-            return _from_matrix(y, X, response, sieve, bool(fit_intercept), binary_response)
+            rows = RowFilter(selection, weights, missing, offsets)
+            return _from_matrix(
+                y, X, Factor(name, name), rows, bool(fit_intercept), binary_response
+            )
         frame = pd.DataFrame(X, index=index, columns=default_names(X.shape[1])).infer_objects()
-        used = list(range(frame.shape[1]))
+    reserved = reserved_columns(weights, offsets)
+    spec = all_columns(frame.columns.tolist(), reserved, name, fit_intercept, binary_response)
+    spec.labelled = selection.frame is not None
+    return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets), y)
+
+
+def all_columns(
+    labels: list[Hashable], reserved: Sequence[Hashable], y: str, intercept: bool, binary: bool
+) -> ModelSpec:
+    """Return the model in which every column but the `reserved` ones is a term."""
+    taken = set(reserved)
+    terms: list[Any] = [(i,) for i, label in enumerate(labels) if label not in taken]
     # Booleans count as numbers here: they are most often dummies that the caller has made.
-    plan = Plan(list(zip(used)), bool(fit_intercept), response, binary_response)
-    plan.number_kinds = "biuf"
-    design = learn(frame, plan, Sieve(rows, weights, missing, offsets), y)
-    design.encoder.inputs.named = rows.frame is not None
-    return design
+    return ModelSpec(terms, bool(intercept), Factor(y, y), binary, numeric_kinds="biuf")
 
 
 def _from_matrix(
-    y: Values, given: np.ndarray, response: Factor, sieve: Sieve, intercept: bool, binary: bool
+    y: Values, given: np.ndarray, response: Factor, rows: RowFilter, intercept: bool, binary: bool
 ) -> Design:
-    """The short way for a numeric array: one pass over it, and no pandas."""
+    """The fast path for a numeric array: one pass over it, and no pandas."""
     X = given.astype(np.float64, copy=False)
-    absent = missing_rows(y)
-    if np.count_nonzero(absent):
-        sieve.drop(absent, {response.name: int(absent.sum())})
+    rows.drop(missing_rows(y), response.name)
     sums = column_sums(X)
-    ones_at = _find_ones(X, sums)
+    ones_at = _first_ones(X, sums)
     if ones_at is not None:
         X, sums = without_column(X, ones_at), np.delete(sums, ones_at)
     names = list(default_names(X.shape[1]))
     if not names:
         raise no_predictors()
     if not np.isfinite(sums).all():
-        inf_rows = sieve.drop_nan(X, sums, names)
-        reject_infinite(X, inf_rows & sieve.keep, names, sieve.rows.index)
-    sieve.check_enough()
-    y, response.levels = learn_response(y, str(response.name), binary, sieve.rows, sieve.keep)
+        inf_rows = rows.drop_nan(X, sums, names)
+        reject_infinite(X, inf_rows & rows.keep, names, rows.selection.index)
+    rows.counts.check_enough()
+    y = learn_response(response, y, binary, rows)
     if len(y) < len(X):
-        X = X[sieve.keep]
-    X, borrowed = own_if_small(X, np.may_share_memory(X, given))
-    inputs = Inputs(names, named=False, ones_at=ones_at)
+        X = X[rows.keep]
+    inputs = InputColumns(names, named=False, ones_at=ones_at)
     layout = Layout(list(names), names, [], [])
     encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
-    return sieve.design(y, X, borrowed, encoder, [])
+    return Design.of(y, X, np.may_share_memory(X, given), encoder, rows, [])
 
 
-def _find_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
+def _first_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
     """Return the first column of exact ones, apart from any missing values."""
     for j in np.nonzero((sums == len(X)) | (sums != sums))[0].tolist():
         if len(X) and (X[0, j] == 1 or X[0, j] != X[0, j]):

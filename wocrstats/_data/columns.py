@@ -18,7 +18,7 @@ _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", 
 
 
 @dataclass
-class Marked:
+class AsCategorical:
     """What ``C(data, contrast, levels)`` returns inside a formula."""
 
     data: Any
@@ -35,7 +35,7 @@ class Labels:
     kind: str  # "text", "date", "bool", "category", or "declared" by C(x, levels=...)
     contrast: Any = None
 
-    def take(self, rows: np.ndarray) -> "Labels":
+    def take(self, rows: np.ndarray | slice) -> "Labels":
         return replace(self, codes=self.codes[rows])
 
     def used(self) -> "Labels":
@@ -71,20 +71,22 @@ def missing_rows(values: Values) -> np.ndarray:
     return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
-def take_rows(values: Values, rows: np.ndarray) -> Values:
+def take_rows(values: Values, rows: np.ndarray | slice) -> Values:
     return values.take(rows) if isinstance(values, Labels) else values[rows]
 
 
-def same_values(found: Values, expected: Values) -> bool:
-    """Tell whether two columns agree in every row, up to round-off."""
+def same_values(found: Values, expected: Values, rtol: float = 1e-6, atol: float = 1e-9) -> bool:
+    """Tell whether two columns agree in every row. `atol` is a share of the largest value."""
     if isinstance(found, Labels) and isinstance(expected, Labels):
         position = {level: i for i, level in enumerate(expected.levels)}
         codes = np.array([*(position.get(level, -2) for level in found.levels), -1])
         return np.array_equal(codes[found.codes], expected.codes)
     if isinstance(found, Labels) or isinstance(expected, Labels) or found.shape != expected.shape:
         return False
-    slack = 1e-9 * np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-    return np.allclose(found, expected, 1e-6, slack, equal_nan=True)
+    if (found == expected).all():
+        return True
+    largest = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+    return np.allclose(found, expected, rtol, atol * largest, equal_nan=True)
 
 
 def as_zero_one(values: Values) -> Values:
@@ -96,7 +98,7 @@ def as_zero_one(values: Values) -> Values:
 
 def read(column: Any, name: Hashable) -> Values:
     """Read a column as what its contents are."""
-    if isinstance(column, Marked):
+    if isinstance(column, AsCategorical):
         return read_labels(column, name)
     if np.ndim(column) == 2:
         return read_numbers(column, name)
@@ -145,7 +147,7 @@ def read_numbers(column: Any, name: Hashable) -> np.ndarray:
 
 def read_labels(column: Any, name: Hashable) -> Labels:
     """Read a column as categories, in the order of its dtype or else sorted."""
-    if isinstance(column, Marked):
+    if isinstance(column, AsCategorical):
         labels = replace(read_labels(column.data, name), contrast=column.contrast)
         if column.levels is None:
             return labels

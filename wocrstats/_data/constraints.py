@@ -1,4 +1,7 @@
-"""Linear hypotheses about named coefficients, as R @ params = q."""
+"""Linear hypotheses about named coefficients, as R @ params = q.
+
+patsy's own parser takes no quoted or numeric names, and overflows before a thousand clauses.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -33,8 +36,8 @@ def linear_constraints(hypotheses: Any, names: list[str]) -> tuple[np.ndarray, n
         hypotheses = [hypotheses]
     listed = isinstance(hypotheses, list | tuple) or np.ndim(hypotheses) == 1
     if listed and len(hypotheses) and all(isinstance(text, str) for text in hypotheses):
-        reader = _Reader(names)
-        rows = np.array([row for text in hypotheses for row in reader.read(text)])
+        parser = _HypothesisParser(names)
+        rows = np.array([row for text in hypotheses for row in parser.read(text)])
         R, q = rows[:, :-1], 0.0 - rows[:, -1]
     else:
         R, q = _from_numbers(hypotheses, names)
@@ -74,9 +77,9 @@ def _by_label(matrix: Any, names: list[str]) -> Any:
     labels = [str(label) for label in frame.columns]
     if frame.columns.equals(pd.RangeIndex(len(labels))) and not set(labels) <= set(names):
         return matrix  # pandas' default labels are positions
-    reader = _Reader(names)
-    reader.text = "matrix"
-    positions = [reader.find(label) for label in labels]
+    parser = _HypothesisParser(names)
+    parser.text = "matrix"
+    positions = [parser.find(label) for label in labels]
     if len(set(positions)) < len(positions):
         raise OptionError("The hypothesis matrix has two columns for one coefficient. Keep one.")
     R = np.zeros((len(frame), len(names)))
@@ -111,7 +114,7 @@ def _from_numbers(hypotheses: Any, names: list[str]) -> tuple[np.ndarray, np.nda
     return R, np.broadcast_to(q, len(R)).copy()
 
 
-class _Reader:
+class _HypothesisParser:
     """Parses text into vectors of k coefficients and a constant, whose sum is to be 0."""
 
     def __init__(self, names: list[str]) -> None:

@@ -1,6 +1,7 @@
 """The learned encoding: applied to new rows, searched by name, and saved."""
 
 import copy
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,19 +11,20 @@ import pandas as pd
 
 from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
 from .columns import Labels, read_labels, read_numbers
-from .expressions import Expression
-from .layout import Block, Factor, Layout
-from .messages import show
-from .newrows import Inputs
-from .plain import from_plain, to_plain
-from .tables import (
+from .formula import Expression, Factor
+from .frames import (
     column_sums,
-    dtype_kinds,
     locate_nonfinite,
+    narrow_columns,
     numeric_block,
     own_if_small,
+    positions_of,
     reject_infinite,
 )
+from .layout import Layout, TermColumns
+from .messages import show
+from .new_rows import InputColumns
+from .serialization import from_plain, to_plain
 
 STATE_VERSION = 1
 
@@ -32,7 +34,7 @@ class Encoder:
     """Turns rows into the model's matrix. It holds what was learned, but no training row."""
 
     layout: Layout
-    inputs: Inputs
+    inputs: InputColumns
     response: Factor
     has_intercept: bool
     formula: str | None = None
@@ -53,48 +55,34 @@ class Encoder:
     def transform(self, new: Any) -> tuple[np.ndarray, pd.Index | None]:
         """Return the (k, p) matrix of new rows, NaN where a row lacks a value, and its index."""
         table, index = self.inputs.table(new)
-        layout = self.layout
+        return self.encode(table, index), index
+
+    def encode(self, table: pd.DataFrame | np.ndarray, index: pd.Index | None) -> np.ndarray:
+        """Return the matrix of new rows whose columns `inputs.table` has matched."""
+        layout, absent = self.layout, np.zeros(len(table), dtype=bool)
         if isinstance(table, np.ndarray) and table.dtype.kind in "biuf" and not layout.blocks:
-            X, shared = own_if_small(table.astype(np.float64, copy=False), True)
-            absent = np.zeros(len(X), dtype=bool)
+            X, shared = table.astype(np.float64, copy=False), True
         else:
-            if isinstance(table, np.ndarray):
-                labels = pd.Index(self.inputs.labels, dtype=object, tupleize_cols=False)
-                table = pd.DataFrame(table, columns=labels).infer_objects()
-            X, shared, absent = self._encode(table)
+            table = self.inputs.as_frame(table)
+            X, shared = numeric_block(table, positions_of(table, layout.direct))
+        if layout.blocks:
+            used = list({label for factor in layout.factors for label in factor.columns})
+            frame = self.inputs.as_frame(table)
+            at = zip(used, positions_of(frame, used), strict=True)
+            columns = {label: frame.iloc[:, i] for label, i in at}
+            values = [_evaluate(factor, columns) for factor in layout.factors]
+            for factor, found in zip(layout.factors, values, strict=True):
+                if factor.levels is not None:
+                    absent |= found < 0
+            X, shared = layout.assemble(X, values), False
+        X, shared = own_if_small(X, shared)
         nan_rows, inf_rows, _ = locate_nonfinite(X, column_sums(X))
         reject_infinite(X, inf_rows & ~absent, self.names, index)
         absent |= nan_rows
         if absent.any():
             X = X.copy() if shared else np.require(X, requirements="W")
             X[absent] = np.nan
-        return X, index
-
-    def transform_response(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return the response of a frame's rows, with NaN where it is missing."""
-        values = _evaluate(self.response, {label: frame[label] for label in self.response.columns})
-        if self.response.levels is None:
-            return np.array(values).ravel()
-        return np.where(values < 0, np.nan, values)
-
-    def _encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, bool, np.ndarray]:
-        layout, absent = self.layout, np.zeros(len(frame), dtype=bool)
-        position = {label: i for i, label in enumerate(frame.columns.tolist())}
-        wanted = [position[label] for label in layout.direct]
-        kinds = dtype_kinds(frame)
-        for i in wanted:
-            if kinds[i] not in "biuf":
-                frame.isetitem(i, read_numbers(frame.iloc[:, i], frame.columns[i]))
-        direct, shared = numeric_block(frame, wanted)
-        if not layout.blocks:
-            return *own_if_small(direct, shared), absent
-        used = {label for factor in layout.factors for label in factor.columns}
-        columns = {label: frame.iloc[:, position[label]] for label in used}
-        values = [_evaluate(factor, columns) for factor in layout.factors]
-        for factor, found in zip(layout.factors, values, strict=True):
-            if factor.levels is not None:
-                absent |= found < 0
-        return layout.assemble(direct, values), False, absent
+        return X
 
     def positions(self, wanted: Any, what: str) -> list[int]:
         """Return the columns of the matrix for labels, terms, source columns or positions."""
@@ -110,7 +98,7 @@ class Encoder:
                 found.append(label_at[item])
                 continue
             groups = self._groups() if groups is None else groups
-            key = item if item in groups else _squeeze(item)
+            key = item if item in groups else _without_spaces(item)
             if key in groups:
                 found += groups[key]
             elif isinstance(item, int | np.integer):
@@ -138,7 +126,7 @@ class Encoder:
     def term_positions(self, name: str) -> list[int] | None:
         """Return the columns of a term, or of a source column, that is not itself a coefficient."""
         groups = self._groups() if self.layout.blocks else {}
-        found = groups.get(name, groups.get(_squeeze(name)))
+        found = groups.get(name, groups.get(_without_spaces(name)))
         return None if name in self.names else found
 
     def _groups(self) -> dict[Hashable, list[int]]:
@@ -149,7 +137,7 @@ class Encoder:
         anywhere: dict[Hashable, list[int]] = {}
         for block in layout.blocks:
             span = range(block.start, block.start + block.width)
-            terms.setdefault(_squeeze(block.term), []).extend(span)
+            terms.setdefault(_without_spaces(block.term), []).extend(span)
             factors = [layout.factors[i] for i, _ in block.parts]
             for label in {label for factor in factors for label in factor.columns}:
                 (alone if len(factors) == 1 else anywhere).setdefault(label, []).extend(span)
@@ -191,14 +179,16 @@ class Encoder:
                     f"reads up to {STATE_VERSION}. Upgrade wocrstats."
                 )
             blocks = [
-                Block(b["term"], b["start"], b["width"], [(i, coding) for i, coding in b["parts"]])
+                TermColumns(
+                    b["term"], b["start"], b["width"], [(i, coding) for i, coding in b["parts"]]
+                )
                 for b in state["blocks"]
             ]
             factors = [_factor_from_state(factor) for factor in state["factors"]]
             given = state["inputs"]
             return cls(
                 Layout(from_plain(state["names"]), from_plain(state["direct"]), factors, blocks),
-                Inputs(
+                InputColumns(
                     from_plain(given["labels"]), given["named"], given["ordered"], given["ones_at"]
                 ),
                 _factor_from_state(state["response"]),
@@ -221,6 +211,30 @@ class Encoder:
         return type(self)(layout, inputs, self.response, self.has_intercept, self.formula)
 
 
+def column_precision(encoder: Encoder, table: Any) -> np.ndarray | None:
+    """Return the relative round-off (p,) of the matrix's columns beyond double precision's, if any.
+
+    Several functions of one column, such as its powers, are computed from the same stored values.
+    Rounding those cannot hide a dependency among them, so they count as exact.
+    """
+    layout = encoder.layout
+    if not (narrow := narrow_columns(table, encoder.inputs.labels)):
+        return None
+    uses = Counter(layout.direct)
+    for factor in layout.factors:
+        already_counted = factor.columns == [factor.source] and uses[factor.source]
+        if factor.levels is None and not already_counted:
+            uses.update(dict.fromkeys(factor.columns, factor.width))
+    narrow = {label: eps for label, eps in narrow.items() if uses[label] == 1}
+    precision = np.zeros(len(layout.names))
+    precision[layout.direct_positions()] = [narrow.get(label, 0.0) for label in layout.direct]
+    for block in layout.blocks:
+        numeric = (layout.factors[i] for i, coding in block.parts if coding is None)
+        found = (narrow.get(label, 0.0) for factor in numeric for label in factor.columns)
+        precision[block.start : block.start + block.width] = max(found, default=0.0)
+    return precision if precision.any() else None
+
+
 def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> np.ndarray:
     """Return a factor's numbers, or its codes in the learned levels."""
     source, name, levels = factor.source, factor.name, factor.levels
@@ -228,7 +242,7 @@ def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> np.ndarray:
         if levels is None:
             return read_numbers(columns[source], source)
         return read_labels(columns[source], source).recode(levels, source)
-    values = source.evaluate(columns, as_labels=levels is not None)
+    values = source.evaluate(columns, as_labels=levels is not None).values
     if isinstance(values, Labels):
         if levels is not None:
             return values.recode(levels, name)
@@ -243,7 +257,7 @@ def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> np.ndarray:
     )
 
 
-def _squeeze(name: Hashable) -> Hashable:
+def _without_spaces(name: Hashable) -> Hashable:
     return name.replace(" ", "") if isinstance(name, str) else name
 
 

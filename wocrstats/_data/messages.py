@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import _warn
+from ..exceptions import DataError
+
+PROPORTIONS = (
+    "For k successes in n trials, give a binomial GLMWOCR the proportions k / n, with weights=n."
+)
 
 
 def show(value: Any) -> str:
@@ -32,4 +36,9 @@ def spell(label: Hashable) -> str:
     return f"Q({json.dumps(label, ensure_ascii=False) if isinstance(label, str) else show(label)})"
 
 
-warn = _warn
+def several_responses(name: str, width: int) -> DataError:
+    return DataError(
+        f"The response {show(name)} has {width} columns, but must have one. "
+        + (f"{PROPORTIONS} Otherwise fit" if width == 2 else "Fit")
+        + " one model for each response, and check that the response comes before the predictors."
+    )

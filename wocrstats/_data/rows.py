@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, OptionError, _suggest
+from ..exceptions import DataError, OptionError, _suggest, _warn
 from .columns import read_numbers
-from .encoder import Encoder
-from .messages import counted, listing, show, warn
-from .screening import explain_absent
-from .tables import as_array, locate_nonfinite, snapshot
+from .frames import as_array, locate_nonfinite
+from .messages import counted, listing, show
+from .misread import explain_absent
 
 MIN_ROWS = 3
-_LARGE_SHARE = 0.1
+_LARGE_SHARE = 0.1  # of the rows: losing more to missing values gets a note
 _SAME_INDEX = "Give it the same index, or pass .to_numpy() to match by position."
 
 
@@ -26,22 +25,26 @@ class RowSelection:
     n: int
     index: pd.Index | None = None
     frame: pd.DataFrame | None = None
-    kept: np.ndarray | None = None
-    mask: np.ndarray | None = None  # which rows the last step kept, of those that it had
-    excerpt: bool = False  # they may be only some of the rows that a Series describes
+    positions: np.ndarray | None = None
+    mask: np.ndarray | None = None  # the last `keep`, for values that match the rows before it
+    excerpt: bool = False  # a Series may cover more rows than these, as beside new rows
 
     def __len__(self) -> int:
-        return self.n if self.kept is None else len(self.kept)
+        return self.n if self.positions is None else len(self.positions)
 
     def keep(self, mask: np.ndarray) -> "RowSelection":
-        kept = np.flatnonzero(mask) if self.kept is None else self.kept[mask]
-        return replace(self, kept=kept, mask=mask)
+        used = np.flatnonzero(mask) if self.positions is None else self.positions[mask]
+        return replace(self, positions=used, mask=mask)
 
     def labels(self) -> pd.Index | None:
-        return self.index if self.index is None or self.kept is None else self.index[self.kept]
+        return (
+            self.index
+            if self.index is None or self.positions is None
+            else self.index[self.positions]
+        )
 
     def label(self, i: int) -> Hashable:
-        position = i if self.kept is None else int(self.kept[i])
+        position = i if self.positions is None else int(self.positions[i])
         return position if self.index is None else self.index[position]
 
     def subset(self, subset: Any) -> "RowSelection":
@@ -49,9 +52,9 @@ class RowSelection:
         if isinstance(subset, str) and self.frame is not None and subset in self.frame.columns:
             column = self.frame[subset]
             subset = column if pd.api.types.infer_dtype(column) == "boolean" else subset
-        positions = pd.Series(np.arange(self.n), index=self.index)
+        by_label = pd.Series(np.arange(self.n), index=self.index)
         if isinstance(subset, set | frozenset):
-            subset = positions.index.isin(subset)
+            subset = by_label.index.isin(subset)
         if not isinstance(subset, slice) and not pd.api.types.is_list_like(subset):
             raise OptionError(
                 f"subset={show(subset)} must be a boolean mask, such as data['x'] > 0, or a list "
@@ -61,18 +64,18 @@ class RowSelection:
             mask = pd.array(self.match(subset, "subset"), dtype="boolean")
             return self.keep(mask.to_numpy(dtype=bool, na_value=False))
         try:
-            kept = positions.loc[list(subset) if isinstance(subset, tuple) else subset].to_numpy()
+            used = by_label.loc[list(subset) if isinstance(subset, tuple) else subset].to_numpy()
         except (KeyError, TypeError, ValueError) as error:
             raise OptionError(
                 f"subset has labels that are not in the data's index ({error}). Pass labels of "
                 "the index, or a boolean mask."
             ) from None
-        if len(kept) == self.n > 2 and not isinstance(subset, slice) and set(subset) <= {0, 1}:
+        if len(used) == self.n > 2 and not isinstance(subset, slice) and set(subset) <= {0, 1}:
             raise OptionError(
                 "subset has only 0 and 1, which would be read as index labels. For a mask, "
                 "convert it with .astype(bool)."
             )
-        return RowSelection(self.n, self.index, self.frame, kept)
+        return RowSelection(self.n, self.index, self.frame, used)
 
     def match(self, values: Any, what: str) -> np.ndarray:
         """Return the values of the rows in use, from a column name, a Series or an array."""
@@ -83,8 +86,8 @@ class RowSelection:
             found = self.locate(values.index, what)
             if found is not None:
                 return array[found]
-        if array.ndim and len(array) == self.n and self.kept is not None:
-            return array[self.kept]
+        if array.ndim and len(array) == self.n and self.positions is not None:
+            return array[self.positions]
         if array.ndim and len(array) == len(self):
             return array.copy()
         if array.ndim and self.mask is not None and len(array) == len(self.mask):
@@ -178,48 +181,35 @@ def is_name(value: Any) -> bool:
     return isinstance(value, str | int | np.integer)
 
 
-@dataclass
-class Design:
-    """A response and a matrix that are ready to fit.
-
-    `y` (n,) and `X` (n, p) are finite float64, and `X` has no intercept column. `X` may be a view
-    of the caller's data if `borrowed`, and must never be written to.
-    """
-
-    y: np.ndarray
-    X: np.ndarray
-    borrowed: bool
-    weights: np.ndarray | None
-    index: pd.Index | None
-    n_missing: int
-    notes: list[str]
-    encoder: Encoder
-    # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
-    rows: RowSelection = field(repr=False)
-
-    def align(self, values: Any, what: str) -> np.ndarray:
-        """Return a column name's, Series' or array's values for the kept rows, in their order."""
-        return self.rows.align(values, what)
+def reserved_columns(
+    weights: Any, offsets: Mapping[str, Any] | None = None, subset: Any = None
+) -> list[Hashable]:
+    """Return the columns that per-row arguments name, and that are therefore no predictors."""
+    names = [name for name in (subset, *(offsets or {}).values()) if isinstance(name, str)]
+    return [*names, weights] if is_name(weights) else [*names]
 
 
 @dataclass
-class Losses:
+class RowCounts:
     """How many rows were left out, and why."""
 
     n_given: int = 0
     n_selected: int = 0  # by subset
     n_weightless: int = 0
     n_missing: int = 0
-    counts: dict[Hashable, int] = field(default_factory=dict)  # of missing values, by column
+    missing: dict[Hashable, int] = field(default_factory=dict)  # by column or term
+    # Terms that are NaN although their columns are not: the name, in how many rows, and the first.
+    undefined: list[tuple[Hashable, int, Hashable]] = field(default_factory=list)
 
     @property
-    def n_kept(self) -> int:
+    def n_used(self) -> int:
         return self.n_selected - self.n_weightless - self.n_missing
 
     def check_enough(self) -> None:
-        if self.n_kept >= MIN_ROWS:
+        if self.n_used >= MIN_ROWS:
             return
-        empty = [name for name, number in self.counts.items() if number == self.n_selected]
+        self.warn_undefined()
+        empty = [name for name, number in self.missing.items() if number == self.n_selected]
         if empty:
             raise DataError(
                 f"No rows are left, because {listing(empty)} is empty in every row. Leave it out, "
@@ -232,50 +222,58 @@ class Losses:
         if self.n_weightless:
             causes.append(f"the weight is 0 in {self.n_weightless}")
         if self.n_missing:
-            causes.append(f"values are missing in {self.n_missing}: {self._culprits()}")
+            causes.append(f"values are missing in {self.n_missing}: {self._worst_columns()}")
         raise DataError(
-            f"A fit needs at least {MIN_ROWS} rows, but has {self.n_kept or 'no rows left'}. "
+            f"A fit needs at least {MIN_ROWS} rows, but has {self.n_used or 'no rows left'}. "
             f"{'; '.join(causes)}. Add rows, or leave fewer out."
         )
 
-    def before(self, notes: list[str], frame: pd.DataFrame | None = None) -> list[str]:
+    def warn_undefined(self) -> list[str]:
+        """Warn of each undefined term, and return a note on each."""
+        notes = []
+        for term, n_rows, first in self.undefined:
+            notes.append(f"{show(term)} is undefined (NaN) in {counted(n_rows, 'row')}, left out.")
+            _warn(f"{notes[-1]} Check the term, first in row {show(first)}.")
+        return notes
+
+    def report(self, notes: list[str], frame: pd.DataFrame | None = None) -> list[str]:
         """Return the notes on the lost rows and then `notes`, in ASCII. Warn if most are lost."""
         if 2 * self.n_missing > self.n_selected - self.n_weightless:
-            self._warn(frame, notes)
+            self._warn_most_lost(frame, notes)
         if self.n_weightless:
             notes = [f"Left out {counted(self.n_weightless, 'row')} of weight 0.", *notes]
         if self.n_missing > _LARGE_SHARE * self.n_selected:
             share = f"{self.n_missing / self.n_selected:.0%}"
-            notes = [f"Missing values cost {share} of the rows: {self._culprits()}.", *notes]
+            notes = [f"Missing values cost {share} of the rows: {self._worst_columns()}.", *notes]
         return [note.encode("ascii", "backslashreplace").decode() for note in notes]
 
-    def _warn(self, frame: pd.DataFrame | None, notes: list[str]) -> None:
+    def _warn_most_lost(self, frame: pd.DataFrame | None, notes: list[str]) -> None:
         dtypes = {} if frame is None else frame.dtypes.to_dict()
-        worst = sorted(self.counts, key=lambda name: -self.counts[name])
+        worst = sorted(self.missing, key=lambda name: -self.missing[name])
         if worst[0] not in dtypes and any(show(worst[0]) in note for note in notes):
             return  # an undefined term has a warning of its own
         message = (
-            f"Missing values leave only {self.n_kept} of the {self.n_selected} rows. They are in "
-            f"{self._culprits()}. Fill them in, or leave those columns out."
+            f"Missing values leave only {self.n_used} of the {self.n_selected} rows. They are in "
+            f"{self._worst_columns()}. Fill them in, or leave those columns out."
         )
         if text := [name for name in worst if name in dtypes and dtypes[name].kind in "OU"]:
             message += (
                 f" If 'None' or 'NA' is a level of the text in {listing(text, 3)}, read the file "
                 "with keep_default_na=False."
             )
-        warn(message)
+        _warn(message)
 
-    def _culprits(self) -> str:
-        worst = sorted(self.counts.items(), key=lambda item: -item[1])
+    def _worst_columns(self) -> str:
+        worst = sorted(self.missing.items(), key=lambda item: -item[1])
         return listing(worst, 3, lambda item: f"{show(item[0])} ({item[1]})")
 
 
-class Sieve:
-    """Collects the reasons to leave rows out, then reports on them."""
+class RowFilter:
+    """Marks in `keep` the selected rows that have a weight and all their values."""
 
     def __init__(
         self,
-        rows: RowSelection,
+        selection: RowSelection,
         weights: Any,
         missing: str,
         offsets: Mapping[str, Any] | None = None,
@@ -284,68 +282,44 @@ class Sieve:
             raise OptionError(
                 f"missing={show(missing)} is not valid. {_suggest(missing, ['raise', 'drop'])}"
             )
-        self.rows, self.missing = rows, missing
-        self.keep = np.ones(len(rows), dtype=bool)
-        self.counts: dict[Hashable, int] = {}
-        self.n_weightless = 0
-        self.weights = None if weights is None else _read_weights(weights, rows)
+        self.selection, self.missing = selection, missing
+        self.keep = np.ones(len(selection), dtype=bool)
+        self.counts = RowCounts(selection.n, len(self.keep))
+        self.weights = None if weights is None else _read_weights(weights, selection)
         if self.weights is not None:
             self.keep = self.weights != 0
-            self.n_weightless = len(rows) - int(self.keep.sum())
-            absent = np.isnan(self.weights)
-            self.drop(absent, {"weights": int(absent.sum())})
+            self.counts.n_weightless = len(self.keep) - int(self.keep.sum())
+            self.drop(np.isnan(self.weights), "weights")
         for what, values in (offsets or {}).items():
             if isinstance(values, str) or pd.api.types.is_list_like(values):
                 try:
-                    absent = _absent(rows.match(values, what))
+                    absent = _absent(selection.match(values, what))
                 except DataError:  # they may be for the rows that stay, and are matched then
                     continue
-                self.drop(absent, {values if isinstance(values, str) else what: int(absent.sum())})
+                self.drop(absent, values if isinstance(values, str) else what)
 
-    @property
-    def n_missing(self) -> int:
-        return len(self.keep) - int(np.count_nonzero(self.keep)) - self.n_weightless
-
-    def drop(self, absent: np.ndarray, counts: dict[Hashable, int]) -> None:
-        """Leave out the rows marked as missing; `counts` says which columns are to blame."""
-        counts = {name: number for name, number in counts.items() if number}
-        if self.missing == "raise" and (absent & self.keep).any():
-            first = self.rows.label(int((absent & self.keep).argmax()))
-            raise DataError(
-                f"There are missing values (NaN) in {listing(list(counts))}, first in row "
-                f"{show(first)}. Fill them in, or pass missing='drop' to leave those rows out."
-            )
-        self.keep &= ~absent
-        self.counts.update(counts)
+    def drop(self, absent: np.ndarray, name: Hashable) -> None:
+        """Leave out the rows in which a column or term is missing."""
+        if number := int(np.count_nonzero(absent)):
+            self._drop(absent, {name: number})
 
     def drop_nan(self, X: np.ndarray, sums: np.ndarray, names: list[Hashable]) -> np.ndarray:
         """Leave out the rows where X has NaN, and return those where it has inf."""
         nan_rows, inf_rows, counts = locate_nonfinite(X, sums)
-        self.drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+        self._drop(nan_rows, {names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
         return inf_rows
 
-    def losses(self) -> Losses:
-        return Losses(self.rows.n, len(self.keep), self.n_weightless, self.n_missing, self.counts)
-
-    def check_enough(self) -> None:
-        if np.count_nonzero(self.keep) < MIN_ROWS:
-            self.losses().check_enough()
-
-    def design(
-        self, y: np.ndarray, X: np.ndarray, borrowed: bool, encoder: Encoder, notes: list[str]
-    ) -> Design:
-        """Finish with the response and matrix of the kept rows."""
-        rows, weights, n_missing = self.rows, self.weights, self.n_missing
-        if len(y) < len(rows):
-            rows = rows.keep(self.keep)
-            weights = None if weights is None else weights[self.keep]
-        if notes or n_missing or self.n_weightless:
-            notes = self.losses().before(notes, rows.frame)
-        if rows.frame is not None:
-            rows = replace(
-                rows, frame=snapshot(rows.frame, encoder.layout.direct if borrowed else [])
+    def _drop(self, absent: np.ndarray, by_name: dict[Hashable, int]) -> None:
+        lost = absent & self.keep
+        if self.missing == "raise" and lost.any():
+            raise DataError(
+                f"There are missing values (NaN) in {listing(list(by_name))}, first in row "
+                f"{show(self.selection.label(int(lost.argmax())))}. Fill them in, or pass "
+                "missing='drop' to leave those rows out."
             )
-        return Design(y, X, borrowed, weights, rows.labels(), n_missing, notes, encoder, rows)
+        self.keep &= ~absent
+        self.counts.n_missing += int(np.count_nonzero(lost))
+        self.counts.missing.update(by_name)
 
 
 def _read_weights(weights: Any, rows: RowSelection) -> np.ndarray:

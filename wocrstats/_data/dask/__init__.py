@@ -1,9 +1,8 @@
 """Designs whose rows stay in Dask. Importing this package imports Dask."""
 
-from ..partition_design import PartitionedDesign, Reduction
-from ..partition_learn import from_dask_arrays, from_dask_formula
-from ..partition_newrows import map_new_rows
-from ..partition_reader import Chunk
+from .lazy_predict import map_new_rows
+from .passes import Chunk, PartitionedDesign, Reduction
+from .reading import from_dask_arrays, from_dask_formula
 
 __all__ = [
     "Chunk",

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
+from .frames import as_array, as_frame, check_unique, is_table
 from .messages import counted, listing
-from .screening import explain_absent
-from .tables import as_array, as_frame, check_unique, is_table
+from .misread import explain_absent
 
 
 @dataclass
-class Inputs:
+class InputColumns:
     """The columns that new rows must have."""
 
     labels: list[Hashable]
@@ -44,6 +44,13 @@ class Inputs:
         if len(unused) == 1:
             hint = f"They have {listing(unused)}, which the model does not use."
         raise DataError(f"The new data lack the column {listing(absent)}. {hint}")
+
+    def as_frame(self, table: pd.DataFrame | np.ndarray) -> pd.DataFrame:
+        """Give an array from `table` its column names, and each column its own dtype."""
+        if isinstance(table, pd.DataFrame):
+            return table
+        labels = pd.Index(self.labels, dtype=object, tupleize_cols=False)
+        return pd.DataFrame(table, columns=labels).infer_objects()
 
     def _from_series(self, series: pd.Series) -> pd.DataFrame:
         """Read a Series as one row, or as the column of a model that has only one."""

@@ -3,7 +3,9 @@
 import ast
 import builtins
 import re
+import sys
 import unicodedata
+from collections import ChainMap
 from collections.abc import Hashable, Mapping
 from types import ModuleType
 from typing import Any
@@ -11,14 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import FormulaError, NotAvailableError
+from ...exceptions import FormulaError, NotAvailableError, OptionError
+from ..frames import is_dask
+from ..messages import PROPORTIONS, show
+from ..misread import explain_absent
+from .bindings import Binding
 from .expressions import Expression
-from .messages import show
-from .namespace import Binding
-from .screening import explain_absent
-from .syntax import PROPORTIONS, Key
-from .tables import is_dask
 from .transforms import LEARNERS, Transform
+
+Key = int | str  # a factor: the position of a column, or the text of an expression
 
 _ABSENT = object()
 _FUNCTIONS = {"C", "I", "Q", "scale", *LEARNERS}
@@ -30,6 +33,30 @@ _FROM_R = {
 }
 # A list given to one of these is a setting, even if it is as long as the data.
 _SETTINGS = {"levels", "contrast", "knots", "constraints", "scores", "bins", "labels"}
+
+
+def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """Return the variables that a formula may use.
+
+    With ``depth=1`` and ``eval_env=0`` they are those of whoever called the calling function.
+    """
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    patsy = sys.modules.get("patsy")
+    if patsy is not None and isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, bool) or not isinstance(eval_env, int | np.integer) or eval_env < 0:
+        raise OptionError(
+            f"eval_env={show(eval_env)} is not valid. Pass the number of frames to look up "
+            "(0 is the caller), a dict of variables or a patsy EvalEnvironment."
+        )
+    try:
+        frame = sys._getframe(int(eval_env) + depth + 1)
+    except ValueError:
+        raise OptionError(
+            f"eval_env={eval_env} is deeper than the call stack. Use 0 for the caller's variables."
+        ) from None
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class Scope:
@@ -57,7 +84,7 @@ class Scope:
             ) from None
         binder = _Binder(self, tree, text)
         code = ast.unparse(binder.visit(tree))
-        name = _tidy(text)
+        name = _patsy_label(text)
         if not binder.columns:
             raise FormulaError(
                 f"The term {show(text)} uses no column of the data. Remove it; only 0 and 1, "
@@ -85,7 +112,7 @@ class Scope:
         return next((s for s in exotic if unicodedata.normalize("NFKC", s) == name), None)
 
 
-def _tidy(text: str) -> str:
+def _patsy_label(text: str) -> str:
     """Return patsy's label for an expression."""
     if re.fullmatch(r"""[\w.]+(\(([\w.]+|"[^"]*"|'[^']*')\))?""", text):
         return text

@@ -1,4 +1,4 @@
-"""Which missing values leave a row without a value of a term.
+"""What the code of a term shows: which columns a row must have, and if other rows are read.
 
 Arithmetic passes NaN on, but ``z > 0`` turns it into False. So a row is missing wherever a column
 of the term is, unless the column is read through a call that fills gaps, tests for them or reads
@@ -7,6 +7,7 @@ other rows. The result of that call then counts in place of the column.
 
 import ast
 import re
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ _WINDOWS = {"rolling", "ewm", "expanding", "groupby"}
 _STATISTICS = {"mean", "median", "sum", "min", "max", "std", "var", "quantile"}
 
 
-class Trace(NamedTuple):
+class Inspection(NamedTuple):
     code: str  # with _watch(...) around each call whose gaps count, and _multiply and _power
     required: frozenset[int]  # the columns that a row must have
     ordered: bool  # it reads other rows by their position
@@ -28,13 +29,36 @@ class Trace(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def trace(code: str, lags: tuple[str, ...] = ()) -> Trace:
+def inspect_code(code: str, lags: tuple[str, ...] = ()) -> Inspection:
     """Analyse an expression's code. `lags` names further functions that read nearby rows."""
     tree = ast.parse(code, mode="eval")
-    tracer = _Tracer(tree, lags)
-    code = ast.unparse(tracer.visit(tree))
-    required = frozenset(() if tracer.handles_all else tracer.required)
-    return Trace(code, required, tracer.ordered, tracer.pooled)
+    inspector = _Inspector(tree, lags)
+    code = ast.unparse(inspector.visit(tree))
+    required = frozenset(() if inspector.handles_all else inspector.required)
+    return Inspection(code, required, inspector.ordered, inspector.pooled)
+
+
+def is_elementwise(node: ast.AST, ufuncs: Callable[[str, str], bool]) -> bool:
+    """Tell whether code has only columns, literals, operators, ufuncs and the formula's functions.
+
+    `ufuncs` says whether an attribute of a name, such as ``np.log``, is one.
+    """
+    match node:
+        case ast.Constant() | ast.Name():
+            return isinstance(node, ast.Constant) or has_column(node)
+        case ast.BinOp(op=ast.MatMult()) | ast.Compare(ops=[ast.In() | ast.NotIn()]):
+            return False
+        case ast.BinOp(left, _, right) | ast.Compare(left, _, [right]):
+            return is_elementwise(left, ufuncs) and is_elementwise(right, ufuncs)
+        case ast.UnaryOp(_, operand):
+            return is_elementwise(operand, ufuncs)
+        case ast.Call(ast.Attribute(ast.Name(module), name), args, []) if ufuncs(module, name):
+            return all(is_elementwise(arg, ufuncs) for arg in args)
+        case ast.Call(ast.Name(name), [data, *rest], keywords) if re.fullmatch(
+            r"_[CI]|_t\d+", name
+        ):
+            return is_elementwise(data, ufuncs) and not any(map(has_column, [*rest, *keywords]))
+    return False
 
 
 def _name(node: ast.AST) -> str:
@@ -53,7 +77,7 @@ def _subject(call: ast.Call) -> ast.AST:
     return call.args[0] if call.args else call
 
 
-class _Tracer(ast.NodeTransformer):
+class _Inspector(ast.NodeTransformer):
     """`mode` says whether gaps count here: "always", "never", or only if "compared"."""
 
     def __init__(self, tree: ast.AST, lags: tuple[str, ...]) -> None:

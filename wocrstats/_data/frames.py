@@ -1,16 +1,22 @@
 """Tables of any kind as pandas frames or float64 matrices, copied no more than they must be."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, NotAvailableError
+from ..exceptions import DataError, FormulaError, NotAvailableError
+from .columns import read_numbers
 from .messages import listing, show
 
-COPY_BELOW_CELLS = 4_000_000
+MAX_COLUMNS = 100_000
+MAX_CELLS = 1_000_000_000
+COPY_BELOW_CELLS = 4_000_000  # a larger matrix stays a view of the caller's data
 _CHUNK_CELLS = 1_000_000
+# The machine epsilon of the narrow floats, as NumPy, pandas, Arrow and polars spell them.
+_EPSILON = dict.fromkeys(["float32", "float[pyarrow]"], float(np.finfo(np.float32).eps))
+_EPSILON |= dict.fromkeys(["float16", "halffloat[pyarrow]"], float(np.finfo(np.float16).eps))
 
 
 def is_dask(data: Any) -> bool:
@@ -121,12 +127,43 @@ def check_unique(columns: pd.Index) -> None:
         )
 
 
-def dtype_kinds(frame: pd.DataFrame) -> list[str]:
-    return [dtype.kind for dtype in frame.dtypes.tolist()]
+def check_size(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise FormulaError(
+            f"The formula expands to {columns:,} columns or more, and the limit is "
+            f"{MAX_COLUMNS:,}. Use fewer interactions or levels, or build the matrix yourself "
+            "and pass it as exog."
+        )
+
+
+def positions_of(frame: pd.DataFrame, labels: Iterable[Hashable]) -> list[int]:
+    position = {label: i for i, label in enumerate(frame.columns.tolist())}
+    return [position[label] for label in labels]
+
+
+def find_ones(frame: pd.DataFrame) -> np.ndarray:
+    """Flag (2, p) the columns that have a 1, and those that have any other value."""
+    present = frame.notna().to_numpy(dtype=bool)
+    ones = frame.eq(1).to_numpy(dtype=bool, na_value=False)
+    return np.array([ones.any(axis=0), (present & ~ones).any(axis=0)])
+
+
+def narrow_columns(table: Any, labels: list[Hashable]) -> dict[Hashable, float]:
+    """Return the machine epsilon of each column that is stored in less than double precision."""
+    if hasattr(table, "columns") and hasattr(table, "dtypes"):
+        labels, dtypes = table.columns, list(table.dtypes)
+    elif isinstance(table, Mapping):
+        labels, dtypes = list(table), [getattr(column, "dtype", None) for column in table.values()]
+    else:
+        eps = _EPSILON.get(str(getattr(table, "dtype", None)).lower())
+        return dict.fromkeys(labels, eps) if eps else {}
+    narrow = {dtype: eps for dtype in set(dtypes) if (eps := _EPSILON.get(str(dtype).lower()))}
+    pairs = zip(labels, dtypes, strict=True) if narrow else ()
+    return {label: narrow[dtype] for label, dtype in pairs if dtype in narrow}
 
 
 def numeric_block(frame: pd.DataFrame, positions: Sequence[int]) -> tuple[np.ndarray, bool]:
-    """Return numeric columns as (n, p) float64, and whether that is a view of the frame."""
+    """Return columns of numbers as (n, p) float64, and whether that is a view of the frame."""
     if not len(positions) or not len(frame):
         return np.empty((len(frame), len(positions))), False
     wanted = np.asarray(positions)
@@ -141,7 +178,10 @@ def numeric_block(frame: pd.DataFrame, positions: Sequence[int]) -> tuple[np.nda
     else:
         part = frame.iloc[:, slice(positions[0], positions[-1] + 1) if adjacent else wanted]
         wanted, adjacent = np.arange(len(wanted)), True
-    if all(isinstance(dtype, np.dtype) for dtype in set(part.dtypes.tolist())):
+    dtypes = set(part.dtypes.tolist())
+    if any(dtype.kind not in "biuf" for dtype in dtypes):  # in new rows, or in a Dask partition
+        block = np.array([read_numbers(column, label) for label, column in part.items()]).T
+    elif all(isinstance(dtype, np.dtype) for dtype in dtypes):
         block = part.to_numpy(dtype=np.float64)
     else:
         block = part.to_numpy(dtype=np.float64, na_value=np.nan)

@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..exceptions import DataError
-from .columns import holds_numbers, read_labels, read_numbers
-from .messages import show, warn
+from ...exceptions import DataError, _warn
+from ..columns import holds_numbers, read_labels, read_numbers
+from ..messages import show
 
 _MOST_CATEGORIES = 1_000  # an unordered column with more is an identifier, and is not saved
+EXACT_IN_FLOAT = 2**53  # float64 holds every integer up to here
+_SAFE_IN_INT64 = 2**62  # half the limit, as the size of a product is estimated in floats
 
 
 def with_plain_dtype(series: pd.Series) -> pd.Series:
     """Return a copy in a full-width NumPy dtype."""
     kind = series.dtype.kind
+    if series.dtype in (np.float64, np.int64):
+        return series.copy()
     if kind == "b" and not series.hasnans:
         return series.astype(bool).copy()
     if kind in "iu" and not series.hasnans:
@@ -41,7 +45,7 @@ def template(series: pd.Series) -> pd.Index | None:
         return _times(series.dropna().iloc[:1], dtype.kind)[:0].copy(deep=True)
     if dtype.kind in "biu":
         return pd.Index([], dtype=bool if dtype.kind == "b" else np.int64)
-    if series.isna().all():
+    if series.isna().to_numpy().all():
         return None
     return pd.Index([], dtype=float if holds_numbers(series) else object)
 
@@ -73,7 +77,7 @@ def conform(series: pd.Series, like: pd.Index | None, code: str) -> pd.Series:
     present = numbers.dropna()
     if kind == "b" and present.isin([0, 1]).all():
         return numbers.astype("boolean")
-    if kind == "i" and ((present % 1 == 0) & (present.abs() < 2**53)).all():
+    if kind == "i" and ((present % 1 == 0) & (present.abs() < EXACT_IN_FLOAT)).all():
         return numbers.astype("Int64")
     return numbers
 
@@ -104,7 +108,7 @@ def _conform_times(series: pd.Series, like: pd.Index, code: str) -> pd.Index:
         ) from error
     if zone is None and given is not None:
         if str(given) != "UTC":
-            warn(
+            _warn(
                 f"{name} had no time zone in the fit, so its times in {given} are read by the "
                 "local clock. Convert them to the fit's zone, then use .dt.tz_localize(None)."
             )
@@ -143,7 +147,7 @@ def _widening(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]
             return operation(a, b)
         rough = operation(a * 1.0, b * 1.0)
         size = np.abs(np.asarray(rough))
-        if not ((size < 2**62) & (size % 1 == 0)).all():
+        if not ((size < _SAFE_IN_INT64) & (size % 1 == 0)).all():
             return rough
         try:
             return operation(*(v if type(v) is int else v.astype(np.int64) for v in (a, b)))

@@ -1,4 +1,4 @@
-"""Work for Dask's scheduler: parcels that reach workers whole, a map and an ordered reduction."""
+"""Tasks for Dask's scheduler: a map that stays aligned, and a reduction that keeps row order."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -9,12 +9,12 @@ import cloudpickle
 import dask
 import pandas as pd
 
-from ..exceptions import NotAvailableError, WOCRError
+from ...exceptions import NotAvailableError, WOCRError
 
 _FAN_IN = 4  # a merge holds this many summaries at once
 
 
-class Parcel:
+class Opaque:
     """A value that Dask neither searches nor hashes, and that keeps its lambdas in transit."""
 
     def __init__(self, content: Any, token: str | None = None) -> None:
@@ -27,12 +27,12 @@ class Parcel:
         return _unpack, (cloudpickle.dumps(self.content), self.token)
 
     def node(self) -> Any:
-        """Return the parcel as one node of a graph, for any number of tasks to share."""
-        return dask.delayed(self, name=f"wocr-parcel-{self.token}", traverse=False)
+        """Return the value as one node of a graph, for any number of tasks to share."""
+        return dask.delayed(self, name=f"wocr-value-{self.token}", traverse=False)
 
 
-def _unpack(packed: bytes, token: str) -> Parcel:
-    return Parcel(cloudpickle.loads(packed), token)
+def _unpack(packed: bytes, token: str) -> Opaque:
+    return Opaque(cloudpickle.loads(packed), token)
 
 
 def check_portable(value: Any, term: str) -> None:
@@ -48,16 +48,16 @@ def check_portable(value: Any, term: str) -> None:
 
 def map_rows(function: Callable[..., pd.Series], frame: Any, *others: Any) -> Any:
     """Return a Series of floats that Dask keeps aligned with the frame and with its relatives."""
-    # Dask fuses Parquet files by the share of their columns that is read. Two selections make it
-    # share one read with any other use of the frame, where one would be cut in its own way.
+    # Dask joins Parquet files into larger partitions when few columns are read, so a single
+    # selection would be partitioned unlike the frame. Two selections make it reuse one read.
     halves = [frame[list(part)] for part in (frame.columns[:1], frame.columns[1:]) if len(part)]
     meta = pd.Series(index=frame._meta.index, dtype=float)
-    parcel = Parcel((function, len(halves)))
-    return halves[0].map_partitions(_on_rows, *halves[1:], *others, parcel=parcel, meta=meta)
+    task = Opaque((function, len(halves)))
+    return halves[0].map_partitions(_on_rows, *halves[1:], *others, task=task, meta=meta)
 
 
-def _on_rows(*parts: Any, parcel: Parcel) -> pd.Series:
-    function, n = parcel.content
+def _on_rows(*parts: Any, task: Opaque) -> pd.Series:
+    function, n = task.content
     return function(pd.concat(parts[:n], axis=1), *parts[n:])
 
 
@@ -66,7 +66,7 @@ def reduce_in_order(summaries: Sequence[Any], merge: Callable[[Any, Any], Any]) 
 
     A summary may be an error. The earliest is raised, whichever worker finished first.
     """
-    how, join = Parcel(merge).node(), dask.delayed(_merge_run, pure=False)
+    how, join = Opaque(merge).node(), dask.delayed(_merge_run, pure=False)
     while len(summaries) > 1:
         starts = range(0, len(summaries), _FAN_IN)
         summaries = [join(how, *summaries[i : i + _FAN_IN]) for i in starts]
@@ -76,7 +76,7 @@ def reduce_in_order(summaries: Sequence[Any], merge: Callable[[Any, Any], Any]) 
     return result
 
 
-def _merge_run(merge: Parcel, *summaries: Any) -> Any:
+def _merge_run(merge: Opaque, *summaries: Any) -> Any:
     for summary in summaries:
         if isinstance(summary, WOCRError):
             return summary

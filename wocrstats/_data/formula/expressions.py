@@ -1,5 +1,6 @@
 """A Python expression of a formula, bound to its columns and ready to evaluate on any rows."""
 
+import ast
 import re
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, FormulaError, NotAvailableError, WOCRError
-from .columns import (
+from ...exceptions import DataError, FormulaError, NotAvailableError, WOCRError
+from ..columns import (
+    AsCategorical,
     Labels,
-    Marked,
     Values,
     as_zero_one,
     missing_rows,
@@ -21,31 +22,31 @@ from .columns import (
     read_labels,
     same_values,
 )
-from .dtypes import OPERATORS, conform, template, with_plain_dtype
-from .gaps import Trace, trace
-from .messages import show
-from .namespace import Binding
-from .plain import from_plain, to_plain
-from .screening import reject_typed_numbers
-from .syntax import check_size
+from ..frames import check_size
+from ..messages import show
+from ..misread import reject_typed_numbers
+from ..serialization import from_plain, to_plain
+from .bindings import Binding
+from .dtypes import EXACT_IN_FLOAT, OPERATORS, conform, template, with_plain_dtype
+from .inspection import Inspection, inspect_code, is_elementwise
 from .transforms import Transform
 
-# A sum, a shift, or a call that is not the formula's own. `*` and `**` look after themselves.
+# A sum, a shift, or a call that is not the formula's own. OPERATORS guards `*` and `**`.
 _MAY_OVERFLOW = re.compile(r"[-+@]|<<|(?<!\b_[CI])(?<!\b_t\d)\(")
 
 
-class Outcome(NamedTuple):
+class Evaluated(NamedTuple):
     values: Values
-    gaps: np.ndarray  # the rows that lack an input. Any other NaN is the term's own doing
+    gaps: np.ndarray  # the rows that lack an input. At any other NaN the term is undefined
 
 
-def C(data: Any, contrast: Any = None, levels: Any = None) -> Marked:
+def C(data: Any, contrast: Any = None, levels: Any = None) -> AsCategorical:
     if isinstance(levels, range | np.ndarray):
         check_size(len(levels) - 1)
-    if isinstance(data, Marked):
+    if isinstance(data, AsCategorical):
         contrast = data.contrast if contrast is None else contrast
-        return Marked(data.data, contrast, data.levels if levels is None else levels)
-    return Marked(data, contrast, levels)
+        return AsCategorical(data.data, contrast, data.levels if levels is None else levels)
+    return AsCategorical(data, contrast, levels)
 
 
 @dataclass
@@ -64,27 +65,39 @@ class Expression:
     dtypes: list[pd.Index | None] | None = None  # of the columns in the fit, as empty indexes
     # What a row's value depends on: its own "row", the "column" in any order, "nearby" rows as
     # with a lag, or the column in its "order" as with a running total.
-    reach: str = "row"
+    depends_on: str = "row"
     lags: tuple[str, ...] = ()  # the functions in it that were found to read rows by position
     as_float: bool = False  # fitted by a release that gave it integer columns as floats
     zero_one: bool = False  # a boolean result is a number
 
     def __post_init__(self) -> None:
-        if self.reach == "row" and self._trace.ordered:
-            self.reach = "order" if self._trace.pooled else "nearby"
+        if self.depends_on == "row" and self._inspection.ordered:
+            self.depends_on = "order" if self._inspection.pooled else "nearby"
 
     @property
-    def _trace(self) -> Trace:
-        return trace(self.code, self.lags)
+    def _inspection(self) -> Inspection:
+        return inspect_code(self.code, self.lags)
 
     @property
     def ordered(self) -> bool:
-        return self.reach in ("nearby", "order")
+        return self.depends_on in ("nearby", "order")
 
     @property
     def required(self) -> list[Hashable]:
         """The columns without which a row has no value."""
-        return [self.columns[i] for i in sorted(self._trace.required)]
+        return [self.columns[i] for i in sorted(self._inspection.required)]
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether the code alone proves that each row's value comes from that row."""
+
+        def is_ufunc(module: str, name: str) -> bool:
+            bound = self.bindings.get(module)
+            found = bound and getattr(bound.resolve(module, self.name), name, None)
+            return isinstance(found, np.ufunc) and found.signature is None
+
+        custom = any(transform.kind == "custom" for transform in self.transforms)
+        return not custom and is_elementwise(ast.parse(self.code, mode="eval").body, is_ufunc)
 
     def learn_dtypes(self, columns: Mapping[Hashable, pd.Series]) -> None:
         if self.code != "_C(_c0)":  # its levels are matched by value
@@ -95,17 +108,8 @@ class Expression:
         columns: Mapping[Hashable, pd.Series],
         learn_from: np.ndarray | None = None,
         as_labels: bool = False,
-    ) -> Values:
-        """Return a value for each row; the transforms first learn from `learn_from`, if given."""
-        return self.outcome(columns, learn_from, as_labels).values
-
-    def outcome(
-        self,
-        columns: Mapping[Hashable, pd.Series],
-        learn_from: np.ndarray | None = None,
-        as_labels: bool = False,
-    ) -> Outcome:
-        """Do what `evaluate` does, and say which rows lack an input."""
+    ) -> Evaluated:
+        """Return a value for each row. The transforms first learn from `learn_from`, if given."""
         inputs = [columns[label] for label in self.columns]
         n = len(inputs[0])
         present = np.ones(n, dtype=bool)
@@ -113,17 +117,17 @@ class Expression:
             present &= columns[label].notna().to_numpy()
         if not present.any():
             nothing = Labels(np.full(n, -1), [], "text") if as_labels else np.full(n, np.nan)
-            return Outcome(nothing, ~present)
+            return Evaluated(nothing, ~present)
         if self.dtypes is not None:
             inputs = [conform(*pair, self.code) for pair in zip(inputs, self.dtypes, strict=True)]
         learn_from = None if learn_from is None else learn_from & present
-        # A term that reads only its own row is spared the gaps, which `astype(int)` cannot take.
-        # So is a statistic of the column that fails on them, such as np.median.
+        # A row-wise term is computed on the complete rows only, as `astype(int)` fails on NaN.
+        # So is a statistic of the column that fails on NaN, such as np.median.
         seen = np.ones(n, dtype=bool)
         found = None
         if self.ordered or present.all():
             found = self._without_overflow(inputs, learn_from, as_labels)
-        elif self.reach == "column":
+        elif self.depends_on == "column":
             with suppress(FormulaError):
                 found = self._without_overflow(inputs, learn_from, as_labels)
                 found = None if missing_rows(found.values)[present].all() else found
@@ -134,48 +138,50 @@ class Expression:
         present = present.copy()
         present[seen] &= ~found.gaps
         values = as_zero_one(found.values) if self.zero_one else found.values
-        return Outcome(values if present.all() else _spread(values, seen, present), ~present)
+        return Evaluated(values if present.all() else _spread(values, seen, present), ~present)
 
     def _without_overflow(
         self, inputs: list[pd.Series], learn_from: np.ndarray | None, as_labels: bool
-    ) -> Outcome:
+    ) -> Evaluated:
         """Compute with integers as they are, unless floats show that a function overflowed."""
         inputs = [with_plain_dtype(series) for series in inputs]
         integers = [i for i, series in enumerate(inputs) if series.dtype.kind in "iu"]
         if not integers or not (self.as_float or _MAY_OVERFLOW.search(self.code)):
             return self._run(inputs, learn_from, as_labels)
 
-        def run(dtype: type, which: list[int]) -> Outcome:
+        def run(dtype: type, which: list[int]) -> Evaluated:
             copies = [s.astype(dtype) if i in which else s.copy() for i, s in enumerate(inputs)]
             return self._run(copies, learn_from, as_labels)
 
-        def attempt(dtype: type, which: list[int]) -> Outcome | None:
+        def attempt(dtype: type, which: list[int]) -> Evaluated | None:
             with suppress(WOCRError):
                 return run(dtype, which)
             return None
 
         if self.as_float:
             return run(float, integers)
-        rough = attempt(float, integers)
-        if rough is None and len(integers) > 1:  # one that is an index must stay an integer
+        in_floats = attempt(float, integers)
+        if in_floats is None and len(integers) > 1:  # one that is an index must stay an integer
             integers = [i for i in integers if attempt(float, [i])]
-            rough = attempt(float, integers)
-        if rough is None:
+            in_floats = attempt(float, integers)
+        if in_floats is None:
             return run(int, [])
-        plain = attempt(int, [])
-        if plain and same_values(plain.values, rough.values):
-            return plain
+        in_integers = attempt(int, [])
+        if in_integers and same_values(in_integers.values, in_floats.values):
+            return in_integers
         # Either the integers overflowed or the floats were rounded. Python's integers do neither.
-        if plain and (isinstance(rough.values, Labels) or not np.isinf(rough.values).any()):
+        if in_integers and (
+            isinstance(in_floats.values, Labels) or not np.isinf(in_floats.values).any()
+        ):
             if exact := attempt(object, integers):
                 return exact
-            if "%" in self.code and any(inputs[i].abs().max() > 2**53 for i in integers):
+            if "%" in self.code and any(inputs[i].abs().max() > EXACT_IN_FLOAT for i in integers):
                 return run(int, [])
         return run(float, integers)  # again, since the transforms keep what they learned last
 
     def _run(
         self, inputs: list[pd.Series], learn_from: np.ndarray | None, as_labels: bool
-    ) -> Outcome:
+    ) -> Evaluated:
         index = inputs[0].index
         gaps = np.zeros(len(index), dtype=bool)
 
@@ -192,7 +198,7 @@ class Expression:
             scope[f"_t{i}"] = partial(transform.call, self.name, learn_from)
         try:
             with np.errstate(all="ignore"):  # NaN and inf are reported later, with the term's name
-                result = _in_row_order(eval(self._trace.code, scope), index)
+                result = _in_row_order(eval(self._inspection.code, scope), index)
         except NotAvailableError:
             raise
         except WOCRError as error:
@@ -204,13 +210,13 @@ class Expression:
             raise FormulaError(
                 f"The term {show(self.name)} cannot be computed: {type(error).__name__}: {error}"
             ) from error
-        shape = np.shape(result.data if isinstance(result, Marked) else result)
+        shape = np.shape(result.data if isinstance(result, AsCategorical) else result)
         if len(shape) not in (1, 2) or shape[0] != len(index) or 0 in shape:
             raise FormulaError(
                 f"The term {show(self.name)} must give a value for each of the {len(index)} "
                 f"rows, but its result has the shape {shape}."
             )
-        return Outcome((read_labels if as_labels else read)(result, self.name), gaps)
+        return Evaluated((read_labels if as_labels else read)(result, self.name), gaps)
 
     def to_state(self) -> dict[str, Any]:
         return {
@@ -220,7 +226,7 @@ class Expression:
             "transforms": [transform.to_state() for transform in self.transforms],
             "bindings": {name: bound.to_state() for name, bound in self.bindings.items()},
             "dtypes": to_plain(self.dtypes),
-            "reach": self.reach,
+            "reach": self.depends_on,
             "lags": list(self.lags),
             "as_float": self.as_float,
         }
@@ -242,8 +248,8 @@ class Expression:
 
 def _in_row_order(result: Any, index: pd.Index) -> Any:
     """Undo a reordering by a function that sorts or groups its rows, or shifts their dates."""
-    if isinstance(result, Marked):
-        return Marked(_in_row_order(result.data, index), result.contrast, result.levels)
+    if isinstance(result, AsCategorical):
+        return AsCategorical(_in_row_order(result.data, index), result.contrast, result.levels)
     if not isinstance(result, pd.Series | pd.DataFrame) or len(result) != len(index):
         return result
     if (extra := result.index.nlevels - index.nlevels) > 0:  # groupby puts its keys in front

@@ -1,24 +1,21 @@
-"""The formula language: patsy's operators, and R's dot.
+"""From the text of a formula to its response and terms, with patsy's operators and R's dot.
 
 patsy's own parser knows no dot and overflows at a few hundred terms.
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain, combinations
 from math import comb
+from typing import Any
 
-from ..exceptions import FormulaError
-from .messages import show
+from ...exceptions import FormulaError
+from ..frames import check_size
+from ..messages import PROPORTIONS, show
+from .expressions import Expression
+from .scope import Key, Scope
 
-MAX_COLUMNS = 100_000
-MAX_CELLS = 1_000_000_000
-PROPORTIONS = (
-    "For k successes in n trials, give a binomial GLMWOCR the proportions k / n, with weights=n."
-)
-
-Key = int | str  # a factor: the position of a column, or the text of an expression
 Term = tuple[Key, ...]
 
 _OPERATORS = {"**", "~", "+", "-", "*", "/", ":", "(", ")"}
@@ -29,7 +26,76 @@ _PIECE = re.compile(
 )
 
 
-def split(formula: str) -> tuple[str, list[str]]:
+@dataclass
+class Factor:
+    """A variable of the model: the column `source`, or an expression."""
+
+    name: Hashable
+    source: Hashable | Expression
+    levels: list[Any] | None = None  # None for numbers
+    width: int = 1
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return self.source.columns if isinstance(self.source, Expression) else [self.source]
+
+    @property
+    def required(self) -> list[Hashable]:
+        """The columns without which a row has no value."""
+        return self.source.required if isinstance(self.source, Expression) else [self.source]
+
+
+@dataclass
+class ModelSpec:
+    """The response and the terms of a model, before any row has been read."""
+
+    terms: list[Term]
+    intercept: bool
+    response: Factor
+    binary_response: bool
+    expressions: Mapping[str, Expression] = field(default_factory=dict)
+    spelling: Mapping[int, str] = field(default_factory=dict)  # of columns written as Q("...")
+    named: set[Key] = field(default_factory=set)  # the factors that the formula spells out
+    formula: str | None = None
+    numeric_kinds: str = "iuf"  # the kinds of dtype that enter the matrix as they are
+    labelled: bool = True  # False for an array, whose columns have no names of their own
+
+
+def parse_formula(
+    formula: str, scope: Scope, reserved: Sequence[Hashable], intercept: bool, binary: bool = False
+) -> ModelSpec:
+    """Work out the response and the terms. The dot leaves out the `reserved` columns."""
+    left, right = _split(formula)
+    labels, target = scope.labels, scope.factor(left)
+    if isinstance(target, str):
+        response = Factor(target, replace(scope.expressions[target], zero_one=not binary))
+    else:
+        response = Factor(scope.spelling.get(target, labels[target]), labels[target])
+    taken = {scope.position.get(label) for label in (*response.columns, *reserved)}
+    dot = [i for i in range(len(labels)) if i not in taken] if "." in right else []
+    parser = _Parser(right, scope, dot)
+    try:
+        total = parser.sum()
+    except RecursionError:
+        raise FormulaError("The formula's brackets nest too deeply. Remove some.") from None
+    if parser.peek():
+        raise parser.unexpected("an operator such as '+'")
+    terms = list(total.terms.values())
+    if target in parser.named and (target,) in terms:
+        raise FormulaError(
+            f"The response {show(response.name)} is also a predictor. Remove it from the right "
+            "of the formula."
+        )
+    used = set(chain.from_iterable(terms)) if scope.expressions else ()
+    expressions = {key: found for key, found in scope.expressions.items() if key in used}
+    spelling = {i: text for i, text in scope.spelling.items() if not dot or i in taken}
+    intercept = bool(intercept) and total.intercept is not False
+    return ModelSpec(
+        terms, intercept, response, binary, expressions, spelling, parser.named, str(formula)
+    )
+
+
+def _split(formula: str) -> tuple[str, list[str]]:
     """Return the text of the response and the tokens of the right-hand side."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string like 'y ~ x1 + x2', not {show(formula)}.")
@@ -95,25 +161,12 @@ class _Sum:
         return self
 
 
-def expand(
-    tokens: list[str], factor: Callable[[str], Key], dot: Sequence[int]
-) -> tuple[list[Term], bool]:
-    """Return the terms of a right-hand side, and whether it has an intercept."""
-    parser = _Parser(tokens, factor, dot)
-    try:
-        total = parser.sum()
-    except RecursionError:
-        raise FormulaError("The formula's brackets nest too deeply. Remove some.") from None
-    if parser.peek():
-        raise parser.unexpected("an operator such as '+'")
-    return list(total.terms.values()), total.intercept is not False
-
-
 class _Parser:
     """Recursive descent, one method for each level of precedence."""
 
-    def __init__(self, tokens: list[str], factor: Callable[[str], Key], dot: Sequence[int]) -> None:
-        self.tokens, self.factor, self.dot = [*tokens, ""], factor, dot
+    def __init__(self, tokens: list[str], scope: Scope, dot: Sequence[int]) -> None:
+        self.tokens, self.scope, self.dot = [*tokens, ""], scope, dot
+        self.named: set[Key] = set()
         self.at = 0
 
     def peek(self) -> str:
@@ -196,16 +249,9 @@ class _Parser:
             return _Sum(dict(zip(self.dot, zip(self.dot), strict=True)))
         if token in ("0", "1"):
             return _Sum(intercept=token == "1")
-        return _Sum().add([(self.factor(token),)])
-
-
-def check_size(columns: int) -> None:
-    if columns > MAX_COLUMNS:
-        raise FormulaError(
-            f"The formula expands to {columns:,} columns or more, and the limit is "
-            f"{MAX_COLUMNS:,}. Use fewer interactions or levels, or build the matrix yourself "
-            "and pass it as exog."
-        )
+        key = self.scope.factor(token)
+        self.named.add(key)
+        return _Sum().add([(key,)])
 
 
 def _terms(operand: _Sum) -> list[Term]:

@@ -1,10 +1,9 @@
-"""The caller's variables: how a formula finds them, and how a saved file refers to them."""
+"""The caller's functions and constants in a formula, and how a saved file refers to them."""
 
 import importlib
 import pickle
 import sys
-from collections import ChainMap
-from collections.abc import Mapping, Sized
+from collections.abc import Sized
 from contextlib import suppress
 from functools import reduce
 from types import FrameType, ModuleType
@@ -12,35 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import NotAvailableError, OptionError
-from .messages import show
-from .plain import from_plain, to_plain
+from ...exceptions import NotAvailableError
+from ..serialization import from_plain, to_plain
 
 MAX_CONSTANT_ITEMS = 10_000
-
-
-def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """Return the variables that a formula may use.
-
-    With ``depth=1`` and ``eval_env=0`` they are those of whoever called the calling function.
-    """
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    patsy = sys.modules.get("patsy")
-    if patsy is not None and isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env.namespace
-    if isinstance(eval_env, bool) or not isinstance(eval_env, int | np.integer) or eval_env < 0:
-        raise OptionError(
-            f"eval_env={show(eval_env)} is not valid. Pass the number of frames to look up "
-            "(0 is the caller), a dict of variables or a patsy EvalEnvironment."
-        )
-    try:
-        frame = sys._getframe(int(eval_env) + depth + 1)
-    except ValueError:
-        raise OptionError(
-            f"eval_env={eval_env} is deeper than the call stack. Use 0 for the caller's variables."
-        ) from None
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 class Binding:
@@ -72,7 +46,7 @@ class Binding:
         """Return the record. On its way to a worker it also holds what cannot be imported there."""
         record = dict(self.record)
         if record["kind"] == "unsaved" or record.get("module") == "__main__":
-            cloudpickle = _cloudpickle_at_work()
+            cloudpickle = _active_cloudpickle()
             if cloudpickle is None:
                 record.pop("pickled", None)
             elif self._live is not None:
@@ -91,7 +65,12 @@ class Binding:
         if record["kind"] == "constant":
             return from_plain(record["value"])
         if record["kind"] == "unsaved":
-            raise unsaved(name, term)
+            raise NotAvailableError(
+                f"The term {term!r} needs {name!r}, which could not be saved with the model, as it "
+                "is neither importable nor a small constant. Define it at the top level of a "
+                "module, or compute the term as a column of the data; then fit and save again."
+            )
+
         try:
             return _load(record["module"], record.get("name", ""))
         except (ImportError, AttributeError) as error:
@@ -102,7 +81,7 @@ class Binding:
             ) from error
 
 
-def _cloudpickle_at_work() -> ModuleType | None:
+def _active_cloudpickle() -> ModuleType | None:
     """Return cloudpickle if it is what is pickling now, as it is for joblib's workers.
 
     An object is not told which pickler asks for its state, so the call stack has to say.
@@ -114,14 +93,6 @@ def _cloudpickle_at_work() -> ModuleType | None:
             return sys.modules.get(package)
         frame = frame.f_back
     return None
-
-
-def unsaved(name: str, term: str) -> NotAvailableError:
-    return NotAvailableError(
-        f"The term {term!r} needs {name!r}, which could not be saved with the model, as it is "
-        "neither importable nor a small constant. Define it at the top level of a module, or "
-        "compute the term as a column of the data; then fit and save again."
-    )
 
 
 def _load(module: str, name: str) -> Any:

@@ -7,9 +7,9 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from ..exceptions import DataError, _suggest
+from ..exceptions import DataError, _suggest, _warn
 from .columns import Labels
-from .messages import listing, show, spell, warn
+from .messages import listing, show, spell
 
 _SIGN = r"[-+\u2212\u2013]?"
 _CURRENCY = r"(?:[$\u00a3\u00a5\u20ac\u20b9]|R\$|USD|EUR|GBP|CHF)?"
@@ -20,7 +20,12 @@ _DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}\b.*")
 _NO_VALUE = re.compile(
     r"[-?.*_\u2013\u2014]*|#.*|n\.?/?[ad]\.?|<na>|nan|null|none|nil|missing|unknown|-?inf", re.I
 )
-_MANY_LEVELS = 100
+_MANY_LEVELS = 100  # a text column with more gets a note
+_IDENTIFIER_SHARE = 0.9  # of the rows: with as many distinct values, a column is an identifier
+_SAMPLED_LEVELS = 500
+_FEW_LEVELS = 20  # up to here, values with units such as "5 mg" may well be categories
+_TOTAL_TOLERANCE = 1e-6
+_MIN_ROWS_WITH_TOTAL = 6  # with fewer nonzero responses, the last can be their sum by chance
 
 
 def explain_absent(name: Hashable, labels: Sequence[Hashable]) -> str:
@@ -64,8 +69,8 @@ def reject_typed_numbers(column: Labels, name: Hashable) -> None:
         return
     # An even sample decides for a long list; the stray values are then sought in all of it.
     texts = [str(level).strip() for level in column.levels]
-    sample = texts[:: len(texts) // 500 + 1]
-    pattern = _MEASURE if len(texts) > 20 else _NUMBER
+    sample = texts[:: len(texts) // _SAMPLED_LEVELS + 1]
+    pattern = _MEASURE if len(texts) > _FEW_LEVELS else _NUMBER
     if not any(_NUMBER.fullmatch(t) or pattern.fullmatch(t) for t in sample):
         return
     numbers = [t for t in texts if _NUMBER.fullmatch(t) or pattern.fullmatch(t)]
@@ -100,21 +105,21 @@ def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     )
 
 
-def screen_labels(column: Labels, name: Hashable, implicit: bool) -> list[str]:
-    """Check a column that is about to become dummies, and return notes on it.
+def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list[str]:
+    """Check a column of n rows that is about to become dummies, and return notes on it.
 
     `implicit` says that nobody named the column: it came through the dot or with exog.
     """
     reject_typed_numbers(column, name)
-    k, n = len(column.levels), len(column.codes)
-    if implicit and k >= max(0.9 * n, 4):
+    k = len(column.levels)
+    if implicit and k >= max(_IDENTIFIER_SHARE * n, 4):
         raise like_an_identifier(name, str(k), n, column.levels[0])
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str):
             twin = seen.setdefault(_as_read(level), level)
             if twin != level:
-                warn(
+                _warn(
                     f"The column {show(name)} has the levels {twin!a} and {level!a}, which differ "
                     "only by case, spaces, a final stop or Unicode form. If they are the same, "
                     "merge them with .str.normalize('NFKC').str.strip().str.lower() or .replace()."
@@ -146,7 +151,7 @@ def warn_dates(column: Labels, name: Hashable, term: str) -> None:
         number = f"center({term}) or {term}.dt.total_seconds() in a formula for days or seconds"
     else:
         number = f"center({term}) in a formula for a trend in days"
-    warn(
+    _warn(
         f"{show(name)} holds dates or times, so each of its {len(column.levels)} values gets a "
         f"dummy. To make it a number, write {number}. If it is categories, write C({term}) or "
         "give the column the category dtype."
@@ -165,17 +170,21 @@ def like_an_identifier(name: Hashable, how_many: str, n: int, example: object) -
 def warn_unnamed(labels: Sequence[Hashable], asked_for: set[Hashable]) -> None:
     unnamed = [s for s in labels if type(s) is str and "Unnamed: " in s and s not in asked_for]
     if unnamed:
-        warn(
+        _warn(
             f"The predictors include {listing(unnamed)}, which is usually a saved row index. Read "
             f"the file with index_col=0, or leave it out with '- {spell(unnamed[0])}'."
         )
 
 
-def reject_totals_row(y: np.ndarray, X: np.ndarray, label: Hashable) -> None:
-    """Stop if the last row is the sum of those above it, in the response and most columns."""
-    if not abs(y[:-1].sum() - y[-1]) < 1e-6 * abs(y[-1]) or np.count_nonzero(y) < 6:
+def reject_totals_row(
+    y: np.ndarray, X: np.ndarray, rows: np.ndarray | slice, label: Hashable
+) -> None:
+    """Stop if the last row is the sum of those above it, in y and most columns of ``X[rows]``."""
+    is_total = abs(y[:-1].sum() - y[-1]) < _TOTAL_TOLERANCE * abs(y[-1])
+    if not is_total or np.count_nonzero(y) < _MIN_ROWS_WITH_TOTAL:
         return
-    totals = np.isclose(X[:-1].sum(axis=0), X[-1], rtol=1e-6, atol=0) & (X[-1] != 0)
+    X = X[rows]
+    totals = np.isclose(X[:-1].sum(axis=0), X[-1], rtol=_TOTAL_TOLERANCE, atol=0) & (X[-1] != 0)
     if 2 * totals.sum() > np.count_nonzero(X[-1]):
         raise DataError(
             f"The last row ({show(label)}) is the sum of the rows above it, with {y[-1]:g} as its "

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError
-from .encoder import Encoder
-from .expressions import Expression
-from .partition_graph import Parcel, check_portable, map_rows
-from .partition_probe import probe
+from ...exceptions import DataError
+from ..encoder import Encoder
+from ..formula import Expression
+from .graph import Opaque, check_portable, map_rows
 from .partitions import blank, checked, is_array
+from .row_wise import check_partition
 
 
 def map_new_rows(encoder: Encoder, new: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
@@ -32,14 +32,14 @@ def map_new_rows(encoder: Encoder, new: Any, function: Callable[[np.ndarray], np
     for expression in _expressions(encoder):
         check_portable(expression, expression.name)
     # The encoder goes in pieces, since pickling it whole drops the caller's lambdas.
-    parcel = Parcel(([getattr(encoder, field.name) for field in fields(encoder)], function))
+    task = Opaque(([getattr(encoder, field.name) for field in fields(encoder)], function))
     if is_array(new):
-        return new.map_blocks(_apply, parcel, drop_axis=1, meta=np.zeros(0))
+        return new.map_blocks(_apply, task, drop_axis=1, meta=np.zeros(0))
     wanted = set(labels)
     if wanted and wanted <= set(new.columns) and new.columns.is_unique:
         new = new[[label for label in new.columns if label in wanted]]
-        return map_rows(partial(_apply, parcel=parcel), new)
-    return new.map_partitions(_apply, parcel, meta=pd.Series(index=blank(new).index, dtype=float))
+        return map_rows(partial(_apply, task=task), new)
+    return new.map_partitions(_apply, task, meta=pd.Series(index=blank(new).index, dtype=float))
 
 
 def _expressions(encoder: Encoder) -> list[Expression]:
@@ -47,15 +47,16 @@ def _expressions(encoder: Encoder) -> list[Expression]:
     return [source for source in sources if isinstance(source, Expression)]
 
 
-def _apply(rows: Any, parcel: Parcel) -> Any:
-    pieces, function = parcel.content
+def _apply(rows: Any, task: Opaque) -> Any:
+    pieces, function = task.content
     encoder, values = Encoder(*pieces), np.zeros(0)
     if len(rows):
-        values = function(encoder.transform(rows)[0])
-        for expression in _expressions(encoder):  # a fit in memory only warns of these
-            table = encoder.inputs.table(rows)[0]
-            if isinstance(table, np.ndarray):
-                table = pd.DataFrame(table, columns=encoder.inputs.labels).infer_objects()
-            columns = {label: table[label] for label in expression.columns}
-            probe(expression, columns, expression.evaluate(columns))
+        table, index = encoder.inputs.table(rows)
+        values = function(encoder.encode(table, index))
+        # A fit in memory only warns of terms that read other rows.
+        if doubtful := [e for e in _expressions(encoder) if not e.is_elementwise]:
+            frame = encoder.inputs.as_frame(table)
+            for expression in doubtful:
+                found = expression.evaluate({c: frame[c] for c in expression.columns})
+                check_partition(expression, frame, found.values)
     return pd.Series(values, rows.index) if isinstance(rows, pd.DataFrame) else values

@@ -9,17 +9,17 @@ import dask
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, NotAvailableError, WOCRError
-from .arrays import match_indexes
-from .partition_graph import Parcel, map_rows, reduce_in_order
-from .rows import RowSelection, is_default, is_name
-from .tables import as_array, is_dask
+from ...exceptions import DataError, NotAvailableError, WOCRError
+from ..arrays import match_indexes
+from ..frames import as_array, is_dask
+from ..rows import RowSelection, is_default, is_name
+from .graph import Opaque, map_rows, reduce_in_order
 
 _SORTS = {"SetIndex", "SortValues"}
 _SHUFFLES = {*_SORTS, "Shuffle", "Merge", "JoinRecursive"}
 
 
-class Piece(NamedTuple):
+class Partition(NamedTuple):
     """One partition, in a worker's memory."""
 
     frame: pd.DataFrame
@@ -133,12 +133,12 @@ class Partitions:
                 table = table.assign(**{extras[what]: values})
         return replace(self, table=table, extras=extras, cuts=dict(self.cuts))
 
-    def series(self, function: Callable[[Piece], pd.Series], drops_rows: bool) -> Any:
+    def series(self, function: Callable[[Partition], pd.Series], drops_rows: bool) -> Any:
         """Return the function's values as a Dask Series that is aligned with the frame."""
         own = self.joined()
         given = {w: v.compute() if is_dask(v) else v for w, v in own._given().items()}
-        # Lost rows are aligned by label. Reading every column keeps Dask from fusing files, whose
-        # labels may repeat.
+        # With rows left out, pandas aligns by label, and labels may repeat between files. Reading
+        # every column keeps Dask from joining files into one partition.
         table = own.table if drops_rows and not own.table.known_divisions else own._in_use()
         job = own._job(function)
         if not given:
@@ -146,7 +146,9 @@ class Partitions:
         counter = table[table.columns[0]].map_partitions(_ones, meta=(None, "int64")).cumsum()
         return map_rows(partial(_visit_rows, job, list(given.values())), table, counter)
 
-    def reduce(self, summarize: Callable[[Piece], Any], merge: Callable[[Any, Any], Any]) -> Any:
+    def reduce(
+        self, summarize: Callable[[Partition], Any], merge: Callable[[Any, Any], Any]
+    ) -> Any:
         """Summarise each partition and merge the summaries in row order, in one pass."""
         try:
             return reduce_in_order(self.map(summarize, errors_as_values=True), merge)
@@ -156,20 +158,22 @@ class Partitions:
         self._count()
         return self.reduce(summarize, merge)
 
-    def map(self, function: Callable[[Piece], Any], errors_as_values: bool = False) -> list[Any]:
+    def map(
+        self, function: Callable[[Partition], Any], errors_as_values: bool = False
+    ) -> list[Any]:
         """Return the function's delayed result for each partition."""
         given = self._given()
         self.lengths = self.lengths or _known_lengths(self.table)
-        # Counting rows costs a pass, so partitions that may well match are paired on trust.
+        # Counting rows costs a pass, so partitions that may match are first paired as they are.
         if not all(what in self.cuts or self._may_match(given[what]) for what in given):
             self._count()
         columns = [self._cut(what) if what in self.cuts else _parts(given[what]) for what in given]
-        node = Parcel(self._job(function, errors_as_values)).node()
+        node = Opaque(self._job(function, errors_as_values)).node()
         visit = dask.delayed(_visit, pure=False)
         rows = zip(self._own_parts(), *columns, strict=True)
         return [visit(node, number, *parts) for number, parts in enumerate(rows)]
 
-    def _job(self, function: Callable[[Piece], Any], errors_as_values: bool = False) -> "_Job":
+    def _job(self, function: Callable[[Partition], Any], errors_as_values: bool = False) -> "_Job":
         named = {what: name for what, name in self.extras.items() if is_name(name)}
         starts = None if self.lengths is None else np.cumsum([0, *self.lengths])
         return _Job(function, self.labels, list(self._given()), named, starts, errors_as_values)
@@ -201,7 +205,7 @@ class Partitions:
 
         given = self._given()
         loose = [what for what in given if what not in self.cuts and _is_pandas(given[what])]
-        # As in memory, the response lends its labels to a matrix.
+        # As in memory, the rows of a matrix take the response's labels.
         labelled: Any = given.get("endog") if is_array(self.table) else self.table
         indexes = [labelled.index] if _is_pandas(labelled) else []
         if loose and is_dask(labelled) and not is_array(labelled):
@@ -250,7 +254,7 @@ class Partitions:
         edges = np.cumsum([0, *(self.lengths or ())]).tolist()
         spans = list(zip(edges[:-1], edges[1:], strict=True))
         if not is_dask(values):
-            return [Parcel(_slice(values, *span)).node() for span in spans]
+            return [Opaque(_slice(values, *span)).node() for span in spans]
         parts, own = _parts(values), np.cumsum([0, *self.cuts[what]])
         cut, join = [], dask.delayed(_join, pure=False)
         for start, stop in spans:
@@ -276,14 +280,16 @@ def _join(start: int, stop: int, *parts: Any) -> Any:
 
 @dataclass
 class _Job:
-    function: Callable[[Piece], Any]
+    """What a worker needs to make a `Partition` of its arguments and apply the function."""
+
+    function: Callable[[Partition], Any]
     labels: list[Hashable]
     given: list[str]
     named: dict[str, Hashable]
     starts: np.ndarray | None
     errors_as_values: bool
 
-    def piece(self, number: int | None, table: Any, others: Sequence[Any]) -> Piece:
+    def partition(self, number: int | None, table: Any, others: Sequence[Any]) -> Partition:
         extras = dict(zip(self.given, others, strict=True))
         for what, values in extras.items():
             both_indexed = isinstance(table, pd.DataFrame) and hasattr(values, "iloc")
@@ -307,7 +313,7 @@ class _Job:
             table = pd.DataFrame(as_array(table, "exog"), index, self.labels, copy=False)
             extras = {w: v.set_axis(index) if _is_pandas(v) else v for w, v in extras.items()}
         extras |= {what: table[name] for what, name in self.named.items()}
-        return Piece(table, extras, number)
+        return Partition(table, extras, number)
 
 
 def _ones(part: pd.Series) -> pd.Series:
@@ -318,14 +324,14 @@ def _visit_rows(job: _Job, given: list[Any], table: pd.DataFrame, counter: Any =
     """Visit consecutive rows, whose `counter` runs from 1 over the whole frame."""
     stop = int(counter.iloc[-1]) if len(counter) else 0
     others = [_slice(values, stop - len(table), stop) for values in given]
-    return job.function(job.piece(None, table, others))
+    return job.function(job.partition(None, table, others))
 
 
-def _visit(parcel: Parcel, number: int, table: Any, *others: Any) -> Any:
-    job: _Job = parcel.content
-    others = tuple(part.content if isinstance(part, Parcel) else part for part in others)
+def _visit(task: Opaque, number: int, table: Any, *others: Any) -> Any:
+    job: _Job = task.content
+    others = tuple(part.content if isinstance(part, Opaque) else part for part in others)
     try:
-        return job.function(job.piece(number, table, others))
+        return job.function(job.partition(number, table, others))
     except WOCRError as error:
         # A row's label may not find it, since each partition's index can start again at 0.
         located = type(error)(f"{error} (Found in partition {number}.)")

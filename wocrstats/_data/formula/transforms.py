@@ -4,6 +4,7 @@ The results equal patsy's. Its objects are not kept, since they cannot be saved.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import compress
 from math import prod
 from typing import Any
@@ -11,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..exceptions import DataError, FormulaError, NotAvailableError
+from ...exceptions import DataError, FormulaError, NotAvailableError
+from ..frames import MAX_CELLS, MAX_COLUMNS
+from .bindings import Binding
 from .dtypes import in_days
-from .namespace import Binding
-from .syntax import MAX_CELLS, MAX_COLUMNS
 
 MAX_SPLINE_COLUMNS = 5_000  # a cubic spline solves a dense system of this size
 _MAX_DEGREE = 19  # above it, FITPACK overruns a fixed buffer and ends the process
@@ -34,9 +35,24 @@ def _standardize(
     return {"mean": np.atleast_1d(mean), "scale": np.atleast_1d(scale)}
 
 
-def _knots(inner: Any, lower: float, upper: float) -> Constants:
-    knots = np.array(inner, dtype=float)
-    return {"knots": knots, "lower_bound": float(lower), "upper_bound": float(upper)}
+def _memorize(name: str, *args: Any, **kwargs: Any) -> Any:
+    """Return one of patsy's spline transforms, after it has chosen its knots and constraints."""
+    spline = _patsy(name).__patsy_stateful_transform__()
+    spline.memorize_chunk(*args, **kwargs)
+    spline.memorize_finish()
+    return spline
+
+
+def _knots(spline: Any, repeats: int = 1) -> Constants:
+    """Split patsy's sorted knots, in which each bound occurs `repeats` times."""
+    knots = np.array(spline._all_knots, dtype=float)
+    lower, upper = float(knots[0]), float(knots[-1])
+    return {"knots": knots[repeats:-repeats], "lower_bound": lower, "upper_bound": upper}
+
+
+def _constraints(spline: Any) -> Constants:
+    found = spline._constraints
+    return {"constraints": None if found is None else np.array(found, dtype=float)}
 
 
 def _bs(
@@ -54,47 +70,22 @@ def _bs(
     lower = x.min() if lower_bound is None else lower_bound
     upper = x.max() if upper_bound is None else upper_bound
     _check_range(x, lower, upper)
-    width = _patsy("bs")(x, df, knots, degree, include_intercept, lower, upper).shape[1]
-    if knots is None:
-        n_inner = width - int(degree) - bool(include_intercept)
-        knots = np.percentile(x, 100 * np.linspace(0, 1, n_inner + 2)[1:-1])
+    spline = _memorize("bs", x, df, knots, degree, include_intercept, lower, upper)
     shape = {"degree": int(degree), "include_intercept": bool(include_intercept)}
-    return _knots(knots, lower, upper) | shape
+    return _knots(spline, int(degree) + 1) | shape
 
 
-def _cubic(kind: str) -> Callable[..., Constants]:
-    def learn(
-        x: np.ndarray,
-        df: int | None = None,
-        knots: Any = None,
-        lower_bound: float | None = None,
-        upper_bound: float | None = None,
-        constraints: Any = None,
-    ) -> Constants:
-        _check_spline(len(x), df, knots)
-        lower = x.min() if lower_bound is None else lower_bound
-        upper = x.max() if upper_bound is None else upper_bound
-        width = _patsy(kind)(x, df, knots, lower, upper, constraints).shape[1]
-        if knots is None:
-            n_constraints = 0 if constraints is None else len(np.atleast_2d(constraints))
-            n_knots = width + n_constraints + (kind == "cc")
-            inside = np.unique(x[(lower <= x) & (x <= upper)])
-            knots = np.percentile(inside, np.linspace(0, 100, n_knots)[1:-1])
-        free = _knots(knots, lower, upper)
-        return free | _constraints(constraints, lambda: _patsy(kind)(x, **free))
-
-    return learn
+def _cubic(
+    kind: str, x: np.ndarray, df: Any = None, knots: Any = None, *more: Any, **options: Any
+) -> Constants:
+    _check_spline(len(x), df, knots)
+    spline = _memorize(kind, x, df, knots, *more, **options)
+    return _knots(spline) | _constraints(spline)
 
 
 def _te(*bases: np.ndarray, constraints: Any = None) -> Constants:
     _check_size(len(bases[0]), prod(basis[0].size for basis in bases), MAX_COLUMNS)
-    return _constraints(constraints, lambda: _patsy("te")(*bases))
-
-
-def _constraints(given: Any, basis: Callable[[], np.ndarray]) -> Constants:
-    if isinstance(given, str) and given == "center":
-        given = basis().mean(axis=0)
-    return {"constraints": None if given is None else np.array(given, dtype=float, ndmin=2)}
+    return _constraints(_memorize("te", *bases, constraints=constraints))
 
 
 def _patsy(name: str) -> Any:
@@ -129,8 +120,8 @@ LEARNERS: dict[str, Callable[..., Constants]] = {
     "center": _center,
     "standardize": _standardize,
     "bs": _bs,
-    "cr": _cubic("cr"),
-    "cc": _cubic("cc"),
+    "cr": partial(_cubic, "cr"),
+    "cc": partial(_cubic, "cc"),
     "te": _te,
 }
 
@@ -218,8 +209,9 @@ class Transform:
         if self._learned is None:
             learned = self._class.resolve(self.name, term)()
             try:
-                vars(learned).update(self._attributes.resolve(self.name, term))
-            except (NotAvailableError, TypeError):
+                for name, value in self._attributes.resolve(self.name, term).items():
+                    setattr(learned, name, value)
+            except (NotAvailableError, AttributeError):
                 raise NotAvailableError(
                     f"The term {term!r} needs what {self.name!r} learned, which could not be saved "
                     "with the model. Keep it in ordinary attributes, as numbers, text, arrays, "

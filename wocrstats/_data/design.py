@@ -1,0 +1,371 @@
+"""From a frame and its terms to a design: choose the rows, learn the encoding, apply it.
+
+A Dask table goes through the same `Variables`: `read` on each partition, and `learn` once.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
+from .encoder import Encoder
+from .formula import (
+    Columns,
+    Evaluated,
+    Expression,
+    Factor,
+    Key,
+    ModelSpec,
+    Scope,
+    learn_dependence,
+    parse_formula,
+    report_dependence,
+)
+from .frames import (
+    as_frame,
+    check_unique,
+    column_sums,
+    find_ones,
+    infinite,
+    numeric_block,
+    own_if_small,
+    positions_of,
+    reject_infinite,
+    snapshot,
+)
+from .layout import Layout, lay_out, no_predictors
+from .messages import listing, several_responses, show
+from .misread import check_levels, reject_totals_row, reject_typed_numbers, warn_dates, warn_unnamed
+from .new_rows import InputColumns
+from .rows import MIN_ROWS, RowFilter, RowSelection, reserved_columns
+
+INTERCEPT_NAMES = ("Intercept", "const")
+_ROUND_OFF = 2 * np.finfo(np.float64).eps
+
+
+@dataclass
+class Design:
+    """A response and a matrix that are ready to fit.
+
+    `y` (n,) and `X` (n, p) are finite float64, and `X` has no intercept column. `X` may be a view
+    of the caller's data if `borrowed`, and must never be written to.
+    """
+
+    y: np.ndarray
+    X: np.ndarray
+    borrowed: bool
+    weights: np.ndarray | None
+    index: pd.Index | None
+    n_missing: int
+    notes: list[str]
+    encoder: Encoder
+    # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
+    rows: RowSelection = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        y: np.ndarray,
+        X: np.ndarray,
+        shared: bool,
+        encoder: Encoder,
+        rows: RowFilter,
+        notes: list[str],
+    ) -> "Design":
+        """Complete the response and matrix of the rows in use. `X` is the caller's if `shared`."""
+        X, borrowed = own_if_small(X, shared)
+        used, weights, counts = rows.selection, rows.weights, rows.counts
+        if len(y) < len(used):
+            used = used.keep(rows.keep)
+            weights = None if weights is None else weights[rows.keep]
+        notes = counts.report(notes, used.frame)
+        if used.frame is not None:
+            viewed = encoder.layout.direct if borrowed else []
+            used = replace(used, frame=snapshot(used.frame, viewed))
+        return cls(y, X, borrowed, weights, used.labels(), counts.n_missing, notes, encoder, used)
+
+    def align(self, values: Any, what: str) -> np.ndarray:
+        """Return a column name's, Series' or array's values for the rows in use, in their order."""
+        return self.rows.align(values, what)
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    namespace: Mapping[str, Any],
+    subset: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    fit_intercept: bool = True,
+    binary_response: bool = False,
+    offsets: Mapping[str, Any] | None = None,
+) -> Design:
+    """Evaluate a formula on a table. Names that are not columns are sought in `namespace`.
+
+    A row needs a value of each of the `offsets`. The dot leaves out columns that they name.
+    """
+    frame = as_frame(data, "data")
+    check_unique(frame.columns)
+    scope = Scope(frame.columns.tolist(), len(frame), namespace)
+    reserved = reserved_columns(weights, offsets, subset)
+    spec = parse_formula(formula, scope, reserved, fit_intercept, binary_response)
+    selection = RowSelection(len(frame), frame.index, frame)
+    # As columns, the caller's vectors lose the same rows, and new rows must bring them too.
+    for name, values in scope.vectors.items():
+        frame[name] = selection.match(values, name)
+    if subset is not None:
+        selection = selection.subset(subset)
+        frame = frame.iloc[selection.positions]
+    return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets))
+
+
+def from_frame(
+    frame: pd.DataFrame, spec: ModelSpec, rows: RowFilter, y: Values | None = None
+) -> Design:
+    """Build the design. `y` is the response's values, where they are not in the frame."""
+    variables = Variables(
+        spec, frame, lambda i: find_ones(frame.iloc[:, [i]]).tolist() == [[1], [0]]
+    )
+    data = variables.read(frame, rows, y)
+    expressions = [f.source for f in variables.factors.values() if isinstance(f.source, Expression)]
+    notes = rows.counts.warn_undefined() + report_dependence(expressions)
+    variables.check(data)
+    used = slice(None) if rows.keep.all() else rows.keep
+    values = [take_rows(found, used) for found in data.values]
+    encoder = variables.learn(values, rows.counts.n_used, notes)
+    y = learn_response(spec.response, data.y, spec.binary_response, rows)
+    reject_totals_row(y, data.direct, used, frame.index[-1 - rows.keep[::-1].argmax()])
+    X = data.matrix(encoder.layout, used)
+    shared = data.shared and isinstance(used, slice) and not encoder.layout.blocks
+    return Design.of(y, X, shared, encoder, rows, notes)
+
+
+@dataclass
+class ModelFrame:
+    """The values of a model's variables in every row. `rows.keep` marks those in use."""
+
+    index: pd.Index
+    rows: RowFilter
+    direct: np.ndarray  # (n, k) the numeric columns that are terms by themselves
+    shared: bool  # `direct` is a view of the frame
+    inf_rows: np.ndarray  # where `direct` has an infinite value
+    values: list[Values]  # of each factor
+    y: Values
+
+    def matrix(self, layout: Layout, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the encoded predictors of some rows in use."""
+        values = (take_rows(found, rows) for found in self.values)
+        coded = [
+            found.recode(factor.levels or [], factor.name) if isinstance(found, Labels) else found
+            for factor, found in zip(layout.factors, values, strict=True)
+        ]
+        X = layout.assemble(self.direct[rows], coded)
+        layout.reject_overflow(X, self.index, rows)
+        return X
+
+
+class Variables:
+    """What a model reads from a table, as far as the names and dtypes of its columns tell.
+
+    Numeric columns that are terms by themselves are `direct`: they move as one block. Everything
+    else is one of the `factors`. Both are keyed as the terms are.
+    """
+
+    def __init__(
+        self, spec: ModelSpec, table: pd.DataFrame, is_ones: Callable[[int], bool]
+    ) -> None:
+        labels, terms = table.columns.tolist(), spec.terms
+        self.ones: int | None = None  # the column that add_constant made, which is no predictor
+        for i in (labels.index(name) for name in INTERCEPT_NAMES if name in labels):
+            if (i,) in terms and is_ones(i):
+                self.ones = i
+                rest = (tuple(k for k in term if k != i) if i in term else term for term in terms)
+                terms = [term for term in dict.fromkeys(rest) if term]
+        if not terms:
+            raise no_predictors()
+        self.spec, self.labels, self.terms = spec, labels, terms
+
+        dtypes, numeric = table.dtypes.tolist(), spec.numeric_kinds
+        alone = (term[0] for term in terms if len(term) == 1)
+        self.direct: dict[Any, Hashable] = {
+            i: labels[i] for i in alone if isinstance(i, int) and dtypes[i].kind in numeric
+        }
+        self.factors: dict[Key, Factor] = {}
+        self.used: list[int] = list(self.direct)  # the table's columns, in order of first use
+        if len(self.direct) == len(terms):
+            return
+        others = (term for term in terms if len(term) > 1 or term[0] not in self.direct)
+        for key in dict.fromkeys(chain.from_iterable(others)):
+            if isinstance(key, str):
+                self.factors[key] = Factor(key, spec.expressions[key])
+            else:
+                self.factors[key] = Factor(spec.spelling.get(key, labels[key]), labels[key])
+        keys = dict.fromkeys(chain.from_iterable(terms))
+        read = ([labels[k]] if isinstance(k, int) else self.factors[k].columns for k in keys)
+        self.used = positions_of(table, dict.fromkeys(chain.from_iterable(read)))
+
+    @property
+    def with_response(self) -> list[Factor]:
+        return [*self.factors.values(), self.spec.response]
+
+    def read(
+        self, frame: pd.DataFrame, rows: RowFilter, y: Values | None = None, whole: bool = True
+    ) -> ModelFrame:
+        """Compute the variables, and leave out the rows that lack one.
+
+        Expressions learn from the frame only if it is the `whole` table, and not a partition.
+        """
+        names = list(self.direct.values())
+        at = list(self.direct) if whole else positions_of(frame, names)
+        direct, shared = numeric_block(frame, at)
+        inf_rows = rows.drop_nan(direct, column_sums(direct), names)
+
+        variables, last = self.with_response, len(self.factors)
+        terms = {i: v.source for i, v in enumerate(variables) if isinstance(v.source, Expression)}
+        columns = {label: frame[label] for term in terms.values() for label in term.columns}
+        complete = rows.keep.copy()
+        for variable in variables if terms and whole else ():
+            for label in variable.required:
+                complete &= frame[label].notna().to_numpy()
+        tried = {i: _try_out(term, columns, complete) for i, term in terms.items() if whole}
+
+        values: dict[int, Values] = {}
+        for i, variable in enumerate(variables):
+            if i in terms:
+                for label in variable.required:
+                    rows.drop(columns[label].isna().to_numpy(), label)
+                continue
+            label = variable.source
+            values[i] = y if i == last and y is not None else read(frame[label], label)
+            if i == last and not self.spec.binary_response:
+                values[i] = as_zero_one(values[i])
+            rows.drop(missing_rows(values[i]), label)
+
+        # A term can be undefined where its columns are not. The transforms then learn once more.
+        while True:
+            if whole:
+                rows.counts.check_enough()
+            before = rows.keep.copy()
+            for i, term in terms.items():
+                found = tried.pop(i, None)
+                if found is None or (term.transforms and (before != complete).any()):
+                    found = _evaluate(term, columns, before, rows.selection)
+                values[i], absent = found.values, missing_rows(found.values) & before
+                rows.drop(absent, term.name)
+                if (undefined := absent & ~found.gaps).any():
+                    first = frame.index[undefined.argmax()]
+                    rows.counts.undefined.append((term.name, int(undefined.sum()), first))
+            if (before == rows.keep).all():
+                break
+            terms = {i: term for i, term in terms.items() if term.transforms}
+        predictors = [values[i] for i in range(last)]
+        return ModelFrame(frame.index, rows, direct, shared, inf_rows, predictors, values[last])
+
+    def check(self, data: ModelFrame) -> None:
+        """Refuse a response of several columns, and infinite values in the rows in use."""
+        keep = data.rows.keep
+        reject_infinite(data.direct, data.inf_rows & keep, list(self.direct.values()), data.index)
+        if not isinstance(data.y, Labels) and data.y.ndim == 2 and data.y.shape[1] != 1:
+            raise several_responses(str(self.spec.response.name), data.y.shape[1])
+        for variable, found in zip(self.with_response, [*data.values, data.y], strict=True):
+            if not isinstance(found, Labels) and np.isinf(found).any():
+                found = found.reshape(len(keep), -1)
+                inf_rows = np.isinf(found).any(axis=1) & keep
+                reject_infinite(found, inf_rows, [variable.name] * found.shape[1], data.index)
+
+    def learn(self, values: list[Values], n: int, notes: list[str]) -> Encoder:
+        """Give each factor its levels or its width, lay out the matrix, and add to `notes`.
+
+        `values` has each factor in the n rows in use, or in any rows with the same levels.
+        """
+        spec, inputs = self.spec, [self.labels[i] for i in self.used]
+        warn_unnamed(inputs, {self.labels[key] for key in spec.named if isinstance(key, int)})
+        contrasts = {}
+        for (key, factor), found in zip(self.factors.items(), values, strict=True):
+            if isinstance(found, Labels):
+                contrasts[key] = found.contrast
+                notes += _learn_levels(factor, found, n, key not in spec.named)
+            else:
+                factor.width = found.size // len(found)
+        intercept = spec.intercept or self.ones is not None
+        layout = lay_out(self.terms, self.direct, self.factors, contrasts, intercept)
+        if spec.spelling and self.direct:
+            for key, at in zip(self.direct, layout.direct_positions().tolist(), strict=True):
+                layout.names[at] = spec.spelling.get(key, layout.names[at])
+        ones_at = None if self.ones is None else sum(i < self.ones for i in self.used)
+        columns = InputColumns(inputs, spec.labelled, self.used == sorted(self.used), ones_at)
+        return Encoder(layout, columns, spec.response, intercept, spec.formula)
+
+
+def _try_out(expression: Expression, columns: Columns, keep: np.ndarray) -> Evaluated | None:
+    """Learn a term's dtypes and which rows it reads. Return its values, if it reads no others."""
+    expression.learn_dtypes(columns)
+    if expression.ordered or np.count_nonzero(keep) < MIN_ROWS:
+        return None
+    found = expression.evaluate(columns, keep)
+    learn_dependence(expression, columns, found.values, keep)
+    return found if expression.depends_on == "row" else None
+
+
+def _evaluate(
+    expression: Expression, columns: Columns, keep: np.ndarray, selection: RowSelection
+) -> Evaluated:
+    """Compute a term. A lag reads the data as they were given, before any subset was taken."""
+    given, subset = selection.frame, selection.positions
+    if not expression.ordered or subset is None or given is None:
+        return expression.evaluate(columns, keep)
+    learn_from = np.zeros(len(given), dtype=bool)
+    learn_from[subset[keep]] = True
+    values, gaps = expression.evaluate({c: given[c] for c in expression.columns}, learn_from)
+    return Evaluated(take_rows(values, subset), gaps[subset])
+
+
+def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list[str]:
+    """Give a factor the levels in use, and return notes on them."""
+    source, used, notes = factor.source, found.used(), []
+    factor.levels = used.levels
+    if not isinstance(source, Expression):
+        if used is not found:  # the stray text may be in a row that was left out
+            reject_typed_numbers(found, source)
+        notes = check_levels(used, source, n, implicit)
+    elif used.kind == "date" and not (
+        source.code.startswith("_C(") or isinstance(used.levels[0], pd.Period)
+    ):
+        warn_dates(used, factor.name, str(factor.name))
+    if len(used.levels) == 1:
+        notes.append(f"{show(factor.name)} has only one level, {show(used.levels[0])}.")
+    return notes
+
+
+def learn_response(response: Factor, values: Values, binary: bool, rows: RowFilter) -> np.ndarray:
+    """Return a private copy of the response in the rows in use, and record its levels if any."""
+    name, values = str(response.name), values if binary else as_zero_one(values)
+    if isinstance(values, Labels):
+        labels = values.take(rows.keep).used()
+        if not binary or len(labels.levels) > 2:
+            reject_typed_numbers(labels, name)
+            need = "have two levels or be numeric" if binary else "be numeric"
+            raise DataError(
+                f"The response {show(name)} must {need}, but has the {labels.kind} values "
+                f"{listing(labels.levels)}. Code it as numbers."
+            )
+        response.levels, y = labels.levels, labels.codes.astype(np.float64)
+    else:
+        y = values[rows.keep].ravel()
+    low, high = float(y[y.argmin()]), float(y[y.argmax()])  # quicker than min and max
+    if low == -np.inf or high == np.inf:
+        i = int(np.isinf(y).argmax())
+        raise infinite(name, y[i], rows.selection.keep(rows.keep).label(i))
+    if high - low <= _ROUND_OFF * abs(high):
+        value = high if response.levels is None else response.levels[int(high)]
+        raise DataError(
+            f"The response {show(name)} is constant: it is {show(value)} in every row used, so "
+            "there is nothing to fit. Check the column and the choice of rows."
+        )
+    return y

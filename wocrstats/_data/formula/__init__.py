@@ -1,0 +1,29 @@
+"""The formula language, from text to terms that can be computed for any rows.
+
+This is the only package that imports patsy, and only once a term needs it.
+"""
+
+from .codings import Coding, choose_codings, code_factor
+from .dependence import Columns, gives_alone, learn_dependence, report_dependence
+from .expressions import Evaluated, Expression
+from .parser import Factor, ModelSpec, Term, parse_formula
+from .scope import Key, Scope, caller_namespace
+
+__all__ = [
+    "Coding",
+    "Columns",
+    "Evaluated",
+    "Expression",
+    "Factor",
+    "Key",
+    "ModelSpec",
+    "Scope",
+    "Term",
+    "caller_namespace",
+    "choose_codings",
+    "code_factor",
+    "gives_alone",
+    "learn_dependence",
+    "parse_formula",
+    "report_dependence",
+]
