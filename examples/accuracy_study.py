@@ -1,54 +1,30 @@
 """Test error on real data, beside scikit-learn, and the coverage of new observations.
 
-python examples/accuracy_study.py [--splits 200] [--csv PATH:RESPONSE[:DROP,DROP]] ...
+python examples/accuracy_study.py [--splits 24] [--variant-splits 3] [--csv PATH:RESPONSE] ...
 
-Each split trains on two thirds of the rows. A figure outside its target is printed in bold.
+Each split trains on two thirds of the rows. Errors are geometric means over the splits, which
+one outlying test row cannot dominate.
 """
 
 import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
-from sklearn import datasets as bundled
+from accuracy_tasks import built_in, choosing, read_csv, reported
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import KFold
-from study_tools import NINE, markdown, marked, run_all, split, standardize
+from study_tools import NINE, markdown, run_all, split, standardize
 
-from wocrstats import WOCR, datasets
+from wocrstats import WOCR
+
+__all__ = ["built_in", "cross_validated", "pcr_path", "study"]
 
 PENALTIES = np.logspace(-8, 5, 100)
 MOST_COMPONENTS = 40
-
-
-def built_in():
-    """Return {name: (y, X)}."""
-    concrete, meats = datasets.load_concrete(), datasets.load_meats()
-    cancer, wine = bundled.load_breast_cancer().data, bundled.load_wine().data
-    found = {
-        "concrete": (concrete.iloc[:, 8], concrete.iloc[:, :8]),
-        "meats": (meats["fat"], meats.iloc[:, :100]),
-        "meats, first 135": (meats["fat"][:135], meats.iloc[:135, :100]),
-        "diabetes": bundled.load_diabetes(return_X_y=True)[::-1],
-        "breast cancer (texture)": (cancer[:, 1], np.delete(cancer, 1, axis=1)),
-        "wine (alcohol)": (wine[:, 0], wine[:, 1:]),
-    }
-    for name in ("longley", "scotland", "statecrime", "ccard"):
-        data = getattr(sm.datasets, name).load_pandas()
-        found[name] = (data.endog, data.exog)
-    schools = sm.datasets.star98.load_pandas()
-    found["star98"] = (schools.endog.iloc[:, 0] / schools.endog.sum(axis=1), schools.exog)
-    return {name: (np.asarray(y, float), np.asarray(X, float)) for name, (y, X) in found.items()}
-
-
-def read_csv(argument):
-    path, response, *dropped = argument.split(":")
-    frame = pd.read_csv(path).drop(columns=dropped[0].split(",") if dropped else [])
-    return Path(path).stem, (frame.pop(response).to_numpy(float), frame.to_numpy(float))
+RIDGE, PLS = "RR.d.lambda", "PLS.k"
 
 
 def pcr_path(y, Z, new, most):
@@ -73,26 +49,30 @@ def cross_validated(path, y, Z, new, cap=MOST_COMPONENTS):
 
 
 def run_split(y, X, seed, variants=NINE):
+    """Return each method's log test error, and each variant's coverage."""
     train, test = split(np.random.default_rng(seed), len(y))
+    X = X[:, np.ptp(X[train], axis=0) > 0]  # without the levels that the training rows lack
     Z, new = standardize(X[train], X[test])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # scikit-learn's, where PLS has fitted everything
         predictions = {
             "RidgeCV": RidgeCV(PENALTIES).fit(Z, y[train]).predict(new),
-            "PCR, CV": cross_validated(pcr_path, y[train], Z, new, cap=100),
             "PLS, CV": cross_validated(pls_path, y[train], Z, new),
         }
+        if "PCR.d.c" in variants:
+            predictions["PCR, CV"] = cross_validated(pcr_path, y[train], Z, new, cap=100)
     covered = {}
     for variant in variants:
         forecast = WOCR(y[train], X[train], variant).fit().get_prediction(X[test])
         lower, upper = forecast.conf_int(obs=True).T
         predictions[variant] = forecast.predicted_mean
         covered[variant] = np.mean((lower <= y[test]) & (y[test] <= upper))
-    return {name: np.mean((found - y[test]) ** 2) for name, found in predictions.items()}, covered
+    errors = {name: np.log(np.mean((found - y[test]) ** 2)) for name, found in predictions.items()}
+    return errors, covered
 
 
 def study(data, splits, variants=NINE, workers=None):
-    """Return the mean errors over RidgeCV's, and the coverages, one row a data set."""
+    """Return the errors over RidgeCV's, and the coverages, one row a task."""
     tasks = [(*pair, seed, variants) for pair in data.values() for seed in range(splits)]
     names = [f"{name}, {round(2 * len(y) / 3)} × {X.shape[1]}" for name, (y, X) in data.items()]
     errors, covered = (
@@ -102,36 +82,53 @@ def study(data, splits, variants=NINE, workers=None):
         .rename_axis("training data")
         for part in zip(*run_all(run_split, tasks, "splits", workers), strict=True)
     )
-    return errors.div(errors.pop("RidgeCV"), axis=0), covered
+    return np.exp(errors.sub(errors.pop("RidgeCV"), axis=0)), covered
+
+
+def geometric_mean(ratios):
+    return np.exp(np.log(ratios).mean())
+
+
+def by_task(ratios, covered):
+    """Return the table of default ridge and PLS, each beside its counterpart."""
+    table = pd.DataFrame(
+        {"ridge / `RidgeCV`": ratios[RIDGE], "`PLS.k` / PLS by CV": ratios[PLS] / ratios["PLS, CV"]}
+    )
+    text = table.assign(**{"ridge's coverage": covered[RIDGE]}).map("{:.2f}".format)
+    text.loc["geometric mean"] = [*geometric_mean(table).map("{:.3f}".format), ""]
+    return text
+
+
+def by_variant(ratios, covered):
+    table = pd.DataFrame(
+        {
+            "error / `RidgeCV`": geometric_mean(ratios),
+            "worst task": ratios.max(),
+            "median coverage": covered.median(),
+            "lowest": covered.min(),
+        }
+    )
+    table = table.loc[[*NINE, "PCR, CV", "PLS, CV"]].rename_axis("variant")
+    return table.map("{:.2f}".format).replace("nan", "")
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--splits", type=int, default=200)
+    parser.add_argument("--splits", type=int, default=24)
+    parser.add_argument("--variant-splits", type=int, default=3, help="for all nine variants")
     parser.add_argument("--csv", action="append", default=[], help="numeric columns only")
+    parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    data = built_in() | dict(map(read_csv, arguments.csv))
-    ratios, covered = study(data, arguments.splits)
-    ratios, text = ratios[[*NINE, "PCR, CV", "PLS, CV"]], {}
-    for (name, row), (y, X) in zip(ratios.iterrows(), data.values(), strict=True):
-        limit = 2 if X.shape[1] >= 2 * len(y) / 3 else np.inf
-        text[name] = [
-            marked(v, high=1.15 if k == NINE[0] else limit if k in NINE else np.inf)
-            for k, v in row.items()
-        ]
-    means = np.exp(np.log(ratios).mean())
-    text["geometric mean"] = [
-        marked(v, high=1 if k == NINE[0] else np.inf, digits=3) for k, v in means.items()
-    ]
-    table = pd.DataFrame(text, ratios.columns).T.rename_axis("training data")
-    print(markdown(table, "Test error over RidgeCV's"))
-    print(
-        markdown(
-            covered.map(lambda value: marked(value, 0.9, 0.98)), "Coverage of new observations"
-        )
-    )
+    held_out, guides = reported(), choosing() | dict(map(read_csv, arguments.csv))
+    for title, data, splits, variants, tabulate in [
+        ("Tasks held out", held_out, arguments.splits, [RIDGE, PLS], by_task),
+        ("Tasks that guided the rules", guides, arguments.splits, [RIDGE, PLS], by_task),
+        ("Every variant", held_out, arguments.variant_splits, NINE, by_variant),
+    ]:
+        found = study(data, splits, variants, arguments.workers)
+        print(markdown(tabulate(*found), title), flush=True)
 
 
 if __name__ == "__main__":
