@@ -89,9 +89,9 @@ class Design:
             used = replace(used, frame=snapshot(used.frame, viewed))
         return cls(y, X, borrowed, weights, used.labels(), counts.n_missing, notes, encoder, used)
 
-    def align(self, values: Any, what: str) -> np.ndarray:
+    def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Return a column name's, Series' or array's values for the rows in use, in their order."""
-        return self.rows.align(values, what)
+        return self.rows.align(values, what, predicting)
 
 
 def from_formula(

@@ -77,13 +77,15 @@ class RowSelection:
             )
         return RowSelection(self.n, self.index, self.frame, used)
 
-    def match(self, values: Any, what: str) -> np.ndarray:
+    def match(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Return the values of the rows in use, from a column name, a Series or an array."""
         if is_name(values):
             values = self._column(values, what)
-        array = as_array(values, what)
-        if isinstance(values, pd.Series | pd.DataFrame):
-            found = self.locate(values.index, what)
+        array, predicting = as_array(values, what), predicting or self.excerpt
+        if predicting and array.shape == (1, len(self)) and len(self) > 1:
+            array = array[0]
+        elif isinstance(values, pd.Series | pd.DataFrame):
+            found = self.locate(values.index, what, predicting)
             if found is not None:
                 return array[found]
         if array.ndim and len(array) == self.n and self.positions is not None:
@@ -114,46 +116,53 @@ class RowSelection:
             )
         return self.frame[name]
 
-    def locate(self, given: pd.Index, what: str) -> np.ndarray | None:
-        """Return where the rows in use are in `given`, or None if position is to decide."""
+    def locate(self, given: pd.Index, what: str, predicting: bool = False) -> np.ndarray | None:
+        """Return where the rows in use are in `given`, or None if position is to decide.
+
+        Where labels cannot be matched and the length is right, position decides, with a warning.
+        Between two unique indexes that holds only when `predicting`.
+        """
         index, wanted = self.index, self.labels()
         if index is None or wanted is None or given.equals(index):
             return None
         if given.equals(wanted):
             return np.arange(len(given))
+        right_length = len(given) in (self.n, len(self))
         if not given.is_unique:
-            raise DataError(
-                f"The index of {what} repeats labels and is not the data's, so their rows cannot "
-                f"be matched. {_SAME_INDEX}"
-            )
-        if is_default(given) and len(given) in (self.n, len(self)):
+            problem = f"The index of {what} repeats labels and is not the data's"
+            if not right_length:
+                raise DataError(f"{problem}, so their rows cannot be matched. {_SAME_INDEX}")
+        elif is_default(given) and right_length:
             covered = index if len(given) == self.n else wanted
             if (_positions(given, covered) < 0).any():  # then its numbers are not labels
                 return None
-            if not covered.is_unique:
-                # Numbers without a gap come from concat or a panel; others may be a resample.
-                if covered.nunique() == covered.max() - covered.min() + 1:
-                    return None
-                raise DataError(
-                    f"The data's index repeats labels, and {what} could be matched to it either "
-                    "by label or by position. Pass .loc[data.index] or .to_numpy()."
-                )
-        renumbered = is_default(index) or (is_default(given) and not index.is_unique)
-        if len(given) > self.n and renumbered and not self.excerpt:
-            raise self._wrong_length(len(given), what)
-        found = _positions(given, wanted)
-        if (found >= 0).all():
-            return found
-        if is_default(given):
-            raise self._wrong_length(len(given), what)
-        raise DataError(
-            f"The index of {what} lacks the data's row {show(wanted[found.argmin()])}. "
-            + _SAME_INDEX
-        )
+            if covered.is_unique:
+                return _positions(given, wanted)
+            # Numbers without a gap come from concat or a panel; others may be a resample.
+            if covered.nunique() == covered.max() - covered.min() + 1:
+                return None
+            problem = f"The data's index repeats labels, and {what} has the default index"
+            if self.excerpt:  # new rows may well be drawn from those that the Series describes
+                _warn(f"{problem}, so it is matched by label. To go by position, pass .to_numpy().")
+                return _positions(given, wanted)
+        else:
+            renumbered = is_default(index) or (is_default(given) and not index.is_unique)
+            if len(given) > self.n and renumbered and not self.excerpt:
+                raise self._wrong_length(len(given), what)
+            found = _positions(given, wanted)
+            if (found >= 0).all():
+                return found
+            if is_default(given):
+                raise self._wrong_length(len(given), what)
+            problem = f"The index of {what} lacks the data's row {show(wanted[found.argmin()])}"
+            if not right_length or (index.is_unique and not predicting):
+                raise DataError(f"{problem}. {_SAME_INDEX}")
+        warn_by_position(problem)
+        return None
 
-    def align(self, values: Any, what: str) -> np.ndarray:
+    def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Do what `match` does, and refuse missing values."""
-        matched = self.match(values, what)
+        matched = self.match(values, what, predicting)
         absent = _absent(matched)
         if absent.any():
             raise DataError(
@@ -161,6 +170,13 @@ class RowSelection:
                 f"row {show(self.label(int(absent.argmax())))}. Fill it in or remove those rows."
             )
         return matched
+
+
+def warn_by_position(problem: str) -> None:
+    _warn(
+        f"{problem}, so it is matched by position. If that is right, pass .to_numpy(); if not, "
+        "give it the rows and the index of the data."
+    )
 
 
 def _positions(given: pd.Index, wanted: pd.Index) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 from ...exceptions import DataError, NotAvailableError, WOCRError
 from ..arrays import match_indexes
 from ..frames import as_array, is_dask
-from ..rows import RowSelection, is_default, is_name
+from ..rows import RowSelection, is_default, is_name, warn_by_position
 from .graph import Opaque, map_rows, reduce_in_order
 
 _SORTS = {"SetIndex", "SortValues"}
@@ -238,7 +238,13 @@ class Partitions:
         elif what == "endog" and len(values) != len(index):
             return values  # its length is reported
         elif what == "endog":
-            found = match_indexes(values.index, index)
+            try:
+                found = match_indexes(values.index, index)
+            except DataError:
+                if self.reordered or not is_default(values.index):
+                    raise
+                warn_by_position("endog has the default index, and the Dask frame has another")
+                found = None
         else:
             found = RowSelection(len(index), index).locate(values.index, what)
         if found is None and self.reordered:
