@@ -51,6 +51,8 @@ class Labels:
         position = {level: i for i, level in enumerate(levels)}
         # A saved file holds a level of an unknown type as its text.
         found = [position.get(v, position.get(str(v), -2)) for v in self.levels]
+        if found == list(range(len(found))):
+            return self.codes
         codes = np.array([*found, -1])[self.codes]
         if (codes == -2).any():
             unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]

@@ -30,7 +30,6 @@ from .frames import (
     as_frame,
     check_unique,
     column_sums,
-    find_ones,
     infinite,
     numeric_block,
     own_if_small,
@@ -129,12 +128,12 @@ def from_frame(
     frame: pd.DataFrame, spec: ModelSpec, rows: RowFilter, y: Values | None = None
 ) -> Design:
     """Build the design. `y` is the response's values, where they are not in the frame."""
-    variables = Variables(
-        spec, frame, lambda i: find_ones(frame.iloc[:, [i]]).tolist() == [[1], [0]]
-    )
+    variables = Variables(spec, frame, lambda i: _all_ones(frame.iloc[:, i]))
     data = variables.read(frame, rows, y)
     expressions = [f.source for f in variables.factors.values() if isinstance(f.source, Expression)]
-    notes = rows.counts.warn_undefined() + report_dependence(expressions)
+    notes = rows.counts.warn_undefined()
+    if expressions:
+        notes += report_dependence(expressions)
     variables.check(data)
     used = slice(None) if rows.keep.all() else rows.keep
     values = [take_rows(found, used) for found in data.values]
@@ -301,6 +300,11 @@ class Variables:
         ones_at = None if self.ones is None else sum(i < self.ones for i in self.used)
         columns = InputColumns(inputs, spec.labelled, self.used == sorted(self.used), ones_at)
         return Encoder(layout, columns, spec.response, intercept, spec.formula)
+
+
+def _all_ones(column: pd.Series) -> bool:
+    present = column.dropna()
+    return bool(len(present) and (present == 1).all())
 
 
 def _try_out(expression: Expression, columns: Columns, keep: np.ndarray) -> Evaluated | None:

@@ -141,13 +141,6 @@ def positions_of(frame: pd.DataFrame, labels: Iterable[Hashable]) -> list[int]:
     return [position[label] for label in labels]
 
 
-def find_ones(frame: pd.DataFrame) -> np.ndarray:
-    """Flag (2, p) the columns that have a 1, and those that have any other value."""
-    present = frame.notna().to_numpy(dtype=bool)
-    ones = frame.eq(1).to_numpy(dtype=bool, na_value=False)
-    return np.array([ones.any(axis=0), (present & ~ones).any(axis=0)])
-
-
 def narrow_columns(table: Any, labels: list[Hashable]) -> dict[Hashable, float]:
     """Return the machine epsilon of each column that is stored in less than double precision."""
     if hasattr(table, "columns") and hasattr(table, "dtypes"):

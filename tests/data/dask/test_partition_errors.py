@@ -74,3 +74,11 @@ def test_an_identifier_is_not_gathered():
         WOCR.from_formula("y ~ .", data)
     with pytest.raises(NotAvailableError, match="over 5,000 levels"):
         WOCR.from_formula("y ~ C(id)", data)
+
+
+@pytest.mark.parametrize("term", ["block.cat.codes", "I(pd.factorize(block)[0])"])
+def test_codes_that_each_partition_would_number_for_itself_are_refused(term):
+    frame = FRAME.assign(block=np.repeat(["p", "q"], N // 2))
+    data = split(frame, (0, N // 2, N)).astype({"block": "category"})
+    with pytest.raises(NotAvailableError, match="whole column"):
+        WOCR.from_formula(f"y ~ b + {term}", data)

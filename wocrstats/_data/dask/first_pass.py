@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..columns import Labels, Values, missing_rows, sort_levels
 from ..design import Variables
 from ..formula import Expression
-from ..frames import find_ones
 from ..layout import Layout
 from ..rows import RowCounts
 from .partitions import Partition
@@ -150,6 +150,13 @@ class FirstPass:
             _merge(self.numbers, other.numbers),
             b if a is None else a if b is None else how.merge(a, b),
         )
+
+
+def find_ones(frame: pd.DataFrame) -> np.ndarray:
+    """Flag (2, p) the columns that have a 1, and those that have any other value."""
+    present = frame.notna().to_numpy(dtype=bool)
+    ones = frame.eq(1).to_numpy(dtype=bool, na_value=False)
+    return np.array([ones.any(axis=0), (present & ~ones).any(axis=0)])
 
 
 def _merge(a: Any, b: Any) -> Any:

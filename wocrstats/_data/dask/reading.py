@@ -13,11 +13,11 @@ from ..arrays import all_columns, default_names, read_endog
 from ..columns import Labels, Values
 from ..design import INTERCEPT_NAMES, Variables, learn_response
 from ..formula import Expression, Factor, ModelSpec, Scope, parse_formula
-from ..frames import check_unique, find_ones, is_dask
+from ..frames import check_unique, is_dask
 from ..messages import show
 from ..misread import like_an_identifier, reject_totals_row, reject_typed_numbers
 from ..rows import RowFilter, RowSelection, reserved_columns
-from .first_pass import MAX_PREDICTORS, FirstPass, VariableSummary
+from .first_pass import MAX_PREDICTORS, FirstPass, VariableSummary, find_ones
 from .graph import check_portable
 from .partitions import Partitions, blank, checked, is_array
 from .passes import PartitionedDesign, PartitionEncoder, Reduction
