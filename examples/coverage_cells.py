@@ -9,13 +9,13 @@ from scipy.signal import lfilter
 from study_tools import correlated
 
 from wocrstats import WOCR, datasets
+from wocrstats._decompose.spectrum import Responses
 
 # The estimand is a property of the criterion itself, which only the private core can average.
-from wocrstats.core.criteria import CRITERIA
-from wocrstats.core.grid import build_grid, build_ladder
-from wocrstats.core.spectrum import Draws
-from wocrstats.core.tuning import Request, pose
-from wocrstats.core.variants import VARIANTS
+from wocrstats._tuning.criteria import CRITERIA
+from wocrstats._tuning.grid import build_grid, nested_fits
+from wocrstats._tuning.tune import Request, pose
+from wocrstats._tuning.variants import VARIANTS
 
 CLUSTER_SIZE, SERIAL_CORRELATION = 10, 0.5
 COV_TYPES = {
@@ -97,14 +97,16 @@ class Cell:
             basis.spectrum, gamma=np.sqrt(np.mean(gamma**2, axis=0)), rss0=rss0.mean()
         )
         problem = pose(typical, VARIANTS[variant], CRITERIA[self.criterion(variant)], Request())
-        found = [_least_mean(problem.branch(s), Draws(gamma, rss0)) for s in problem.settings]
+        found = [
+            _least_mean(problem.at_setting(s), Responses(gamma, rss0)) for s in problem.settings
+        ]
         return min(found, key=lambda candidate: candidate[0])[1:]
 
 
 def _least_mean(problem, draws):
     surface = problem.surface(draws)
     if problem.is_step:
-        points = build_ladder(problem, problem.spectrum.observed)[1][0]
+        points = nested_fits(problem, problem.spectrum.observed)[1][0]
         if problem.ordering.z_is_energy:
             points = np.column_stack([np.full(200, np.inf), np.geomspace(0.01, points[0, 1], 200)])
     else:
@@ -116,7 +118,7 @@ def _least_mean(problem, draws):
         return surface.values(point[None, None]).mean()
 
     if not problem.is_step:
-        steps = problem.curve.chart(problem.terrain.z[None], theta[None], *problem.domain[:2])[0][0]
+        steps = problem.curve.chart(problem.support.z[None], theta[None], *problem.domain[:2])[0][0]
         lower = (problem.domain.lower - theta) / steps
         upper = (problem.domain.upper - theta) / steps
         simplex = np.vstack([np.zeros(len(theta)), np.diag(np.where(upper > 0.3, 0.3, -0.3))])

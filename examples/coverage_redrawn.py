@@ -23,8 +23,8 @@ from sklearn.datasets import load_digits
 from study_tools import markdown, marked, run_all
 
 from wocrstats import WOCR
+from wocrstats._report.notes import fit_notes
 from wocrstats.exceptions import InterpolationWarning
-from wocrstats.facets.notes import fit_notes
 
 REPS = {"gcv": 400, "loo": 200, "cv": 150}
 LOG_PENALTIES = np.arange(-20, 20.1, 0.25)

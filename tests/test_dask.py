@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from wocrstats import WOCR, compare, design
-from wocrstats.core.variants import VARIANTS
+from wocrstats._tuning.variants import VARIANTS
 from wocrstats.exceptions import DataError, DataWarning, NotAvailableError
 
 dask = pytest.importorskip("dask")

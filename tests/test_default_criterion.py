@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from wocrstats import WOCR, compare, datasets
-from wocrstats.core import auto, leverage
+from wocrstats._tuning import auto
 
 
 def rare_levels(seed=0, n=300):
@@ -101,7 +101,7 @@ def test_leverage_that_no_tuning_changes_is_ignored():
 
 
 def test_tall_data_need_no_pass(monkeypatch):
-    monkeypatch.delattr(leverage, "_count_in_block")
+    monkeypatch.delattr(auto, "_count_in_block")
     rng = np.random.default_rng(0)
     assert WOCR(rng.normal(size=2000), rng.normal(size=(2000, 5))).fit().criterion == "gcv"
 

@@ -59,7 +59,7 @@ def test_influence_is_statsmodels():
 
 
 def test_compare_repeats_the_single_fits_from_one_decomposition(monkeypatch):
-    from wocrstats.core import recipe
+    from wocrstats._decompose import recipe
 
     calls, decompose, frame = [], recipe.decompose, datasets.load_concrete()
     monkeypatch.setattr(recipe, "decompose", lambda *args: calls.append(1) or decompose(*args))

@@ -13,7 +13,7 @@ from scipy.stats import binom
 
 from tests.support import OLS, as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR, WOCRResults
-from wocrstats.core import rotation
+from wocrstats._decompose import rotation
 from wocrstats.exceptions import (
     ConvergenceWarning,
     DataWarning,

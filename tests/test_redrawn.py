@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom
 
 from tests.support import flat, real_data, simulate
-from wocrstats import WOCR
-from wocrstats.fitting import state
-from wocrstats.inference import signs
+from wocrstats import WOCR, _storage
+from wocrstats._inference import signs
 
 ANY, UNEQUAL, LEVERAGE = "understate the spread", "unequal variances", "has a leverage of"
 LOPSIDED = "reaches much further"
@@ -99,10 +98,10 @@ def test_the_note_outlives_the_rows():
 
 def test_a_file_without_the_signs_gets_them_from_its_rows_if_it_has_any():
     fit = WOCR(*unequal()).fit()._fit
-    saved = {**state.fit_to_state(fit), "format": state.FORMAT_VERSION}
+    saved = {**_storage.fit_to_state(fit), "format": _storage.FORMAT_VERSION}
     del saved["signs"]
-    assert state.fit_from_state(saved, fit.source, fit.variant).signs == fit.signs is not None
-    assert state.fit_from_state(saved, fit.source.without_rows(), fit.variant).signs is None
+    assert _storage.fit_from_state(saved, fit.sample, fit.variant).signs == fit.signs is not None
+    assert _storage.fit_from_state(saved, fit.sample.without_rows(), fit.variant).signs is None
 
 
 def test_the_studys_truth_is_that_of_the_coverage_study():

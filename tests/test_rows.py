@@ -10,8 +10,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from wocrstats import GLMWOCR, WOCR, KernelWOCR
+from wocrstats._glm.offsets import Offsets
 from wocrstats.exceptions import DataError, DataWarning
-from wocrstats.fitting.offsets import Offsets
 
 N = 60
 OLS = {"lambda": 0}

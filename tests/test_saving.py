@@ -17,9 +17,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from tests.support import ALL, REFERENCE, as_frame, simulate
-from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults
+from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults, _storage
 from wocrstats.exceptions import NotAvailableError, SavedResultsError
-from wocrstats.fitting import state
 
 FRAME = as_frame(*simulate(90, 4)).assign(g=np.tile(list("abc"), 30), size=np.linspace(1, 9, 90))
 FORMULA = "y ~ bs(x1, df=4) + center(x2) + np.log(size) + x3 + g"
@@ -150,7 +149,7 @@ def test_files_that_cannot_be_read(monkeypatch):
         with pytest.raises(SavedResultsError, match=r"truncated|holds a list"):
             WOCRResults.load(io.BytesIO(damaged))
     with monkeypatch.context() as patch:
-        patch.setattr(state, "FORMAT_VERSION", 99)
+        patch.setattr(_storage, "FORMAT_VERSION", 99)
         newer = pickle.dumps(results)
     with pytest.raises(SavedResultsError, match="newer format 99"):
         WOCRResults.load(io.BytesIO(newer))

@@ -5,11 +5,10 @@ The public interface is what this module exports, with `wocrstats.datasets`,
 """
 
 from . import datasets, exceptions
+from ._tuning.curves import Curve, Parameter
+from ._tuning.variants import Variant
 from ._version import __version__
 from .comparison import compare
-from .core.curves import Curve
-from .core.parameters import Parameter
-from .core.variants import Variant
 from .glm import GLMWOCR
 from .glm_results import GLMWOCRResults
 from .kernel import KernelWOCR, KernelWOCRResults

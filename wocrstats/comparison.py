@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import suggests_keywords, whole_number
 from ._data import caller_namespace
-from .core.rows import ArrayRows
-from .core.validation import assign_folds, other_rows
-from .core.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
+from ._decompose.blocks import ArrayRows
+from ._fit.building import PredictorOptions, sample_from_formula
+from ._fit.linear import Fit
+from ._fit.options import FitOptions
+from ._fit.run import tune_model
+from ._fit.sample import Sample
+from ._progress import tracker
+from ._tuning.folds import assign_folds, other_rows
+from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
 from .exceptions import OptionError
 from .facets.goodness import Goodness
-from .facets.model import suggests_keywords
-from .fitting.building import Treatment, source_from_formula
-from .fitting.fit import Fit
-from .fitting.options import FitOptions, whole_number
-from .fitting.run import tune_model
-from .fitting.source import Source
-from .report.progress import tracker
 
 __all__ = ["compare"]
 
@@ -49,14 +49,14 @@ class _Row(Goodness):
         return row | {"criterion": self.criterion if tuned else "", "note": "; ".join(notes)}
 
 
-def _held_out_errors(source: Source, candidates: Candidates, folds: int, seed: int) -> pd.DataFrame:
+def _held_out_errors(sample: Sample, candidates: Candidates, folds: int, seed: int) -> pd.DataFrame:
     """Return each row's squared error when its fold is left out of decomposition and tuning."""
-    block = source.block("cross-validation")
+    block = sample.block("cross-validation")
     errors = {name: np.empty(len(block.y)) for name in candidates}
     for rows in tracker("cross-validation")(assign_folds(block, folds, seed)):
         train = block.take(other_rows(len(block.y), rows))
         test = block.take(rows)
-        inner = replace(source, rows=ArrayRows(train), bases={})
+        inner = replace(sample, rows=ArrayRows(train), bases={})
         for name, (variant, options) in candidates.items():
             fit = tune_model(inner, variant, options)
             errors[name][rows] = (
@@ -118,10 +118,10 @@ def compare(
     candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
     if len(candidates) != len(chosen) + 1:
         raise OptionError("variants names the same variant twice, or one called 'OLS'. Rename it.")
-    source = source_from_formula(
+    sample = sample_from_formula(
         formula,
         data,
-        Treatment(RIDGE, standardize, unpenalized, penalty_factor),
+        PredictorOptions(RIDGE, standardize, unpenalized, penalty_factor),
         namespace=caller_namespace(eval_env, depth=2),
         subset=subset,
         weights=weights,
@@ -129,14 +129,14 @@ def compare(
         fit_intercept=fit_intercept,
     )
     rows = [
-        _Row(tune_model(source, *how)).as_dict(name != _LEAST_SQUARES)
+        _Row(tune_model(sample, *how)).as_dict(name != _LEAST_SQUARES)
         for name, how in candidates.items()
     ]
     table = pd.DataFrame(rows, pd.Index(candidates, name="variant"))
     tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))
     order = ["criterion", *tuning, *_STATISTICS]
     if folds is not None:
-        errors = _held_out_errors(source, candidates, folds, seed)
+        errors = _held_out_errors(sample, candidates, folds, seed)
         table["cv_mse"], table["cv_se"] = errors.mean(), errors.sem()
         order += ["cv_mse", "cv_se"]
     table = table[[*order, "note"]]

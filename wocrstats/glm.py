@@ -5,19 +5,30 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ._checks import suggests_keywords
 from ._data import caller_namespace
-from .core.irls import Likelihood
-from .core.variants import Variant, get_variant
+from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
+from ._fit.options import FitOptions
+from ._fit.sample import Sample
+from ._glm.families import (
+    check_family,
+    check_response,
+    family_from_state,
+    family_to_state,
+    has_known_scale,
+    has_log_link,
+    is_binomial,
+    mean_range,
+)
+from ._glm.fitting import GLMTuner
+from ._glm.irls import Likelihood
+from ._glm.offsets import Offsets
+from ._glm.record import GLMRecord
+from ._storage import State
+from ._tuning.variants import Variant, get_variant
 from .exceptions import ConvergenceWarning, OptionError, _warn
 from .facets.glm_summary import SEPARATION
-from .facets.model import Model, suggests_keywords
-from .fitting import families, state
-from .fitting.building import Treatment, source_from_arrays, source_from_formula
-from .fitting.glm_fit import GLMTuner
-from .fitting.glm_record import GLMRecord
-from .fitting.offsets import Offsets
-from .fitting.options import FitOptions
-from .fitting.source import Source
+from .facets.model import Model
 from .glm_results import GLMWOCRResults
 
 __all__ = ["GLMWOCR"]
@@ -78,18 +89,20 @@ class GLMWOCR(Model):
         penalty_factor: Any = None,
     ) -> None:
         self._variant = _checked_variant(variant)
-        self.family = families.check_family(family)
-        source = source_from_arrays(
+        self.family = check_family(family)
+        sample = sample_from_arrays(
             endog,
             exog,
-            Treatment(self._variant, standardize, unpenalized, penalty_factor, takes_dask=False),
+            PredictorOptions(
+                self._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+            ),
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
-            binary_response=families.is_binomial(self.family),
+            binary_response=is_binomial(self.family),
             offsets={"offset": offset, "exposure": exposure},
         )
-        self._adopt(source, offset, exposure)
+        self._adopt(sample, offset, exposure)
 
     @classmethod
     @suggests_keywords
@@ -114,30 +127,32 @@ class GLMWOCR(Model):
         """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
         model = cls.__new__(cls)
         model._variant = _checked_variant(variant)
-        model.family = families.check_family(family)
-        source = source_from_formula(
+        model.family = check_family(family)
+        sample = sample_from_formula(
             formula,
             data,
-            Treatment(model._variant, standardize, unpenalized, penalty_factor, takes_dask=False),
+            PredictorOptions(
+                model._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+            ),
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
-            binary_response=families.is_binomial(model.family),
+            binary_response=is_binomial(model.family),
             offsets={"offset": offset, "exposure": exposure},
         )
-        model._adopt(source, offset, exposure)
+        model._adopt(sample, offset, exposure)
         return model
 
-    def _adopt(self, source: Source, offset: Any, exposure: Any) -> None:
-        y = source.block("a GLM").y
-        families.check_response(self.family, y, source.encoder.response_name)
-        if exposure is not None and not families.has_log_link(self.family):
+    def _adopt(self, sample: Sample, offset: Any, exposure: Any) -> None:
+        y = sample.block("a GLM").y
+        check_response(self.family, y, sample.encoder.response_name)
+        if exposure is not None and not has_log_link(self.family):
             raise OptionError("exposure needs a family with the log link. Use offset instead.")
-        self._source = source
+        self._sample = sample
         self._offsets = Offsets.learn(
-            {"offset": offset, "exposure": exposure}, source.align, len(y)
+            {"offset": offset, "exposure": exposure}, sample.align, len(y)
         )
 
     @suggests_keywords
@@ -166,23 +181,23 @@ class GLMWOCR(Model):
         GLMWOCRResults
         """
         options = FitOptions.checked(criterion, fixed, bounds, max_components, intercept_df)
-        block = self._source.block("a fit")
+        block = self._sample.block("a fit")
         assert self._offsets.total is not None
-        weights, limits = block.root_weights**2, families.mean_range(self.family)
+        weights, limits = block.root_weights**2, mean_range(self.family)
         likelihood = Likelihood(self.family, block.y, weights, self._offsets.total, limits)
-        tuner = GLMTuner(self._source, likelihood, families.has_known_scale(self.family))
+        tuner = GLMTuner(self._sample, likelihood, has_known_scale(self.family))
         record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
         if record.separated:
             _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, record)
 
-    def _state(self) -> state.State:
+    def _state(self) -> State:
         return super()._state() | {
-            "family": families.family_to_state(self.family),
+            "family": family_to_state(self.family),
             "offsets": vars(self._offsets),
         }
 
-    def _restore(self, saved: state.State) -> None:
+    def _restore(self, saved: State) -> None:
         super()._restore(saved)
-        self.family = families.family_from_state(saved["family"])
+        self.family = family_from_state(saved["family"])
         self._offsets = Offsets(**saved["offsets"])

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ._checks import choice, level
 from ._data import Encoder
-from .core.basis import Basis
-from .core.irls import mean_of
-from .core.spectrum import Array
+from ._decompose.basis import Basis
+from ._fit.sample import labelled
+from ._glm.families import mean_range
+from ._glm.irls import mean_of
+from ._glm.offsets import new_rows_aligner
+from ._glm.record import GLMRecord
+from ._inference.estimates import Estimates, Shrunk
+from ._numeric import Array
+from ._storage import State, pack, unpack
 from .exceptions import NotAvailableError, _warn
 from .facets.coefficients import Coefficients
 from .facets.glm_summary import summarize_glm
 from .facets.saving import Saving
-from .fitting import state
-from .fitting.families import mean_range
-from .fitting.glm_record import GLMRecord
-from .fitting.offsets import new_rows_aligner
-from .fitting.options import choice, level
-from .fitting.source import labelled
-from .inference.estimates import Estimates, Shrunk
 
 __all__ = ["GLMWOCRResults"]
 
@@ -104,7 +104,7 @@ class GLMWOCRResults(Coefficients, Saving):
 
     @property
     def _encoder(self) -> Encoder:
-        return self.model._source.encoder
+        return self.model._sample.encoder
 
     @property
     def _basis(self) -> Basis:
@@ -182,12 +182,12 @@ class GLMWOCRResults(Coefficients, Saving):
 
     def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
         """Return the rows' encoded predictors, total offset and labels."""
-        source, offsets = self.model._source, self.model._offsets
+        sample, offsets = self.model._sample, self.model._offsets
         if exog is None:
-            X, index = source.block("fitted values").X, source.index
+            X, index = sample.block("fitted values").X, sample.index
         else:
-            X, index = source.encoder.transform(exog)
-        align = source.align if exog is None else new_rows_aligner(exog, index, len(X))
+            X, index = sample.encoder.transform(exog)
+        align = sample.align if exog is None else new_rows_aligner(exog, index, len(X))
         return X, offsets.at(given, align, len(X), training=exog is None), index
 
     def predict(
@@ -258,12 +258,12 @@ class GLMWOCRResults(Coefficients, Saving):
     @property
     def resid_deviance(self) -> Any:
         """The deviance residuals, (nobs,)."""
-        source = self.model._source
-        block = source.block("residuals")
+        sample = self.model._sample
+        block = sample.block("residuals")
         values = self.model.family.resid_dev(
             block.y, np.asarray(self.fittedvalues), block.root_weights**2
         )
-        return labelled(values, source.index)
+        return labelled(values, sample.index)
 
     def summary(
         self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
@@ -272,17 +272,17 @@ class GLMWOCRResults(Coefficients, Saving):
         return summarize_glm(self, level(alpha), max_rows, title or "GLM WOCR Regression Results")
 
     def remove_data(self) -> None:
-        self.model = self.model._with_source(self.model._source.without_rows())
+        self.model = self.model._with_sample(self.model._sample.without_rows())
         self.model._offsets = self.model._offsets.without_rows()
         self._record = replace(self._record, basis=self._basis.without_rows())
 
     remove_data.__doc__ = Saving.remove_data.__doc__
 
-    def __getstate__(self) -> state.State:
-        return {**state.pack({"record": self._record.to_state()}), "model": self.model}
+    def __getstate__(self) -> State:
+        return {**pack({"record": self._record.to_state()}), "model": self.model}
 
-    def __setstate__(self, packed: state.State) -> None:
-        saved = state.unpack(packed)
+    def __setstate__(self, packed: State) -> None:
+        saved = unpack(packed)
         self.model = saved["model"]
         self._record = GLMRecord.from_state(saved["record"])
 

@@ -6,18 +6,18 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from ._checks import level, suggests_keywords
 from ._data import caller_namespace
-from .core.variants import Variant, get_variant
+from ._fit.bandwidth import KernelSample, kernel_from_state, kernel_to_state
+from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
+from ._fit.sample import labelled
+from ._report.notes import evidence_notes, fit_notes, row_notes
+from ._storage import State
+from ._tuning.variants import Variant, get_variant
 from .facets.fitted import Fitted
-from .facets.model import LeastSquaresModel, suggests_keywords
-from .facets.notes import evidence_notes, fit_notes, row_notes
+from .facets.model import LeastSquaresModel
 from .facets.plots import Plots
 from .facets.summary import Summarizer, component_table, report, row_limit
-from .fitting import state
-from .fitting.building import Treatment, source_from_arrays, source_from_formula
-from .fitting.kernel_source import KernelSource, kernel_from_state, kernel_to_state
-from .fitting.options import level
-from .fitting.source import labelled
 
 __all__ = ["KernelWOCR", "KernelWOCRResults"]
 
@@ -34,36 +34,36 @@ class KernelWOCRResults(Summarizer, Plots, Fitted):
     @property
     def kernel_params(self) -> dict[str, Any]:
         """The kernel's parameters, a tuned bandwidth among them."""
-        return dict(self.model._source.params)
+        return dict(self.model._sample.params)
 
     @property
     def dual_params(self) -> Any:
         """Each training row's coefficient in the expansion on the centred kernel, (nobs,)."""
-        fit, block = self._fit, self._fit.source.block("the dual coefficients")
+        fit, block = self._fit, self._fit.sample.block("the dual coefficients")
         scores = fit.basis.scores(block.X)[:, fit.spectrum.n_fixed :]
         dual = scores @ (fit.tuned.kept * fit.spectrum.gamma / fit.spectrum.d**2)
-        return labelled(dual * block.root_weights**2, fit.source.index)
+        return labelled(dual * block.root_weights**2, fit.sample.index)
 
     def summary(
         self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
     ) -> Any:
         """Summarise the fit, the tuning and the components; see `WOCRResults.summary`."""
-        source: KernelSource = self.model._source
-        notes = [*evidence_notes(self._fit, None), *fit_notes(self._fit), *row_notes(source)]
-        if source.tunes_bandwidth:
+        sample: KernelSample = self.model._sample
+        notes = [*evidence_notes(self._fit, None), *fit_notes(self._fit), *row_notes(sample)]
+        if sample.tunes_bandwidth:
             end = " It is at an end of its range; set it in kernel_params to go further."
             notes.append(
                 "The kernel's gamma was tuned first, for kernel ridge. The EDF, errors and "
-                f"intervals take it as known.{end * source.bandwidth_at_end}"
+                f"intervals take it as known.{end * sample.bandwidth_at_end}"
             )
-        if source.kernel.function is not None:
+        if sample.kernel.function is not None:
             notes.append("A kernel fit has no coefficient for each predictor. Use predict().")
         shown = [
-            (f"Kernel {k}", f"{v:.4g}") for k, v in source.params.items() if isinstance(v, Real)
+            (f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)
         ]
         tables = [
             self._fit_table(
-                title or "Kernel WOCR Regression Results", [("Kernel", source.kernel.name), *shown]
+                title or "Kernel WOCR Regression Results", [("Kernel", sample.kernel.name), *shown]
             ),
             self._tuning_table(level(alpha)),
             component_table(self.components, row_limit(max_rows), notes),
@@ -91,7 +91,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         As for `WOCR`.
     """
 
-    _source: KernelSource
+    _sample: KernelSample
     _results = KernelWOCRResults
 
     @suggests_keywords
@@ -110,10 +110,10 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     ) -> None:
         self._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
-        source = source_from_arrays(
-            endog, exog, Treatment(self._variant, standardize, takes_dask=False), **reading
+        sample = sample_from_arrays(
+            endog, exog, PredictorOptions(self._variant, standardize, takes_dask=False), **reading
         )
-        self._source = KernelSource.wrapping(source, kernel, kernel_params)
+        self._sample = KernelSample.wrapping(sample, kernel, kernel_params)
 
     @classmethod
     @suggests_keywords
@@ -137,15 +137,18 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         model._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        source = source_from_formula(
-            formula, data, Treatment(model._variant, standardize, takes_dask=False), **reading
+        sample = sample_from_formula(
+            formula,
+            data,
+            PredictorOptions(model._variant, standardize, takes_dask=False),
+            **reading,
         )
-        model._source = KernelSource.wrapping(source, kernel, kernel_params)
+        model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model
 
-    def _state(self) -> state.State:
-        return super()._state() | {"kernel": kernel_to_state(self._source)}
+    def _state(self) -> State:
+        return super()._state() | {"kernel": kernel_to_state(self._sample)}
 
-    def _restore(self, saved: state.State) -> None:
+    def _restore(self, saved: State) -> None:
         super()._restore(saved)
-        self._source = kernel_from_state(saved["kernel"], self._source)
+        self._sample = kernel_from_state(saved["kernel"], self._sample)

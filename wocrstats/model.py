@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from ._checks import suggests_keywords
 from ._data import caller_namespace
-from .core.variants import Variant, get_variant
-from .facets.model import LeastSquaresModel, suggests_keywords
-from .fitting.building import Treatment, source_from_arrays, source_from_formula
+from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
+from ._tuning.variants import Variant, get_variant
+from .facets.model import LeastSquaresModel
 from .results import WOCRResults
 
 __all__ = ["WOCR"]
@@ -80,11 +81,11 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         screen: int | str | None = None,
     ) -> None:
         self._variant = get_variant(variant)
-        treatment = Treatment(
+        predictors = PredictorOptions(
             self._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
         )
-        self._source = source_from_arrays(
-            endog, exog, treatment, weights=weights, missing=missing, fit_intercept=fit_intercept
+        self._sample = sample_from_arrays(
+            endog, exog, predictors, weights=weights, missing=missing, fit_intercept=fit_intercept
         )
 
     @classmethod
@@ -134,13 +135,13 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         """
         model = cls.__new__(cls)
         model._variant = get_variant(variant)
-        treatment = Treatment(
+        predictors = PredictorOptions(
             model._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
         )
-        model._source = source_from_formula(
+        model._sample = sample_from_formula(
             formula,
             data,
-            treatment,
+            predictors,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=weights,

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from ._data import Encoder
-from .core.basis import Basis
-from .core.spectrum import Array
+from ._decompose.basis import Basis
+from ._inference.estimates import Estimates
+from ._numeric import Array
 from .facets.components import PredictorDiagnostics
 from .facets.fitted import Fitted
 from .facets.plots import PathPlot
 from .facets.summary import LinearSummarizer
-from .inference.estimates import Estimates
 
 __all__ = ["WOCRResults"]
 
@@ -27,7 +27,7 @@ class WOCRResults(LinearSummarizer, PathPlot, PredictorDiagnostics, Fitted):
 
     @property
     def _encoder(self) -> Encoder:
-        return self._fit.source.encoder
+        return self._fit.sample.encoder
 
     @property
     def _basis(self) -> Basis:

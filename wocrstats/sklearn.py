@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._tuning.variants import Variant
+from .model import WOCR
+
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -17,8 +20,6 @@ except ImportError as error:
         "with its 'sklearn' extra."
     ) from error
 
-from .core.variants import Variant
-from .model import WOCR
 
 __all__ = ["WOCRRegressor"]
 

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 from tests.support import OLS, real_data, simulate, standardized
 from wocrstats import WOCR
-from wocrstats.core.columns import Layout
-from wocrstats.core.decompose import decompose, decompose_factor
-from wocrstats.core.factor import factorize, merge_factors
-from wocrstats.core.rows import Block
+from wocrstats._decompose.blocks import Block
+from wocrstats._decompose.qr import factorize, merge_factors
+from wocrstats._decompose.scaling import Scaling
+from wocrstats._decompose.svd import decompose, decompose_factor
 from wocrstats.exceptions import DataError
 
 
@@ -44,11 +44,11 @@ def test_polynomials_as_bad_as_filip(copies, degree):
 def test_the_small_singular_values_of_meats():
     y, X = real_data("meats")
     expected = np.linalg.svd(standardized(X), compute_uv=False)
-    assert_allclose(decompose(Block(X, y), Layout()).spectrum.d, expected, rtol=1e-8)
+    assert_allclose(decompose(Block(X, y), Scaling()).spectrum.d, expected, rtol=1e-8)
     wide = np.unique(X[:60], axis=0)
     expected = np.linalg.svd(standardized(wide), compute_uv=False)[:-1]
     assert_allclose(
-        decompose(Block(wide, y[: len(wide)]), Layout()).spectrum.d, expected, rtol=1e-8
+        decompose(Block(wide, y[: len(wide)]), Scaling()).spectrum.d, expected, rtol=1e-8
     )
 
 
@@ -64,7 +64,7 @@ def test_merged_factors_give_the_same_basis(seed):
     rng = np.random.default_rng(seed)
     y, X = simulate(90, 5, seed)
     block = Block(X + 100 * seed, y, rng.uniform(0.2, 3, 90) if seed % 2 else None)
-    layout, cuts = Layout(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
+    layout, cuts = Scaling(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
     pieces = [factorize(block.take(slice(a, b))) for a, b in zip(cuts, cuts[1:], strict=False)]
     merged = decompose_factor(reduce(merge_factors, pieces), layout)
     whole = decompose(block, layout)
@@ -76,7 +76,7 @@ def test_merged_factors_give_the_same_basis(seed):
 def test_large_data_are_not_copied_and_a_later_change_is_noticed():
     y, X = simulate(210_000, 20)
     model = WOCR(y, X)
-    assert np.shares_memory(model._source.block("a test").X, X)
+    assert np.shares_memory(model._sample.block("a test").X, X)
     results = model.fit()
     params, X[77, 3] = results.params, X[77, 3] + 0.01
     assert results.params.equals(params)

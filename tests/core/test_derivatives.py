@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 from tests.support import real_data, reference, simulate
 from wocrstats import WOCR
-from wocrstats.core.criteria import CRITERIA
-from wocrstats.core.variants import VARIANTS
-from wocrstats.inference.sandwich import bread
+from wocrstats._inference.sandwich import bread
+from wocrstats._tuning.criteria import CRITERIA
+from wocrstats._tuning.variants import VARIANTS
 
 POINTS = {
     "RR.d.lambda": {"lambda": 20.0},

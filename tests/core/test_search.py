@@ -15,8 +15,8 @@ from tests.support import (
     standardized,
 )
 from wocrstats import WOCR
-from wocrstats.core.rows import Block
-from wocrstats.core.validation import assign_folds
+from wocrstats._decompose.blocks import Block
+from wocrstats._tuning.folds import assign_folds
 from wocrstats.exceptions import InterpolationWarning
 
 

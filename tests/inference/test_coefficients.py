@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import OLS, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR
-from wocrstats.core import rows
+from wocrstats._decompose import blocks
 from wocrstats.exceptions import DataWarning, NotAvailableError
 
 GROUPS = np.arange(120) % 17
@@ -25,7 +25,7 @@ COVARIANCES = [
 @pytest.mark.parametrize(("kind", "keywords"), COVARIANCES)
 @pytest.mark.parametrize("weighted", [False, True])
 def test_robust_covariances_are_statsmodels(kind, keywords, weighted, monkeypatch):
-    monkeypatch.setattr(rows, "_BLOCK_CELLS", 1)  # so that blocks of 24 rows must be merged
+    monkeypatch.setattr(blocks, "_BLOCK_CELLS", 1)  # so that blocks of 24 rows must be merged
     y, X = simulate()
     weights = np.linspace(0.5, 3, 120) if weighted else np.ones(120)
     theirs = sm.WLS(y, sm.add_constant(X), weights).fit(

@@ -15,8 +15,8 @@ from scipy import optimize, stats
 
 from tests.support import ALL, OLS, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR, KernelWOCR
+from wocrstats._inference.overall import chi_square_mixture_tail
 from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
-from wocrstats.inference.overall import chi_square_mixture_tail
 
 PRECISIONS = np.linspace(0.5, 3, 120)
 FACTORS = as_frame(*simulate(p=3)).assign(g=np.tile(list("abcd"), 30), h=np.repeat(list("pqr"), 40))

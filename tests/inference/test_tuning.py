@@ -7,9 +7,9 @@ from scipy.special import expit
 
 from tests.support import ALL, OLS, flat, orthonormal, real_data, simulate, spectrum
 from wocrstats import WOCR
+from wocrstats._inference.regions import variation_of
+from wocrstats._inference.sandwich import bread, sandwich
 from wocrstats.exceptions import NotAvailableError, OptionError
-from wocrstats.inference.sandwich import bread, sandwich
-from wocrstats.inference.variation import variation_of
 
 
 def test_the_ridge_sandwich_is_the_textbook_one():
@@ -212,7 +212,7 @@ def test_the_bootstrap_is_seeded_and_consistent(variant):
     "variant", ["RR.d.lambda", "RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c", "PCR.gamma.a.c"]
 )
 def test_replicates_are_tuned_nearly_as_well_as_single_fits(variant):
-    from wocrstats.core.search import BRISK, minimize
+    from wocrstats._tuning.search import BRISK, minimize
 
     fit = WOCR(*simulate(200, 12, noise=5), variant).fit()._fit
     draws = fit.law.draw(fit.spectrum.gamma, 30, np.random.default_rng(0))

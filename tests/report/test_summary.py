@@ -13,9 +13,8 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 from tests.support import ALL, CONCRETE, as_frame, flat, simulate
-from wocrstats import WOCR, datasets
-from wocrstats.report import progress
-from wocrstats.report.text import significant
+from wocrstats import WOCR, _progress, datasets
+from wocrstats._report.text import significant
 
 NAMES = ["<b>x</b>", "a_b^2%", "=1+1", "[0] & $5 $6", 'line\nbreak, "q"', "long" * 30]
 
@@ -109,6 +108,6 @@ def test_progress_is_shown_only_at_a_terminal(monkeypatch, capsys):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr("sys.stderr", terminal)
-    bar = progress.tracker("bootstrap")([1, 2, 3])
+    bar = _progress.tracker("bootstrap")([1, 2, 3])
     bar.refresh()
     assert list(bar) == [1, 2, 3] and "bootstrap" in terminal.getvalue()

@@ -8,7 +8,7 @@ from functools import lru_cache
 import pandas as pd
 
 from .._data import Encoder
-from ..fitting.fit import Fit
+from .._fit.linear import Fit
 
 
 def coefficient_names(encoder: Encoder) -> list[Hashable]:
@@ -32,7 +32,7 @@ class Facet:
 
     @property
     def _predictor_index(self) -> pd.Index:
-        return as_index(self._fit.source.encoder.names)
+        return as_index(self._fit.sample.encoder.names)
 
     @property
     def _component_index(self) -> pd.Index:

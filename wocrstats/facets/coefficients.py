@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from .._checks import choice, flag, level
 from .._data import Encoder, linear_constraints, split_terms
-from ..core.basis import Basis
-from ..core.spectrum import Array
+from .._decompose.basis import Basis
+from .._inference.covariance import KINDS
+from .._inference.estimates import Estimates, Shrunk
+from .._numeric import Array
+from .._report.notes import few_clusters_caution
 from ..exceptions import NotAvailableError, _warn
-from ..fitting.options import choice, flag, level
-from ..inference.coefficients import KINDS
-from ..inference.estimates import Estimates, Shrunk
 from .base import as_index, coefficient_names
-from .notes import few_clusters_caution
 
 _MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
 
@@ -188,7 +188,7 @@ class Coefficients:
         statsmodels.stats.contrast.ContrastResults
             NaN, with a warning that says why, for a hypothesis that cannot be tested.
         """
-        from ..report.contrasts import TTestResults  # statsmodels is slow to import
+        from .._report.contrasts import TTestResults  # statsmodels is slow to import
 
         estimates = self._under(kind)
         rows, nulls = self._hypotheses(r_matrix, estimates, joint=False)
@@ -273,7 +273,7 @@ class Coefficients:
             tested on fewer degrees of freedom. One that cannot be tested is NaN, and ``reasons``
             says why.
         """
-        from ..report.contrasts import TermTestResults  # statsmodels is slow to import
+        from .._report.contrasts import TermTestResults  # statsmodels is slow to import
 
         estimates, first = self._estimates(), int(self._encoder.has_intercept)
         use_f, t, pvalues = np.isfinite(estimates.df), self.tvalues.to_numpy(), estimates.pvalues()

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.spectrum import Array
+from .._inference.covariance import propagate
+from .._numeric import Array
 from ..exceptions import NotAvailableError
-from ..inference.coefficients import propagate
 from .base import Facet
 
 SMALL_BUT_RELEVANT = "small but relevant"
@@ -64,11 +64,11 @@ class ComponentDiagnostics(Facet):
     def scores(self) -> Any:
         """The training rows' component scores, U times d, (nobs, rank)."""
         fit = self._fit
-        scores = fit.basis.scores(fit.source.block("the component scores").X)
+        scores = fit.basis.scores(fit.sample.block("the component scores").X)
         scores = scores[:, fit.spectrum.n_fixed :] * fit.spectrum.d
-        if fit.source.index is None:
+        if fit.sample.index is None:
             return scores
-        return pd.DataFrame(scores, fit.source.index, self._component_index)
+        return pd.DataFrame(scores, fit.sample.index, self._component_index)
 
     @property
     def condition_number(self) -> float:
@@ -91,7 +91,7 @@ class PredictorDiagnostics(Facet):
         ``before`` is infinite for a predictor that is a combination of others.
         """
         basis, spectrum = self._fit.basis, self._fit.spectrum
-        rows = basis.coefficient_map[int(basis.columns.layout.has_intercept) :]
+        rows = basis.coefficient_map[int(basis.columns.scaling.has_intercept) :]
         rows = rows * np.where(rows.any(axis=1), basis.columns.norm, np.nan)[:, None]
         before = np.sum(rows**2, axis=1)
         before[basis.aliased] = np.inf
@@ -107,7 +107,7 @@ class PredictorDiagnostics(Facet):
         matters more than most.
         """
         fit = self._fit
-        problem = fit.problem.branch(fit.tuned.setting)
+        problem = fit.problem.at_setting(fit.tuned.setting)
         parts = problem.observed_components
         if parts.path is None:
             raise NotAvailableError(

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..fitting import state
-from ..fitting.fit import Fit
+from .._fit.linear import Fit
+from .._storage import State, fit_from_state, fit_to_state, pack, unpack
 from .base import Facet
 from .saving import Saving
 
@@ -18,17 +18,17 @@ class Fitted(Facet, Saving):
 
     def remove_data(self) -> None:
         self._fit = self._fit.without_rows()
-        self.model = self.model._with_source(self._fit.source)
+        self.model = self.model._with_sample(self._fit.sample)
 
     remove_data.__doc__ = Saving.remove_data.__doc__
 
-    def __getstate__(self) -> state.State:
-        return {**state.pack(state.fit_to_state(self._fit)), "model": self.model}
+    def __getstate__(self) -> State:
+        return {**pack(fit_to_state(self._fit)), "model": self.model}
 
-    def __setstate__(self, packed: state.State) -> None:
-        saved = state.unpack(packed)
+    def __setstate__(self, packed: State) -> None:
+        saved = unpack(packed)
         self.model = saved["model"]
-        self._fit = state.fit_from_state(saved, self.model._source, self.model._variant)
+        self._fit = fit_from_state(saved, self.model._sample, self.model._variant)
 
     def __repr__(self) -> str:
         fit = self._fit

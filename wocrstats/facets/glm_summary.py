@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from ..core.variants import RIDGE
-from ..report.text import ABSENT, decimals, significant
-from .notes import criterion_label, data_notes
+from .._report.notes import criterion_label, data_notes
+from .._report.text import ABSENT, decimals, significant
+from .._tuning.variants import RIDGE
 from .summary import Pairs, coefficient_table, pair_table, report, row_limit, table
 
 SEPARATION = (
@@ -33,9 +33,9 @@ def _notes(results: Any) -> Iterator[str]:
         )
         if model._variant != RIDGE:
             yield "The components come from a quadratic approximation about the ridge fit."
-    if levels := model._source.encoder.response_levels:
+    if levels := model._sample.encoder.response_levels:
         yield f"The model is for the probability of {levels[1]}, against {levels[0]}."
-    yield from data_notes(model._source, record.basis)
+    yield from data_notes(model._sample, record.basis)
 
 
 def summarize_glm(results: Any, alpha: float, max_rows: int | None, title: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting.source import labelled
+from .._fit.sample import labelled
 from .base import Facet
 
 
@@ -116,14 +116,14 @@ class Goodness(Facet):
     @property
     def fittedvalues(self) -> Any:
         """The fit at each training row, (nobs,): a Series, or an array for array input."""
-        if (lazy := self._fit.source.lazy_fit(self._fit.form, self._fit.slopes)) is not None:
+        if (lazy := self._fit.sample.lazy_fit(self._fit.form, self._fit.slopes)) is not None:
             return lazy
-        return labelled(self._fit.fitted.copy(), self._fit.source.index)
+        return labelled(self._fit.fitted.copy(), self._fit.sample.index)
 
     @property
     def resid(self) -> Any:
         """The response less `fittedvalues`, (nobs,)."""
-        if (lazy := self._fit.source.lazy_fit(self._fit.form, self._fit.slopes, True)) is not None:
+        if (lazy := self._fit.sample.lazy_fit(self._fit.form, self._fit.slopes, True)) is not None:
             return lazy
         fitted = self._fit.fitted
-        return labelled(self._fit.source.block("residuals").y - fitted, self._fit.source.index)
+        return labelled(self._fit.sample.block("residuals").y - fitted, self._fit.sample.index)

@@ -3,41 +3,31 @@
 from __future__ import annotations
 
 import copy
-import functools
-import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..core.spectrum import Array
-from ..core.variants import Variant
-from ..exceptions import OptionError, _suggest
-from ..fitting import run, state
-from ..fitting.options import FitOptions
-from ..fitting.source import Source
+from .._checks import suggests_keywords
+from .._fit.options import FitOptions
+from .._fit.run import fit_model
+from .._fit.sample import Sample
+from .._numeric import Array
+from .._storage import (
+    State,
+    pack,
+    sample_from_state,
+    sample_to_state,
+    unpack,
+    variant_from_state,
+    variant_to_state,
+)
+from .._tuning.variants import Variant
+from ..exceptions import OptionError
 from .base import coefficient_names
 from .saving import CopiesAttributes
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Results = TypeVar("Results")
-
-
-def suggests_keywords(function: Function) -> Function:
-    """Have a misspelt keyword's TypeError name the nearest valid one. It adds one stack frame."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-
-    @functools.wraps(function)
-    def checked(*args: Any, **keywords: Any) -> Any:
-        for name in keywords:
-            if name not in known:
-                raise TypeError(
-                    f"{function.__qualname__}() got an unexpected keyword argument {name!r}. "
-                    + _suggest(name, known, option=True)
-                )
-        return function(*args, **keywords)
-
-    return checked  # type: ignore[return-value]
 
 
 def _read_only(values: Array) -> Array:
@@ -47,7 +37,7 @@ def _read_only(values: Array) -> Array:
 
 
 class Model(CopiesAttributes):
-    _source: Source
+    _sample: Sample
     _variant: Variant
 
     @property
@@ -58,53 +48,53 @@ class Model(CopiesAttributes):
     @property
     def formula(self) -> str | None:
         """The formula, if the model was built from one."""
-        return self._source.encoder.formula
+        return self._sample.encoder.formula
 
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._source.encoder.response_name
+        return self._sample.encoder.response_name
 
     @property
     def exog_names(self) -> list[Hashable]:
         """The coefficients' names, ``Intercept`` first."""
-        return coefficient_names(self._source.encoder)
+        return coefficient_names(self._sample.encoder)
 
     @property
     def endog(self) -> Array:
         """The response of the rows in use, (nobs,), read-only."""
-        return _read_only(self._source.block("endog").y)
+        return _read_only(self._sample.block("endog").y)
 
     @property
     def exog(self) -> Array:
         """A copy of the design matrix, (nobs, 1 + p), with columns as in `exog_names`."""
-        X = self._source.block("exog").X
-        return np.hstack([np.ones((len(X), int(self._source.encoder.has_intercept))), X])
+        X = self._sample.block("exog").X
+        return np.hstack([np.ones((len(X), int(self._sample.encoder.has_intercept))), X])
 
-    def _with_source(self, source: Source) -> Any:
+    def _with_sample(self, sample: Sample) -> Any:
         twin = copy.copy(self)
-        twin._source = source
+        twin._sample = sample
         return twin
 
-    def _state(self) -> state.State:
+    def _state(self) -> State:
         return {
-            "source": state.source_to_state(self._source),
-            "variant": state.variant_to_state(self._variant),
+            "source": sample_to_state(self._sample),
+            "variant": variant_to_state(self._variant),
         }
 
-    def _restore(self, saved: state.State) -> None:
-        self._source = state.source_from_state(saved["source"])
-        self._variant = state.variant_from_state(saved["variant"])
+    def _restore(self, saved: State) -> None:
+        self._sample = sample_from_state(saved["source"])
+        self._variant = variant_from_state(saved["variant"])
 
-    def __getstate__(self) -> state.State:
-        return state.pack(self._state())
+    def __getstate__(self) -> State:
+        return pack(self._state())
 
-    def __setstate__(self, packed: state.State) -> None:
-        self._restore(state.unpack(packed))
+    def __setstate__(self, packed: State) -> None:
+        self._restore(unpack(packed))
 
     def __repr__(self) -> str:
         terms = (
-            self.formula or f"{self.endog_names} on {len(self._source.encoder.names)} predictors"
+            self.formula or f"{self.endog_names} on {len(self._sample.encoder.names)} predictors"
         )
         return f"<{type(self).__name__} {self.variant}: {terms}>"
 
@@ -171,5 +161,5 @@ class LeastSquaresModel(Model, Generic[Results]):
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         return self._results(
-            self, run.fit_model(self._source, self._variant, options, cov_type, cov_kwds)
+            self, fit_model(self._sample, self._variant, options, cov_type, cov_kwds)
         )

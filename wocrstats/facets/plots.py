@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.spectrum import Array
+from .._fit.paths import criterion_path, edf_wanders, slope_path, weight_curves
+from .._inference.intervals import Intervals
+from .._numeric import Array
+from .._report.figures import (
+    draw_components,
+    draw_criterion_curve,
+    draw_criterion_surface,
+    draw_diagnostics,
+    draw_path,
+    draw_weights,
+)
+from .._report.notes import criterion_label
 from ..exceptions import NotAvailableError
-from ..fitting import paths
-from ..inference.intervals import Intervals
-from ..report import plots
 from .components import ComponentDiagnostics
 from .goodness import Goodness
-from .notes import criterion_label
 from .prediction import Prediction
 from .tuning import Tuning
 
@@ -22,7 +29,7 @@ from .tuning import Tuning
 class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
     @property
     def _plot_title(self) -> str:
-        return f"{self._fit.source.encoder.response_name}: {self._fit.variant.name}"
+        return f"{self._fit.sample.encoder.response_name}: {self._fit.variant.name}"
 
     @property
     def _plot_intervals(self) -> Intervals | None:
@@ -35,9 +42,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         -------
         matplotlib.figure.Figure
         """
-        return plots.draw_components(
-            self.components, self._fit.pilot.variance**0.5, self._plot_title
-        )
+        return draw_components(self.components, self._fit.pilot.variance**0.5, self._plot_title)
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot the fitted weight curve, with its 95% band and the components on it.
@@ -52,7 +57,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         matplotlib.figure.Figure
         """
         fit = self._fit
-        own, theta = fit.problem.terrain.z, fit.tuned.theta[None]
+        own, theta = fit.problem.support.z, fit.tuned.theta[None]
         low, high = max(own.min(), 1e-20 * own.max()), own.max()
         spread = (
             np.geomspace(low / 2, high * 2, 400)
@@ -60,13 +65,13 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
             else np.linspace(low / 2, high * 1.1, 400)
         )
         z = np.union1d(spread, np.clip(own, low, None))
-        curve = pd.DataFrame({"z": z, "weight": paths.weight_curves(fit, theta, z)[0]})
+        curve = pd.DataFrame({"z": z, "weight": weight_curves(fit, theta, z)[0]})
         if self._plot_intervals is not None:
-            region = np.vstack([patch.points for patch in fit.inference.region(0.05)])
-            band = paths.weight_curves(fit, region, z)
+            region = np.vstack([region.points for region in fit.inference.region(0.05)])
+            band = weight_curves(fit, region, z)
             curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
-        points = pd.DataFrame({"z": own, "weight": paths.weight_curves(fit, theta, own)[0]})
-        return plots.draw_weights(
+        points = pd.DataFrame({"z": own, "weight": weight_curves(fit, theta, own)[0]})
+        return draw_weights(
             curve, points[own >= low], fit.variant._ordering.label, self._plot_title, ax
         )
 
@@ -86,7 +91,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         matplotlib.figure.Figure
         """
         fit = self._fit
-        path = paths.criterion_path(self._fit)
+        path = criterion_path(self._fit)
         found = self._plot_intervals
         varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
         if not varying:
@@ -101,7 +106,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         if len(varying) > 1:
             box = None if found is None else np.array([found.params[first], found.edf])
             near = path.edf <= 1.25 * max(self.rank, self.edf)
-            return plots.draw_criterion_surface(
+            return draw_criterion_surface(
                 x[near],
                 path.edf[near],
                 path.values[near],
@@ -114,9 +119,7 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         interval = None if found is None else found.params[first]
         near = _near_minimum(x, path.values, interval, log)
         log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
-        return plots.draw_criterion_curve(
-            x[near], path.values[near], estimate, interval, labels, log, ax
-        )
+        return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
 
     def plot_diagnostics(self) -> Any:
         """Plot the residuals against the fit, the normal quantiles and the leverage.
@@ -125,9 +128,9 @@ class Plots(Goodness, Tuning, ComponentDiagnostics, Prediction):
         -------
         matplotlib.figure.Figure
         """
-        self._fit.source.block("the diagnostic plots")  # refuses to collect Dask rows
+        self._fit.sample.block("the diagnostic plots")  # refuses to collect Dask rows
         fitted, resid = np.asarray(self.fittedvalues), np.asarray(self.resid)
-        return plots.draw_diagnostics(
+        return draw_diagnostics(
             fitted, resid, self.get_influence().summary_frame(), self._plot_title
         )
 
@@ -149,19 +152,19 @@ class PathPlot(Plots):
         matplotlib.figure.Figure
         """
         fit, found = self._fit, self._plot_intervals
-        size, slopes = paths.slope_path(fit)
+        size, slopes = slope_path(fit)
         own = self.edf
         label = "effective DF"
         interval = None if found is None else found.edf
-        if paths.edf_wanders(fit):
+        if edf_wanders(fit):
             own = float(fit.tuned.kept.sum())
             label = "sum of the weights"
             interval = None
         # Near least squares the slopes of collinear data would flatten the rest of the picture.
         here = np.abs(fit.slopes * fit.basis.columns.sd).max()
         near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)
-        names, labels = fit.source.encoder.names, (label, self._plot_title)
-        return plots.draw_path(size[near], slopes[near], names, own, interval, labels, ax)
+        names, labels = fit.sample.encoder.names, (label, self._plot_title)
+        return draw_path(size[near], slopes[near], names, own, interval, labels, ax)
 
 
 def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:

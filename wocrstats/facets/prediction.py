@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, stdtrit
 
-from ..core.spectrum import Array
+from .._checks import choice, level
+from .._glm.offsets import new_rows_aligner, per_row
+from .._inference.covariance import KINDS
+from .._numeric import Array
 from ..exceptions import DataError
-from ..fitting.offsets import new_rows_aligner, per_row
-from ..fitting.options import choice, level
-from ..inference.coefficients import KINDS
 from .base import Facet
 
 
@@ -124,7 +124,7 @@ class Prediction(Facet):
         Series or ndarray of shape (k,)
             NaN for a row with a missing value. Dask input gives a lazy Dask collection.
         """
-        return self._fit.source.predict(exog, self._fit.form, self._fit.slopes)
+        return self._fit.sample.predict(exog, self._fit.form, self._fit.slopes)
 
     def get_prediction(
         self, exog: Any = None, *, weights: Any = None, kind: str = "auto"
@@ -147,16 +147,16 @@ class Prediction(Facet):
         -------
         PredictionResults
         """
-        fit, source = self._fit, self._fit.source
+        fit, sample = self._fit, self._fit.sample
         if exog is None:
-            block = source.block("intervals at the training rows")
+            block = sample.block("intervals at the training rows")
             X = block.X
-            index = source.index
+            index = sample.index
             weights = (
-                block.weights if weights is None else per_row(weights, "weights", source.align)
+                block.weights if weights is None else per_row(weights, "weights", sample.align)
             )
         else:
-            X, index = source.encoder.transform(exog)
+            X, index = sample.encoder.transform(exog)
             align = new_rows_aligner(exog, index, len(X))
             if weights is not None and (weights := per_row(weights, "weights", align)) is None:
                 raise DataError("weights names a column that the new rows do not have.")
@@ -174,7 +174,7 @@ class Prediction(Facet):
         -------
         Influence
         """
-        fit, block = self._fit, self._fit.source.block("the influence measures")
+        fit, block = self._fit, self._fit.sample.block("the influence measures")
         hat, df = fit.leverage(), fit.tuned.edf + fit.spectrum.n_fixed
         resid = (block.y - fit.fitted) * block.root_weights
         spare = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
@@ -183,5 +183,5 @@ class Prediction(Facet):
             external = internal * np.sqrt((fit.df_resid - 1) / (fit.df_resid - internal**2))
             cooks = internal**2 * hat / (spare * df)
         return Influence(
-            hat, internal, external, (cooks, fdtrc(df, fit.df_resid, cooks)), fit.source.index
+            hat, internal, external, (cooks, fdtrc(df, fit.df_resid, cooks)), fit.sample.index
         )

@@ -8,9 +8,9 @@ import os
 import pickle
 import secrets
 import shutil
-from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from .._fit.paths import Path
 from ..exceptions import SavedResultsError, WOCRError
 
 Saved = TypeVar("Saved", bound="Saving")

@@ -8,13 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.spectrum import Array
-from ..fitting.options import level, whole_number
-from ..report.text import ABSENT, decimals, significant
-from .coefficients import Coefficients
-from .components import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT, ComponentDiagnostics
-from .goodness import Goodness
-from .notes import (
+from .._checks import level, whole_number
+from .._numeric import Array
+from .._report.notes import (
     coefficient_notes,
     criterion_label,
     data_notes,
@@ -22,10 +18,14 @@ from .notes import (
     fit_notes,
     overall_notes,
 )
+from .._report.text import ABSENT, decimals, significant
+from .coefficients import Coefficients
+from .components import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT, ComponentDiagnostics
+from .goodness import Goodness
 from .tuning import Tuning
 
 if TYPE_CHECKING:
-    from ..report.tables import Table
+    from .._report.tables import Table
 
 Pairs = list[tuple[str, object]]
 
@@ -39,13 +39,13 @@ _MARK_MEANINGS = {
 def table(
     rows: Sequence[Sequence[object]], header: Sequence[str] | None = None, title: str = ""
 ) -> Table:
-    from ..report.tables import Table  # statsmodels is slow to import
+    from .._report.tables import Table  # statsmodels is slow to import
 
     return Table(rows, header, title)
 
 
 def report(tables: list[Table], notes: Sequence[str]) -> Any:
-    from ..report.tables import Report
+    from .._report.tables import Report
 
     return Report(tables, notes)
 
@@ -135,8 +135,8 @@ class Summarizer(Goodness, Tuning, ComponentDiagnostics):
         fit, status = self._fit, self.tuning_status
         tuned = status not in ("fixed", "screened")
         left: Pairs = [
-            ("Dep. Variable", fit.source.encoder.response_name),
-            ("Model", fit.variant.name + (" (weighted)" if fit.source.weighted else "")),
+            ("Dep. Variable", fit.sample.encoder.response_name),
+            ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
             ("No. Observations", self.nobs),
             ("Components (used/rank)", f"{self.n_components}/{self.rank}"),
             ("Df Model", decimals(self.df_model, 2)),
@@ -264,7 +264,7 @@ class LinearSummarizer(Summarizer, Coefficients):
         fit, alpha, max_rows = self._fit, level(alpha), row_limit(max_rows)
         test = fit.overall_test
         notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
-        notes += data_notes(fit.source, fit.basis)
+        notes += data_notes(fit.sample, fit.basis)
         label = "F-statistic" if test.kind == "F" else "Score statistic"
         overall: Pairs = [
             (label, significant(test.statistic)),

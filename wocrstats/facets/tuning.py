@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.spectrum import Array
+from .._checks import choice, level, whole_number
+from .._fit.paths import criterion_path
+from .._inference.bootstrap import percentiles
+from .._inference.intervals import BOOTSTRAP_REPS, Intervals
+from .._numeric import Array
+from .._progress import tracker
 from ..exceptions import OptionError
-from ..fitting.options import choice, level, whole_number
-from ..fitting.paths import criterion_path
-from ..inference.intervals import BOOTSTRAP_REPS, Intervals
-from ..inference.resampling import percentiles
-from ..report.progress import tracker
 from .base import Facet
 
 _ENDS = ["lower", "upper"]

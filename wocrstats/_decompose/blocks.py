@@ -1,0 +1,80 @@
+"""Training rows, visited a block at a time so that no pass needs a second copy of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._numeric import Array
+from ..exceptions import DataError
+
+Summary = TypeVar("Summary")
+
+_BLOCK_CELLS = 1 << 18
+
+
+class Block(NamedTuple):
+    """Consecutive rows of the data."""
+
+    X: Array  # (k, p)
+    y: Array  # (k,)
+    weights: Array | None = None  # (k,)
+    groups: Array | None = None  # (k,) cluster labels
+
+    def take(self, which: Array | slice) -> Block:
+        weights = None if self.weights is None else self.weights[which]
+        groups = None if self.groups is None else self.groups[which]
+        return Block(self.X[which], self.y[which], weights, groups)
+
+    @property
+    def root_weights(self) -> Array:
+        return np.ones(len(self.y)) if self.weights is None else np.sqrt(self.weights)
+
+    def split(self) -> Iterator[Block]:
+        """Yield pieces that are small in memory, yet much taller than wide where they can be."""
+        n, p = self.X.shape
+        size = max(_BLOCK_CELLS // max(p, 1), 4 * p)
+        return (self.take(slice(start, start + size)) for start in range(0, n, size))
+
+
+class Rows(Protocol):
+    """Anything that can summarise its blocks and merge the summaries, in row order."""
+
+    def reduce(
+        self, summarize: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary: ...
+
+    def in_memory(self, purpose: str) -> Block:
+        """Return all rows at once, or refuse, naming `purpose`."""
+
+
+class ArrayRows:
+    """Rows held in memory. A borrowed matrix is checked for changes before each later use."""
+
+    def __init__(self, block: Block, borrowed: bool = False) -> None:
+        self.block = block
+        self._fingerprint = self._take_fingerprint() if borrowed else None
+
+    def _take_fingerprint(self) -> Array:
+        # Unequal multipliers make the sum notice reordered rows as well as edited ones.
+        return np.linspace(1.0, 2.0, len(self.block.y)) @ self.block.X
+
+    def in_memory(self, purpose: str) -> Block:
+        if self._fingerprint is not None:
+            typical = np.abs(self.block.X[:64]).max(axis=0) * np.sqrt(len(self.block.y))
+            round_off = 1e-13 * (np.abs(self._fingerprint) + typical)
+            if not np.all(np.abs(self._take_fingerprint() - self._fingerprint) <= round_off):
+                raise DataError(
+                    f"Cannot compute {purpose}: the predictors were changed in place after the "
+                    "model was built, and large data are not copied. Build the model again, or "
+                    "give it a copy."
+                )
+        return self.block
+
+    def reduce(
+        self, summarize: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        return reduce(merge, map(summarize, self.in_memory("a pass over the rows").split()))

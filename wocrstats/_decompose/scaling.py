@@ -1,0 +1,90 @@
+"""How each predictor is centred, scaled and penalised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numeric import EPS, Array
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The model's choices about its columns."""
+
+    has_intercept: bool = True
+    standardize: bool = True
+    penalty_factor: Array | None = None  # (p,): 0 leaves a column unshrunk, inf leaves it out
+    precision: Array | None = None  # (p,) the epsilon of each column stored in single precision
+
+    @property
+    def unpenalized(self) -> Array:
+        if self.penalty_factor is None:
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(self.penalty_factor == 0)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted moments of the predictors and the response.
+
+    Without an intercept the centres are zero and the norms are taken about zero.
+    """
+
+    scaling: Scaling
+    nobs: int
+    sum_weights: float
+    sum_log_weights: float
+    center: Array  # (p,)
+    norm: Array  # (p,) root sum of squares about the centre
+    y_center: float
+    y_norm: float
+    means: Array | None = None  # (p,) of the predictors, if they are not centred
+
+    @property
+    def magnitude(self) -> Array:
+        """Root sum of squares about zero: the size that round-off is proportional to."""
+        return np.hypot(self.norm, np.sqrt(self.sum_weights) * self.center)
+
+    @property
+    def round_off(self) -> Array:
+        """A bound (p,) on the length of the error with which each column was stored."""
+        precision = self.scaling.precision
+        return self.magnitude * (4 * EPS if precision is None else 4 * EPS + 2 * precision)
+
+    @property
+    def y_round_off(self) -> float:
+        """A residual sum of squares this small cannot be told from zero."""
+        return float(32 * EPS * np.hypot(self.y_norm, self.sum_weights**0.5 * self.y_center)) ** 2
+
+    @property
+    def constant(self) -> Array:
+        return self.norm <= self.round_off
+
+    @property
+    def sd(self) -> Array:
+        """Standard deviations, which do not depend on the scale of the weights."""
+        return self.norm / np.sqrt((self.nobs - 1) * self.sum_weights / self.nobs)
+
+    def multiplier(self) -> Array:
+        """Return what each centred column is multiplied by: 0 if it is not to be shrunk."""
+        scale = np.ones(len(self.norm))
+        if self.scaling.standardize:
+            scale = self.norm / np.sqrt(self.nobs - 1)
+        shrunk = ~self.constant
+        if self.scaling.penalty_factor is not None:
+            factor = self.scaling.penalty_factor
+            shrunk &= (factor > 0) & np.isfinite(factor)
+            scale = scale * np.sqrt(np.where(shrunk, factor, 1.0))
+        return np.divide(1.0, scale, out=np.zeros_like(scale), where=shrunk)
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return each column's length, also where its squares would overflow or underflow."""
+    with np.errstate(over="ignore", under="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    extreme = (norms < 1e-140) | (norms > 1e140)
+    if extreme.any():
+        norms[extreme] = np.hypot.reduce(matrix[:, extreme], axis=0, initial=0.0)
+    return norms

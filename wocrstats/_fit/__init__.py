@@ -1,0 +1,1 @@
+"""A model's rows, and the numbers of one fit to them."""

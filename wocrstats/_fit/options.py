@@ -1,0 +1,57 @@
+"""Checks of the options that users pass."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._checks import choice, mapping, whole_number
+from .._inference.estimates import METHODS
+from .._tuning.criteria import get_criterion
+from ..exceptions import OptionError
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit`, but for the covariance's."""
+
+    criterion: str
+    fixed: dict[str, Any]
+    bounds: dict[str, Any]
+    max_components: int | None
+    intercept_df: float
+    cv_folds: int
+    seed: int
+    inference: str = "auto"
+
+    @classmethod
+    def checked(
+        cls,
+        criterion: str = "auto",
+        fixed: Any = None,
+        bounds: Any = None,
+        max_components: int | None = None,
+        intercept_df: float = 1,
+        cv_folds: int = 10,
+        seed: int = 0,
+        inference: str = "auto",
+    ) -> FitOptions:
+        found = get_criterion(criterion)
+        if not isinstance(intercept_df, Real) or not 0 <= intercept_df < np.inf:
+            raise OptionError(f"intercept_df must be a number, 0 or more, not {intercept_df!r}.")
+        if max_components is not None:
+            max_components = whole_number(max_components, "max_components", 1)
+        return cls(
+            criterion="auto" if found is None else found.name,
+            fixed=mapping(fixed, "fixed"),
+            bounds=deepcopy(mapping(bounds, "bounds")),
+            max_components=max_components,
+            intercept_df=float(intercept_df),
+            cv_folds=whole_number(cv_folds, "cv_folds", 2),
+            seed=whole_number(seed, "seed", 0),
+            inference=choice(inference, "inference", METHODS),
+        )

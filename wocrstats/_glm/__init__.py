@@ -1,0 +1,1 @@
+"""Generalised linear models: families, offsets, IRLS, and the deviance as an objective."""

@@ -1,0 +1,266 @@
+"""The estimates that are tested: least squares', with or without FAB intervals, and the fit's own.
+
+`rows` (r, 1 + p) are linear combinations of the coefficients. None stands for each coefficient
+by itself, which then costs no p x p matrix. NaN marks what cannot be tested.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from .._decompose.basis import Basis
+from .._decompose.scaling import column_norms
+from .._numeric import Array
+from .._tuning.pilot import RidgePrior
+from ..exceptions import NotAvailableError, OptionError
+from .covariance import Covariance, guarded_rows
+from .robust import RobustSums
+
+METHODS = ("auto", "unshrunk", "fab", "mixed", "mse")
+
+_MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coefficients mislead
+
+
+class Estimates(ABC):
+    """Estimates of the coefficients, with their joint error."""
+
+    name: str
+    basis: Basis
+    df: float  # of the t distribution
+    robust: RobustSums | None = None
+
+    @abstractmethod
+    def values(self, rows: Array | None = None) -> Array: ...
+
+    @abstractmethod
+    def covariance(self, rows: Array | None = None) -> Array: ...
+
+    @property
+    @abstractmethod
+    def bse(self) -> Array:
+        """The coefficients' standard errors."""
+
+    def errors(self, rows: Array | None = None) -> Array:
+        if rows is None:
+            return self.bse
+        variances = self.covariance(rows).diagonal()
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def pvalues(self, rows: Array | None = None, nulls: Array | float = 0.0) -> Array:
+        return 2 * stdtr(self.df, -np.abs(self.values(rows) - nulls) / self.errors(rows))
+
+    def interval(self, alpha: float, rows: Array | None = None) -> Array:
+        reach = stdtrit(self.df, 1 - alpha / 2) * self.errors(rows)
+        return self.values(rows)[:, None] + np.outer(reach, [-1, 1])
+
+    def testable_part(self, rows: Array) -> Array:
+        """Return combinations that span as much of these as can be tested."""
+        return rows[np.isfinite(self.errors(rows))]
+
+    def obstacle(self, rows: Array) -> str:
+        """Say why some of these combinations have no standard error."""
+        return (
+            "A hypothesis has no positive variance, as when it is about a constant or dropped "
+            "predictor. Leave it out."
+        )
+
+    def wald(self, rows: Array, nulls: Array) -> tuple[float, int]:
+        """Return the Wald statistic and the number of independent hypotheses."""
+        sd = self.errors(rows)
+        if not np.all(sd > 0):
+            raise NotAvailableError(self.obstacle(rows))
+        count = len(independent_axes(rows, nulls)[1])
+        if self.robust is not None:
+            self.robust.check_joint(count)
+        values, axes = np.linalg.eigh(self.covariance(rows) / np.outer(sd, sd))
+        real = values > 1e-14 * len(values) * values[-1]
+        along = (self.values(rows) - nulls) / sd @ axes[:, real]
+        return float(np.sum(along**2 / values[real])), int(real.sum())
+
+
+def combine(rows: Array | None, matrix: Array) -> Array:
+    return matrix if rows is None else rows @ matrix
+
+
+def unit_rows(matrix: Array) -> tuple[Array, Array]:
+    """Return the rows at length 1, and their lengths. Squaring a slope's units may underflow."""
+    lengths = column_norms(matrix.T)
+    return matrix / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
+
+
+def independent_axes(rows: Array, nulls: Array) -> tuple[Array, Array]:
+    """Return T and T @ rows, which is orthonormal and spans the rows."""
+    units, lengths = unit_rows(rows)
+    left, sizes, axes = np.linalg.svd(units, full_matrices=False)
+    real = sizes > 1e-14 * max(units.shape) * sizes[0]
+    left, wanted = left[:, real], nulls / lengths
+    if np.linalg.norm(wanted - left @ (wanted @ left)) > 1e-6 * np.linalg.norm(wanted):
+        raise OptionError("The hypotheses contradict one another. Remove one of them.")
+    return (left / sizes[real]).T / lengths, axes[real]
+
+
+class Shrunk(Estimates):
+    """The fit's own coefficients, under one of the named kinds of covariance."""
+
+    name = "mse"
+
+    def __init__(
+        self,
+        basis: Basis,
+        coefficients: Array,
+        inner: Covariance,
+        df: float,
+        robust: RobustSums | None = None,
+    ) -> None:
+        self.basis, self.coefficients, self.inner = basis, coefficients, inner
+        self.df, self.robust = df, robust
+
+    def values(self, rows: Array | None = None) -> Array:
+        return combine(rows, self.coefficients)
+
+    def covariance(self, rows: Array | None = None) -> Array:
+        return self.inner.matrix(self.basis, rows)
+
+    def errors(self, rows: Array | None = None) -> Array:
+        if rows is None or self.robust is None:
+            return super().errors(rows)
+        blind = self.robust.is_blind(rows @ self.basis.coefficient_map)
+        return np.where(blind, np.nan, super().errors(rows))
+
+    @cached_property
+    def bse(self) -> Array:
+        units, lengths = unit_rows(self.basis.coefficient_map)
+        errors = lengths * np.sqrt(self.inner.quadratic(units, guarded_rows(self.basis)))
+        if self.robust is not None:
+            errors[self.robust.is_blind(units)] = np.nan
+        return np.where(lengths > 0, errors, np.nan)
+
+
+class LeastSquares(Estimates):
+    """b = V (gamma / d), which is unbiased for every estimable combination."""
+
+    name = "unshrunk"
+
+    def __init__(self, basis: Basis, df_resid: int, robust: RobustSums | None = None) -> None:
+        self.basis, self.robust = basis, robust
+        self.variance = basis.spectrum.rss0 / df_resid
+        clusters = None if robust is None else robust.n_groups
+        self.df = float(df_resid if clusters is None else clusters - 1)
+
+    def _loadings(self, rows: Array | None) -> Array:
+        """Return each combination's derivative (r, q + m) by the response's coordinates."""
+        return combine(rows, self.basis.coefficient_map)
+
+    @cached_property
+    def _noise(self) -> Covariance:
+        if self.robust is None:
+            return Covariance(np.full(self.basis.coefficient_map.shape[1], self.variance))
+        return Covariance(self.robust.measured)
+
+    def values(self, rows: Array | None = None) -> Array:
+        basis = self.basis
+        solution = basis.with_intercept(basis.slopes(basis.spectrum.gamma))
+        return np.where(basis.is_estimable(rows), combine(rows, solution), np.nan)
+
+    def errors(self, rows: Array | None = None) -> Array:
+        return self.bse if rows is None else self._errors(rows)
+
+    @cached_property
+    def bse(self) -> Array:
+        return self._errors(None)
+
+    def _errors(self, rows: Array | None) -> Array:
+        units, lengths = unit_rows(self._loadings(rows))
+        valid = self.basis.is_estimable(rows) & (lengths > 0)
+        if self.robust is not None:
+            valid &= ~self.robust.is_blind(units)
+        return np.where(valid, lengths * np.sqrt(self._noise.quadratic(units)), np.nan)
+
+    def covariance(self, rows: Array | None = None) -> Array:
+        loadings = self._loadings(rows)
+        matrix = self._noise.times(loadings) @ loadings.T
+        valid = self.basis.is_estimable(rows)
+        if self.robust is not None:
+            valid &= ~self.robust.is_blind(loadings)
+        return np.where(np.outer(valid, valid), (matrix + matrix.T) / 2, np.nan)
+
+    def testable_part(self, rows: Array) -> Array:
+        return self.basis.estimable_part(rows)
+
+    def obstacle(self, rows: Array) -> str:
+        if not self.basis.is_estimable(rows).all():
+            return (
+                "The data cannot tell this effect from others: a predictor in it is constant, "
+                "left out, or a combination of other predictors. Test it together with those, as "
+                "in the sum of two duplicates, or drop them from the model."
+            )
+        assert self.robust is not None
+        return self.robust.obstacle(self._loadings(rows))
+
+    def wald(self, rows: Array, nulls: Array) -> tuple[float, int]:
+        if not self.basis.is_estimable(rows).all():
+            raise NotAvailableError(self.obstacle(rows))
+        # On orthonormal hypotheses the covariance is as well conditioned as the noise is.
+        to_axes, axes = independent_axes(self._loadings(rows), nulls)
+        return self.wald_along(axes, to_axes @ (self.values(rows) - nulls)), len(axes)
+
+    def wald_along(self, axes: Array, distance: Array) -> float:
+        """Return the statistic for distances (r,) along orthonormal axes (r, q + m)."""
+        if self.robust is None:
+            return float(distance @ distance / self.variance)
+        return float(distance @ np.linalg.solve(self.robust.joint_covariance(axes), distance))
+
+
+class Fab(LeastSquares):
+    """Least squares with the tails of each test tilted by what the other coefficients predict.
+
+    The method is Hoff and Yu's (doi:10.1214/18-EJS1517). Given ridge's prior, the prediction is
+    independent of the estimate, so the level holds whether or not that prior is true.
+    """
+
+    name = "fab"
+
+    def __init__(self, basis: Basis, df_resid: int, prior: RidgePrior) -> None:
+        super().__init__(basis.unrotated(), df_resid)
+        self.prior = prior
+
+    def _tilt(self, rows: Array | None) -> tuple[Array, Array]:
+        """Return (level, rate): at t = (b - theta) / se, 2 (mu - theta) se / tau**2 is linear."""
+        spectrum, noise = self.basis.spectrum, self.prior.noise_variance
+        units = unit_rows(self._loadings(rows))[0]
+        fixed, shrunk = units[:, : spectrum.n_fixed], units[:, spectrum.n_fixed :]
+        signal = self.prior.slope_variance * spectrum.d**2
+        weight, rest = signal / (signal + noise), noise / (signal + noise)
+        # In units of least squares' variance: ridge's posterior variance, and one less that.
+        posterior = np.maximum(np.sum(fixed**2, axis=1) + shrunk**2 @ weight, 1e-200)
+        factor = 2 * self.variance / (noise * posterior)
+        shrinkage = shrunk @ (rest * spectrum.gamma) / self.variance**0.5
+        return -factor * shrinkage, factor * (shrunk**2 @ rest)
+
+    def _tail(self, t: Array, level: Array, rate: Array) -> tuple[Array, Array]:
+        """Return 1 - |Phi(z + s) - Phi(-z)| without cancellation, and the side that t is on."""
+        z = -np.sign(t) * ndtri(stdtr(self.df, -np.abs(t)))
+        tilt = np.clip(level + rate * t, -_MOST_TILT, _MOST_TILT)
+        side = np.where(2 * z + tilt > 0, 1.0, -1.0)
+        return ndtr(-side * (z + tilt)) + ndtr(-side * z), side
+
+    def pvalues(self, rows: Array | None = None, nulls: Array | float = 0.0) -> Array:
+        return self._tail((self.values(rows) - nulls) / self.errors(rows), *self._tilt(rows))[0]
+
+    def interval(self, alpha: float, rows: Array | None = None) -> Array:
+        level, rate = (part[:, None] for part in self._tilt(rows))
+        # Phi(z + s) - Phi(-z) rises with t, so each end is found by bisection, on the scale of z.
+        outward = np.array([1.0, -1.0])
+        z, step = np.zeros((len(level), 2)), _MOST_TILT - ndtri(alpha / 2)
+        for _ in range(48):
+            step /= 2
+            tail, side = self._tail(self._t_of(z), level, rate)
+            z += np.where((tail > alpha) | (side != outward), step, -step) * outward
+        return self.values(rows)[:, None] - self._t_of(z) * self.errors(rows)[:, None]
+
+    def _t_of(self, z: Array) -> Array:
+        return -np.sign(z) * stdtrit(self.df, ndtr(-np.abs(z)))

@@ -1,0 +1,230 @@
+"""Intervals for the tuning parameters, the effective DF and the weights."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numeric import Array
+from .._tuning.grid import nested_fits
+from .._tuning.noise import NoiseModel
+from .._tuning.problem import Problem
+from .._tuning.tune import Tuned
+from ..exceptions import NotAvailableError
+from .bootstrap import Replicates, Tracker, percentiles, replicate
+from .calibration import Calibration
+from .regions import Region, Variation, calibrated_region, confidence_region, variation_of
+from .sandwich import Sandwich, sandwich, trade_off
+
+BOOTSTRAP_REPS = 1000
+_WIDEST_REGION = 8  # in standard errors; a quadratic criterion's region spans 5 or 6
+_CONTINUITY = 0.5  # the usual correction for a count, whose mean lies between whole numbers
+_MOST_EDF = 9 / 8  # times the rank; one sample's DF can pass least squares' by about this much
+
+
+class Intervals(NamedTuple):
+    """Each holds (lower, upper) along its last axis."""
+
+    params: Array  # (all, 2) on the natural scale
+    edf: Array  # (2,)
+    kept: Array  # (m, 2)
+    pieces: int  # the interval is the hull of this many
+
+
+class TuningInference:
+    """Lazily works out the uncertainty in one fit's tuning."""
+
+    def __init__(self, problem: Problem, tuned: Tuned, law: NoiseModel, seed: int) -> None:
+        self.problem, self.tuned, self.law, self.seed = problem, tuned, law, seed
+        self.branch = problem.at_setting(tuned.setting)
+        self._calibration = Calibration(problem, law, seed)
+        self._regions: dict[float, list[Region]] = {}
+
+    @cached_property
+    def _variation(self) -> Variation:
+        return variation_of(self.branch, self.law, self.seed)
+
+    def _variation_at(self, setting: float) -> Variation:
+        if len(self.problem.settings) == 1 or setting == self.tuned.setting:
+            return self._variation
+        return variation_of(self.problem.at_setting(setting), self.law, self.seed)
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        found = sandwich(self.branch, self.tuned, self._variation)
+        if found.status == "interior" and len(self.problem.domain.free) > 1:
+            # Curvature at the optimum says nothing of a long valley just beyond it.
+            region, errors = self.region(0.05)[0], np.sqrt(found.cov.diagonal())
+            bounded = np.isfinite(region.upper - region.lower).all()
+            if not bounded or np.any(np.ptp(region.points, axis=0) > _WIDEST_REGION * errors):
+                return trade_off(self.problem)
+        if found.status == "fixed" and self.problem.is_tuned:
+            return found._replace(status="discrete", reason="The tuning is chosen from a grid.")
+        return found
+
+    def replicates(self, reps: int, seed: int | None = None, track: Tracker = iter) -> Replicates:
+        seed = self.seed if seed is None else seed
+        center = self.law.denoised(by_size=self.problem.ordering.z_is_energy)
+        return replicate(self.problem, self.law, center, reps, seed, track)
+
+    def natural(self, theta: Array, setting: Array) -> Array:
+        return self.problem.reported(theta, setting, self.tuned.params)
+
+    def region(self, alpha: float) -> list[Region]:
+        if not self.problem.is_tuned:
+            theta = self.tuned.theta
+            return [Region(self.tuned.setting, theta[None], theta, theta, 1)]
+        if alpha not in self._regions:
+            if self._is_plane:
+                regions = [self._within(self._calibration.tuning_unit(alpha), alpha)]
+            else:
+                critical = self.law.critical_value(alpha)
+                regions = confidence_region(self.problem, self.tuned, self._variation_at, critical)
+            self._regions[alpha] = regions
+        return self._regions[alpha]
+
+    @property
+    def _is_plane(self) -> bool:
+        return len(self.problem.domain.free) > 1 and len(self.problem.settings) == 1
+
+    def _within(self, unit: float, alpha: float) -> Region:
+        """Return where the criterion's excess is no more than is usual in the replicates."""
+        critical, also = self.law.critical_value(alpha), self._calibration.replicates.theta
+        return calibrated_region(self._variation, self.tuned.theta, unit, critical, also)
+
+    def by_score(self, alpha: float) -> Intervals:
+        problem, regions = self.problem, self.region(alpha)
+        if self._is_plane:
+            edf = self._edf_on_plane(alpha)
+        elif problem.is_tuned and problem.is_step and not problem.ordering.linear:
+            edf = self._edf_on_nested_fits(alpha)
+        else:
+            edf = self._edf_over(regions, alpha)
+        return self._from_regions(regions, edf)
+
+    def _edf_on_plane(self, alpha: float) -> Array:
+        """Combine the calibrated profile interval with the replicates' percentiles.
+
+        They miss in different samples. The mean of their ends had a better worst case than
+        either, on eight simulated designs that are not in the coverage study.
+        """
+        problem, found = self.problem, self._calibration
+        points = self._within(found.edf_unit(alpha), alpha).points
+        edf = problem.edf(problem.observed_components, points[None])[0]
+        profile, spread = (
+            self._possible(_hull([ends, np.array([self.tuned.edf])]), self.tuned.edf)
+            for ends in (edf, found.edf_percentiles(alpha))
+        )
+        return (profile + spread) / 2 if found.is_reliable(alpha) else _hull([profile, spread])
+
+    def _edf_on_nested_fits(self, alpha: float) -> Array:
+        """Take the replicates' percentiles. On a ladder a calibrated excess covers too seldom."""
+        ends = self._corrected(self._calibration.edf_percentiles(alpha))
+        # Across several settings the percentiles alone miss the mean EDF of a strong signal.
+        if self._calibration.is_reliable(alpha) and len(self.problem.settings) == 1:
+            return ends
+        return _hull([ends, self._edf_over(self.region(alpha), alpha)])
+
+    def by_wald(self, alpha: float) -> Intervals:
+        status, reason, cov = self.sandwich
+        if status not in ("interior", "fixed"):
+            raise NotAvailableError(
+                f"A Wald interval needs a standard error, and there is none. {reason} "
+                "Use method='score' or method='bootstrap'."
+            )
+        reach = self.law.critical_value(alpha) * np.sqrt(np.nan_to_num(cov.diagonal()))
+        lower, upper = self.tuned.theta - reach, self.tuned.theta + reach
+        lower = np.maximum(
+            lower, np.where(self.problem.domain.chosen, self.problem.domain.lower, -np.inf)
+        )
+        upper = np.minimum(
+            upper, np.where(self.problem.domain.chosen, self.problem.domain.upper, np.inf)
+        )
+        axes = [
+            np.linspace(a, b, 15) if a < b else np.array([a])
+            for a, b in zip(lower, upper, strict=True)
+        ]
+        points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+        regions = [Region(self.tuned.setting, points, lower, upper, 1)]
+        return self._from_regions(regions, self._edf_over(regions, alpha))
+
+    def by_bootstrap(self, alpha: float, track: Tracker = iter) -> Intervals:
+        found = self.replicates(BOOTSTRAP_REPS, track=track)
+        ends = percentiles(found.theta, alpha).T
+        if self.problem.curve.selects and self.problem.domain.free:
+            least, _, greatest = (
+                p[0, :, -1] for p in nested_fits(self.branch, self.problem.spectrum.observed)
+            )
+            ends[0, -1] = least[least <= ends[0, -1]].max(initial=least.min())
+            ends[1, -1] = greatest[greatest >= ends[1, -1]].min(initial=greatest.max())
+        params = self.natural(ends, percentiles(found.setting, alpha)).T
+        return self._holding_estimate(
+            Intervals(params, percentiles(found.edf, alpha), percentiles(found.kept, alpha), 1)
+        )
+
+    def _from_regions(self, regions: list[Region], edf: Array) -> Intervals:
+        params, kept = [], []
+        for region in regions:
+            branch = self.problem.at_setting(region.setting)
+            parts = branch.observed_components
+            params.append(
+                self.natural(np.stack([region.lower, region.upper]), np.full(2, region.setting))
+            )
+            kept.append(branch.kept(parts, region.points[None])[0])
+        pieces = regions[0].pieces if len(self.problem.settings) == 1 else 1
+        return self._holding_estimate(Intervals(_hull(params), edf, _hull(kept), pieces))
+
+    def _holding_estimate(self, found: Intervals) -> Intervals:
+        tuned = self.tuned
+        return Intervals(
+            _hull([found.params.T, tuned.params[None]]),
+            _hull([found.edf, np.array([tuned.edf])]),
+            _hull([found.kept.T, tuned.kept[None]]),
+            found.pieces,
+        )
+
+    def _edf_over(self, regions: list[Region], alpha: float) -> Array:
+        return _hull(
+            [self._edf_reach(self.problem.at_setting(p.setting), p.points, alpha) for p in regions]
+        )
+
+    def _edf_reach(self, branch: Problem, points: Array, alpha: float) -> Array:
+        """Return the EDFs that these points stand for.
+
+        Where the weights depend on y, the EDF is itself an estimate even at a known tuning,
+        and its error is added in quadrature.
+        """
+        spectrum, estimate = branch.spectrum, self.tuned.edf
+        edf = branch.edf(branch.observed_components, points[None])[0]
+        if branch.ordering.linear:
+            return edf
+        some = np.argsort(edf, kind="stable")[np.linspace(0, len(edf) - 1, 12).round().astype(int)]
+        draws = self.law.draw(spectrum.gamma, 100, np.random.default_rng(self.seed), even=True)
+        redrawn = branch.edf(branch.components(draws), points[None, some])
+        low, middle, high = np.quantile(redrawn, [alpha / 2, 0.5, 1 - alpha / 2], axis=0)
+        gap = edf[some] - estimate
+        down, up = (
+            np.where(away > 0, np.hypot(away, error), away + error).max()
+            for away, error in ((-gap, middle - low), (gap, high - middle))
+        )
+        ends = self._possible(np.array([estimate - down, estimate + up]), edf.max())
+        return self._corrected(ends)
+
+    def _possible(self, ends: Array, reached: float) -> Array:
+        """Clip an interval: in expectation a best fit has no more DF than least squares."""
+        rank = self.problem.spectrum.rank
+        return np.clip(ends, 0.0, np.clip(reached, rank, _MOST_EDF * rank))
+
+    def _corrected(self, ends: Array) -> Array:
+        """Widen an interval for the mean number of components that pass a threshold."""
+        problem = self.problem
+        if not (problem.curve.selects and problem.ordering.z_is_energy):
+            return ends
+        return np.clip(np.round(ends) + [-_CONTINUITY, _CONTINUITY], 0.0, len(problem.support.z))
+
+
+def _hull(parts: list[Array]) -> Array:
+    values = np.concatenate(parts)
+    return np.stack([values.min(axis=0), values.max(axis=0)], axis=-1)

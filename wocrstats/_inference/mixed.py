@@ -1,0 +1,215 @@
+"""Tests at any shape: each predictor in turn is a fixed effect, and the others are random.
+
+Everything is computed on the m components, where the scaled predictors are diag(d) V' and the
+response has the covariance sigma**2 diag(1 / rest), with rest = lambda / (d**2 + lambda).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .._decompose.basis import Basis
+from .._decompose.spectrum import Spectrum
+from .._numeric import EPS, Array
+from .estimates import Estimates, combine, unit_rows
+
+_FORWARD_LEVEL = 0.05  # over all the shrunk predictors, by Bonferroni's correction
+_ROWS_PER_STEP = 5  # the forward step frees at most one predictor for this many rows
+_IN_SPAN = 1e-14  # a predictor with this share of its information left lies in the freed ones' span
+
+
+class _Reml(NamedTuple):
+    """The mixed model at its REML estimate."""
+
+    penalty: float
+    variance: float  # of the noise
+    rest: Array  # (m,)
+
+
+def _fit_reml(spectrum: Spectrum, fixed: Array, floor: float) -> _Reml:
+    """Estimate lambda and sigma**2, given some fixed effects (m, s)."""
+    from scipy.optimize import minimize_scalar
+
+    z, df = spectrum.d**2, spectrum.nobs - spectrum.n_fixed - fixed.shape[1]
+    table = np.column_stack([fixed, spectrum.gamma])
+
+    def evaluate(log_penalty: float) -> tuple[float, _Reml]:
+        penalty = float(np.exp(log_penalty))
+        rest = penalty / (z + penalty)
+        pivots = np.diagonal(np.linalg.qr(table * np.sqrt(rest)[:, None], mode="r")) ** 2
+        left, pivots = pivots[fixed.shape[1] :].sum(), pivots[: fixed.shape[1]]
+        loss = spectrum.rss0 + left + floor * rest.min()
+        value = df * np.log(loss) - np.log(rest).sum() + np.log(pivots).sum()
+        return float(value), _Reml(penalty, loss / df, rest)
+
+    # The ends stand for 0 and infinity, where the estimates and their errors have finite limits.
+    low, high = np.log(z[-1]), np.log(z[0])
+    grid = np.concatenate(
+        [low - [30, 20, 12, 7], np.arange(low - 4, high + 5), high + [8, 12, 20, 30]]
+    )
+    best = int(np.argmin([evaluate(point)[0] for point in grid]))
+    if best in (0, len(grid) - 1):
+        return evaluate(grid[best])[1]
+    bounds = grid[[best - 1, best + 1]]
+    found = minimize_scalar(lambda x: evaluate(x)[0], bounds=bounds, options={"xatol": 1e-7})
+    return evaluate(found.x)[1]
+
+
+class _Scan:
+    """Generalised least squares for each predictor, given the freed ones."""
+
+    def __init__(self, design: Array, gamma: Array, reml: _Reml, freed: list[int]) -> None:
+        self.reml, self.root = reml, np.sqrt(reml.rest)
+        self.design, self.response = design * self.root[:, None], gamma * self.root
+        self._whole = np.einsum("mp,mp->p", self.design, self.design)
+        self.axes, self.triangle = np.linalg.qr(self.design[:, freed])
+        self.project_out(self.axes)
+
+    def project_out(self, axes: Array) -> None:
+        self.design -= axes @ (axes.T @ self.design)
+        self.response = self.response - axes @ (self.response @ axes)
+
+    @property
+    def information(self) -> Array:
+        """z'Pz for each predictor (p,), or NaN if the freed ones reproduce it."""
+        left = np.einsum("mp,mp->p", self.design, self.design)
+        return np.where(left > _IN_SPAN * self._whole, left, np.nan)
+
+    def t_squared(self) -> Array:
+        information = self.information
+        share = np.maximum(1 - information / self.reml.penalty, EPS)  # 1 - h
+        ratios = (self.response @ self.design) ** 2 / (self.reml.variance * information * share)
+        return np.nan_to_num(ratios)
+
+
+class Mixed(Estimates):
+    """Each slope is ridge's over its h, and an unpenalised one is its GLS estimate.
+
+    Every estimate is linear in gamma. Its error is its noise, plus what it takes up of the other
+    slopes, which have ridge's prior.
+    """
+
+    name = "mixed"
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis = basis = basis.unrotated()
+        self.spectrum = spectrum = basis.principal.without_repeats()
+        self.design = (basis.directions * spectrum.d).T  # (m, p)
+        self.freed: list[int] = []
+        self.scan = self._forward()
+        self.df = self._df(self.scan)
+
+    def _df(self, scan: _Scan) -> float:
+        """Return n - q, or ridge's residual DF where every slope is estimable.
+
+        There the error of a slope can be all noise, which only the residuals measure.
+        """
+        spectrum = self.spectrum
+        if not self.basis.estimable or spectrum.df_least_squares == 0:
+            return float(spectrum.nobs - spectrum.n_fixed - scan.axes.shape[1])
+        return spectrum.df_least_squares + float(scan.reml.rest @ (1 - np.sum(scan.axes**2, 1)))
+
+    def _forward(self) -> _Scan:
+        """Free the strongest predictor while it is significant: the prior cannot hold it."""
+        spectrum, freed = self.spectrum, self.freed
+        contrasts = spectrum.nobs - spectrum.n_fixed
+        most = min(spectrum.nobs // _ROWS_PER_STEP, spectrum.rank, contrasts - 2)
+        level = _FORWARD_LEVEL / np.count_nonzero(self.basis.multiplier)
+        floor = self.basis.columns.y_round_off + 1e-26 * spectrum.total
+        while True:
+            before = len(freed)
+            reml = _fit_reml(spectrum, self.design[:, freed], floor)
+            scan = _Scan(self.design, spectrum.gamma, reml, freed)
+            # Past the first few, REML is refitted each time a quarter more have been freed.
+            while len(freed) < min(before + max(before // 4, 1), most):
+                ratios = scan.t_squared()
+                best = int(ratios.argmax())
+                if ratios[best] <= stdtrit(self._df(scan), level / 2) ** 2:
+                    break
+                freed.append(best)
+                scan.project_out(unit_rows(scan.design[:, [best]].T)[0].T)
+            if len(freed) == before:
+                return scan
+
+    @cached_property
+    def _gls(self) -> Array:
+        """The freed predictors' scaled slopes as a map (s, m) of gamma."""
+        return np.linalg.solve(self.scan.triangle, self.scan.axes.T * self.scan.root)
+
+    @cached_property
+    def confounded(self) -> Array:
+        """Flag (p,) the predictors that the freed ones reproduce, and the freed ones that do."""
+        flags = np.isnan(self.scan.information) & (self.basis.multiplier > 0)
+        flags[self.freed] = False
+        size = np.linalg.norm(self.design, axis=0)
+        shares = np.abs(self._gls @ self.design[:, flags]) * size[self.freed, None]
+        flags[self.freed] = np.any(shares > 1e-6 * size[flags], axis=1)
+        return flags | (size**2 < _IN_SPAN * (self.basis.columns.norm * self.basis.multiplier) ** 2)
+
+    @cached_property
+    def _valid(self) -> Array:
+        basis = self.basis
+        valid = ~self.confounded & (basis.multiplier > 0)
+        valid = np.concatenate([np.ones(int(basis.columns.scaling.has_intercept), bool), valid])
+        valid[basis.unshrunk_rows] = basis.separates_unshrunk
+        return valid
+
+    @cached_property
+    def _loadings(self) -> Array:
+        """Each estimate's derivative (1 + p, m) by gamma."""
+        basis, scan, d = self.basis, self.scan, self.spectrum.d
+        scaled = (scan.design * scan.root[:, None] / scan.information).T
+        scaled[self.freed] = self._gls
+        loadings = np.zeros((len(basis.coefficient_map), len(d)))
+        loadings[-len(scaled) :] = np.nan_to_num(scaled) * basis.multiplier[:, None]
+        # The intercept and the unpenalised slopes subtract the best prediction of the others.
+        others = basis.on_scaled_slopes(basis.selector(basis.unshrunk_rows))
+        ridge = others @ basis.directions * d / (d**2 + scan.reml.penalty)
+        missed = others[:, self.freed] - ridge @ self.design[:, self.freed]
+        loadings[basis.unshrunk_rows] = ridge + missed @ self._gls
+        return loadings
+
+    def _is_valid(self, rows: Array | None) -> Array:
+        return self._valid if rows is None else ~np.any(rows[:, ~self._valid] != 0, axis=1)
+
+    def values(self, rows: Array | None = None) -> Array:
+        basis = self.basis
+        at_zero = basis.with_intercept(basis.slopes(np.zeros(self.spectrum.rank)))
+        found = combine(rows, at_zero + self._loadings @ self.spectrum.gamma)
+        return np.where(self._is_valid(rows), found, np.nan)
+
+    def _error_factor(self, rows: Array | None) -> Array:
+        """Return A (r, q + 2m): A A' is the errors' covariance, but for slopes outside the span."""
+        reml, q = self.scan.reml, self.spectrum.n_fixed
+        exact, own = combine(rows, self.basis.coefficient_map), combine(rows, self._loadings)
+        taken_up = (own - exact[:, q:]) * self.spectrum.d / reml.penalty**0.5
+        return np.hstack([exact[:, :q], own, taken_up]) * reml.variance**0.5
+
+    @property
+    def _slope_sd(self) -> float:
+        return float(np.sqrt(self.scan.reml.variance / self.scan.reml.penalty))
+
+    @cached_property
+    def bse(self) -> Array:
+        inside = unit_rows(self._error_factor(None))[1]
+        errors = np.hypot(inside, self._slope_sd * self.basis.length_beyond_span)
+        return np.where(self._valid, errors, np.nan)
+
+    def covariance(self, rows: Array | None = None) -> Array:
+        factor = self._error_factor(rows)
+        matrix = factor @ factor.T
+        if not self.basis.estimable:
+            beyond = self.basis.beyond_span(np.eye(len(factor)) if rows is None else rows)
+            matrix += self._slope_sd**2 * beyond @ beyond.T
+        valid = self._is_valid(rows)
+        return np.where(np.outer(valid, valid), matrix, np.nan)
+
+    def obstacle(self, rows: Array) -> str:
+        return (
+            "The data cannot tell this effect from others: a predictor in it is constant, left "
+            "out, or a copy of a strong or unpenalised one. Leave it out of the hypothesis."
+        )

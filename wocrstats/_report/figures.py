@@ -1,0 +1,232 @@
+"""The figures, drawn from plain tables. matplotlib is imported only when one is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._numeric import Array
+from .text import for_plot
+
+_MAIN, _ACCENT, _QUIET = "#1f5f9e", "#c8501e", "#8a8a8a"
+_MOST_LABELS = 10
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or install wocrstats with its 'plot' extra."
+        ) from error
+    return pyplot
+
+
+def _panel(ax: Any) -> Any:
+    return _pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def _spans_decades(values: Array) -> bool:
+    positive = values[np.isfinite(values) & (values > 0)]
+    return len(positive) > 0 and positive.max() > 100 * positive.min()
+
+
+def draw_components(table: pd.DataFrame, noise_sd: float, title: str) -> Any:
+    figure, axes = _pyplot().subplots(3, sharex=True, figsize=(6.4, 6.4), layout="constrained")
+    at, size = np.arange(1, len(table) + 1), 5 if len(table) < 40 else 3
+    for ax, column, label in zip(
+        axes, ("d", "gamma"), ("singular value d", r"$|\gamma|$"), strict=False
+    ):
+        values = table[column].abs().to_numpy()
+        ax.plot(at, values, "o", color=_MAIN, markersize=size)
+        if _spans_decades(values):
+            ax.set_yscale("log")
+        else:
+            ax.vlines(at, 0, values, color=_MAIN, linewidth=0.8)
+        ax.set_ylabel(label)
+    axes[1].axhline(2 * noise_sd, color=_ACCENT, linestyle="--", linewidth=1, label="2 noise SDs")
+    axes[1].legend(fontsize="small")
+    axes[2].vlines(
+        at,
+        table["weight_lower"],
+        table["weight_upper"],
+        color=_QUIET,
+        linewidth=1,
+        label="95% interval",
+    )
+    axes[2].plot(at, table["weight"], "o", color=_MAIN, markersize=size)
+    axes[2].update_datalim([(1, 0), (1, 1)])
+    axes[2].autoscale_view()
+    axes[2].set(xlabel="component, in order of d", ylabel="weight")
+    axes[2].xaxis.get_major_locator().set_params(integer=True)
+    axes[2].legend(fontsize="small")
+    axes[0].set_title(for_plot(title))
+    return figure
+
+
+def draw_weights(curve: pd.DataFrame, points: pd.DataFrame, label: str, title: str, ax: Any) -> Any:
+    ax = _panel(ax)
+    if "lower" in curve:
+        ax.fill_between(
+            curve["z"],
+            curve["lower"],
+            curve["upper"],
+            color=_MAIN,
+            alpha=0.18,
+            linewidth=0,
+            label="95% band",
+        )
+    ax.plot(curve["z"], curve["weight"], color=_MAIN, label="fitted curve")
+    ax.plot(points["z"], points["weight"], "o", color=_ACCENT, markersize=4, label="components")
+    if _spans_decades(curve["z"].to_numpy()):
+        ax.set_xscale("log")
+    ax.set(xlabel=for_plot(label), ylabel="weight", ylim=(-0.03, 1.03), title=for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def _mark_interval(ax: Any, estimate: float, interval: Array | None) -> None:
+    """Shade an interval and mark an estimate, either of which may run off the axis."""
+    left, right = ax.get_xlim()
+    if interval is not None:
+        ax.axvspan(
+            *np.clip(interval, left, right),
+            color=_MAIN,
+            alpha=0.15,
+            linewidth=0,
+            label="95% interval",
+        )
+    label = "estimate" if left <= estimate <= right else f"estimate ({estimate:.3g}, off the axis)"
+    ax.axvline(
+        np.clip(estimate, left, right), color=_ACCENT, linestyle="--", label=label, clip_on=False
+    )
+    ax.set_xlim(left, right)
+
+
+def draw_criterion_curve(
+    x: Array,
+    values: Array,
+    estimate: float,
+    interval: Array | None,
+    labels: Sequence[str],
+    log: bool,
+    ax: Any,
+) -> Any:
+    ax = _panel(ax)
+    ax.plot(x, values, color=_MAIN, marker="o" if len(x) < 45 else None, markersize=3)
+    if log:
+        ax.set_xscale("log")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _mark_interval(ax, estimate, interval)
+    ax.set(xlabel=for_plot(labels[0]), ylabel=for_plot(labels[1]), title=for_plot(labels[2]))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def draw_criterion_surface(
+    x: Array,
+    edf: Array,
+    values: Array,
+    estimate: Sequence[float],
+    intervals: Array | None,
+    labels: Sequence[str],
+    log: bool,
+    ax: Any,
+) -> Any:
+    """Draw a two-parameter criterion against its first parameter and the EDF."""
+    from matplotlib.colors import LogNorm
+
+    ax = _panel(ax)
+    excess = values - values.min()
+    top = max(np.quantile(excess, 0.9), 1e-12)
+    order = np.argsort(-excess)  # the best points are drawn last
+    dots = ax.scatter(
+        x[order], edf[order], c=np.maximum(excess[order], 1e-4 * top), s=60, marker="s",
+        linewidths=0, cmap="viridis", norm=LogNorm(1e-4 * top, top),
+    )  # fmt: skip
+    ax.figure.colorbar(dots, ax=ax, label=f"{for_plot(labels[1])} above its minimum", extend="max")
+    if log:
+        ax.set_xscale("log")
+    if intervals is not None:
+        left, right = np.clip(intervals[0], x.min(), x.max())
+        low, high = intervals[1]
+        ax.plot(
+            [left, right, right, left, left],
+            [low, low, high, high, low],
+            color=_ACCENT,
+            linestyle="--",
+            label="95% intervals",
+        )
+    ax.plot(*estimate, "*", color=_ACCENT, markeredgecolor="white", markersize=15, label="estimate")
+    ax.set(xlabel=for_plot(labels[0]), ylabel="effective DF", title=for_plot(labels[2]))
+    ax.legend(fontsize="small", loc="lower left")
+    return ax.figure
+
+
+def draw_path(
+    edf: Array,
+    slopes: Array,
+    names: Sequence[object],
+    estimate: float,
+    interval: Array | None,
+    labels: Sequence[str],
+    ax: Any,
+) -> Any:
+    """Draw the slopes (g, p), naming those that are largest at the estimate."""
+    ax = _panel(ax)
+    order = np.argsort(-np.abs(slopes[np.abs(edf - estimate).argmin()]), kind="stable")
+    if len(order) > _MOST_LABELS:
+        ax.plot(edf, slopes[:, order[_MOST_LABELS:500]], color=_QUIET, linewidth=0.4, alpha=0.4)
+    lines = ax.plot(edf, slopes[:, order[:_MOST_LABELS]], linewidth=1.3)
+    ax.axhline(0, color="black", linewidth=0.5)
+    _mark_interval(ax, estimate, interval)
+    # Given directly, a label that begins with an underscore is not hidden.
+    marks, mark_labels = ax.get_legend_handles_labels()
+    shown = [" " + for_plot(str(names[j])[:32]) for j in order[:_MOST_LABELS]]
+    ax.legend(
+        [*lines, *marks],
+        [*shown, *mark_labels],
+        fontsize="x-small",
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+    )
+    ax.set(xlabel=labels[0], ylabel="standardised coefficient", title=for_plot(labels[1]))
+    return ax.figure
+
+
+def draw_diagnostics(fitted: Array, resid: Array, influence: pd.DataFrame, title: str) -> Any:
+    figure, axes = _pyplot().subplots(2, 2, figsize=(8, 6.4), layout="constrained")
+    (by_fit, normal), (spread, leverage) = axes
+    style = {"s": 10, "color": _MAIN, "alpha": 0.6 if len(fitted) < 2000 else 0.15, "linewidths": 0}
+    standard = influence["standard_resid"].to_numpy()
+    hat = influence["hat_diag"].to_numpy()
+    by_fit.scatter(fitted, resid, **style)
+    by_fit.set(xlabel="fitted value", ylabel="residual")
+    ordered = np.sort(standard[np.isfinite(standard)])
+    normal.scatter(ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, **style)
+    normal.axline((0, 0), slope=1, color=_QUIET, linewidth=1)
+    normal.set(xlabel="normal quantile", ylabel="studentised residual")
+    spread.scatter(fitted, np.sqrt(np.abs(standard)), **style)
+    spread.set(xlabel="fitted value", ylabel="root of |studentised residual|")
+    leverage.scatter(hat, standard, **style)
+    leverage.set(xlabel="leverage", ylabel="studentised residual")
+    cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
+    for i in np.argsort(-cooks)[: min(3, np.count_nonzero(cooks))]:
+        label = for_plot(influence.index[i])
+        leverage.annotate(
+            label,
+            (hat[i], standard[i]),
+            (-3, 3),
+            textcoords="offset points",
+            ha="right",
+            fontsize="x-small",
+            color=_ACCENT,
+        )
+    for ax in (by_fit, leverage):
+        ax.axhline(0, color=_QUIET, linewidth=1)
+    figure.suptitle(for_plot(title))
+    return figure

@@ -1,0 +1,317 @@
+"""The summary's notes. Each appears only where it applies, and says what to do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from .._data import counted, listing
+from .._decompose.basis import Basis
+from .._fit.linear import Fit
+from .._fit.run import safer_criterion
+from .._fit.sample import Sample
+from .._inference.estimates import Estimates, Shrunk
+from .._inference.mixed import Mixed
+from .._inference.overall import OverallTest
+from .._inference.robust import RobustSums
+from .._inference.signs import is_lopsided, rests_on_fixed_predictors, tunes_one_log
+from .._numeric import Array
+from .._tuning.auto import UNCHECKED
+from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
+
+_LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
+_FEW_CLUSTERS = 30
+_HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
+_TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
+_VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
+
+
+def criterion_label(name: str) -> str:
+    return _LABELS.get(name, name.upper())
+
+
+def _names(names: Sequence[Hashable], most: int = 5) -> str:
+    return listing(names, most, text_of=str)
+
+
+def few_clusters_caution(robust: RobustSums | None, statistic: float, count: int) -> str:
+    """Warn of a joint test that can be made, but rejects too often."""
+    if robust is None or (size := robust.true_size(count)) <= _TOLERABLE_SIZE:
+        return ""
+    return (
+        f"With {robust.n_groups} clusters, a joint test of {count} hypotheses at 5% rejects about "
+        f"{size:.0%} of true nulls. Allowing for that, the p-value is "
+        f"{robust.small_sample_pvalue(statistic, count):.3g}."
+    )
+
+
+def _slopes(names: Sequence[Hashable], flags: Array) -> str:
+    return _names([names[int(j)] for j in np.flatnonzero(flags[-len(names) :])], 3)
+
+
+def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]:
+    basis = estimates.basis
+    yield (
+        "The coefficients' intervals are centred on the shrunk estimates. They cover on average, "
+        "but can miss a strong effect and flag the predictors that are correlated with it."
+    )
+    if not basis.estimable:
+        yield (
+            f"The data cannot tell apart the effects of {_slopes(names, basis.aliased)}. Their "
+            "errors and intervals are about a blend of effects, not each predictor's own."
+        )
+
+
+def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
+    strong = _names([names[j] for j in estimates.freed])
+    yield (
+        "Each coefficient is tested in a mixed model, which assumes that the other predictors' "
+        f"effects are like random draws from one normal distribution{strong and ', except for '}"
+        f"{strong}{strong and ', found to be strong'}. The tests are not exact: a predictor that "
+        "is highly correlated with a real effect can be flagged in its place."
+    )
+    if estimates.confounded.any():
+        yield (
+            f"No test is given for {_slopes(names, estimates.confounded)}: each is an exact "
+            "combination of strong or unshrunk predictors, so their effects cannot be told apart."
+        )
+
+
+def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[str]:
+    """Say what the tests assume, and why any are missing."""
+    basis, robust = estimates.basis, estimates.robust
+    if isinstance(estimates, Shrunk):
+        yield from _shrunk_notes(names, estimates)
+    elif isinstance(estimates, Mixed):
+        yield from _mixed_notes(names, estimates)
+    else:
+        tilted = (
+            " The intervals are FAB ones: exact, but shifted toward what the other coefficients "
+            "predict, and so narrower on average."
+        )
+        yield (
+            "coef is the shrunk fit, for prediction. Errors, tests and intervals are for the "
+            f"debiased estimate, which is least squares'.{tilted * (estimates.name == 'fab')}"
+        )
+        aliased = ~basis.is_estimable()[-len(names) :] & ~basis.columns.constant
+        if basis.columns.scaling.penalty_factor is not None:
+            aliased &= np.isfinite(basis.columns.scaling.penalty_factor)
+        if aliased.any():
+            yield (
+                f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
+                "other predictors, so their effects cannot be told apart."
+            )
+    if robust is not None:
+        blind = robust.is_blind(basis.coefficient_map)
+        if blind.any() or robust.unmeasured is not None:
+            which = _slopes(names, blind) or "the intercept or some components"
+            stand_in = " The tuning's intervals take the errors there to be independent."
+            yield (
+                f"No test is given for {which}. {robust.obstacle()}"
+                + stand_in * (robust.unmeasured is not None)
+            )
+
+
+def overall_notes(fit: Fit) -> Iterator[str]:
+    test = fit.overall_test
+    if test.obstacle:
+        yield f"There is no overall test. {test.obstacle}"
+    elif caution := test.df_num and few_clusters_caution(fit.robust, test.statistic, test.df_num):
+        yield f"The F test is too liberal. {caution}"
+    elif test.kind == "score" and len(fit.basis.unshrunk.gamma):
+        yield "The score test is of the shrunk predictors, given those that are not shrunk."
+    if (repeats := fit.spectrum.repeats) and not fit.is_screened:
+        counted = fit.df_unshrunk == fit.spectrum.df_least_squares
+        yield (
+            f"{repeats} rows repeat others exactly, and the tests "
+            f"{'count' if counted else 'do not count'} them as evidence about the noise. If they "
+            "are copies, remove them."
+        )
+
+
+def evidence_notes(fit: Fit, test: OverallTest | None) -> Iterator[str]:
+    """Warn, before anything else, where a high R-squared means nothing."""
+    if fit.is_exact:
+        yield (
+            "The response is an exact linear function of the predictors, so the errors and "
+            "criteria reflect only round-off. Check that it was not computed from them."
+        )
+        return
+    by_chance = ""
+    if test is not None and test.pvalue > 0.05:
+        by_chance = f" The overall test is not significant (p = {test.pvalue:.2f})."
+    if fit.interpolates:
+        advice = "Judge it on held-out rows."
+        if fit.options.criterion != "auto":
+            advice = (
+                f"Unless the response is nearly noise-free, use criterion={safer_criterion(fit)!r}."
+            )
+        yield (
+            "R-squared is no evidence here, nor are the information criteria: this fit all but "
+            f"interpolates the response, and its prediction intervals run wide.{by_chance} {advice}"
+        )
+    elif by_chance and fit.ssr < (1 - _HIGH_RSQUARED) * fit.spectrum.total:
+        yield (
+            "R-squared is no evidence here: this many predictors can fit pure noise as well."
+            f"{by_chance} Judge the fit on held-out rows."
+        )
+
+
+def row_notes(sample: Sample) -> Iterator[str]:
+    if sample.n_missing:
+        yield f"Dropped {counted(sample.n_missing, 'row')} with missing values."
+    yield from sample.notes
+
+
+def data_notes(sample: Sample, basis: Basis) -> Iterator[str]:
+    names, columns = sample.encoder.names, basis.columns
+    yield from row_notes(sample)
+    if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
+        yield f"Constant, and so given a slope of 0: {_names(constant)}."
+    if unpenalized := [names[j] for j in basis.unshrunk.positions]:
+        aliased = len(basis.unshrunk.gamma) < len(unpenalized)
+        warning = " They are linearly dependent, so only combinations of them are estimable."
+        yield f"Not shrunk: {_names(unpenalized)}.{warning if aliased else ''}"
+    if basis.rotation is not None:
+        yield f"The first {len(basis.rotation)} components (RC) are rotated by varimax."
+
+
+def _criterion_notes(fit: Fit) -> Iterator[str]:
+    reason, usual = fit.criterion_reason, fit.variant.criterion
+    if not reason or fit.sandwich.status == "fixed":
+        return
+    label = criterion_label(fit.criterion.name)
+    if reason == UNCHECKED:
+        yield f"{label} assumes even leverage, and {reason}. Fit the model with its data to check."
+    elif fit.options.criterion != "auto":
+        yield (
+            f"{label} assumes even leverage, but {reason}. The fit may shrink too little and "
+            "predict new rows badly, whatever its intervals say. Use criterion='auto'."
+        )
+    else:
+        yield (
+            f"{label} replaces {criterion_label(usual)} because {reason}. "
+            f"Pass criterion={usual!r} to insist on it."
+        )
+
+
+def _is_vague(fit: Fit) -> bool:
+    return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
+
+
+def _spectrum_notes(fit: Fit) -> Iterator[str]:
+    error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.law.critical_value(0.05)
+    if is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical):
+        yield (
+            "The tuning's interval reaches much further than its standard error implies. The "
+            "standard error can then understate the spread. Report the interval."
+        )
+    elif rests_on_fixed_predictors(error, fit.spectrum.nobs):
+        yield (
+            "The tuning's standard error and interval hold the predictors fixed, and are small "
+            "enough to understate the spread over samples of new rows. Report them as conditional "
+            "on these predictors."
+        )
+
+
+def _row_evidence(fit: Fit) -> str:
+    """Say what in the rows tells against a nonrobust standard error, if anything does."""
+    signs = fit.signs
+    if signs is not None and signs.has_unequal_errors(fit.spectrum):
+        return (
+            "Allowing for errors with unequal variances or long tails makes the tuning's standard "
+            f"error about {signs.inflation:.1f} times as large."
+        )
+    if signs is not None and signs.has_high_leverage(fit.spectrum):
+        return (
+            f"A row has a leverage of {signs.leverage:.2f}, so the tuning may depend on which "
+            "rows were sampled."
+        )
+    return ""
+
+
+def _tuning_notes(fit: Fit) -> Iterator[str]:
+    status, reason, _ = fit.sandwich
+    if status == "screened":
+        kept = np.count_nonzero(fit.basis.multiplier)
+        yield (
+            f"Screening kept the {kept} predictors that correlate most with this same response. "
+            "So no standard error or interval is valid, and R-squared and the information "
+            "criteria flatter the fit. Judge it by criterion='cv', which screens anew in each fold."
+        )
+        return
+    if status == "fixed":
+        return
+    intervals = fit.intervals()
+    if status != "interior":
+        advice = "Report the interval instead."
+        if len(fit.tuned.params) > 1:
+            advice = "Report the EDF and its interval instead."
+        yield f"{reason} So the tuning has no standard error. {advice}"
+    elif evidence := _row_evidence(fit):
+        yield (
+            f"{evidence} The standard error shown can understate the spread, and the interval can "
+            "be too narrow. Refit with cov_type='HC3', and report that interval."
+        )
+    elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
+        yield (
+            "The tuning is poorly determined. Its standard error can then understate the spread, "
+            "and its interval errs on the wide side. Report the interval."
+        )
+    elif tunes_one_log(fit.variant):
+        yield from _spectrum_notes(fit)
+    if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
+        yield "This variant's tuning interval errs on the wide side, and its EDF interval may too."
+    if intervals.pieces > 1:
+        yield (
+            f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "
+            "spans them all. See plot_criterion()."
+        )
+    if not fit.pilot.from_least_squares and not fit.is_exact:
+        spare = fit.spectrum.df_least_squares - fit.spectrum.repeats
+        yield (
+            f"Least squares leaves {spare} residual degrees of freedom, so "
+            "the noise level behind the tuning's intervals comes from a ridge fit by REML."
+        )
+
+
+def _fit_notes(fit: Fit) -> Iterator[str]:
+    ordering, tuned, spectrum = fit.variant._ordering, fit.tuned, fit.spectrum
+    if (
+        ordering.z_is_energy
+        and fit.variant.curve.selects
+        and 0 < tuned.n_components < spectrum.rank
+    ):
+        yield (
+            "The EDF counts the components kept, but not the cost of choosing them, so AIC, BIC "
+            "and adjusted R-squared flatter this fit. Use compare(cv=10) to rank it."
+        )
+    if abs(tuned.jacobian_trace - tuned.edf) > 0.5:
+        yield (
+            f"The usual estimate of this fit's degrees of freedom is erratic here "
+            f"({tuned.jacobian_trace:.2f}). The EDF, and all that rests on it, uses a cautious "
+            "value in its place."
+        )
+    if not ordering.singular_components:
+        at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
+        if at_cap and fit.options.max_components is None and not fit.options.fixed:
+            yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."
+    if fit.basis.implicit_constant is not None:
+        yield (
+            "There is no intercept, but the predictors span a constant, so R-squared is centred. "
+            "That constant is shrunk toward zero unless its columns are listed in unpenalized=."
+        )
+    elif not fit.sample.encoder.has_intercept:
+        yield "There is no intercept, so nothing is centred, R-squared included."
+    if fit.robust is not None and fit.robust.is_indefinite:
+        yield (
+            "This kernel gave a covariance matrix that is not positive, so some errors are "
+            "missing or too small. Use kernel='bartlett'."
+        )
+    if fit.robust is not None and (groups := fit.robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
+        yield f"With only {groups} clusters the intervals may cover less often than they claim."
+
+
+def fit_notes(fit: Fit) -> list[str]:
+    return [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]

@@ -1,0 +1,1 @@
+"""Variants, criteria, the objective that they make, and its minimisation."""

@@ -1,0 +1,174 @@
+"""Orderings: which components there are, and the value z that a curve turns into a weight."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._decompose.spectrum import Responses
+from .._numeric import TINY, Array
+from .curves import Parameter
+from .krylov import KrylovPath, krylov_path
+
+DEFAULT_KRYLOV_LENGTH = 40
+_DEEPEST_DIP = 1.0  # the most that one more PLS component is believed to lower the DF
+
+
+class Components(NamedTuple):
+    """The k components open to weighting, most important first, for each of b responses.
+
+    An array that is the same for every response has 1 in place of b.
+    """
+
+    z: Array  # (b, k)
+    energy: Array  # (b, k) the sum of squares that each explains at weight 1
+    leftover: Array  # (b,) the residual sum of squares with every weight at 1
+    cost: Array | None = None  # (b, k) the DF that each is charged at weight 1, if not 1
+    directions: Array | None = None  # (b, k) which singular directions they are
+    path: KrylovPath | None = None
+
+    def take(self, which: Array | slice) -> Components:
+        def pick(values: Array | None) -> Array | None:
+            return values if values is None or len(values) == 1 else values[which]
+
+        z = self.z if len(self.z) == 1 else self.z[which]
+        path = None if self.path is None else KrylovPath(*(part[which] for part in self.path))
+        return Components(
+            z,
+            self.energy[which],
+            self.leftover[which],
+            pick(self.cost),
+            pick(self.directions),
+            path,
+        )
+
+
+class Ordering(ABC):
+    """Builds the components, and carries their weights back to the singular basis."""
+
+    label: str  # what z is, in words
+    linear = False  # at a given tuning, the fit is linear in y
+    z_is_energy = False  # z is gamma**2, so that moving y moves the weights
+    singular_components = True  # the components are the singular directions themselves
+    setting: Parameter | None = None  # a parameter of the ordering itself
+    settings: tuple[float, ...] = (np.nan,)  # the values of it that are tried
+
+    @abstractmethod
+    def components(
+        self, d: Array, draws: Responses, limit: int | None, setting: float
+    ) -> Components:
+        """Return at most `limit` components."""
+
+    def kept(self, components: Components, weights: Array, rank: int) -> Array:
+        """Turn weights (b, g, k) into the share (b, g, m) of each gamma that the fit keeps."""
+        assert components.directions is not None
+        count = max(len(weights), len(components.directions))
+        kept = np.zeros((count, weights.shape[1], rank))
+        np.put_along_axis(kept, components.directions[:, None], weights, axis=-1)
+        return kept
+
+    def jacobian(self, components: Components, weights: Array, slope: Array, rank: int) -> Array:
+        """Return d(fit)/d(gamma) for one response: its diagonal (m,), if that is all of it.
+
+        `slope` (k,) is z times the derivative of the weight by z.
+        """
+        df = weights + 2 * slope if self.z_is_energy else weights
+        return self.kept(components, df[None, None], rank)[0, 0]
+
+
+@dataclass(frozen=True)
+class ByVariance(Ordering):
+    """z is a power of the singular value."""
+
+    power: int
+    label: str
+    linear = True
+
+    def components(
+        self, d: Array, draws: Responses, limit: int | None, setting: float
+    ) -> Components:
+        energy, k = draws.gamma**2, min(limit or len(d), len(d))
+        leftover = draws.rss0 + energy[:, k:].sum(axis=1)
+        return Components(d[None, :k] ** self.power, energy[:, :k], leftover, None, _first(k))
+
+
+@dataclass(frozen=True)
+class ByResponse(Ordering):
+    """z is gamma**2, the sum of squares that a component explains."""
+
+    label = "gamma^2"
+    z_is_energy = True
+
+    def components(
+        self, d: Array, draws: Responses, limit: int | None, setting: float
+    ) -> Components:
+        energy, k = draws.gamma**2, min(limit or len(d), len(d))
+        index = np.argsort(-energy, axis=1, kind="stable")
+        energy = np.take_along_axis(energy, index, axis=1)
+        leftover = draws.rss0 + energy[:, k:].sum(axis=1)
+        # A z of exactly zero has no logarithm.
+        z = np.maximum(energy[:, :k], 1e-40 * energy[:, :1] + TINY**0.5)
+        return Components(z, energy[:, :k], leftover, None, index[:, :k])
+
+
+@dataclass(frozen=True)
+class ByExtraction(Ordering):
+    """z is 1, 2, ...: the order in which PLS, or continuum regression, extracts components."""
+
+    setting: Parameter | None = None
+    settings: tuple[float, ...] = (0.5,)
+    label = "order of extraction"
+    singular_components = False
+
+    def components(
+        self, d: Array, draws: Responses, limit: int | None, setting: float
+    ) -> Components:
+        k = min(limit or DEFAULT_KRYLOV_LENGTH, len(d))
+        power = np.inf if setting == 1 else 2 * setting / (1 - setting)
+        path = krylov_path(d, draws.gamma, power, k)
+        order = np.arange(1.0, k + 1)
+        # The trace can dip, even below zero, and a criterion would dive into the dip. So a deep dip
+        # is filled in, and a trace under the count of components is charged in full.
+        df = path.df
+        clipped = np.clip(df, order, len(d))
+        highest = np.maximum.accumulate(clipped, axis=1)
+        charged = np.where(highest - clipped > _DEEPEST_DIP, highest, clipped)
+        charged[df < order - 0.5] = len(d)
+        leftover = draws.rss0 + np.sum(path.resid[:, -1] ** 2, axis=1)
+        return Components(
+            order[None], path.energy, leftover, np.diff(charged, prepend=0), None, path
+        )
+
+    def kept(self, components: Components, weights: Array, rank: int) -> Array:
+        assert components.path is not None
+        return _mixture(weights) @ components.path.kept
+
+    def jacobian(self, components: Components, weights: Array, slope: Array, rank: int) -> Array:
+        assert components.path is not None
+        return components.path.jacobian(_mixture(weights))
+
+
+def _first(k: int) -> Array:
+    return np.arange(k)[None]
+
+
+def _mixture(weights: Array) -> Array:
+    """Weights on successive components are a mixture of the fits that stop at each."""
+    return -np.diff(weights, append=0.0)
+
+
+BY_D = ByVariance(1, "d")
+BY_D_SQUARED = ByVariance(2, "d^2")
+BY_GAMMA_SQUARED = ByResponse()
+BY_PLS = ByExtraction()
+BY_CONTINUUM = ByExtraction(Parameter("alpha", (0.0, 1.0)), tuple(k / 10 for k in range(11)))
+
+NAMED_ORDERINGS: dict[str, Ordering] = {
+    "d": BY_D,
+    "d^2": BY_D_SQUARED,
+    "gamma^2": BY_GAMMA_SQUARED,
+    "pls": BY_PLS,
+}

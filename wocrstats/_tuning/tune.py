@@ -1,0 +1,228 @@
+"""From a user's options to a tuning problem, and from its optimum to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._decompose.spectrum import Responses, Spectrum
+from .._numeric import TINY, Array
+from ..exceptions import OptionError, _suggest
+from .criteria import Criterion
+from .curves import Range, Support
+from .objective import Surface
+from .orderings import DEFAULT_KRYLOV_LENGTH
+from .pilot import estimate_noise
+from .problem import Domain, Problem
+from .search import Optimum, minimize
+from .spectral import spectral_surface
+from .variants import Variant
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of one fit that bear on its tuning."""
+
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    max_components: int | None = None
+    df_offset: float = 1.0
+
+
+class Tuned(NamedTuple):
+    """The fit at the optimum."""
+
+    theta: Array  # (t,) on the search scale
+    setting: float
+    params: Array  # every tuning parameter, as reported
+    value: float  # of the criterion, for the final fit
+    kept: Array  # (m,) the share of each gamma that the fit keeps
+    jacobian: Array  # (m,) or (m, m): d(kept * gamma)/d(gamma) at this tuning
+    n_components: int
+    component_df: Array  # (m,) each component's part in the EDF
+
+    @property
+    def jacobian_trace(self) -> float:
+        return float(self.jacobian.sum() if self.jacobian.ndim == 1 else self.jacobian.trace())
+
+    @property
+    def edf(self) -> float:
+        return float(self.component_df.sum())
+
+
+def _number(value: object, what: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or value != value:
+        raise OptionError(f"{what} must be a number, not {value!r}.")
+    return float(value)
+
+
+def _user_ranges(variant: Variant, request: Request) -> dict[str, Range]:
+    """Return the range that `fixed` or `bounds` gives each parameter that they name."""
+    names, ranges = [parameter.name for parameter in variant._parameters], {}
+    for option, given in (("fixed", request.fixed), ("bounds", request.bounds)):
+        for name, value in given.items():
+            what = f"{option}[{name!r}]"
+            if name not in names:
+                raise OptionError(
+                    f"{what}: {variant.name} has no such parameter. "
+                    + _suggest(name, names, option=True)
+                )
+            if name in ranges:
+                raise OptionError(f"{name!r} is in both fixed and bounds. Give only one.")
+            if option == "bounds" and name in variant.curve.held:
+                raise OptionError(f"{variant.name} does not tune {name!r}. Set it with fixed=.")
+            pair = (value, value) if option == "fixed" else value
+            if np.shape(pair) != (2,) and option == "bounds":
+                raise OptionError(f"{what} must be a pair (lower, upper), not {value!r}.")
+            low, high = (_number(end, what) for end in pair)
+            if option == "bounds" and not low < high:
+                raise OptionError(f"{what} is {value!r}. Put the smaller end first, or use fixed=.")
+            for end in (low, high):
+                if wanted := _objection(variant, name, end, option == "bounds"):
+                    raise OptionError(f"{what} must be {wanted}, not {end!r}.")
+            ranges[name] = (low, high)
+    return ranges
+
+
+def _objection(variant: Variant, name: str, value: float, as_bound: bool) -> str | None:
+    setting = variant._ordering.setting
+    if setting is not None and name == setting.name:
+        low, high = setting._range(np.zeros(0))
+        return None if low <= value <= high else f"between {low:g} and {high:g}"
+    which = [parameter.name for parameter in variant.curve.parameters].index(name)
+    return variant.curve.check(which, value, as_bound)
+
+
+def _component_limit(
+    variant: Variant, request: Request, ranges: dict[str, Range], rank: int
+) -> int | None:
+    if not variant.curve.counts or (wanted := ranges.get(variant.curve.parameters[0].name)) is None:
+        return request.max_components
+    most = min(request.max_components or rank, rank)
+    if wanted[0] > most:
+        raise OptionError(
+            f"{wanted[0]:g} components were asked for, but at most {most} exist here."
+        )
+    return int(
+        min(
+            max(wanted[1], 1) if np.isfinite(wanted[1]) else max(wanted[0], DEFAULT_KRYLOV_LENGTH),
+            most,
+        )
+    )
+
+
+def pose(
+    spectrum: Spectrum,
+    variant: Variant,
+    criterion: Criterion,
+    request: Request,
+    principal: Spectrum | None = None,
+    make_surface: Callable[[Problem, Responses], Surface] = spectral_surface,
+) -> Problem:
+    """Set up the problem. `principal` is the spectrum before any rotation."""
+    ordering = variant._ordering
+    curve = variant.curve
+    ranges = _user_ranges(variant, request)
+    limit = _component_limit(variant, request, ranges, spectrum.rank)
+    settings = ordering.settings
+    if ordering.setting is not None and ordering.setting.name in ranges:
+        low, high = ranges[ordering.setting.name]
+        settings = tuple(sorted({low, high, *(value for value in settings if low < value < high)}))
+
+    @cache
+    def unit() -> float:
+        return estimate_noise(principal or spectrum).variance if ordering.z_is_energy else 1.0
+
+    z = ordering.components(spectrum.d, spectrum.observed, limit, settings[0]).z[0]
+    support = Support(z, unit, spectrum.df_least_squares == 0)
+    ends = np.array(
+        [
+            parameter._to_search(
+                np.array(ranges.get(parameter.name) or curve.default_range(i, support))
+            )
+            for i, parameter in enumerate(curve.parameters)
+        ]
+    )
+    domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
+    return Problem(
+        spectrum,
+        variant,
+        criterion,
+        domain,
+        support,
+        request.df_offset,
+        make_surface,
+        limit,
+        settings,
+    )
+
+
+def tune(problem: Problem, request: Request) -> Tuned:
+    """Find the optimum for the observed response, and describe the fit there."""
+    return describe(problem, request, minimize(problem))
+
+
+def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
+    theta = optimum.theta[0]
+    setting = float(optimum.setting[0])
+    value = float(optimum.value[0])
+    if problem.is_tuned and not np.isfinite(value):
+        raise OptionError(
+            f"criterion={problem.criterion.name!r} cannot be computed anywhere in the search "
+            f"range, because too few of the {problem.spectrum.nobs} rows are left over. Widen the "
+            "bounds, or use criterion='gcv'."
+        )
+    branch = problem.at_setting(setting)
+    curve = problem.curve
+    ordering = problem.ordering
+    final, rank = curve.final(theta)[None, None], problem.spectrum.rank
+    if curve.selects and not problem.is_step:
+        value = float(branch.surface().values(final)[0, 0])
+    parts = branch.observed_components
+    weight, _, slope = branch.shape(parts, final)
+    weight = np.where(weight > 1e-80, weight, 0.0)
+    slope = np.zeros_like(weight) if slope is None else np.where(weight > 0, slope, 0.0)
+
+    params = problem.reported(theta[None], np.array([setting]))[0]
+    params[-len(theta) :] = curve.reported(params[-len(theta) :], problem.support)
+    for i, parameter in enumerate(problem.variant._parameters):
+        params[i] = request.fixed.get(parameter.name, params[i])  # exactly as typed
+    jacobian = ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank)
+    charged = None if parts.cost is None else float(weight[0, 0] @ parts.cost[0])
+    return Tuned(
+        theta=theta,
+        setting=setting,
+        params=params,
+        value=value if np.isfinite(value) else np.nan,
+        kept=ordering.kept(parts, weight, rank)[0, 0],
+        jacobian=jacobian,
+        n_components=int(np.count_nonzero(weight > 1e-12)),
+        component_df=component_df(problem.spectrum, jacobian, charged),
+    )
+
+
+def component_df(spectrum: Spectrum, jacobian: Array, charged: float | None) -> Array:
+    """Share out the EDF, which is the Jacobian's trace unless the criteria charged another DF."""
+    if charged is not None:
+        return nearest_shares(jacobian.diagonal(), charged)
+    # Steep weights that follow the response can have a trace above the number of rows.
+    most = spectrum.nobs - spectrum.n_fixed
+    return jacobian * (most / max(jacobian.sum(), most))
+
+
+def nearest_shares(values: Array, total: float) -> Array:
+    """Return the nearest numbers between 0 and 1 that have this total, or as much as fits."""
+    shifts = np.sort(np.concatenate([-values, 1 - values]))
+    low, high = 0, len(shifts) - 1
+    while high - low > 1:  # the sum is linear between these shifts
+        middle = (low + high) // 2
+        enough = np.clip(values + shifts[middle], 0, 1).sum() >= total
+        low, high = (low, middle) if enough else (middle, high)
+    below, above = (np.clip(values + shifts[i], 0, 1) for i in (low, high))
+    step = (total - below.sum()) / max(above.sum() - below.sum(), TINY)
+    return below + np.clip(step, 0, 1) * (above - below)

@@ -1,1 +1,0 @@
-"""One model's data and one fit's numbers, as plain arrays, and their saved state."""

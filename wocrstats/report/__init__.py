@@ -1,1 +1,0 @@
-"""Tables, exports, plots and progress bars. Nothing here computes a statistic."""
