@@ -13,8 +13,9 @@ from wocrstats._decompose.spectrum import Responses
 
 # The estimand is a property of the criterion itself, which only the private core can average.
 from wocrstats._tuning.criteria import CRITERIA
-from wocrstats._tuning.grid import build_grid, nested_fits
-from wocrstats._tuning.tune import Request, pose
+from wocrstats._tuning.options import FitOptions
+from wocrstats._tuning.spectral import SpectralObjective
+from wocrstats._tuning.tune import make_objective
 from wocrstats._tuning.variants import VARIANTS
 
 CLUSTER_SIZE, SERIAL_CORRELATION = 10, 0.5
@@ -90,37 +91,37 @@ class Cell:
         responses = self.responses(np.random.default_rng(1), count // 2)
         responses = np.vstack([responses, 2 * X @ slopes - responses])  # antithetic pairs
         responses -= responses.mean(axis=1, keepdims=True)
-        basis = WOCR(responses[0], X).fit()._fit.basis
-        gamma = responses @ basis.scores(X)[:, 1:]
-        rss0 = (np.sum(responses**2, axis=1) - np.sum(gamma**2, axis=1)) * (basis.spectrum.rss0 > 0)
+        spectrum = WOCR(responses[0], X).fit()._fit.spectrum
+        gamma = responses @ spectrum.scores(X)[:, 1:]
+        rss0 = (np.sum(responses**2, axis=1) - np.sum(gamma**2, axis=1)) * (spectrum.rss0 > 0)
         typical = replace(
-            basis.spectrum, gamma=np.sqrt(np.mean(gamma**2, axis=0)), rss0=rss0.mean()
+            spectrum, gamma=np.sqrt(np.mean(gamma**2, axis=0)), rss0=rss0.mean()
         )
-        problem = pose(typical, VARIANTS[variant], CRITERIA[self.criterion(variant)], Request())
+        objective = make_objective(SpectralObjective, typical, VARIANTS[variant], CRITERIA[self.criterion(variant)], FitOptions.checked())
         found = [
-            _least_mean(problem.at_setting(s), Responses(gamma, rss0)) for s in problem.settings
+            _least_mean(objective.at_setting(s), Responses(gamma, rss0)) for s in objective.settings
         ]
         return min(found, key=lambda candidate: candidate[0])[1:]
 
 
-def _least_mean(problem, draws):
-    surface = problem.surface(draws)
-    if problem.is_step:
-        points = nested_fits(problem, problem.spectrum.observed)[1][0]
-        if problem.ordering.z_is_energy:
+def _least_mean(objective, draws):
+    redrawn = objective.for_responses(draws)
+    if objective.is_step:
+        points = objective.nested_fits()[1][0]
+        if objective.ordering.z_is_energy:
             points = np.column_stack([np.full(200, np.inf), np.geomspace(0.01, points[0, 1], 200)])
     else:
-        points = build_grid(problem, 1.0, 150_000).points
-    rough = surface.take(slice(None, None, max(len(points) // 200, 1))).values(points[None])
+        points = objective.grid(1.0, 150_000).points
+    rough = redrawn.take(slice(None, None, max(len(points) // 200, 1))).values(points[None])
     theta = points[rough.mean(axis=0).argmin()]
 
     def mean_at(point):
-        return surface.values(point[None, None]).mean()
+        return redrawn.values(point[None, None]).mean()
 
-    if not problem.is_step:
-        steps = problem.curve.chart(problem.support.z[None], theta[None], *problem.domain[:2])[0][0]
-        lower = (problem.domain.lower - theta) / steps
-        upper = (problem.domain.upper - theta) / steps
+    if not objective.is_step:
+        steps = objective.natural_steps(theta)
+        lower = (objective.domain.lower - theta) / steps
+        upper = (objective.domain.upper - theta) / steps
         simplex = np.vstack([np.zeros(len(theta)), np.diag(np.where(upper > 0.3, 0.3, -0.3))])
         options = {"initial_simplex": simplex, "xatol": 1e-3, "maxfev": 150}
         bounds = list(zip(lower, upper, strict=True))
@@ -132,8 +133,8 @@ def _least_mean(problem, draws):
             options=options,
         )
         theta = theta + steps * move.x
-    params = problem.reported(theta[None], np.array(problem.settings))[0]
-    return mean_at(theta), params, problem.edf(surface.components, theta[None, None]).mean()
+    params = objective.reported(theta[None], np.array(objective.settings))[0]
+    return mean_at(theta), params, redrawn.edf(theta[None, None]).mean()
 
 
 CELLS = [

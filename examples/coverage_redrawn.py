@@ -118,8 +118,8 @@ def estimand(cell, criterion, count):
     rng, total = np.random.default_rng(1), 0.0
     for _ in range(count):
         # Only the private core gives the criterion on a grid that all samples share.
-        problem = WOCR(*cell.sample(rng)).fit(criterion, fixed={"lambda": 1.0})._fit.problem
-        total += problem.surface().values(LOG_PENALTIES[None, :, None])[0]
+        objective = WOCR(*cell.sample(rng)).fit(criterion, fixed={"lambda": 1.0})._fit.objective
+        total += objective.values(LOG_PENALTIES[None, :, None])[0]
     best = total.argmin()
     if best in (0, len(total) - 1):
         return np.inf if best else 0.0

@@ -5,6 +5,8 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -12,34 +14,15 @@ import pytest
 import wocrstats
 
 PACKAGE = Path(wocrstats.__file__).parent
-BASE = {"exceptions", "_version"}
-MAY_IMPORT = {
-    "exceptions": set(),
-    "_version": set(),
-    "datasets": set(),
-    "core": BASE,
-    "inference": BASE | {"core"},
-    "_data": BASE,
-    "report": BASE | {"core"},
-    "fitting": BASE | {"core", "inference", "_data", "report"},
-}
-for layer in [
-    "facets",
-    "results",
-    "glm_results",
-    "model",
-    "glm",
-    "kernel",
-    "comparison",
-    "sklearn",
-    "__init__",
-]:
-    MAY_IMPORT[layer] = set(MAY_IMPORT)
+# Each part may import only those before it.
+ORDER = """_version exceptions datasets _numeric _checks _progress _data _decompose _tuning _inference
+_fit _glm _report _storage _base_results _base_model results glm_results model glm kernel comparison
+sklearn __init__""".split()  # noqa: SIM905
 ONLY_HOMES = {
     "patsy": {"_data"},
-    "matplotlib": {"report"},
+    "matplotlib": {"_report"},
     "sklearn": {"sklearn"},
-    "dask": {"_data", "fitting"},
+    "dask": {"_data"},
 }
 
 
@@ -55,15 +38,15 @@ def imports(path):
                 yield node.level > 0, [*start, *name.split(".")][0]
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", ORDER)
 def test_imports_point_one_way(layer):
-    files = list((PACKAGE / layer).glob("*.py")) or [PACKAGE / f"{layer}.py"]
+    files = list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
     found = {item for path in files for item in imports(path)}
-    assert {name for ours, name in found if ours} <= MAY_IMPORT[layer] | {layer}
+    assert {name for ours, name in found if ours} <= set(ORDER[: ORDER.index(layer) + 1])
     outside = {name for ours, name in found if not ours} - sys.stdlib_module_names
     assert "wocrstats" not in outside
     assert all(layer in homes for library, homes in ONLY_HOMES.items() if library in outside)
-    if layer in ("core", "inference"):
+    if layer in ("_decompose", "_tuning", "_inference"):
         assert outside <= {"numpy", "scipy"}
 
 
@@ -71,7 +54,27 @@ def test_every_module_has_a_layer():
     names = {
         path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
     }
-    assert names == set(MAY_IMPORT)
+    assert names == set(ORDER)
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        graph[path.with_suffix("")] = {
+            path.parents[node.level - 1].joinpath(*name.split("."))
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.level
+            for name in ([node.module] if node.module else [alias.name for alias in node.names])
+        }
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+def test_no_file_or_class_name_means_two_things():
+    paths = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, n in Counter(names + [p.name for p in paths]).items() if n > 1] == []
 
 
 def test_a_fit_loads_no_optional_library():

@@ -1,83 +1,89 @@
 """The saved state of models and fits: versioned, and made of Python's built-in types alone.
 
 The keys written here are a file format. Add to them freely; to change or drop one, raise
-FORMAT_VERSION and migrate the older form in `unpack`.
+FORMAT_VERSION and migrate the older form, as `fit_from_state` does.
 """
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import hashlib
+import importlib
+import os
 import pickle
+import secrets
+import shutil
+import sys
+import warnings
+from dataclasses import replace
 from itertools import chain
-from typing import Any
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
 
 import numpy as np
 
 from ._data import Encoder, index_from_state, index_to_state
 from ._decompose.basis import Basis, Unpenalized
 from ._decompose.blocks import ArrayRows, Block
-from ._decompose.recipe import Recipe
+from ._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
 from ._decompose.scaling import Moments, Scaling
 from ._decompose.spectrum import Spectrum
-from ._fit.linear import Fit
-from ._fit.options import FitOptions
-from ._fit.posing import request_for
+from ._fit.bandwidth import KernelSample
+from ._fit.base import Fit
+from ._fit.linear import LinearFit
 from ._fit.sample import Sample
+from ._glm.families import LostFamily, stock_families
+from ._glm.generalized import GLMFit, Goodness
+from ._glm.offsets import Offsets
 from ._inference.intervals import Intervals
 from ._inference.robust import RobustSums
-from ._inference.sandwich import Sandwich
+from ._inference.sandwich import Sandwich, without_error
 from ._inference.signs import RowSigns
 from ._tuning.criteria import CRITERIA
 from ._tuning.curves import Curve, Parameter
-from ._tuning.tune import Tuned, component_df, pose
+from ._tuning.options import FitOptions
+from ._tuning.spectral import SpectralObjective
+from ._tuning.tune import Tuned, component_df, make_objective
 from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
-from .exceptions import NotAvailableError, SavedResultsError
+from .exceptions import NotAvailableError, SavedResultsError, WOCRError
 
 FORMAT_VERSION = 2
 
 State = dict[str, Any]
+Target = str | os.PathLike[str] | IO[bytes]
 
-_FIELDS: dict[type, tuple[str, ...]] = {
-    Scaling: ("has_intercept", "standardize", "penalty_factor", "precision"),
-    Recipe: ("rotated", "n_rotated"),
-    Moments: (
-        "nobs",
-        "sum_weights",
-        "sum_log_weights",
-        "center",
-        "norm",
-        "y_center",
-        "y_norm",
-        "means",
-    ),
-    Unpenalized: ("positions", "to_scores", "overlap", "gamma"),
-    Spectrum: ("nobs", "n_fixed", "d", "gamma", "rss0", "repeats"),
-    Block: ("X", "y", "weights"),
-    Tuned: (
-        "theta",
-        "setting",
-        "params",
-        "value",
-        "kept",
-        "jacobian",
-        "n_components",
-        "component_df",
-    ),
-    RobustSums: ("omega", "rss0_variance", "n_groups", "pooled", "unmeasured"),
-    Sandwich: ("status", "reason", "cov"),
-    RowSigns: ("inflation", "leverage"),
-    Intervals: ("params", "edf", "kept", "pieces"),
-    FitOptions: (
-        "criterion",
-        "fixed",
-        "bounds",
-        "max_components",
-        "intercept_df",
-        "cv_folds",
-        "seed",
-        "inference",
-    ),
+_KERNEL_OPTIONS = ("params", "tunes_bandwidth", "bandwidth_at_end")
+_FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
+_LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
+
+# The fields that are saved of each record. Where the key differs, it is key:attribute.
+_FIELDS: dict[type, str] = {
+    Scaling: "has_intercept standardize penalty_factor precision",
+    Moments: "nobs sum_weights sum_log_weights center norm means",
+    Unpenalized: "positions to_scores overlap",
+    Spectrum: "nobs n_fixed d gamma rss0 repeats",
+    Block: "X y weights",
+    Features: "center multiplier landmarks grand_mean",
+    Tuned: "theta setting params value kept:filters jacobian n_components component_df",
+    RobustSums: "omega rss0_variance n_groups pooled unmeasured",
+    Sandwich: "status reason cov",
+    RowSigns: "inflation leverage",
+    Intervals: "params edf kept:filters pieces",
+    FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference",
+    Offsets: "columns total parts in_days",
+    Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated",
+}
+# Classes that a program may have pickled, by the modules that earlier releases had them in.
+_MOVED = {
+    "core.curves": "_tuning.curves",
+    "core.parameters": "_tuning.curves",
+    "core.variants": "_tuning.variants",
+    "facets.prediction": "results",
+    "facets.tuning": "_base_results",
+    "report.tables": "_report.tables",
 }
 
 
@@ -139,72 +145,105 @@ def unpack(state: State) -> State:
     return _live(state)
 
 
-def fields_of(record: Any) -> State | None:
-    return (
-        None if record is None else {name: getattr(record, name) for name in _FIELDS[type(record)]}
-    )
+def _keys(kind: type) -> dict[str, str]:
+    return {item.split(":")[0]: item.split(":")[-1] for item in _FIELDS[kind].split()}
 
 
-def rebuild(kind: Any, state: State | None) -> Any:
-    return None if state is None else kind(**state)
+def _save(record: Any) -> Any:
+    if record is None:
+        return None
+    return {key: getattr(record, name) for key, name in _keys(type(record)).items()}
 
 
-def basis_to_state(basis: Basis) -> State:
+def _load(kind: Any, state: State | None, **others: Any) -> Any:
+    if state is None:
+        return None
+    return kind(**{name: state[key] for key, name in _keys(kind).items() if key in state}, **others)
+
+
+def _spectrum_to_state(spectrum: Spectrum) -> State:
+    basis, response = spectrum.basis, {"y_center": spectrum.y_center, "y_norm": spectrum.y_norm}
     return {
-        "layout": fields_of(basis.columns.scaling),
-        "columns": fields_of(basis.columns),
-        "unshrunk": fields_of(basis.unshrunk),
-        "spectrum": fields_of(basis.principal),
-        "directions": basis.directions,
+        "layout": _save(basis.scaling),
+        "columns": _save(basis.moments) | response,
+        "unshrunk": _save(basis.unpenalized) | {"gamma": spectrum.gamma_fixed},
+        "spectrum": _save(spectrum.principal),
+        "directions": spectrum.directions,
         "method": basis.method,
-        "rotation": basis.rotation,
+        "rotation": spectrum.rotation,
     }
 
 
-def basis_from_state(state: State) -> Basis:
-    return Basis(
-        Moments(Scaling(**state["layout"]), **state["columns"]),
-        Unpenalized(**state["unshrunk"]),
-        Spectrum(**state["spectrum"]),
-        (state["directions"],),
-        state["method"],
-        state["rotation"],
+def _spectrum_from_state(state: State) -> Spectrum:
+    columns, fixed = state["columns"], state["unshrunk"]
+    moments = _load(Moments, columns, scaling=_load(Scaling, state["layout"]))
+    d, factors = state["spectrum"]["d"], (state["directions"],)
+    basis = Basis(moments, _load(Unpenalized, fixed), d, factors, state["method"])
+    response = {name: columns[name] for name in ("y_center", "y_norm")}
+    spectrum = _load(
+        Spectrum, state["spectrum"], basis=basis, gamma_fixed=fixed["gamma"], **response
     )
+    return spectrum if state["rotation"] is None else spectrum.rotated(state["rotation"])
 
 
 def sample_to_state(sample: Sample) -> State:
     in_memory = isinstance(sample.rows, ArrayRows)
     return {
         "encoder": sample.encoder.to_state(),
-        "layout": fields_of(sample.recipe.scaling),
-        "recipe": fields_of(sample.recipe),
-        "rows": fields_of(sample.block("the saved copy")) if in_memory else None,
+        "layout": _save(sample.scaling),
+        "recipe": {"rotated": sample.rotated, "n_rotated": sample.n_rotated},
+        "rows": _save(sample.block("the saved copy")) if in_memory else None,
         "index": index_to_state(sample.index) if in_memory and sample.index is not None else None,
         "n_missing": sample.n_missing,
         "notes": sample.notes,
         "weighted": sample.weighted,
         "screen": sample.screen,
-        "bases": [(form, basis_to_state(basis)) for form, basis in sample.bases.items()],
+        "bases": [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()],
     }
 
 
 def sample_from_state(state: State) -> Sample:
     rows = state["rows"]
     if rows and not state["layout"]["has_intercept"]:
-        for _, basis in state["bases"]:  # format 1 lacks the means
-            if basis["method"] != "kernel" and "means" not in basis["columns"]:
-                basis["columns"]["means"] = np.average(rows["X"], 0, rows["weights"])
+        for _, saved in state["bases"]:  # format 1 lacks the means
+            if saved["method"] != "kernel" and "means" not in saved["columns"]:
+                saved["columns"]["means"] = np.average(rows["X"], 0, rows["weights"])
     return Sample(
         encoder=Encoder.from_state(state["encoder"]),
-        recipe=Recipe(Scaling(**state["layout"]), **state["recipe"]),
-        rows=state["rows"] and ArrayRows(Block(**state["rows"])),
+        scaling=_load(Scaling, state["layout"]),
+        rows=rows and ArrayRows(_load(Block, rows)),
         index=state["index"] and index_from_state(state["index"]),
-        n_missing=state["n_missing"],
-        notes=state["notes"],
-        weighted=state["weighted"],
-        screen=state["screen"],
-        bases={form: basis_from_state(basis) for form, basis in state["bases"]},
+        spectra={size: _spectrum_from_state(saved) for size, saved in state["bases"]},
+        **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
+        **state["recipe"],
     )
+
+
+def kernel_to_state(sample: KernelSample) -> State:
+    kernel, spectrum = sample.kernel, sample.spectra.get(None)
+    saved: State = {name: getattr(sample, name) for name in _KERNEL_OPTIONS}
+    saved["kernel"] = kernel.name if kernel.name in KERNELS else function_to_state(kernel.function)
+    if spectrum is not None and isinstance(basis := spectrum.basis, KernelBasis):
+        saved |= {"features": _save(basis.features), "row_weights": basis.row_weights}
+    return saved
+
+
+def kernel_from_state(saved: State, sample: Sample) -> KernelSample:
+    named = saved["kernel"]
+    kernel = (
+        KERNELS[named] if isinstance(named, str) else Kernel("custom", function_from_state(named))
+    )
+    if "features" in saved:
+        features = _load(
+            Features, saved["features"], function=kernel.function, params=saved["params"]
+        )
+        spectrum = sample.spectra[None]
+        basis = KernelBasis(
+            **vars(spectrum.basis), features=features, row_weights=saved["row_weights"]
+        )
+        sample.spectra[None] = replace(spectrum, basis=basis)
+    options = {name: saved[name] for name in _KERNEL_OPTIONS}
+    return KernelSample(**sample.fields(), kernel=kernel, **options)
 
 
 def function_to_state(function: Any) -> bytes | None:
@@ -258,38 +297,113 @@ def variant_from_state(state: str | State) -> Variant:
     return Variant(state["name"], state["ordering"], curve, *state["criteria"])
 
 
-def options_to_state(options: FitOptions) -> State:
-    fixed = {name: float(value) for name, value in options.fixed.items()}
-    bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
-    return {**(fields_of(options) or {}), "fixed": fixed, "bounds": bounds}
+def family_to_state(family: Any) -> State:
+    if isinstance(family, LostFamily):
+        return family.saved
+    families, link = stock_families(), family.link
+    name, link_name = type(family).__name__, type(link).__name__
+    saved: State = {"name": name, "link": link_name}
+    if getattr(families.links, link_name, None) is type(link) and link_name != "CDFLink":
+        argument = _LINK_ARGUMENTS.get(link_name)
+        saved["link_arguments"] = {argument: getattr(link, argument)} if argument else {}
+        if getattr(families, name, None) is type(family):
+            arguments = {key: vars(family)[key] for key in _FAMILY_ARGUMENTS if key in vars(family)}
+            return saved | {"arguments": arguments}
+    return saved | {"pickled": function_to_state(family)}
+
+
+def family_from_state(saved: State) -> Any:
+    families = stock_families()
+    if "pickled" in saved:
+        family = function_from_state(saved["pickled"])
+        if isinstance(family, families.Family):
+            return family
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it warned of this link when it was made
+        if "link_arguments" in saved:
+            link = getattr(families.links, saved["link"])(**saved["link_arguments"])
+        else:
+            link = type(saved.get("link", "Link"), (LostFamily,), {})()
+        if "pickled" in saved:  # the link alone serves the summary and the predictions
+            return type(
+                saved.get("name", "Family"), (LostFamily,), {"link": link, "saved": saved}
+            )()
+        return getattr(families, saved["name"])(link=link, check_link=False, **saved["arguments"])
+
+
+def offsets_to_state(offsets: Offsets) -> State:
+    return _save(offsets)
+
+
+def offsets_from_state(saved: State) -> Offsets:
+    return _load(Offsets, saved)
 
 
 def fit_to_state(fit: Fit) -> State:
     fit.settle()
-    return {
-        "options": options_to_state(fit.options),
+    options = fit.options
+    fixed = {name: float(value) for name, value in options.fixed.items()}
+    bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
+    saved = {
+        "options": _save(options) | {"fixed": fixed, "bounds": bounds},
         "criterion": fit.criterion.name,
         "criterion_reason": fit.criterion_reason,
-        "form": fit.form,
-        "tuned": fields_of(fit.tuned),
-        "slopes": fit.slopes,
+        "form": fit.n_screened,
+        "tuned": _save(fit.tuned),
         "cov_type": fit.cov_type,
-        "robust": fields_of(fit.robust),
-        "sandwich": fields_of(fit.known_sandwich),
-        "signs": fields_of(fit.known_signs),
-        "intervals": [(*key, fields_of(found)) for key, found in fit.known_intervals.items()],
+        "robust": _save(fit.robust),
+        "sandwich": _save(fit.known_sandwich),
+        "intervals": [(*key, _save(found)) for key, found in fit.known_intervals.items()],
     }
+    if isinstance(fit, LinearFit):
+        return saved | {"slopes": fit.slopes, "signs": _save(fit.known_signs)}
+    assert isinstance(fit, GLMFit)
+    glm = {"basis": _spectrum_to_state(fit.spectrum), "coordinates": fit.coordinates}
+    return saved | {"glm": glm | _save(fit.goodness) | {"covariances": fit.covariances}}
 
 
-def _migrate_fit(state: State, sample: Sample, variant: Variant) -> None:
+def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
+    if "record" in state:
+        _migrate_glm(state, variant)
+    elif state["format"] == 1:
+        _migrate_linear(state, sample, variant)
+    shared: State = {
+        "sample": sample,
+        "variant": variant,
+        "options": _load(FitOptions, state["options"]),
+        "criterion": CRITERIA[state["criterion"]],
+        "tuned": _load(Tuned, state["tuned"]),
+        "n_screened": state["form"],
+        "criterion_reason": state["criterion_reason"],
+        "cov_type": state["cov_type"],
+        "robust": _load(RobustSums, state["robust"]),
+        "known_sandwich": _load(Sandwich, state["sandwich"]),
+        "known_intervals": {
+            (way, a): _load(Intervals, ends) for way, a, ends in state["intervals"]
+        },
+    }
+    if (glm := state.get("glm")) is not None:
+        return GLMFit(
+            spectrum=_spectrum_from_state(glm["basis"]),
+            coordinates=glm["coordinates"],
+            goodness=_load(Goodness, glm),
+            covariances=glm["covariances"],
+            **shared,
+        )
+    signs = _load(RowSigns, state.get("signs"))
+    fit = LinearFit(spectrum=sample.spectrum(state["form"]), known_signs=signs, **shared)
+    fit.slopes = state["slopes"]
+    return fit
+
+
+def _migrate_linear(state: State, sample: Sample, variant: Variant) -> None:
     """Add what format 1 lacks: the components' DF, and the noise's pooled variance."""
-    basis, tuned, charged = sample.basis(state["form"]), state["tuned"], None
-    spectrum = basis.spectrum
+    spectrum, tuned, charged = sample.spectrum(state["form"]), state["tuned"], None
     if tuned["jacobian"].ndim == 2:
-        request = request_for(basis, FitOptions(**state["options"]))
+        setup = spectrum, variant, CRITERIA["gcv"], _load(FitOptions, state["options"])
         try:
-            problem = pose(spectrum, variant, CRITERIA["gcv"], request).at_setting(tuned["setting"])
-            charged = problem.edf(problem.observed_components, tuned["theta"][None, None]).item()
+            objective = make_objective(SpectralObjective, *setup).at_setting(tuned["setting"])
+            charged = objective.edf(tuned["theta"][None, None]).item()
         except NotAvailableError:  # the user's own curve was not saved
             charged = tuned["jacobian"].trace()
     tuned["component_df"] = component_df(spectrum, tuned["jacobian"], charged)
@@ -300,24 +414,96 @@ def _migrate_fit(state: State, sample: Sample, variant: Variant) -> None:
         state["robust"]["pooled"] = spectrum.rss0 / spectrum.df_least_squares
 
 
-def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
-    if state["format"] == 1:
-        _migrate_fit(state, sample, variant)
-    fit = Fit(
-        sample=sample,
-        variant=variant,
-        options=FitOptions(**state["options"]),
-        criterion=CRITERIA[state["criterion"]],
-        criterion_reason=state["criterion_reason"],
-        form=state["form"],
-        tuned=Tuned(**state["tuned"]),
-        cov_type=state["cov_type"],
-        robust=rebuild(RobustSums, state["robust"]),
-        known_sandwich=rebuild(Sandwich, state["sandwich"]),
-        known_signs=rebuild(RowSigns, state.get("signs")),
-        known_intervals={
-            (way, alpha): Intervals(**found) for way, alpha, found in state["intervals"]
-        },
+def _migrate_glm(state: State, variant: Variant) -> None:
+    """Spread format 1's single record over the keys that every fit now has."""
+    record = state["glm"] = state["record"]
+    filters, params = record["kept"], record["params"]
+    by_name = dict(zip((p.name for p in variant._parameters), params, strict=True))
+    theta = np.array([p._to_search(by_name[p.name]) for p in variant.curve.parameters])
+    count = int(np.count_nonzero(filters > 1e-12))
+    options = FitOptions.checked(
+        record["criterion"], {name: by_name[name] for name in record["fixed"]}
     )
-    fit.__dict__["slopes"] = state["slopes"]
-    return fit
+    state |= {
+        "options": _save(options),
+        "criterion": record["criterion"],
+        "criterion_reason": record["reason"],
+        "form": None,
+        "tuned": _save(
+            Tuned(theta, np.nan, params, record["value"], filters, filters, count, filters)
+        ),
+        "cov_type": "nonrobust",
+        "robust": None,
+        "sandwich": _save(without_error(record["status"], "", len(theta))),
+        "intervals": [],
+    }
+
+
+def write_file(results: Any, target: Target) -> None:
+    contents = pickle.dumps(results, protocol=4)
+    if isinstance(target, str | os.PathLike):
+        _write_atomically(Path(target).resolve(), contents)
+    else:
+        target.write(contents)
+
+
+def _write_atomically(path: Path, contents: bytes) -> None:
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            file.write(contents)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(path, partial)
+        os.replace(partial, path)
+    except OSError as error:
+        raise type(error)(
+            error.errno, f"Cannot save the results ({error.strerror or error})", str(path)
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def read_file(target: Target) -> Any:
+    contents = Path(target).read_bytes() if isinstance(target, str | os.PathLike) else target.read()
+    try:
+        return pickle.loads(contents)
+    except WOCRError:
+        raise
+    except Exception as error:  # a damaged pickle can raise almost anything
+        raise SavedResultsError(
+            f"{target} is truncated, damaged or not a file of results ({error!r}). "
+            "Restore it from a copy, or fit and save again."
+        ) from error
+
+
+class CopiesAttributes:
+    """Copies attribute by attribute. Going through the saved state would lose lambdas."""
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
+        return twin
+
+
+def _forward(old: str, new: str) -> None:
+    """Let pickles that name a former module find its classes."""
+
+    def find(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"wocrstats.{new}"), name)
+
+    module = sys.modules[f"wocrstats.{old}"] = ModuleType(f"wocrstats.{old}")
+    module.__getattr__ = find  # type: ignore[method-assign, assignment]
+
+
+for _old, _new in _MOVED.items():
+    _forward(_old, _new)

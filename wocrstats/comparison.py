@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._base_model import PredictorOptions
 from ._checks import suggests_keywords, whole_number
 from ._data import caller_namespace
 from ._decompose.blocks import ArrayRows
-from ._fit.building import PredictorOptions, sample_from_formula
-from ._fit.linear import Fit
-from ._fit.options import FitOptions
+from ._fit.linear import LinearFit
 from ._fit.run import tune_model
 from ._fit.sample import Sample
 from ._progress import tracker
 from ._tuning.folds import assign_folds, other_rows
+from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
 from .exceptions import OptionError
-from .facets.goodness import Goodness
+from .results import WOCRResults
 
 __all__ = ["compare"]
 
@@ -35,18 +35,14 @@ _CAUTION = (
 Candidates = dict[str, tuple[Variant, FitOptions]]
 
 
-class _Row(Goodness):
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
-
-    def as_dict(self, tuned: bool) -> dict[str, Any]:
-        fit = self._fit
-        row: dict[str, Any] = {name: getattr(self, name) for name in _STATISTICS}
-        if tuned:
-            row |= zip((p.name for p in fit.variant._parameters), fit.tuned.params, strict=True)
-        notes = ["interpolates"] * fit.interpolates
-        notes += ["in-sample criteria flatter it"] * fit.variant._ordering.z_is_energy
-        return row | {"criterion": self.criterion if tuned else "", "note": "; ".join(notes)}
+def _row(fit: LinearFit, tuned: bool) -> dict[str, Any]:
+    results = WOCRResults(None, fit)
+    row: dict[str, Any] = {name: getattr(results, name) for name in _STATISTICS}
+    if tuned:
+        row |= zip(fit.tuning_names, fit.tuned.params, strict=True)
+    notes = ["interpolates"] * fit.interpolates
+    notes += ["in-sample criteria flatter it"] * fit.variant._ordering.z_is_energy
+    return row | {"criterion": results.criterion if tuned else "", "note": "; ".join(notes)}
 
 
 def _held_out_errors(sample: Sample, candidates: Candidates, folds: int, seed: int) -> pd.DataFrame:
@@ -56,11 +52,11 @@ def _held_out_errors(sample: Sample, candidates: Candidates, folds: int, seed: i
     for rows in tracker("cross-validation")(assign_folds(block, folds, seed)):
         train = block.take(other_rows(len(block.y), rows))
         test = block.take(rows)
-        inner = replace(sample, rows=ArrayRows(train), bases={})
+        inner = replace(sample, rows=ArrayRows(train), spectra={}, extremes=None)
         for name, (variant, options) in candidates.items():
             fit = tune_model(inner, variant, options)
             errors[name][rows] = (
-                (test.y - fit.basis.predict(test.X, fit.slopes)) * test.root_weights
+                (test.y - fit.spectrum.predict(test.X, fit.slopes)) * test.root_weights
             ) ** 2
     return pd.DataFrame(errors)
 
@@ -118,10 +114,10 @@ def compare(
     candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
     if len(candidates) != len(chosen) + 1:
         raise OptionError("variants names the same variant twice, or one called 'OLS'. Rename it.")
-    sample = sample_from_formula(
+    sample = PredictorOptions(RIDGE, standardize, unpenalized, penalty_factor).read(
         formula,
         data,
-        PredictorOptions(RIDGE, standardize, unpenalized, penalty_factor),
+        is_formula=True,
         namespace=caller_namespace(eval_env, depth=2),
         subset=subset,
         weights=weights,
@@ -129,8 +125,7 @@ def compare(
         fit_intercept=fit_intercept,
     )
     rows = [
-        _Row(tune_model(sample, *how)).as_dict(name != _LEAST_SQUARES)
-        for name, how in candidates.items()
+        _row(tune_model(sample, *how), name != _LEAST_SQUARES) for name, how in candidates.items()
     ]
     table = pd.DataFrame(rows, pd.Index(candidates, name="variant"))
     tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))

@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from ._base_model import Model, PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
-from ._fit.options import FitOptions
 from ._fit.sample import Sample
 from ._glm.families import (
+    SEPARATION,
     check_family,
     check_response,
-    family_from_state,
-    family_to_state,
     has_known_scale,
     has_log_link,
     is_binomial,
@@ -23,12 +21,16 @@ from ._glm.families import (
 from ._glm.fitting import GLMTuner
 from ._glm.irls import Likelihood
 from ._glm.offsets import Offsets
-from ._glm.record import GLMRecord
-from ._storage import State
+from ._storage import (
+    State,
+    family_from_state,
+    family_to_state,
+    offsets_from_state,
+    offsets_to_state,
+)
+from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .exceptions import ConvergenceWarning, OptionError, _warn
-from .facets.glm_summary import SEPARATION
-from .facets.model import Model
 from .glm_results import GLMWOCRResults
 
 __all__ = ["GLMWOCR"]
@@ -90,12 +92,12 @@ class GLMWOCR(Model):
     ) -> None:
         self._variant = _checked_variant(variant)
         self.family = check_family(family)
-        sample = sample_from_arrays(
+        sample = PredictorOptions(
+            self._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+        ).read(
             endog,
             exog,
-            PredictorOptions(
-                self._variant, standardize, unpenalized, penalty_factor, takes_dask=False
-            ),
+            is_formula=False,
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
@@ -128,12 +130,12 @@ class GLMWOCR(Model):
         model = cls.__new__(cls)
         model._variant = _checked_variant(variant)
         model.family = check_family(family)
-        sample = sample_from_formula(
+        sample = PredictorOptions(
+            model._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+        ).read(
             formula,
             data,
-            PredictorOptions(
-                model._variant, standardize, unpenalized, penalty_factor, takes_dask=False
-            ),
+            is_formula=True,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=weights,
@@ -182,22 +184,28 @@ class GLMWOCR(Model):
         """
         options = FitOptions.checked(criterion, fixed, bounds, max_components, intercept_df)
         block = self._sample.block("a fit")
-        assert self._offsets.total is not None
-        weights, limits = block.root_weights**2, mean_range(self.family)
-        likelihood = Likelihood(self.family, block.y, weights, self._offsets.total, limits)
-        tuner = GLMTuner(self._sample, likelihood, has_known_scale(self.family))
-        record = GLMRecord.of(tuner.fit(self._variant, options), tuner, list(options.fixed))
-        if record.separated:
+        family, offset = self.family, self._offsets.total
+        assert offset is not None
+        likelihood = Likelihood(
+            family,
+            block.y,
+            block.root_weights**2,
+            offset,
+            mean_range(family),
+            has_known_scale(family),
+        )
+        fit = GLMTuner(self._sample, likelihood).fit(self._variant, options)
+        if fit.goodness.separated:
             _warn(SEPARATION, ConvergenceWarning)
-        return GLMWOCRResults(self, record)
+        return GLMWOCRResults(self, fit)
 
     def _state(self) -> State:
         return super()._state() | {
             "family": family_to_state(self.family),
-            "offsets": vars(self._offsets),
+            "offsets": offsets_to_state(self._offsets),
         }
 
     def _restore(self, saved: State) -> None:
         super()._restore(saved)
         self.family = family_from_state(saved["family"])
-        self._offsets = Offsets(**saved["offsets"])
+        self._offsets = offsets_from_state(saved["offsets"])

@@ -2,35 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ._base_results import Results
 from ._checks import choice, level
-from ._data import Encoder
-from ._decompose.basis import Basis
-from ._fit.sample import labelled
+from ._fit.hypotheses import (
+    by_coefficient,
+    coefficient_covariance,
+    coefficient_intervals,
+    joint_test,
+    standardized,
+    t_tests,
+    term_tests,
+    tested,
+)
+from ._fit.sample import labelled, new_rows_aligner
 from ._glm.families import mean_range
+from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
-from ._glm.offsets import new_rows_aligner
-from ._glm.record import GLMRecord
-from ._inference.estimates import Estimates, Shrunk
 from ._numeric import Array
-from ._storage import State, pack, unpack
 from .exceptions import NotAvailableError, _warn
-from .facets.coefficients import Coefficients
-from .facets.glm_summary import summarize_glm
-from .facets.saving import Saving
 
 __all__ = ["GLMWOCRResults"]
-
-_NO_TUNING_INFERENCE = (
-    "The sandwich and its intervals rest on a criterion that is a function of normal "
-    "coordinates, which a deviance is not."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +71,10 @@ class GLMPredictionResults:
 
 
 def _recorded(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._record, name), doc=doc)
+    return property(lambda self: getattr(self._fit.goodness, name), doc=doc)
 
 
-class GLMWOCRResults(Coefficients, Saving):
+class GLMWOCRResults(Results):
     """What `GLMWOCR.fit` returns.
 
     The coefficients' errors are large-sample ones. The tuning has no standard error.
@@ -87,98 +85,12 @@ class GLMWOCRResults(Coefficients, Saving):
         The model that was fitted.
     """
 
-    def __init__(self, model: Any, record: GLMRecord) -> None:
-        self.model, self._record = model, record
+    _fit: GLMFit
 
-    edf = _recorded("edf", "Effective degrees of freedom of the components.")
     deviance = _recorded("deviance", "The deviance, without the penalty.")
     null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
     pearson_chi2 = _recorded("pearson_chi2", "The sum of the squared Pearson residuals.")
-    scale = _recorded("scale", "1 where the family fixes it, else ``pearson_chi2 / df_resid``.")
-    llf = _recorded("llf", "The log-likelihood, as in statsmodels.")
     converged = _recorded("converged", "Whether the iterations settled.")
-    criterion = _recorded("criterion", "The name of the criterion that was minimised.")
-    criterion_value = _recorded(
-        "value", "That criterion at the final fit, with the deviance as its loss."
-    )
-
-    @property
-    def _encoder(self) -> Encoder:
-        return self.model._sample.encoder
-
-    @property
-    def _basis(self) -> Basis:
-        return self._record.basis
-
-    @property
-    def _coefficients(self) -> Array:
-        return self._basis.coefficient_map @ self._record.coordinates
-
-    @property
-    def _has_errors(self) -> bool:
-        return bool(self._record.covariances)
-
-    def _estimates(self, kind: str | None = None) -> Estimates:
-        covariance = self._record.covariance(kind or "mse")
-        return Shrunk(self._basis, self._coefficients, covariance, np.inf)
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows in the fit."""
-        return self._basis.spectrum.nobs
-
-    @property
-    def rank(self) -> int:
-        """The number of components."""
-        return self._basis.spectrum.rank
-
-    @property
-    def n_components(self) -> int:
-        """The number of components whose weight is not zero."""
-        return int(np.count_nonzero(self._record.kept > 1e-12))
-
-    @property
-    def df_model(self) -> float:
-        """`edf` plus the rank of any unpenalised columns. A constant is not counted."""
-        return self._basis.df_model(self.edf)
-
-    @property
-    def df_resid(self) -> float:
-        """`nobs` less `df_model` and the intercept."""
-        return self.nobs - self.edf - self._basis.spectrum.n_fixed
-
-    @property
-    def aic(self) -> float:
-        """``-2 llf + 2 df``, where df counts the intercept."""
-        return -2 * self.llf + 2 * (self.nobs - self.df_resid)
-
-    @property
-    def bic(self) -> float:
-        """``-2 llf + log(nobs) df``, which is statsmodels' ``bic_llf``."""
-        return -2 * self.llf + float(np.log(self.nobs)) * (self.nobs - self.df_resid)
-
-    @property
-    def tuning_params(self) -> pd.Series:
-        """The tuning parameters on their natural scale, fixed ones included."""
-        names = [parameter.name for parameter in self.model._variant._parameters]
-        return pd.Series(self._record.params.copy(), names)
-
-    @property
-    def tuning_bse(self) -> pd.Series:
-        """NaN: the tuning of a GLM has no standard error."""
-        return pd.Series(np.nan, self.tuning_params.index)
-
-    @property
-    def tuning_status(self) -> str:
-        """``"fixed"``, ``"boundary"``, or else ``"unavailable"``: why `tuning_bse` is NaN."""
-        return self._record.status
-
-    def tuning_conf_int(self, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
-        """Raise `NotAvailableError`: the tuning of a GLM has no interval."""
-        raise NotAvailableError(
-            f"The tuning of a GLM has no interval. {_NO_TUNING_INFERENCE} To gauge it, refit "
-            "on resampled rows."
-        )
 
     def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
         """Return the rows' encoded predictors, total offset and labels."""
@@ -209,7 +121,7 @@ class GLMWOCRResults(Coefficients, Saving):
         Series or ndarray of shape (k,)
         """
         X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
-        eta = self._basis.scores(X) @ self._record.coordinates + shift
+        eta = self._fit.spectrum.scores(X) @ self._fit.coordinates + shift
         linear = choice(which, "which", ("mean", "linear")) == "linear"
         return labelled(eta if linear else self._mean(eta), index)
 
@@ -231,14 +143,14 @@ class GLMWOCRResults(Coefficients, Saving):
     ) -> GLMPredictionResults:
         """Predict the mean with an interval. The arguments are those of `predict`."""
         X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
-        if exog is not None and np.any(self._basis.outside(X) > 1e-8):
+        if exog is not None and np.any(self._fit.spectrum.basis.outside(X) > 1e-8):
             raise NotAvailableError(
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
-        scores = self._basis.scores(X)
-        eta = scores @ self._record.coordinates + shift
-        se = np.sqrt(self._record.covariance("mse").quadratic(scores, guarded=True))
+        scores = self._fit.spectrum.scores(X)
+        eta = scores @ self._fit.coordinates + shift
+        se = np.sqrt(self._fit.covariance("mse").quadratic(scores, guarded=True))
         family = self.model.family
         se_mean = se * np.abs(family.link.inverse_deriv(eta))
         return GLMPredictionResults(
@@ -269,22 +181,72 @@ class GLMWOCRResults(Coefficients, Saving):
         self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
     ) -> Any:
         """Summarise the fit, the tuning and the coefficients; see `WOCRResults.summary`."""
-        return summarize_glm(self, level(alpha), max_rows, title or "GLM WOCR Regression Results")
+        from ._report.summary import glm_summary  # statsmodels is slow to import
+
+        return glm_summary(self, alpha, max_rows, title)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients in the data's units, ``Intercept`` first, (1 + p,)."""
+        return by_coefficient(self._fit, self._fit.coefficients)
+
+    @property
+    def params_standardized(self) -> pd.Series:
+        """The slopes per standard deviation of each predictor, (p,)."""
+        return standardized(self._fit)
+
+    @property
+    def inference(self) -> str | None:
+        """How the coefficients are tested, or None if they cannot be; see `WOCR.fit`."""
+        return self._fit.estimates().name if self._fit.has_errors else None
+
+    @property
+    def params_debiased(self) -> pd.Series:
+        """As `WOCRResults.params_debiased`."""
+        return tested(self._fit, lambda estimates: estimates.values())
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params_debiased`, (1 + p,); NaN where none exists."""
+        return tested(self._fit, lambda estimates: estimates.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params_debiased` over `bse`, (1 + p,)."""
+        return self.params_debiased / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each coefficient being zero, (1 + p,)."""
+        return tested(self._fit, lambda estimates: estimates.pvalues())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `WOCRResults.conf_int`."""
+        return coefficient_intervals(self._fit, alpha)
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """Return a covariance matrix of the coefficients; see `WOCRResults`."""
+        return coefficient_covariance(self._fit, kind)
+
+    def t_test(self, r_matrix: Any, kind: str | None = None) -> Any:
+        """Test each of some linear hypotheses; see `WOCRResults`."""
+        return t_tests(self._fit, r_matrix, kind)
+
+    def wald_test(
+        self, r_matrix: Any, kind: str | None = None, use_f: bool | None = None, scalar: bool = True
+    ) -> Any:
+        """Test some linear hypotheses jointly; see `WOCRResults`."""
+        return joint_test(self._fit, r_matrix, kind, use_f, scalar)
+
+    def f_test(self, r_matrix: Any, kind: str | None = None) -> Any:
+        """Test some linear hypotheses jointly by an F statistic; see `wald_test`."""
+        return self.wald_test(r_matrix, kind, use_f=True)
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """As `WOCRResults.wald_test_terms`."""
+        return term_tests(self._fit, skip_single, scalar)
 
     def remove_data(self) -> None:
-        self.model = self.model._with_sample(self.model._sample.without_rows())
+        """Drop the training rows; see `WOCRResults.remove_data`."""
+        super().remove_data()
         self.model._offsets = self.model._offsets.without_rows()
-        self._record = replace(self._record, basis=self._basis.without_rows())
-
-    remove_data.__doc__ = Saving.remove_data.__doc__
-
-    def __getstate__(self) -> State:
-        return {**pack({"record": self._record.to_state()}), "model": self.model}
-
-    def __setstate__(self, packed: State) -> None:
-        saved = unpack(packed)
-        self.model = saved["model"]
-        self._record = GLMRecord.from_state(saved["record"])
-
-    def __repr__(self) -> str:
-        return f"<GLMWOCRResults {self.model.variant}: edf={self.edf:.4g}>"

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from numbers import Real
 from typing import Any
 
-from ._checks import level, suggests_keywords
+from ._base_model import LeastSquaresModel, PredictorOptions
+from ._base_results import Results
+from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._fit.bandwidth import KernelSample, kernel_from_state, kernel_to_state
-from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
+from ._fit.bandwidth import KernelSample
+from ._fit.diagnostics import Influence, influence
+from ._fit.linear import LinearFit
+from ._fit.prediction import PredictionResults, predict_with_errors
 from ._fit.sample import labelled
-from ._report.notes import evidence_notes, fit_notes, row_notes
-from ._storage import State
+from ._report.plots import diagnostics_figure
+from ._storage import State, kernel_from_state, kernel_to_state
 from ._tuning.variants import Variant, get_variant
-from .facets.fitted import Fitted
-from .facets.model import LeastSquaresModel
-from .facets.plots import Plots
-from .facets.summary import Summarizer, component_table, report, row_limit
 
 __all__ = ["KernelWOCR", "KernelWOCRResults"]
 
 
-class KernelWOCRResults(Summarizer, Plots, Fitted):
+class KernelWOCRResults(Results):
     """What `KernelWOCR.fit` returns: `WOCRResults` without the coefficients, which do not exist.
 
     Attributes
@@ -30,6 +29,8 @@ class KernelWOCRResults(Summarizer, Plots, Fitted):
     model : KernelWOCR
         The model that was fitted.
     """
+
+    _fit: LinearFit
 
     @property
     def kernel_params(self) -> dict[str, Any]:
@@ -40,35 +41,76 @@ class KernelWOCRResults(Summarizer, Plots, Fitted):
     def dual_params(self) -> Any:
         """Each training row's coefficient in the expansion on the centred kernel, (nobs,)."""
         fit, block = self._fit, self._fit.sample.block("the dual coefficients")
-        scores = fit.basis.scores(block.X)[:, fit.spectrum.n_fixed :]
-        dual = scores @ (fit.tuned.kept * fit.spectrum.gamma / fit.spectrum.d**2)
+        scores = fit.spectrum.scores(block.X)[:, fit.spectrum.n_fixed :]
+        dual = scores @ (fit.tuned.filters * fit.spectrum.gamma / fit.spectrum.d**2)
         return labelled(dual * block.root_weights**2, fit.sample.index)
 
     def summary(
         self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
     ) -> Any:
         """Summarise the fit, the tuning and the components; see `WOCRResults.summary`."""
-        sample: KernelSample = self.model._sample
-        notes = [*evidence_notes(self._fit, None), *fit_notes(self._fit), *row_notes(sample)]
-        if sample.tunes_bandwidth:
-            end = " It is at an end of its range; set it in kernel_params to go further."
-            notes.append(
-                "The kernel's gamma was tuned first, for kernel ridge. The EDF, errors and "
-                f"intervals take it as known.{end * sample.bandwidth_at_end}"
-            )
-        if sample.kernel.function is not None:
-            notes.append("A kernel fit has no coefficient for each predictor. Use predict().")
-        shown = [
-            (f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)
-        ]
-        tables = [
-            self._fit_table(
-                title or "Kernel WOCR Regression Results", [("Kernel", sample.kernel.name), *shown]
-            ),
-            self._tuning_table(level(alpha)),
-            component_table(self.components, row_limit(max_rows), notes),
-        ]
-        return report(tables, notes)
+        from ._report.summary import kernel_summary  # statsmodels is slow to import
+
+        return kernel_summary(self, alpha, max_rows, title)
+
+    @property
+    def ssr(self) -> float:
+        """The residual sum of squares, weighted if the fit is."""
+        return self._fit.ssr
+
+    @property
+    def rsquared(self) -> float:
+        """One less `ssr` over the total sum of squares, which is uncentred with no constant."""
+        return self._fit.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the effective DF."""
+        return self._fit.rsquared_adj
+
+    @property
+    def aicc(self) -> float:
+        """``-2 llf + 2 (df + 1) nobs / (nobs - df - 2)``. NaN unless that divisor is positive."""
+        return self._fit.aicc
+
+    @property
+    def gcv(self) -> float:
+        """Generalised cross-validation, ``nobs * ssr / df_resid**2``."""
+        return self._fit.gcv
+
+    @property
+    def jacobian_trace(self) -> float:
+        """As `WOCRResults.jacobian_trace`."""
+        return self._fit.tuned.jacobian_trace
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fit at each training row, (nobs,): a Series, or an array for array input."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`, (nobs,)."""
+        return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
+
+    def predict(self, exog: Any = None) -> Any:
+        """Predict the response; see `WOCRResults`."""
+        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes)
+
+    def get_prediction(
+        self, exog: Any = None, *, weights: Any = None, kind: str = "auto"
+    ) -> PredictionResults:
+        """Predict, with intervals for the mean and for a new observation; see `WOCRResults`."""
+        return predict_with_errors(self._fit, exog, weights, kind)
+
+    def get_influence(self) -> Influence:
+        """Return leverages, studentised residuals and Cook's distances; see `WOCRResults`."""
+        return influence(self._fit)
+
+    def plot_diagnostics(self) -> Any:
+        """As `WOCRResults.plot_diagnostics`."""
+        table = self.get_influence().summary_frame()
+        return diagnostics_figure(self._fit, self.fittedvalues, self.resid, table)
 
 
 class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
@@ -110,8 +152,8 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     ) -> None:
         self._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
-        sample = sample_from_arrays(
-            endog, exog, PredictorOptions(self._variant, standardize, takes_dask=False), **reading
+        sample = PredictorOptions(self._variant, standardize, takes_dask=False).read(
+            endog, exog, is_formula=False, **reading
         )
         self._sample = KernelSample.wrapping(sample, kernel, kernel_params)
 
@@ -137,10 +179,10 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         model._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        sample = sample_from_formula(
+        sample = PredictorOptions(model._variant, standardize, takes_dask=False).read(
             formula,
             data,
-            PredictorOptions(model._variant, standardize, takes_dask=False),
+            is_formula=True,
             **reading,
         )
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)

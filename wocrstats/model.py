@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from ._base_model import LeastSquaresModel, PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._fit.building import PredictorOptions, sample_from_arrays, sample_from_formula
 from ._tuning.variants import Variant, get_variant
-from .facets.model import LeastSquaresModel
 from .results import WOCRResults
 
 __all__ = ["WOCR"]
@@ -84,8 +83,13 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         predictors = PredictorOptions(
             self._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
         )
-        self._sample = sample_from_arrays(
-            endog, exog, predictors, weights=weights, missing=missing, fit_intercept=fit_intercept
+        self._sample = predictors.read(
+            endog,
+            exog,
+            is_formula=False,
+            weights=weights,
+            missing=missing,
+            fit_intercept=fit_intercept,
         )
 
     @classmethod
@@ -138,10 +142,10 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         predictors = PredictorOptions(
             model._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
         )
-        model._sample = sample_from_formula(
+        model._sample = predictors.read(
             formula,
             data,
-            predictors,
+            is_formula=True,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=weights,

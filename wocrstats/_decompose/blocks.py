@@ -20,7 +20,7 @@ class Block(NamedTuple):
     """Consecutive rows of the data."""
 
     X: Array  # (k, p)
-    y: Array  # (k,)
+    y: Array  # (k,), or a column for each response
     weights: Array | None = None  # (k,)
     groups: Array | None = None  # (k,) cluster labels
 
@@ -32,6 +32,15 @@ class Block(NamedTuple):
     @property
     def root_weights(self) -> Array:
         return np.ones(len(self.y)) if self.weights is None else np.sqrt(self.weights)
+
+    @property
+    def sum_log_weights(self) -> float:
+        return 0.0 if self.weights is None else float(np.log(self.weights).sum())
+
+    @property
+    def Y(self) -> Array:
+        """The responses as columns."""
+        return self.y[:, None] if self.y.ndim == 1 else self.y
 
     def split(self) -> Iterator[Block]:
         """Yield pieces that are small in memory, yet much taller than wide where they can be."""
@@ -78,3 +87,12 @@ class ArrayRows:
         self, summarize: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
     ) -> Summary:
         return reduce(merge, map(summarize, self.in_memory("a pass over the rows").split()))
+
+
+def typical_row(values: Array) -> Array:
+    """Return a value near each column's centre that is one of the column's own.
+
+    Subtracting it is exact for a constant column and for one like 1e9 +- 1.
+    """
+    sample = np.sort(values[:: max(len(values) // 31, 1)], axis=0)
+    return sample[len(sample) // 2]

@@ -12,9 +12,9 @@ from .._numeric import Array
 from ..exceptions import OptionError
 from .basis import Basis, Unpenalized
 from .blocks import Block
-from .scaling import Scaling
-from .spectrum import Spectrum
-from .svd import centre_rows, count_repeats
+from .scaling import Scaling, column_norms
+from .spectrum import Projection, Spectrum, project, with_repeats
+from .svd import centre_rows
 
 _RANK_CUT = 1e-11  # relative to the largest eigenvalue; below it an eigenvector is unreliable
 _ROWS_AT_ONCE = 512
@@ -97,7 +97,7 @@ class KernelBasis(Basis):
     row_weights: Array = field(kw_only=True)  # (n,) summing to 1
 
     @property
-    def estimable(self) -> bool:
+    def full_rank(self) -> bool:
         """Never: the kernel's features are not confined to the span of the training rows."""
         return False
 
@@ -108,15 +108,15 @@ class KernelBasis(Basis):
     def scores(self, X: Array) -> Array:
         return self._by_pieces(X, lambda rows: Basis.scores(self, self.features(rows)))
 
-    def predict(self, X: Array, slopes: Array) -> Array:
-        return self._by_pieces(X, lambda rows: Basis.predict(self, self.features(rows), slopes))
+    def times(self, X: Array, slopes: Array) -> Array:
+        return self._by_pieces(X, lambda rows: Basis.times(self, self.features(rows), slopes))
 
     def outside(self, X: Array) -> Array:
         def beyond(rows: Array) -> Array:
             values, own = self.features(rows), self.features.own(rows)
-            if self.columns.scaling.has_intercept:
+            if self.has_intercept:
                 own = own - 2 * values @ self.row_weights + self.features.grand_mean
-            inside = (values - self.columns.center) @ self.directions
+            inside = (values - self.moments.center) @ self.directions
             return np.maximum(own - np.sum(inside**2, axis=1), 0.0)
 
         return self._by_pieces(X, beyond)
@@ -124,14 +124,14 @@ class KernelBasis(Basis):
 
 def decompose_kernel(
     block: Block, scaling: Scaling, function: Callable[..., Array], params: Mapping[str, Any]
-) -> KernelBasis:
+) -> Spectrum:
     """Diagonalise the centred kernel matrix of the scaled predictors. Its eigenvalues are d**2."""
-    columns, _, y = centre_rows(block, scaling)
-    root, n = block.root_weights, len(y)
-    share = root**2 / columns.sum_weights
-    multiplier = columns.multiplier() * (columns.sum_weights / n) ** (0.5 * scaling.standardize)
-    landmarks = (block.X - columns.center) * multiplier
-    features = Features(function, params, columns.center, multiplier, landmarks)
+    moments, _, Y, y_center = centre_rows(block, scaling)
+    y, root, n = Y[:, 0], block.root_weights, len(Y)
+    share = root**2 / moments.sum_weights
+    multiplier = moments.multiplier() * (moments.sum_weights / n) ** (0.5 * scaling.standardize)
+    landmarks = (block.X - moments.center) * multiplier
+    features = Features(function, params, moments.center, multiplier, landmarks)
     matrix = features.between(landmarks, landmarks).copy()
     size = np.abs(matrix).max()
     asymmetric = np.abs(matrix - matrix.T).max() > 1e-8 * size
@@ -139,7 +139,7 @@ def decompose_kernel(
     features = replace(features, grand_mean=float(share @ center))
     matrix -= center + center[:, None] - features.grand_mean
     values, vectors = np.linalg.eigh(matrix * root * root[:, None])
-    floor = max(_RANK_CUT * values[-1], 1e-14 * size * columns.sum_weights)
+    floor = max(_RANK_CUT * values[-1], 1e-14 * size * moments.sum_weights)
     if asymmetric or values[0] < -1e3 * floor or values[-1] <= floor:
         raise OptionError(
             "The kernel matrix must be symmetric, positive semi-definite and not constant, but "
@@ -148,27 +148,21 @@ def decompose_kernel(
         )
     real = np.flatnonzero(values > floor)[::-1][: n - scaling.has_intercept]
     d, vectors = np.sqrt(values[real]), vectors[:, real]
-    vectors *= np.where(y @ vectors < 0, -1.0, 1.0)
-    gamma = y @ vectors
-    rss0 = max(float(np.sum((y - vectors @ gamma) ** 2)), columns.y_round_off)
-    spectrum = Spectrum(
-        n, int(scaling.has_intercept), d, gamma, rss0 * (len(d) + scaling.has_intercept < n)
-    )
     directions = root[:, None] * vectors / d
     if scaling.has_intercept:  # exact in theory; in floating point it keeps row means out
         directions -= np.outer(share, directions.sum(axis=0))
-    return KernelBasis(
-        replace(
-            columns,
-            scaling=Scaling(scaling.has_intercept, False),
-            center=center,
-            norm=1 + np.abs(center),
-            means=None,
-        ),
+    unscaled = Scaling(scaling.has_intercept, False)
+    moments = replace(moments, scaling=unscaled, center=center, norm=1 + np.abs(center), means=None)
+    basis = KernelBasis(
+        moments,
         Unpenalized.none(n),
-        replace(spectrum, repeats=count_repeats(block, spectrum)),
+        d,
         (directions,),
         "kernel",
         features=features,
         row_weights=share,
     )
+    gamma = y @ vectors
+    rss0 = float(np.sum((y - vectors @ gamma) ** 2))
+    response = Projection(float(y_center[0]), float(column_norms(Y)[0]), np.zeros(0), gamma, rss0)
+    return with_repeats(project(basis, response), block)

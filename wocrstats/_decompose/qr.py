@@ -7,28 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numeric import Array
-from .blocks import Block
-
-
-def typical_row(values: Array) -> Array:
-    """Return a value near each column's centre that is one of the column's own.
-
-    Subtracting it is exact for a constant column and for one like 1e9 +- 1.
-    """
-    sample = np.sort(values[:: max(len(values) // 31, 1)], axis=0)
-    return sample[len(sample) // 2]
+from .blocks import Block, typical_row
 
 
 class Triangle(NamedTuple):
-    """R of the QR decomposition of sqrt(weights) * [1, X - shift, y - shift]."""
+    """R of the QR decomposition of sqrt(weights) * [1, [X, Y] - shift]."""
 
-    triangle: Array  # (at most p + 2, p + 2)
-    shift: Array  # (p + 1,)
+    R: Array  # (at most 1 + p + k, 1 + p + k)
+    shift: Array  # (p + k,)
+    n_predictors: int
     nobs: int
     sum_log_weights: float
 
 
-def _triangle(matrix: Array) -> Array:
+def _qr(matrix: Array) -> Array:
     # On tall blocks this recursive QR is several times faster than the one that NumPy calls.
     from scipy.linalg.lapack import dgeqrt
 
@@ -36,34 +28,31 @@ def _triangle(matrix: Array) -> Array:
     return np.triu(dgeqrt(min(size, 32), matrix, overwrite_a=True)[0][:size])
 
 
-def factorize(block: Block) -> Triangle:
+def triangle_of(block: Block) -> Triangle:
     """Reduce a block, which may be empty, to its factor."""
-    n, p = block.X.shape
+    (n, p), k = block.X.shape, block.Y.shape[1]
     if n == 0:
-        return Triangle(np.zeros((0, p + 2)), np.zeros(p + 1), 0, 0.0)
-    shift = np.append(typical_row(block.X), typical_row(block.y))
-    stacked = np.empty((n, p + 2), order="F")
+        return Triangle(np.zeros((0, 1 + p + k)), np.zeros(p + k), p, 0, 0.0)
+    shift = np.append(typical_row(block.X), typical_row(block.Y))
+    stacked = np.empty((n, 1 + p + k), order="F")
     stacked[:, 0] = 1.0
-    np.subtract(block.X, shift[:-1], out=stacked[:, 1:-1])
-    stacked[:, -1] = block.y - shift[-1]
+    np.subtract(block.X, shift[:p], out=stacked[:, 1:-k])
+    stacked[:, -k:] = block.Y - shift[p:]
     if block.weights is not None:
         stacked *= block.root_weights[:, None]
-    return Triangle(_triangle(stacked), shift, n, sum_log_weights(block))
+    return Triangle(_qr(stacked), shift, p, n, block.sum_log_weights)
 
 
-def merge_factors(first: Triangle, second: Triangle) -> Triangle:
+def merge_triangles(first: Triangle, second: Triangle) -> Triangle:
     """Return the factor of both sets of rows."""
     if first.nobs == 0 or second.nobs == 0:
         return first if first.nobs else second
-    moved = second.triangle.copy()
+    moved = second.R.copy()
     moved[0, 1:] += moved[0, 0] * (second.shift - first.shift)
     return Triangle(
-        _triangle(np.vstack([first.triangle, moved])),
+        _qr(np.vstack([first.R, moved])),
         first.shift,
+        first.n_predictors,
         first.nobs + second.nobs,
         first.sum_log_weights + second.sum_log_weights,
     )
-
-
-def sum_log_weights(block: Block) -> float:
-    return 0.0 if block.weights is None else float(np.log(block.weights).sum())

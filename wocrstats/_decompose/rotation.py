@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._numeric import TINY, Array
 from ..exceptions import ConvergenceWarning, OptionError, _warn
-from .basis import Basis
+from .spectrum import Spectrum
 
 _MOST_STEPS = 2000
 
@@ -38,9 +36,9 @@ def varimax(loadings: Array) -> Array:
     return turn
 
 
-def rotate(basis: Basis, count: int | None) -> Basis:
+def rotate(spectrum: Spectrum, count: int | None) -> Spectrum:
     """Rotate the leading components: by default those of more than average variance."""
-    d, gamma = basis.principal.d, basis.principal.gamma
+    d, gamma = spectrum.d, spectrum.gamma
     if count is None:
         count = max(int(np.sum(d**2 > np.mean(d**2))), 2)
     count = min(count, len(d))
@@ -48,6 +46,6 @@ def rotate(basis: Basis, count: int | None) -> Basis:
         raise OptionError(
             "rotation='varimax' needs two components, but the predictors have rank 1."
         )
-    turn = varimax(basis.directions[:, :count] * d[:count])
+    turn = varimax(spectrum.directions[:, :count] * d[:count])
     turn = turn[:, np.argsort(-(d[:count] ** 2) @ turn**2, kind="stable")]
-    return replace(basis, rotation=turn * np.where(gamma[:count] @ turn < 0, -1.0, 1.0))
+    return spectrum.rotated(turn * np.where(gamma[:count] @ turn < 0, -1.0, 1.0))

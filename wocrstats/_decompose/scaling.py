@@ -11,7 +11,7 @@ from .._numeric import EPS, Array
 
 @dataclass(frozen=True)
 class Scaling:
-    """The model's choices about its columns."""
+    """The model's choices about its predictors."""
 
     has_intercept: bool = True
     standardize: bool = True
@@ -27,7 +27,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Moments:
-    """Weighted moments of the predictors and the response.
+    """Weighted moments of the predictors.
 
     Without an intercept the centres are zero and the norms are taken about zero.
     """
@@ -38,8 +38,6 @@ class Moments:
     sum_log_weights: float
     center: Array  # (p,)
     norm: Array  # (p,) root sum of squares about the centre
-    y_center: float
-    y_norm: float
     means: Array | None = None  # (p,) of the predictors, if they are not centred
 
     @property
@@ -52,11 +50,6 @@ class Moments:
         """A bound (p,) on the length of the error with which each column was stored."""
         precision = self.scaling.precision
         return self.magnitude * (4 * EPS if precision is None else 4 * EPS + 2 * precision)
-
-    @property
-    def y_round_off(self) -> float:
-        """A residual sum of squares this small cannot be told from zero."""
-        return float(32 * EPS * np.hypot(self.y_norm, self.sum_weights**0.5 * self.y_center)) ** 2
 
     @property
     def constant(self) -> Array:

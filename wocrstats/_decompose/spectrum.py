@@ -1,17 +1,24 @@
-"""The few numbers that tuning needs, for the observed response and for redrawn ones."""
+"""A response's coordinates on a basis: all that tuning needs, and the way back to coefficients."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import EPS, Array
+from ..exceptions import DataError
+from .basis import Basis
+from .blocks import Block
+
+_CROWDED = 5  # rows for each component, under which GCV often ends near interpolation
+_SPANNED = 1e-10  # a unit vector's squared distance from a span that holds it, after round-off
 
 
 class Responses(NamedTuple):
-    """A batch of b responses, each reduced to its coordinates on the components."""
+    """A batch of b responses, observed or redrawn, each reduced to its coordinates."""
 
     gamma: Array  # (b, m)
     rss0: Array  # (b,)
@@ -22,15 +29,32 @@ class Responses(NamedTuple):
         return Responses(self.gamma[which], self.rss0[which], resid)
 
 
-@dataclass(frozen=True)
-class Spectrum:
-    """The singular values of the predictors and the response's coordinates on them."""
+class Projection(NamedTuple):
+    """One response as the decomposition leaves it, on components of arbitrary sign."""
 
-    nobs: int
-    n_fixed: int  # the intercept, plus the rank of the unpenalised columns
-    d: Array  # (m,)
+    center: float
+    norm: float  # root sum of squares about the centre
+    gamma_fixed: Array  # (r,) on the unpenalised columns' basis
     gamma: Array  # (m,)
+    rss0: float
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One response on a basis, whose components it turns to point the way that it does."""
+
+    basis: Basis
+    nobs: int
+    n_fixed: int
+    d: Array  # (m,)
+    gamma: Array  # (m,) none is negative
     rss0: float  # the least-squares residual sum of squares
+    y_center: float
+    y_norm: float
+    gamma_fixed: Array  # (r,)
+    # From the basis's components to these: in turn, some positions and their rotation or signs.
+    turns: tuple[tuple[Array | slice, Array], ...] = ()
+    unrotated: Spectrum | None = None  # if the last turn is a varimax rotation
     # Rows that repeat another, response and all, if they make up most of the residual DF.
     # They fit exactly, and so pass for evidence that there is no noise.
     repeats: int = 0
@@ -47,11 +71,7 @@ class Spectrum:
     @property
     def is_crowded(self) -> bool:
         """Whether there are so many components that GCV and BIC drift toward interpolation."""
-        return self.rank > self.nobs / 5
-
-    def without_repeats(self) -> Spectrum:
-        spare = self.df_least_squares > self.repeats
-        return replace(self, nobs=self.nobs - self.repeats, rss0=self.rss0 * spare, repeats=0)
+        return self.rank > self.nobs / _CROWDED
 
     @property
     def total(self) -> float:
@@ -59,5 +79,184 @@ class Spectrum:
         return self.rss0 + float(self.gamma @ self.gamma)
 
     @property
+    def y_round_off(self) -> float:
+        """A residual sum of squares this small cannot be told from zero."""
+        return _round_off(self.basis, self.y_center, self.y_norm)
+
+    @property
     def observed(self) -> Responses:
         return Responses(self.gamma[None], np.array([self.rss0]))
+
+    @property
+    def principal(self) -> Spectrum:
+        """The spectrum on the singular directions themselves."""
+        return self.unrotated or self
+
+    @property
+    def rotation(self) -> Array | None:
+        return None if self.unrotated is None else self.turns[-1][1]
+
+    def rotated(self, rotation: Array) -> Spectrum:
+        """Return the spectrum with its leading components rotated by this orthogonal (k, k)."""
+        d, gamma, first = self.d.copy(), self.gamma.copy(), slice(len(rotation))
+        d[first], gamma[first] = np.sqrt(d[first] ** 2 @ rotation**2), gamma[first] @ rotation
+        return replace(
+            self, d=d, gamma=gamma, turns=(*self.turns, (first, rotation)), unrotated=self
+        )
+
+    def without_repeats(self) -> Spectrum:
+        if not self.repeats:
+            return self
+        spare = self.df_least_squares > self.repeats
+        return replace(self, nobs=self.nobs - self.repeats, rss0=self.rss0 * spare, repeats=0)
+
+    def without_rows(self) -> Spectrum:
+        spectrum = replace(self.principal, basis=self.basis.without_rows())
+        return spectrum if self.rotation is None else spectrum.rotated(self.rotation)
+
+    def _turn(self, values: Array) -> Array:
+        """Turn the last m columns, in place, from the basis's components to these."""
+        last = values[..., -self.rank :]
+        for at, turn in self.turns:
+            last[..., at] = last[..., at] * turn if turn.ndim == 1 else last[..., at] @ turn
+        return values
+
+    @cached_property
+    def directions(self) -> Array:
+        """V (p, m), before any varimax rotation."""
+        return self.principal._turn(self.basis.directions.copy())
+
+    @property
+    def loadings(self) -> Array:
+        """Unit vectors (p, m): how the scaled predictors load on each component."""
+        return self._turn(self.basis.directions * self.basis.d) / self.d
+
+    def scores(self, X: Array) -> Array:
+        """Return the rows' coordinates (k, q + m). Times root weights, training rows give U."""
+        return self._turn(self.basis.scores(X))
+
+    @cached_property
+    def coefficient_map(self) -> Array:
+        """Derivative of the coefficients, intercept first, by the q + m coordinates."""
+        return self._turn(self.basis.coefficient_map())
+
+    def slopes(self, coordinates: Array) -> Array:
+        """Return the slopes (p,), in the data's units, of a fit with these m coordinates."""
+        basis, scaled = self.basis, coordinates.copy()
+        for at, turn in reversed(self.turns):
+            scaled[at] = turn * scaled[at] if turn.ndim == 1 else turn @ scaled[at]
+        scaled /= basis.d
+        for factor in reversed(basis.direction_factors):
+            scaled = factor @ scaled
+        slopes, fixed = basis.multiplier * scaled, basis.unpenalized
+        slopes[fixed.positions] = fixed.to_scores @ (self.gamma_fixed - fixed.overlap @ slopes)
+        return slopes
+
+    def with_intercept(self, slopes: Array) -> Array:
+        """Return all the coefficients (1 + p,) of the fit with these slopes."""
+        if not self.basis.has_intercept:
+            return slopes
+        return np.concatenate([[self.y_center - self.basis.moments.center @ slopes], slopes])
+
+    def predict(self, X: Array, slopes: Array) -> Array:
+        return self.y_center + self.basis.times(X, slopes)
+
+    @property
+    def coordinates(self) -> Array:
+        """Least squares' coordinates (r + m,): all but the intercept's, which is `y_center`."""
+        return np.concatenate([self.gamma_fixed, self.gamma])
+
+    def least_squares_rows(self, block: Block) -> tuple[Array, Array]:
+        """Return training rows' orthonormal scores (k, q + m) and least-squares residuals."""
+        root = block.root_weights
+        scores = self.scores(block.X) * root[:, None]
+        if self.df_least_squares == 0:
+            return scores, np.zeros(len(root))
+        fitted = scores[:, self.basis.has_intercept :] @ self.coordinates
+        return scores, root * (block.y - self.y_center) - fitted
+
+    @cached_property
+    def implicit_constant(self) -> Array | None:
+        """The unit vector (q + m,) of a constant, if the columns span one, as dummies can."""
+        moments = self.basis.moments
+        if moments.means is None or self.df_least_squares == 0:
+            return None
+        unit = self.scores(moments.means[None])[0] * moments.sum_weights**0.5
+        return unit if 1 - unit @ unit < _SPANNED else None
+
+    @property
+    def has_constant(self) -> bool:
+        return self.basis.has_intercept or self.implicit_constant is not None
+
+    @property
+    def tss(self) -> float:
+        """The response's sum of squares: about its mean if there is a constant, else about 0."""
+        if (unit := self.implicit_constant) is None:
+            return float(self.y_norm) ** 2
+        gamma = self.coordinates
+        return self.rss0 + float(np.sum((gamma - unit * (unit @ gamma) / (unit @ unit)) ** 2))
+
+
+def _round_off(basis: Basis, center: float, norm: float) -> float:
+    return float(32 * EPS * np.hypot(norm, basis.moments.sum_weights**0.5 * center)) ** 2
+
+
+def project(basis: Basis, response: Projection) -> Spectrum:
+    """Return a response's spectrum, with the ties and signs that the predictors leave open."""
+    center, norm, gamma_fixed, gamma, rss0 = response
+    nobs, gamma = basis.moments.nobs, gamma.copy()
+    if norm != 0 and not 1e-60 < norm < 1e60:
+        raise DataError(
+            f"The response varies by about {norm / nobs**0.5:.1e}, which is beyond what its "
+            "fourth powers can hold in double precision. Rescale it."
+        )
+    turns: list[tuple[Array | slice, Array]] = []
+    *first, last = basis.direction_factors
+    for tied in basis.ties:
+        turns.append((tied, _settle_tie(reduce(np.matmul, [*first, last[:, tied]]), gamma[tied])))
+        gamma[tied] = gamma[tied] @ turns[-1][1]
+    turns.append((slice(None), np.where(gamma < 0, -1.0, 1.0)))
+    has_resid = nobs > basis.n_fixed + len(gamma)
+    rss0 = max(rss0, _round_off(basis, center, norm)) if has_resid else 0.0
+    return Spectrum(
+        basis,
+        nobs,
+        basis.n_fixed,
+        basis.d,
+        np.abs(gamma),
+        rss0,
+        center,
+        norm,
+        gamma_fixed,
+        tuple(turns),
+    )
+
+
+def _settle_tie(directions: Array, gamma: Array) -> Array:
+    """Return a rotation of tied components that the order of rows and columns cannot affect.
+
+    Balanced designs have ties. The components are aligned with single predictors, taken in
+    order of their association with the response.
+    """
+    turn = np.zeros((len(gamma), 0))
+    for row in directions[np.argsort(-np.abs(directions @ gamma), kind="stable")]:
+        new = row - turn @ (row @ turn)
+        new -= turn @ (new @ turn)
+        if (length := np.linalg.norm(new)) > 1e-6:
+            turn = np.column_stack([turn, new / length])
+        if turn.shape[1] == len(gamma):
+            break
+    return turn
+
+
+def with_repeats(spectrum: Spectrum, block: Block) -> Spectrum:
+    """Count the rows that repeat another, if they are at least half of the residual DF."""
+    df, nobs = spectrum.df_least_squares, spectrum.nobs
+    if df == 0 or not spectrum.is_crowded or nobs - len(np.unique(block.y)) < df / 2:
+        return spectrum
+    distinct = len({row.tobytes() for row in np.column_stack([block.y, block.X])})
+    repeats = nobs - distinct
+    # Where equal predictors often have unequal responses, the equal ones are ties and not copies.
+    if repeats < df / 2 or distinct - len({row.tobytes() for row in block.X}) >= repeats / 4:
+        return spectrum
+    return replace(spectrum, repeats=min(repeats, df))

@@ -1,8 +1,14 @@
-"""From rows to a basis, by the fastest route that loses no accuracy."""
+"""From rows to a basis, by the fastest of three routes that loses no accuracy.
+
+Tall data go through their Gram matrix or a QR factor, and wide data through their Gram matrix or
+an SVD. The responses, (n,) or (n, k), ride along in the same pass, and do not affect the basis.
+
+Forming and diagonalising a Gram matrix moves each eigenvalue by a few units of round-off in the
+largest (Weyl's inequality). It is used only if that is a small part of the smallest.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,97 +16,183 @@ import numpy as np
 from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis, Unpenalized
-from .blocks import Block
-from .gram import Solution, solve_tall, solve_wide
-from .qr import Triangle, factorize, merge_factors, sum_log_weights, typical_row
+from .blocks import Block, typical_row
+from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms
-from .spectrum import Spectrum
+from .spectrum import Projection, Spectrum, project, with_repeats
 
 _TIE = 1e-10  # singular values closer than this, relatively, have no directions of their own
+_GRAM_ERROR = 1e-10  # the most relative error that a Gram matrix may put in a d**2, or in rss0
+_BUFFER_CELLS = 1 << 16
 
 
-def decompose(block: Block, scaling: Scaling) -> Basis:
-    """Decompose rows held in memory."""
-    basis = _by_best_route(block, scaling)
-    repeats = count_repeats(block, basis.principal)
-    return replace(basis, principal=replace(basis.principal, repeats=repeats)) if repeats else basis
-
-
-def count_repeats(block: Block, spectrum: Spectrum) -> int:
-    """Count the rows that repeat another, if they are at least half of the residual DF."""
-    df = spectrum.df_least_squares
-    if df == 0 or not spectrum.is_crowded or len(block.y) - len(np.unique(block.y)) < df / 2:
-        return 0
-    distinct = len({row.tobytes() for row in np.column_stack([block.y, block.X])})
-    repeats = len(block.y) - distinct
-    # Where equal predictors often have unequal responses, the equal ones are ties and not copies.
-    if distinct - len({row.tobytes() for row in block.X}) >= repeats / 4:
-        return 0
-    return min(repeats, df) if repeats >= df / 2 else 0
-
-
-def _by_best_route(block: Block, scaling: Scaling) -> Basis:
+def decompose(block: Block, scaling: Scaling) -> list[Spectrum]:
+    """Return each response's spectrum. They share one basis."""
     n, p = block.X.shape
     if n <= p + 1:
-        return _from_centred(*centre_rows(block, scaling))
-    if len(scaling.unpenalized) == 0 and (solved := solve_tall(block, scaling)):
-        return _assemble(solved[0], Unpenalized.none(p), solved[1])
-    return decompose_factor(reduce(merge_factors, map(factorize, block.split())), scaling)
+        spectra = _from_centred(*centre_rows(block, scaling))
+    elif len(scaling.unpenalized) or not (spectra := _by_tall_gram(block, scaling)):
+        spectra = decompose_triangle(
+            reduce(merge_triangles, map(triangle_of, block.split())), scaling
+        )
+    columns = zip(spectra, block.Y.T, strict=True)
+    return [with_repeats(spectrum, block._replace(y=y)) for spectrum, y in columns]
 
 
-def decompose_factor(factor: Triangle, scaling: Scaling) -> Basis:
+def decompose_triangle(triangle: Triangle, scaling: Scaling) -> list[Spectrum]:
     """Decompose rows that have been reduced to a triangular factor."""
-    root_sum, stacked = factor.triangle[0, 0], factor.triangle[:, 1:].copy()
-    means = factor.shift + stacked[0] / root_sum
+    root_sum, stacked, p = triangle.R[0, 0], triangle.R[:, 1:].copy(), triangle.n_predictors
+    means = triangle.shift + stacked[0] / root_sum
     if scaling.has_intercept:
         center, stacked = means, stacked[1:]
     else:
-        center = np.zeros_like(factor.shift)
-        stacked[0] += root_sum * factor.shift
-    norm = column_norms(stacked)
-    columns = Moments(
-        scaling=scaling,
-        nobs=factor.nobs,
-        sum_weights=float(root_sum**2),
-        sum_log_weights=factor.sum_log_weights,
-        center=center[:-1],
-        norm=norm[:-1],
-        y_center=center[-1],
-        y_norm=norm[-1],
-        means=None if scaling.has_intercept else means[:-1],
-    )
-    return _from_centred(columns, stacked[:, :-1], stacked[:, -1])
+        center = np.zeros_like(means)
+        stacked[0] += root_sum * triangle.shift
+    X = stacked[:, :p]
+    sums = triangle.nobs, float(root_sum**2), triangle.sum_log_weights
+    uncentred = None if scaling.has_intercept else means[:p]
+    moments = Moments(scaling, *sums, center[:p], column_norms(X), uncentred)
+    return _from_centred(moments, X, stacked[:, p:], center[p:])
 
 
-def _centre(values: Array, weights: Array, has_intercept: bool) -> tuple[Array, Array]:
-    if not has_intercept:
-        return values.copy(), np.zeros(values.shape[1:])
-    shift = typical_row(values)
-    centred = values - shift
-    offset = weights @ centred / weights.sum()
-    centred -= offset
-    return centred, shift + offset
-
-
-def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array]:
+def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array, Array]:
+    """Return the moments, the centred and weighted X and Y (n, k), and the responses' centres."""
     root = block.root_weights
     X, center = _centre(block.X, root**2, scaling.has_intercept)
-    y, y_center = _centre(block.y, root**2, scaling.has_intercept)
+    Y, y_center = _centre(block.Y, root**2, scaling.has_intercept)
     if block.weights is not None:
         X *= root[:, None]
-        y *= root
-    columns = Moments(
-        scaling=scaling,
-        nobs=len(y),
-        sum_weights=float(root @ root),
-        sum_log_weights=sum_log_weights(block),
-        center=center,
-        norm=column_norms(X),
-        y_center=float(y_center),
-        y_norm=float(column_norms(y[:, None])[0]),
-        means=None if scaling.has_intercept else root @ X / (root @ root),
+        Y *= root[:, None]
+    sums = len(X), float(root @ root), block.sum_log_weights
+    uncentred = None if scaling.has_intercept else root @ X / (root @ root)
+    return Moments(scaling, *sums, center, column_norms(X), uncentred), X, Y, y_center
+
+
+def _from_centred(moments: Moments, X: Array, Y: Array, y_center: Array) -> list[Spectrum]:
+    """Finish from any X and Y, both overwritten, that have the centred data's cross-products."""
+    y_norm = column_norms(Y)
+    unpenalized, fixed = _remove_unpenalized(moments, X, Y)
+    multiplier = moments.multiplier()
+    X *= multiplier
+    used, round_off = np.flatnonzero(multiplier), moments.round_off * multiplier
+    most = moments.nobs - moments.scaling.has_intercept - len(fixed)
+    # What is left after projecting columns out may be round-off, which a Gram matrix hides.
+    if 0 < most <= len(used) and len(fixed) == 0:
+        values, left = np.linalg.eigh(X @ X.T)
+        values, left = values[::-1][:most], left[:, ::-1][:, :most]
+        if EPS * values[0] < _GRAM_ERROR * values[-1] and values[-1] >= round_off.max() ** 2:
+            d = np.sqrt(values)
+            basis = _basis(moments, unpenalized, d, (X.T, left / d), "gram")
+            return _spectra(basis, y_center, y_norm, fixed, left.T @ Y, np.zeros(Y.shape[1]))
+    left, d, right = _svd_above_round_off(X[:, used], round_off[used], moments.nobs)
+    left, d = left[:, :most], d[:most]
+    directions = np.zeros((len(multiplier), len(d)))
+    directions[used] = right[:, :most]
+    gamma = left.T @ Y
+    basis = _basis(moments, unpenalized, d, (directions,), "svd")
+    return _spectra(basis, y_center, y_norm, fixed, gamma, np.sum((Y - left @ gamma) ** 2, axis=0))
+
+
+def _remove_unpenalized(moments: Moments, X: Array, Y: Array) -> tuple[Unpenalized, Array]:
+    """Project the unpenalised columns out of X and Y, in place. Return Y's coordinates too."""
+    positions = moments.scaling.unpenalized
+    if len(positions) == 0 or len(positions := positions[~moments.constant[positions]]) == 0:
+        return Unpenalized.none(X.shape[1]), Y[:0]
+    norm = moments.norm[positions]
+    left, d, right = _svd_above_round_off(
+        X[:, positions] / norm, moments.round_off[positions] / norm, moments.nobs
     )
-    return columns, X, y
+    overlap, fixed = left.T @ X, left.T @ Y
+    X -= left @ overlap
+    Y -= left @ fixed
+    return Unpenalized(positions, right / d / norm[:, None], overlap), fixed
+
+
+def _shifted_gram(block: Block, shift: Array) -> Array:
+    """Return the weighted Gram matrix of [[X, Y] - shift, 1], a cache-full of rows at a time."""
+    (n, p), width = block.X.shape, len(shift) + 1
+    size = min(n, max(_BUFFER_CELLS // p, 1024, min(4 * p, n // 8)))
+    by_column = abs(block.X.strides[0]) < abs(block.X.strides[1])
+    buffer = np.ones((size, width), order="F" if by_column else "C")
+    gram, product = np.zeros((width, width)), np.empty((width, width))
+    for start in range(0, n, size):
+        piece = block.take(slice(start, start + size))
+        rows = buffer[: len(piece.y)]
+        np.subtract(piece.X, shift[:p], out=rows[:, :p])
+        np.subtract(piece.Y, shift[p:], out=rows[:, p:-1])
+        if piece.weights is not None:
+            rows[:, -1] = 1.0
+            rows *= piece.root_weights[:, None]
+        gram += np.matmul(rows.T, rows, out=product)
+    return gram
+
+
+def _by_tall_gram(block: Block, scaling: Scaling) -> list[Spectrum]:
+    """Decompose through the p x p Gram matrix, or return nothing if that would lose digits."""
+    n, p = block.X.shape
+    shift = np.append(typical_row(block.X), typical_row(block.Y)) * scaling.has_intercept
+    with np.errstate(all="ignore"):
+        gram = _shifted_gram(block, shift)
+    squares = gram.diagonal()
+    if not squares.max() < 1e280 or any(
+        np.any(block.X[:, j] != shift[j]) for j in np.flatnonzero(squares[:p] < 1e-280)
+    ):
+        return []  # squares overflowed or underflowed
+    sum_weights = float(gram[-1, -1])
+    offset = gram[-1, :-1] / sum_weights
+    means, offset = None if scaling.has_intercept else offset[:p], offset * scaling.has_intercept
+    gram = gram[:-1, :-1]
+    gram -= np.outer(sum_weights * offset, offset)
+    center, norm = shift + offset, np.sqrt(np.maximum(gram.diagonal(), 0.0))
+    moments = Moments(scaling, n, sum_weights, block.sum_log_weights, center[:p], norm[:p], means)
+
+    multiplier = moments.multiplier()
+    used = np.flatnonzero(multiplier)
+    if len(used) == 0:
+        return []
+    cross, scaled = (gram[p:, :p] * multiplier)[:, used], gram[:p, :p]
+    scaled *= multiplier
+    scaled *= multiplier[:, None]
+    values, vectors = np.linalg.eigh(scaled if len(used) == p else scaled[np.ix_(used, used)])
+    size = values[-1] + sum_weights * np.sum((offset[:p] * multiplier) ** 2)
+    if not EPS * size < _GRAM_ERROR * values[0]:
+        return []
+    if values[0] < np.max(moments.round_off * multiplier) ** 2:
+        return []  # the last component may be the data's own round-off
+
+    d, vectors = np.sqrt(values[::-1]), vectors[:, ::-1]
+    gamma = cross @ vectors / d
+    # The difference cancels when the fit is good, so it must pass a bound of its own.
+    rss0 = norm[p:] ** 2 - np.sum(gamma**2, axis=1)
+    y_size = norm[p:] ** 2 + sum_weights * offset[p:] ** 2
+    if not np.all(EPS * (y_size + size * np.sum((gamma / d) ** 2, axis=1)) < _GRAM_ERROR * rss0):
+        return []
+    del gram, scaled, squares  # lowers the peak memory when p is large
+    directions = np.zeros((p, len(d)))
+    directions[used] = vectors
+    basis = _basis(moments, Unpenalized.none(p), d, (directions,), "gram")
+    return _spectra(basis, center[p:], norm[p:], gamma.T[:0], gamma.T, rss0)
+
+
+def _basis(
+    moments: Moments, unpenalized: Unpenalized, d: Array, factors: tuple[Array, ...], method: str
+) -> Basis:
+    if len(d) == 0:
+        raise DataError(
+            "There is nothing to shrink: every predictor is constant, unpenalised, or a "
+            "combination of unpenalised ones. Add a predictor that varies, or use statsmodels' OLS."
+        )
+    ties = _tied_runs(d)
+    for tied in ties:
+        d[tied] = d[tied].mean()
+    return Basis(moments, unpenalized, d, factors, method, ties)
+
+
+def _spectra(
+    basis: Basis, center: Array, norm: Array, fixed: Array, gamma: Array, rss0: Array
+) -> list[Spectrum]:
+    each = zip(center.tolist(), norm.tolist(), fixed.T, gamma.T, rss0.tolist(), strict=True)
+    return [project(basis, Projection(*response)) for response in each]
 
 
 def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Array, Array, Array]:
@@ -115,69 +207,6 @@ def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Ar
     return left[:, real], d[real], right[real].T
 
 
-def _remove_unpenalized(columns: Moments, X: Array, y: Array) -> Unpenalized:
-    """Project the unpenalised columns out of X and y, in place."""
-    positions = columns.scaling.unpenalized
-    positions = positions[~columns.constant[positions]]
-    if len(positions) == 0:
-        return Unpenalized.none(X.shape[1])
-    norm = columns.norm[positions]
-    left, d, right = _svd_above_round_off(
-        X[:, positions] / norm, columns.round_off[positions] / norm, columns.nobs
-    )
-    unshrunk = Unpenalized(positions, right / d / norm[:, None], left.T @ X, y @ left)
-    X -= left @ unshrunk.overlap
-    y -= left @ unshrunk.gamma
-    return unshrunk
-
-
-def _from_centred(columns: Moments, X: Array, y: Array) -> Basis:
-    """Finish from any X and y, both overwritten, with the centred data's cross-products."""
-    unshrunk = _remove_unpenalized(columns, X, y)
-    multiplier = columns.multiplier()
-    X *= multiplier
-    most = columns.nobs - columns.scaling.has_intercept - len(unshrunk.gamma)
-    solution = None
-    # What is left after projecting columns out may be round-off, which a Gram matrix hides.
-    if 0 < most <= np.count_nonzero(multiplier) and len(unshrunk.gamma) == 0:
-        solution = solve_wide(X, y, most, np.max(columns.round_off * multiplier))
-    if solution is None:
-        used = np.flatnonzero(multiplier)
-        round_off = (columns.round_off * multiplier)[used]
-        left, d, right = _svd_above_round_off(X[:, used], round_off, columns.nobs)
-        left, d = left[:, :most], d[:most]
-        directions = np.zeros((len(multiplier), len(d)))
-        directions[used] = right[:, :most]
-        gamma = y @ left
-        resid = y - left @ gamma
-        solution = Solution(d, gamma, float(resid @ resid), (directions,), "svd")
-    return _assemble(columns, unshrunk, solution)
-
-
-def _assemble(columns: Moments, unshrunk: Unpenalized, solution: Solution) -> Basis:
-    d, gamma, rss0, factors, method = solution
-    if len(d) == 0:
-        raise DataError(
-            "There is nothing to shrink: every predictor is constant, unpenalised, or a "
-            "combination of unpenalised ones. Add a predictor that varies, or use statsmodels' OLS."
-        )
-    if columns.y_norm != 0 and not 1e-60 < columns.y_norm < 1e60:
-        raise DataError(
-            f"The response varies by about {columns.y_norm / columns.nobs**0.5:.1e}, which is "
-            "beyond what its fourth powers can hold in double precision. Rescale it."
-        )
-    for tied in _tied_runs(d):
-        turn = _settle_tie(reduce(np.matmul, [*factors[:-1], factors[-1][:, tied]]), gamma[tied])
-        factors[-1][:, tied] = factors[-1][:, tied] @ turn
-        gamma[tied], d[tied] = gamma[tied] @ turn, d[tied].mean()
-    # Each component points the way the response does, whichever sign LAPACK chose.
-    factors[-1][...] *= np.where(gamma < 0, -1.0, 1.0)
-    n_fixed = columns.scaling.has_intercept + len(unshrunk.gamma)
-    rss0 = max(rss0, columns.y_round_off) if columns.nobs > n_fixed + len(d) else 0.0
-    spectrum = Spectrum(columns.nobs, n_fixed, d, np.abs(gamma), rss0)
-    return Basis(columns, unshrunk, spectrum, factors, method)
-
-
 def _tied_runs(d: Array) -> list[Array]:
     apart = d[:-1] - d[1:] > _TIE * d[:-1]
     if apart.all():
@@ -185,18 +214,11 @@ def _tied_runs(d: Array) -> list[Array]:
     return [run for run in np.split(np.arange(len(d)), np.flatnonzero(apart) + 1) if len(run) > 1]
 
 
-def _settle_tie(directions: Array, gamma: Array) -> Array:
-    """Return a rotation of tied components that the order of rows and columns cannot affect.
-
-    Balanced designs have ties. The components are aligned with single predictors, taken in
-    order of their association with the response.
-    """
-    turn = np.zeros((len(gamma), 0))
-    for row in directions[np.argsort(-np.abs(directions @ gamma), kind="stable")]:
-        new = row - turn @ (row @ turn)
-        new -= turn @ (new @ turn)
-        if (length := np.linalg.norm(new)) > 1e-6:
-            turn = np.column_stack([turn, new / length])
-        if turn.shape[1] == len(gamma):
-            break
-    return turn
+def _centre(values: Array, weights: Array, has_intercept: bool) -> tuple[Array, Array]:
+    if not has_intercept:
+        return values.copy(), np.zeros(values.shape[1:])
+    shift = typical_row(values)
+    centred = values - shift
+    offset = weights @ centred / weights.sum()
+    centred -= offset
+    return centred, shift + offset

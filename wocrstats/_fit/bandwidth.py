@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -11,20 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._checks import look_up, mapping, whole_number
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block
-from .._decompose.kernels import KERNELS, Features, Kernel, KernelBasis, decompose_kernel
+from .._decompose.kernels import KERNELS, Kernel, decompose_kernel
+from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
 from .._progress import tracker
-from .._storage import State, function_from_state, function_to_state
 from .._tuning.criteria import CRITERIA
+from .._tuning.options import FitOptions
 from .._tuning.variants import RIDGE
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
-from .options import FitOptions
-from .run import tune_form
+from .run import tune_by
 from .sample import Sample
 
-MOST_ROWS = 5000
+_MOST_ROWS = 5000
 _BANDWIDTH_STEPS = np.log(4.0) * np.arange(-5, 3)  # about the default, on the log scale
 
 
@@ -42,48 +40,49 @@ class KernelSample(Sample):
         X = sample.block("a kernel").X
         n, p = len(X), max(_varying(X).shape[1], 1)
         found = Kernel("custom", kernel) if callable(kernel) else look_up(kernel, KERNELS, "kernel")
-        if n > MOST_ROWS and found.function is not None:
+        if n > _MOST_ROWS and found.function is not None:
             raise DataError(
-                f"KernelWOCR takes at most {MOST_ROWS:,} rows, and has {n:,}: its time grows as "
+                f"KernelWOCR takes at most {_MOST_ROWS:,} rows, and has {n:,}: its time grows as "
                 "n**3 and its memory as n**2. Fit a sample, or give WOCR a basis expansion."
             )
         defaults = found.defaults(p)
         for name, value in {} if callable(kernel) else given.items():
             _check_param(found, name, value, list(defaults))
         tuned = found.bandwidth is not None and found.bandwidth not in given
-        return cls(**vars(sample), kernel=found, params=defaults | given, tunes_bandwidth=tuned)
+        return cls(**sample.fields(), kernel=found, params=defaults | given, tunes_bandwidth=tuned)
 
-    def decomposer(self, form: Any) -> Callable[[Block], Basis]:
-        function, params = self.kernel.function, self.params
-        if function is None:
-            return self.recipe
-        return lambda block: decompose_kernel(block, self.recipe.scaling, function, params)
+    def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
+        if self.kernel.function is None:
+            return super().decompose(block, n_screened)
+        return decompose_kernel(block, self.scaling, self.kernel.function, self.params)
 
-    def _decompose(self, form: Any) -> Basis:
-        return self._tune_bandwidth() if self.tunes_bandwidth else super()._decompose(form)
+    def _decompose_all(self, n_screened: int | None) -> Spectrum:
+        return (
+            self._tune_bandwidth() if self.tunes_bandwidth else super()._decompose_all(n_screened)
+        )
 
-    def _tune_bandwidth(self) -> Basis:
+    def _tune_bandwidth(self) -> Spectrum:
         """Maximise the restricted likelihood of kernel ridge, whichever variant is to be fitted."""
         from scipy.optimize import minimize_scalar
 
         name = str(self.kernel.bandwidth)
         block = self.block("tuning the bandwidth")
         X = _varying(block.X)
-        spread = 1.0 if self.recipe.scaling.standardize or not X.size else X.var(axis=0).mean()
+        spread = 1.0 if self.scaling.standardize or not X.size else X.var(axis=0).mean()
         start = np.log(self.kernel.defaults(max(X.shape[1], 1))[name] / spread)
         best: list[Any] = [np.inf, None]
 
         def at(log_value: float) -> KernelSample:
             params = self.params | {name: float(np.exp(log_value))}
-            return replace(self, params=params, tunes_bandwidth=False, bases={})
+            return replace(self, params=params, tunes_bandwidth=False, spectra={})
 
         # Repeated rows would let the likelihood grow without bound.
         default = at(start)
-        criterion = CRITERIA["loo" if default.basis().principal.repeats else "reml"]
+        criterion = CRITERIA["loo" if default.spectrum().repeats else "reml"]
 
         def cost(log_value: float) -> float:
             trial = default if log_value == start else at(log_value)
-            value = tune_form(trial, None, RIDGE, criterion, FitOptions.checked()).tuned.value
+            value = tune_by(trial, None, RIDGE, criterion, FitOptions.checked()).tuned.value
             if value < best[0]:
                 best[:] = value, trial
             return value
@@ -94,7 +93,7 @@ class KernelSample(Sample):
         if not self.bandwidth_at_end:
             minimize_scalar(cost, bounds=grid[[lowest - 1, lowest + 1]], options={"xatol": 0.05})
         self.params = best[1].params
-        return best[1].basis()
+        return best[1].spectrum()
 
     def without_rows(self) -> Sample:
         if self.kernel.function is None:
@@ -121,34 +120,3 @@ def _check_param(kernel: Kernel, name: str, value: Any, known: list[str]) -> Non
         or (value == 0 and name != "coef0")
     ):
         raise OptionError(f"kernel_params[{name!r}] must be a positive number, not {value!r}.")
-
-
-_FEATURE_FIELDS = ("center", "multiplier", "landmarks", "grand_mean")
-
-
-def kernel_to_state(sample: KernelSample) -> State:
-    kernel, basis = sample.kernel, sample.bases.get(None)
-    saved: State = {
-        "kernel": kernel.name if kernel.name in KERNELS else function_to_state(kernel.function),
-        "params": sample.params,
-        "tunes_bandwidth": sample.tunes_bandwidth,
-        "bandwidth_at_end": sample.bandwidth_at_end,
-    }
-    if isinstance(basis, KernelBasis):
-        saved["features"] = {name: getattr(basis.features, name) for name in _FEATURE_FIELDS}
-        saved["row_weights"] = basis.row_weights
-    return saved
-
-
-def kernel_from_state(saved: State, sample: Sample) -> KernelSample:
-    named = saved["kernel"]
-    kernel = (
-        KERNELS[named] if isinstance(named, str) else Kernel("custom", function_from_state(named))
-    )
-    if "features" in saved and kernel.function is not None:
-        features = Features(kernel.function, saved["params"], **saved["features"])
-        sample.bases[None] = KernelBasis(
-            **vars(sample.bases[None]), features=features, row_weights=saved["row_weights"]
-        )
-    flags = {name: saved[name] for name in ("params", "tunes_bandwidth", "bandwidth_at_end")}
-    return KernelSample(**vars(sample), kernel=kernel, **flags)

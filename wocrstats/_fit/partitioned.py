@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from .._data import Encoder
 from .._data.dask import (
     Chunk,
     PartitionedDesign,
@@ -16,21 +15,21 @@ from .._data.dask import (
     from_dask_formula,
     map_new_rows,
 )
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block, Rows, Summary
-from .._decompose.qr import Triangle, factorize, merge_factors
-from .._decompose.recipe import Recipe
-from .._decompose.svd import decompose_factor
+from .._decompose.qr import Triangle, merge_triangles, triangle_of
+from .._decompose.scaling import Scaling
+from .._decompose.spectrum import Spectrum
+from .._decompose.svd import decompose_triangle
 from .._numeric import Array
 from ..exceptions import NotAvailableError
-from .sample import Sample
+from .sample import Sample, predictor
 
 
 def _as_block(function: Callable[[Block], Any], chunk: Chunk) -> Any:
     return function(Block(*chunk))
 
 
-_FACTORING = Reduction(partial(_as_block, factorize), merge_factors)
+_FACTORING = Reduction(partial(_as_block, triangle_of), merge_triangles)
 
 
 def _refusal(purpose: str) -> NotAvailableError:
@@ -56,74 +55,44 @@ class PartitionedRows:
 
 @dataclass
 class PartitionedSample(Sample):
-    factor: Triangle | None = None
+    triangle: Triangle = field(kw_only=True)
 
     def _design(self, purpose: str) -> PartitionedDesign:
         rows = self.live_rows(purpose)
         assert isinstance(rows, PartitionedRows)
         return rows.design
 
-    def _decompose(self, form: Any) -> Basis:
-        assert self.factor is not None
-        return self.recipe.finish(decompose_factor(self.factor, self.recipe.scaling))
+    def _decompose_all(self, n_screened: int | None) -> Spectrum:
+        return self._rotate(decompose_triangle(self.triangle, self.scaling)[0])
 
     def grouped(self, groups: Any) -> Rows:
         return PartitionedRows(self._design("clustering").grouped(groups))
 
-    def lazy_fit(self, form: Any, slopes: Array, residuals: bool = False) -> Any:
-        line = _Line.of(self.basis(form), slopes)
-        design = self._design("fitted values and residuals")
+    def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
+        design, fit = self._design("fitted values and residuals"), predictor(spectrum, slopes)
         if not residuals and (frame := design.whole_frame) is not None:
-            return map_new_rows(self.encoder, frame, line.at)
-        return design.per_row(line.residuals if residuals else line.fitted)
+            return map_new_rows(self.encoder, frame, fit)
+        return design.per_row(partial(_at_chunk, fit, residuals))
 
 
-@dataclass
-class _Line:
-    """As much of a fit as prediction needs, which spares the workers the p x m basis."""
-
-    center: Array
-    y_center: float
-    slopes: Array
-
-    @classmethod
-    def of(cls, basis: Basis, slopes: Array) -> _Line:
-        return cls(basis.columns.center, basis.columns.y_center, slopes)
-
-    def at(self, X: Array) -> Array:
-        return self.y_center + (X - self.center) @ self.slopes
-
-    def fitted(self, chunk: Chunk) -> Array:
-        return self.at(chunk.X)
-
-    def residuals(self, chunk: Chunk) -> Array:
-        return chunk.y - self.at(chunk.X)
+def _at_chunk(fit: Callable[[Array], Array], residuals: bool, chunk: Chunk) -> Array:
+    return chunk.y - fit(chunk.X) if residuals else fit(chunk.X)
 
 
-def predict_lazily(encoder: Encoder, new: Any, basis: Basis, slopes: Array) -> Any:
-    return map_new_rows(encoder, new, _Line.of(basis, slopes).at)
-
-
-def partitioned_sample(
-    first: Any,
-    table: Any,
-    recipe_for: Callable[[Encoder], Recipe],
-    screen: int | str | None,
-    *,
-    is_formula: bool,
-    **reading: Any,
-) -> Sample:
+def read_partitions(
+    first: Any, table: Any, is_formula: bool, screen: int | str | None, **reading: Any
+) -> PartitionedSample:
     """Read a formula and its data, or a response and its predictors, and reduce the rows."""
     if screen is not None:
         raise _refusal(f"screen={screen!r}")
     read: Callable[..., Any] = from_dask_formula if is_formula else from_dask_arrays
-    design, factor = read(first, table, _FACTORING, **reading)
+    design, triangle = read(first, table, _FACTORING, **reading)
     return PartitionedSample(
-        encoder=design.encoder,
-        recipe=recipe_for(design.encoder),
-        rows=PartitionedRows(design),
+        design.encoder,
+        Scaling(),
+        PartitionedRows(design),
         n_missing=design.n_missing,
         notes=design.notes,
         weighted=design.weighted,
-        factor=factor,
+        triangle=triangle,
     )

@@ -8,53 +8,49 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numeric import Array
-from .._tuning.grid import build_grid, nested_fits, thin
-from .._tuning.problem import Problem
-from .linear import Fit
+from .._tuning.spectral import CurveObjective, thin
+from .base import Fit
 
 _PLANE_CELLS = 300_000
 
 
-class Path(NamedTuple):
+class CriterionPath(NamedTuple):
     params: Array  # (g, all) on the natural scale
     edf: Array  # (g,)
     values: Array  # (g,)
 
 
-def _points(problem: Problem, coarseness: float) -> Array:
-    if not problem.domain.free:
-        return problem.domain.lower[None]
-    if problem.is_step:
-        return nested_fits(problem, problem.spectrum.observed)[1][0]
-    return build_grid(
-        problem, coarseness if len(problem.domain.free) == 1 else 1, _PLANE_CELLS
-    ).points
+def _points(objective: CurveObjective, coarseness: float) -> Array:
+    if not objective.domain.free:
+        return objective.domain.lower[None]
+    if objective.is_step:
+        return objective.nested_fits()[1][0]
+    return objective.grid(coarseness if len(objective.domain.free) == 1 else 1, _PLANE_CELLS).points
 
 
-def criterion_path(fit: Fit) -> Path:
+def criterion_path(fit: Fit) -> CriterionPath:
     pieces = []
-    for setting in fit.problem.settings:
-        problem = fit.problem.at_setting(setting)
-        points = _points(problem, 0.25)
-        if len(fit.problem.settings) == 1:
+    for setting in fit.objective.settings:
+        objective = fit.objective.at_setting(setting)
+        points = _points(objective, 0.25)
+        if len(fit.objective.settings) == 1:
             points = np.unique(np.vstack([points, fit.tuned.theta]), axis=0)
-        surface = problem.surface()
-        values = surface.values(points[None])[0]
-        params = problem.reported(points, np.full(len(points), setting), fit.tuned.params)
-        edf = problem.edf(surface.components, points[None])[0]
+        values = objective.values(points[None])[0]
+        params = objective.reported(points, np.full(len(points), setting), fit.tuned.params)
+        edf = objective.edf(points[None])[0]
         feasible = np.isfinite(values)
         pieces.append((params[feasible], edf[feasible], values[feasible]))
-    return Path(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
+    return CriterionPath(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 
 
-def _freed(fit: Fit) -> Problem:
-    """Return the problem with only its last parameter free, over its whole default range."""
-    problem = fit.problem.at_setting(fit.tuned.setting)
+def _freed(fit: Fit) -> CurveObjective:
+    """Return the objective with only its last parameter free, over its whole default range."""
+    objective = fit.objective.at_setting(fit.tuned.setting)
     last = len(fit.tuned.theta) - 1
-    ends = problem.curve.default_range(last, problem.support)
-    lower, upper = (problem.curve.final(fit.tuned.theta).copy() for _ in range(2))
-    lower[last], upper[last] = problem.curve.parameters[last]._to_search(np.array(ends))
-    return replace(problem, domain=problem.domain._replace(lower=lower, upper=upper))
+    ends = objective.curve.default_range(last, objective.support)
+    lower, upper = (objective.curve.final(fit.tuned.theta).copy() for _ in range(2))
+    lower[last], upper[last] = objective.curve.parameters[last]._to_search(np.array(ends))
+    return replace(objective, domain=objective.domain._replace(lower=lower, upper=upper))
 
 
 def edf_wanders(fit: Fit) -> bool:
@@ -63,18 +59,19 @@ def edf_wanders(fit: Fit) -> bool:
 
 def slope_path(fit: Fit) -> tuple[Array, Array]:
     """Return the fit's size (g,) and standardised slopes (g, p) as the last parameter moves."""
-    problem, basis = _freed(fit), fit.basis
-    points = thin(_points(problem, 1.0), 150)
-    points = np.unique(np.vstack([points, problem.curve.final(fit.tuned.theta)]), axis=0)[None]
-    parts = problem.observed_components
-    kept = problem.kept(parts, points)[0]
-    slopes = np.array([basis.slopes(row * fit.spectrum.gamma) for row in kept])
-    size = kept.sum(axis=1) if edf_wanders(fit) else problem.edf(parts, points)[0]
-    return size, slopes * basis.columns.sd
+    objective, spectrum = _freed(fit), fit.spectrum
+    points = thin(_points(objective, 1.0), 150)
+    points = np.unique(np.vstack([points, objective.curve.final(fit.tuned.theta)]), axis=0)[None]
+    filters = objective.filters(points)[0]
+    slopes = np.array([spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
+    size = filters.sum(axis=1) if edf_wanders(fit) else objective.edf(points)[0]
+    return size, slopes * spectrum.basis.moments.sd
 
 
 def weight_curves(fit: Fit, points: Array, z: Array) -> Array:
     """Return the final weight curve (g, len(z)) at each of these tunings (g, t)."""
-    problem = fit.problem
-    parts = problem.at_setting(fit.tuned.setting).observed_components
-    return problem.shape(parts._replace(z=z[None]), problem.curve.final(points)[None]).weight[0]
+    objective = fit.objective
+    parts = objective.at_setting(fit.tuned.setting).components
+    return objective.weights(objective.curve.final(points)[None], parts._replace(z=z[None])).weight[
+        0
+    ]

@@ -2,50 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data import Design, Encoder, RowSelection, is_dask
-from .._decompose.basis import Basis
+from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table
 from .._decompose.blocks import ArrayRows, Block, Rows
-from .._decompose.recipe import Recipe
+from .._decompose.rotation import rotate
+from .._decompose.scaling import Scaling
+from .._decompose.screening import screened
+from .._decompose.spectrum import Spectrum
+from .._decompose.svd import decompose
 from .._numeric import Array
+from .._tuning.auto import Extremes
 from ..exceptions import DataError, NotAvailableError
+
+Align = Callable[[Any, str], Any]
 
 
 @dataclass
 class Sample:
+    """Every fit of one model shares this, and so shares its decomposition."""
+
     encoder: Encoder
-    recipe: Recipe
+    scaling: Scaling
     rows: Rows | None  # None once the data have been removed
     index: pd.Index | None = None
     n_missing: int = 0
     notes: list[str] = field(default_factory=list)
     weighted: bool = False
     screen: int | str | None = None
+    rotated: bool = False
+    n_rotated: int | None = None
     # Matches per-row values, or a column's name, to the rows in use. It is not saved.
     aligner: Callable[[Any, str], Array] | None = None
-    bases: dict[Any, Basis] = field(default_factory=dict)
+    # By the number of predictors that pass the screen. None is the whole model.
+    spectra: dict[int | None, Spectrum] = field(default_factory=dict)
+    extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
 
-    predicts_lazily: ClassVar[bool] = True
+    predicts_lazily = True
 
-    @classmethod
-    def from_design(cls, design: Design, recipe: Recipe, screen: int | str | None = None) -> Sample:
-        return cls(
-            encoder=design.encoder,
-            recipe=recipe,
-            rows=ArrayRows(Block(design.X, design.y, design.weights), design.borrowed),
-            index=design.index,
-            n_missing=design.n_missing,
-            notes=design.notes,
-            weighted=design.weights is not None,
-            screen=screen,
-            aligner=design.align,
-        )
+    @property
+    def coefficient_names(self) -> list[Hashable]:
+        return ["Intercept"] * self.encoder.has_intercept + list(self.encoder.names)
+
+    @cached_property
+    def coefficient_index(self) -> pd.Index:
+        return as_index(self.coefficient_names)
+
+    def fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in Sample.__dataclass_fields__}
 
     def live_rows(self, purpose: str) -> Rows:
         if self.rows is None:
@@ -60,8 +70,8 @@ class Sample:
         return self.live_rows(purpose).in_memory(purpose)
 
     def without_rows(self) -> Sample:
-        bases = {key: basis.without_rows() for key, basis in self.bases.items()}
-        return replace(self, rows=None, index=None, aligner=None, bases=bases)
+        spectra = {size: spectrum.without_rows() for size, spectrum in self.spectra.items()}
+        return replace(self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None)
 
     def align(self, values: Any, what: str) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""
@@ -90,48 +100,90 @@ class Sample:
             )
         return ArrayRows(self.block("clustering")._replace(groups=pd.factorize(labels)[0]))
 
-    # A "form" is a choice that changes the decomposition itself: here, how many predictors pass
-    # the screen. None is the whole model.
-
-    def forms(self) -> list[Any]:
-        """Return the forms among which a fit must choose."""
-        p = len(self.encoder.names) - len(self.recipe.scaling.unpenalized)
+    def screen_sizes(self) -> list[int | None]:
+        """Return the numbers of screened predictors among which a fit must choose."""
+        p = len(self.encoder.names) - len(self.scaling.unpenalized)
         if self.screen != "cv":
             return [self.screen if isinstance(self.screen, int) and self.screen < p else None]
         sizes = np.unique(np.round(np.geomspace(1, max(p, 1), 16)).astype(int))
         return [*(int(size) for size in sizes if size < p), None]
 
-    def decomposer(self, form: Any) -> Callable[[Block], Basis]:
-        return replace(self.recipe, screen=form)
+    def spectrum(self, n_screened: int | None = None) -> Spectrum:
+        if n_screened not in self.spectra:
+            self.spectra[n_screened] = self._decompose_all(n_screened)
+        return self.spectra[n_screened]
 
-    def basis(self, form: Any = None) -> Basis:
-        if form not in self.bases:
-            self.bases[form] = self._decompose(form)
-        return self.bases[form]
+    def _decompose_all(self, n_screened: int | None) -> Spectrum:
+        return self.decompose(self.block("the decomposition"), n_screened)
 
-    def _decompose(self, form: Any) -> Basis:
-        rows = self.live_rows("a decomposition")
-        return self.decomposer(form)(rows.in_memory("the decomposition"))
+    def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
+        """Screen, decompose and rotate some rows: all of them, or a fold's."""
+        scaling = self.scaling if n_screened is None else screened(block, self.scaling, n_screened)
+        return self._rotate(decompose(block, scaling)[0])
 
-    def lazy_fit(self, form: Any, slopes: Array, residuals: bool = False) -> Any:
-        """Return the fitted values or residuals as a Dask collection, if the rows are in one."""
-        return None
+    def _rotate(self, spectrum: Spectrum) -> Spectrum:
+        return rotate(spectrum, self.n_rotated) if self.rotated else spectrum
 
-    def predict(self, new: Any, form: Any, slopes: Array) -> Any:
+    def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
+        """Return the fitted values or the residuals, with the rows' labels."""
+        block = self.block("fitted values and residuals")
+        fitted = spectrum.predict(block.X, slopes)
+        return labelled(block.y - fitted if residuals else fitted, self.index)
+
+    def predict(self, new: Any, spectrum: Spectrum, slopes: Array) -> Any:
         """Return the fit at new rows, or with None at the training rows."""
-        if is_dask(new) and self.predicts_lazily:
-            from .partitioned import predict_lazily  # it imports Dask
-
-            return predict_lazily(self.encoder, new, self.basis(form), slopes)
         if new is None:
-            if (lazy := self.lazy_fit(form, slopes)) is not None:
-                return lazy
-            X, index = self.block("fitted values").X, self.index
-        else:
-            X, index = self.encoder.transform(new)
-        return labelled(self.basis(form).predict(X, slopes), index)
+            return self.at_training_rows(spectrum, slopes)
+        if is_dask(new) and self.predicts_lazily:
+            from .._data.dask import map_new_rows
+
+            return map_new_rows(self.encoder, new, predictor(spectrum, slopes))
+        X, index = self.encoder.transform(new)
+        return labelled(spectrum.predict(X, slopes), index)
+
+
+def predictor(spectrum: Spectrum, slopes: Array) -> Callable[[Array], Array]:
+    """Return the fit as a function of rows, which spares Dask's workers the p x m basis."""
+    return partial(_linear, spectrum.basis.moments.center, spectrum.y_center, slopes)
+
+
+def _linear(center: Array, y_center: float, slopes: Array, X: Array) -> Array:
+    return y_center + (X - center) @ slopes
 
 
 def labelled(values: Array, index: pd.Index | None) -> Any:
     """Give per-row values the rows' labels, if the rows had any."""
     return values if index is None else pd.Series(values, index=index)
+
+
+def per_row(values: Any, what: str, align: Align) -> Any:
+    """Return one value for all the rows as it is, and match anything else to them."""
+    labelled = isinstance(values, str | pd.Series | pd.DataFrame)
+    return align(values, what) if labelled or as_array(values, what).size != 1 else values
+
+
+def new_rows_aligner(new: Any, index: pd.Index | None, count: int) -> Align:
+    """Return what matches values to new rows. A name that they lack gives None."""
+    unlabelled = not isinstance(new, pd.DataFrame | pd.Series) and isinstance(index, pd.RangeIndex)
+    rows = RowSelection(count, None if unlabelled else index, excerpt=True)
+
+    def align(values: Any, what: str) -> Any:
+        if not isinstance(values, str):
+            return rows.match(values, what)
+        if isinstance(new, pd.Series):
+            return new.get(values)
+        return as_frame(new, "The new data").get(values) if is_table(new) else None
+
+    return align
+
+
+def as_index(names: list[Hashable]) -> pd.Index:
+    if len(names) <= 256 and all(type(name) is str for name in names):
+        return _text_index(tuple(names)).view()
+    return pd.Index(names, tupleize_cols=False)
+
+
+@lru_cache(maxsize=8)
+def _text_index(names: tuple[Hashable, ...]) -> pd.Index:
+    """Building an index of text takes a tenth of a small fit, and loops of fits repeat it."""
+    return pd.Index(list(names))

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from .._numeric import Array
-from .._storage import State, function_from_state, function_to_state
 from ..exceptions import DataError, NotAvailableError, OptionError
 
-_FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
-_LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
+SEPARATION = (
+    "The predictors separate the response, wholly or in part, or the link lets some mean reach "
+    "the edge of its range. So the fit is not reliable, and there are no standard errors. Shrink "
+    "every predictor, as the default variant and criterion do, merge the rare level that is "
+    "responsible, or use the family's default link."
+)
 
 
-def _families() -> Any:
+def stock_families() -> Any:
     from statsmodels.genmod import families  # slow to import
 
     return families
 
 
 def check_family(family: Any) -> Any:
-    families = _families()
+    families = stock_families()
     if family is None:
         return families.Gaussian()
     if not isinstance(family, families.Family):
@@ -39,20 +41,20 @@ def check_family(family: Any) -> Any:
 
 
 def is_binomial(family: Any) -> bool:
-    return isinstance(family, _families().Binomial)
+    return isinstance(family, stock_families().Binomial)
 
 
 def has_known_scale(family: Any) -> bool:
-    families = _families()
+    families = stock_families()
     return isinstance(family, families.Binomial | families.Poisson | families.NegativeBinomial)
 
 
 def has_log_link(family: Any) -> bool:
-    return isinstance(family.link, _families().links.Log)
+    return isinstance(family.link, stock_families().links.Log)
 
 
 def check_response(family: Any, y: Array, name: str) -> None:
-    families = _families()
+    families = stock_families()
     if is_binomial(family):
         wrong = (y < 0) | (y > 1)
         wanted = "lie between 0 and 1 (give the trials as weights)"
@@ -73,7 +75,7 @@ def mean_range(family: Any) -> tuple[float, float]:
     """Return the least and the greatest mean that the family allows."""
     if is_binomial(family):
         return 0.0, 1.0
-    if isinstance(family, _LostFamily):
+    if isinstance(family, LostFamily):
         return -np.inf, np.inf
     # Where the variance vanishes at zero, a mean on the far side is out of bounds.
     return 0.0 if family.variance(np.array([0.0]))[0] < 1e-8 else -np.inf, np.inf
@@ -82,17 +84,17 @@ def mean_range(family: Any) -> tuple[float, float]:
 def log_likelihood(family: Any, y: Array, mean: Array, weights: Array, scale: float) -> float:
     """Return statsmodels' log-likelihood; for proportions, with the weights as the trials."""
     with np.errstate(all="ignore"):
-        if type(family).loglike_obs is not _families().Binomial.loglike_obs:
+        if type(family).loglike_obs is not stock_families().Binomial.loglike_obs:
             return float(family.loglike(y, mean, var_weights=weights, scale=scale))
         wins, losses = weights * y, weights * (1 - y)
         orders = gammaln(weights + 1) - gammaln(wins + 1) - gammaln(losses + 1)
         return float(np.sum(orders + xlogy(wins, mean) + xlogy(losses, 1 - mean)))
 
 
-class _LostFamily:
+class LostFamily:
     """Stands in for a family or link of the user's own that could not be saved."""
 
-    saved: State
+    saved: dict[str, Any]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or name == "power":
@@ -102,37 +104,3 @@ class _LostFamily:
             "results, or cannot be imported here. Define it at the top level of a module, then "
             "fit and save again."
         )
-
-
-def family_to_state(family: Any) -> State:
-    if isinstance(family, _LostFamily):
-        return family.saved
-    families, link = _families(), family.link
-    name, link_name = type(family).__name__, type(link).__name__
-    saved: State = {"name": name, "link": link_name}
-    if getattr(families.links, link_name, None) is type(link) and link_name != "CDFLink":
-        argument = _LINK_ARGUMENTS.get(link_name)
-        saved["link_arguments"] = {argument: getattr(link, argument)} if argument else {}
-        if getattr(families, name, None) is type(family):
-            arguments = {key: vars(family)[key] for key in _FAMILY_ARGUMENTS if key in vars(family)}
-            return saved | {"arguments": arguments}
-    return saved | {"pickled": function_to_state(family)}
-
-
-def family_from_state(saved: State) -> Any:
-    families = _families()
-    if "pickled" in saved:
-        family = function_from_state(saved["pickled"])
-        if isinstance(family, families.Family):
-            return family
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it warned of this link when it was made
-        if "link_arguments" in saved:
-            link = getattr(families.links, saved["link"])(**saved["link_arguments"])
-        else:
-            link = type(saved.get("link", "Link"), (_LostFamily,), {})()
-        if "pickled" in saved:  # the link alone serves the summary and the predictions
-            return type(
-                saved.get("name", "Family"), (_LostFamily,), {"link": link, "saved": saved}
-            )()
-        return getattr(families, saved["name"])(link=link, check_link=False, **saved["arguments"])

@@ -11,6 +11,7 @@ from .._numeric import Array
 from ..exceptions import DataError
 
 _MOST_STEPS = 100
+_ETA_STEP = 1e-5
 _MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
 _STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 
@@ -45,6 +46,7 @@ class Likelihood:
     weights: Array
     offset: Array
     mean_range: tuple[float, float]
+    known_scale: bool
 
     def deviance(self, eta: Array) -> float:
         """Return the deviance, or inf where the means are not possible ones."""
@@ -64,14 +66,27 @@ class Likelihood:
             weights = self.weights / (slope**2 * self.family.variance(mean))
         return eta - self.offset + (self.y - mean) * slope, np.maximum(weights, 1e-300)
 
-    def solve(self, scores: Array, kept: Array, rest: Array, start: Array | None = None) -> Solved:
-        """Minimise deviance + sum(rest / kept * coordinate**2), from a guess at eta.
+    def weight_slopes(self, eta: Array) -> tuple[Array, Array]:
+        """Return the observed information's weights, and the working weights' derivative by eta."""
+        has_pole = getattr(self.family.link, "power", 1) != 1
+        is_linear = getattr(self.family.link, "power", 0) == 1
+        step = _ETA_STEP * (np.abs(eta) if has_pole else np.abs(eta).mean() if is_linear else 1.0)
+        (z_up, up), (z_down, down) = self.working(eta + step), self.working(eta - step)
+        # The score of eta is weights * (z + offset - eta).
+        score_up = up * (z_up + self.offset - eta - step)
+        score_down = down * (z_down + self.offset - eta + step)
+        return (score_down - score_up) / (2 * step), (up - down) / (2 * step)
 
-        `kept` and `rest` (m,) belong to the last m columns. Solving for coordinate / sqrt(kept)
-        makes a weight of 0 as ordinary as any other.
+    def solve(
+        self, scores: Array, filters: Array, rest: Array, start: Array | None = None
+    ) -> Solved:
+        """Minimise deviance + sum(rest / filters * coordinate**2), from a guess at eta.
+
+        `filters` and `rest` (m,) belong to the last m columns. Solving for coordinate /
+        sqrt(filters) makes a weight of 0 as ordinary as any other.
         """
-        q = scores.shape[1] - len(kept)
-        gain = np.sqrt(np.concatenate([np.ones(q), kept]))
+        q = scores.shape[1] - len(filters)
+        gain = np.sqrt(np.concatenate([np.ones(q), filters]))
         ridge = np.concatenate([np.zeros(q), rest])
         design = scores * gain
         eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
@@ -110,6 +125,11 @@ class Likelihood:
             bool(converged),
             bool(np.any(np.sum(scores @ posterior * scores, axis=1) > 100 * (1 + reach))),
         )
+
+    def is_separated(self, solved: Solved) -> bool:
+        """Whether the fit runs away, or reproduces a binary response."""
+        saturated = solved.deviance < 1.0 and np.isin(self.y, (0, 1)).all()
+        return bool(saturated) or not solved.converged or (self.known_scale and solved.runs_away)
 
     def _step(
         self, design: Array, ridge: Array, old: Array | None, new: Array, value: float

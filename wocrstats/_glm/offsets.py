@@ -2,39 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data import RowSelection, as_array, as_frame, is_table
+from .._fit.sample import Align, per_row
 from .._numeric import Array
 from ..exceptions import DataError, _warn
-
-Align = Callable[[Any, str], Any]
-
-
-def per_row(values: Any, what: str, align: Align) -> Any:
-    """Return one value for all the rows as it is, and match anything else to them."""
-    labelled = isinstance(values, str | pd.Series | pd.DataFrame)
-    return align(values, what) if labelled or as_array(values, what).size != 1 else values
-
-
-def new_rows_aligner(new: Any, index: pd.Index | None, count: int) -> Align:
-    """Return what matches values to new rows. A name that they lack gives None."""
-    unlabelled = not isinstance(new, pd.DataFrame | pd.Series) and isinstance(index, pd.RangeIndex)
-    rows = RowSelection(count, None if unlabelled else index, excerpt=True)
-
-    def align(values: Any, what: str) -> Any:
-        if not isinstance(values, str):
-            return rows.match(values, what)
-        if isinstance(new, pd.Series):
-            return new.get(values)
-        return as_frame(new, "The new data").get(values) if is_table(new) else None
-
-    return align
 
 
 def _is_duration(values: np.ndarray) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from .._decompose.spectrum import Responses
 from .._numeric import Array
 from .._tuning.noise import NoiseModel
-from .._tuning.problem import Problem
 from .._tuning.search import BRISK, minimize
+from .._tuning.spectral import CurveObjective
 
 Tracker = Callable[[Sequence[int]], Iterable[int]]
 
@@ -22,34 +22,40 @@ class Replicates(NamedTuple):
     theta: Array  # (reps, t)
     setting: Array  # (reps,)
     edf: Array  # (reps,)
-    kept: Array  # (reps, m)
+    filters: Array  # (reps, m)
     gamma: Array  # (reps, m)
 
 
-def retune(problem: Problem, draws: Responses) -> Replicates:
-    theta, _, setting = minimize(problem, draws, BRISK)
-    edf, kept = np.empty(len(theta)), np.empty(draws.gamma.shape)
-    for value in problem.settings:
-        own = np.flatnonzero((setting == value) | (len(problem.settings) == 1))
+def retune(objective: CurveObjective, draws: Responses) -> Replicates:
+    theta, _, setting = minimize(objective.for_responses(draws), BRISK)
+    edf, filters = np.empty(len(theta)), np.empty(draws.gamma.shape)
+    for value in objective.settings:
+        own = np.flatnonzero((setting == value) | (len(objective.settings) == 1))
         if len(own):
-            branch = problem.at_setting(value)
-            parts, at = branch.components(draws.take(own)), theta[own, None]
-            edf[own] = branch.edf(parts, at)[:, 0]
-            kept[own] = branch.kept(parts, at)[:, 0]
-    return Replicates(theta, setting, edf, kept, draws.gamma)
+            branch, at = (
+                objective.at_setting(value).for_responses(draws.take(own)),
+                theta[own, None],
+            )
+            edf[own], filters[own] = branch.edf(at)[:, 0], branch.filters(at)[:, 0]
+    return Replicates(theta, setting, edf, filters, draws.gamma)
 
 
 def replicate(
-    problem: Problem, law: NoiseModel, center: Array, reps: int, seed: int, track: Tracker = iter
+    objective: CurveObjective,
+    noise: NoiseModel,
+    center: Array,
+    reps: int,
+    seed: int,
+    track: Tracker = iter,
 ) -> Replicates:
     """Retune `reps` responses drawn about `center`, a batch at a time."""
-    rng, spectrum = np.random.default_rng(seed), problem.spectrum
-    cells = spectrum.rank * (1 if problem.ordering.singular_components else 4)
-    if law.least_squares_rows is not None:
+    rng, spectrum = np.random.default_rng(seed), objective.spectrum
+    cells = spectrum.rank * (1 if objective.ordering.singular_components else 4)
+    if noise.least_squares_rows is not None:
         cells = max(4 * cells, spectrum.nobs // 16)
     size = max(_BATCH_CELLS // cells, 8)
     batches = [
-        retune(problem, law.draw(center, min(size, reps - start), rng))
+        retune(objective, noise.draw(center, min(size, reps - start), rng))
         for start in track(range(0, reps, size))
     ]
     return Replicates(*(np.concatenate(part) for part in zip(*batches, strict=True)))

@@ -14,11 +14,9 @@ from scipy.special import ndtr, ndtri
 
 from .._decompose.spectrum import Responses
 from .._numeric import TINY, Array
-from .._tuning.grid import build_grid
 from .._tuning.noise import NoiseModel
-from .._tuning.objective import Surface
-from .._tuning.problem import Problem
 from .._tuning.search import BRISK
+from .._tuning.spectral import CurveObjective
 from .bootstrap import Replicates, percentiles, retune
 
 REPS = 200  # leaves ten replicates beyond a 95% point, and keeps the first summary quick
@@ -32,12 +30,12 @@ _SMALL_POINT_FACTOR = 4.0
 _SAME_EDF = 1e-3  # finer than an EDF is printed
 
 
-def in_variances(surface: Surface, theta: Array) -> Array:
+def in_variances(objective: CurveObjective, theta: Array) -> Array:
     """Return the criterion on a scale whose differences are in units of the noise variance."""
-    problem, values = surface.problem, surface.values(theta)
-    if problem.criterion.logarithmic:
+    values = objective.values(theta)
+    if objective.criterion.logarithmic:
         return values
-    return problem.spectrum.nobs * np.log(values + TINY)
+    return objective.spectrum.nobs * np.log(values + TINY)
 
 
 class Excesses(NamedTuple):
@@ -50,29 +48,29 @@ class Excesses(NamedTuple):
 class Calibration:
     """One fit's replicates, and the critical values that they give."""
 
-    def __init__(self, problem: Problem, law: NoiseModel, seed: int) -> None:
-        self.problem, self.law, self.seed = problem, law, seed
+    def __init__(self, objective: CurveObjective, noise: NoiseModel, seed: int) -> None:
+        self.objective, self.noise, self.seed = objective, noise, seed
 
     def _draws(self) -> Responses:
-        size = self.law.denoised(by_size=self.problem.ordering.z_is_energy)
+        size = self.noise.denoised(by_size=self.objective.ordering.z_is_energy)
         # The signs matter where the gamma are correlated, and to criteria computed from the rows.
-        center = np.copysign(size, self.problem.spectrum.gamma)
-        return self.law.draw(center, REPS, np.random.default_rng(self.seed), even=True)
+        center = np.copysign(size, self.objective.spectrum.gamma)
+        return self.noise.draw(center, REPS, np.random.default_rng(self.seed), even=True)
 
     @cached_property
     def replicates(self) -> Replicates:
-        return retune(self.problem, self._draws())
+        return retune(self.objective, self._draws())
 
     @cached_property
     def excesses(self) -> Excesses:
-        problem, found = self.problem, self.replicates
-        surface = problem.surface(self._draws())
-        grid = build_grid(problem, BRISK.coarseness, _CANDIDATE_CELLS).points
+        objective, found = self.objective, self.replicates
+        redrawn = objective.for_responses(self._draws())
+        grid = objective.grid(BRISK.coarseness, _CANDIDATE_CELLS).points
         points = np.vstack([found.theta[:_CANDIDATES], grid])
-        values = in_variances(surface, points[None])
+        values = in_variances(redrawn, points[None])
         edf = np.column_stack(
             [
-                np.broadcast_to(problem.edf(surface.components, some[None]), (REPS, len(some)))
+                np.broadcast_to(redrawn.edf(some[None]), (REPS, len(some)))
                 for some in np.array_split(points, len(points) // 8)
             ]
         )
@@ -80,7 +78,7 @@ class Calibration:
         feasible = np.isfinite(values)
         truth = np.lexsort((np.where(feasible, values, 0.0).sum(axis=0), -feasible.sum(axis=0)))[0]
         gap = np.column_stack([edf, found.edf]) - edf[:, truth].mean()
-        values = np.hstack([values, in_variances(surface, found.theta[:, None])])
+        values = np.hstack([values, in_variances(redrawn, found.theta[:, None])])
         with np.errstate(invalid="ignore"):
             excess = values - values.min(axis=1, keepdims=True)
         excess[np.isnan(excess)] = np.inf
@@ -92,11 +90,11 @@ class Calibration:
 
     def _expanded(self, alpha: float) -> float:
         """Return the level whose normal quantile is alpha's t quantile: the law is an estimate."""
-        return float(2 * ndtr(-self.law.critical_value(alpha)))
+        return float(2 * ndtr(-self.noise.critical_value(alpha)))
 
     def is_reliable(self, alpha: float) -> bool:
         """Whether the noise level is known apart from the signal, and the tails are resolved."""
-        return self.law.pilot.from_least_squares and self._expanded(alpha) >= _RESOLVED_ALPHA
+        return self.noise.pilot.from_least_squares and self._expanded(alpha) >= _RESOLVED_ALPHA
 
     def edf_percentiles(self, alpha: float) -> Array:
         return percentiles(self.replicates.edf, self._expanded(alpha))
@@ -111,9 +109,9 @@ class Calibration:
         return self._unit(self.excesses.edf, alpha)
 
     def _unit(self, excess: Array, alpha: float) -> float:
-        law, level = self.law, max(alpha, _RESOLVED_ALPHA)
+        noise, level = self.noise, max(alpha, _RESOLVED_ALPHA)
         point = float(np.quantile(excess, 1 - level, method="higher"))
-        if not law.pilot.from_least_squares:
+        if not noise.pilot.from_least_squares:
             # The denoising is then too unsure to go below the point of chi-squared on 2 DF.
             point = max(point, -2 * np.log(level))
-        return max(point, _ROUND_OFF * self.problem.spectrum.nobs) / float(ndtri(level / 2)) ** 2
+        return max(point, _ROUND_OFF * self.objective.spectrum.nobs) / float(ndtri(level / 2)) ** 2

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.basis import Basis
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import TINY, Array
 from .._tuning.pilot import RidgePrior
 from ..exceptions import NotAvailableError
 from .bootstrap import replicate
 from .intervals import BOOTSTRAP_REPS, TuningInference
-from .sandwich import bread
 
 KINDS = ("mse", "conditional", "sampling", "bayes")
 
@@ -52,29 +50,33 @@ class Covariance(NamedTuple):
             inner[-m:, -m:] += _full(shrunk)
         return self._replace(inner=inner)
 
-    def matrix(self, basis: Basis, combinations: Array | None = None) -> Array:
+    def matrix(self, spectrum: Spectrum, combinations: Array | None = None) -> Array:
         """Return the covariance of the coefficients, or of some combinations (r, 1 + p) of them."""
         rows = (
-            basis.coefficient_map if combinations is None else combinations @ basis.coefficient_map
+            spectrum.coefficient_map
+            if combinations is None
+            else combinations @ spectrum.coefficient_map
         )
         matrix = self.times(rows) @ rows.T
-        if self.outside and not basis.estimable:
-            unseen = basis.beyond_span(np.eye(len(rows)) if combinations is None else combinations)
+        if self.outside and not spectrum.basis.full_rank:
+            unseen = spectrum.basis.beyond_span(
+                np.eye(len(rows)) if combinations is None else combinations
+            )
             matrix += self.outside * unseen @ unseen.T
         if self.bias is not None:
             shortfall = np.maximum((rows @ self.bias) ** 2 - matrix.diagonal(), 0.0)
-            matrix[np.diag_indices_from(matrix)] += shortfall * guarded_rows(basis, combinations)
+            matrix[np.diag_indices_from(matrix)] += shortfall * guarded_rows(spectrum, combinations)
         return (matrix + matrix.T) / 2
 
 
-def guarded_rows(basis: Basis, combinations: Array | None = None) -> Array:
+def guarded_rows(spectrum: Spectrum, combinations: Array | None = None) -> Array:
     """Flag the coefficients, or combinations of them, in which the biases tend to line up.
 
     Those are sums of several coefficients, and unpenalised ones, which take up whatever
     shrinkage removes from the predictors that they are correlated with.
     """
-    alone = np.zeros(len(basis.coefficient_map), dtype=bool)
-    alone[basis.unshrunk.positions + basis.columns.scaling.has_intercept] = True
+    alone = np.zeros(len(spectrum.coefficient_map), dtype=bool)
+    alone[spectrum.basis.unpenalized.positions + spectrum.basis.has_intercept] = True
     if combinations is None:
         return alone
     return (np.count_nonzero(combinations, axis=1) > 1) | (combinations != 0) @ alone
@@ -84,27 +86,31 @@ def _full(matrix: Array) -> Array:
     return np.diag(matrix) if matrix.ndim == 1 else matrix
 
 
-def propagate(jacobian: Array, noise: Array) -> Covariance:
+def propagate(jacobian: Array, omega: Array) -> Covariance:
     """Return J Omega J', where the unshrunk coordinates pass through unchanged."""
-    q = len(noise) - len(jacobian)
+    q = len(omega) - len(jacobian)
     if jacobian.ndim == 1:
         gains = np.concatenate([np.ones(q), jacobian])
-        return Covariance(noise * (gains**2 if noise.ndim == 1 else np.outer(gains, gains)))
-    gains = np.eye(len(noise))
+        return Covariance(omega * (gains**2 if omega.ndim == 1 else np.outer(gains, gains)))
+    gains = np.eye(len(omega))
     gains[q:, q:] = jacobian
-    return Covariance(gains @ _full(noise) @ gains.T)
+    return Covariance(gains @ _full(omega) @ gains.T)
 
 
 def mean_squared_error(
-    conditional: Covariance, kept: Array, gamma: Array, noise: Array
+    conditional: Covariance, filters: Array, gamma: Array, omega: Array
 ) -> Covariance:
     """Add the squared bias. A gamma is taken to be no smaller than its own standard error."""
-    variances = (noise if noise.ndim == 1 else noise.diagonal())[-len(kept) :]
-    bias = np.concatenate([np.zeros(len(noise) - len(kept)), (1 - kept) * gamma])
-    return conditional.plus((1 - kept) ** 2 * np.maximum(gamma**2, variances))._replace(bias=bias)
+    variances = (omega if omega.ndim == 1 else omega.diagonal())[-len(filters) :]
+    bias = np.concatenate([np.zeros(len(omega) - len(filters)), (1 - filters) * gamma])
+    return conditional.plus((1 - filters) ** 2 * np.maximum(gamma**2, variances))._replace(
+        bias=bias
+    )
 
 
-def expected_error(kept: Array, noise: Array, spectrum: Spectrum, prior: RidgePrior) -> Covariance:
+def expected_error(
+    filters: Array, omega: Array, spectrum: Spectrum, prior: RidgePrior
+) -> Covariance:
     """Return the fit's squared error as it is expected if the slopes come from ridge's prior.
 
     It is right on average over the rows, which is what prediction needs. Guarding every
@@ -112,62 +118,65 @@ def expected_error(kept: Array, noise: Array, spectrum: Spectrum, prior: RidgePr
     """
     signal = prior.slope_variance * spectrum.d**2
     trust = signal / (signal + prior.noise_variance)
-    about_truth = posterior(trust, noise, prior.noise_variance, prior.slope_variance)
-    return about_truth.plus(((kept - trust) * spectrum.gamma) ** 2)
+    about_truth = posterior(trust, omega, prior.noise_variance, prior.slope_variance)
+    return about_truth.plus(((filters - trust) * spectrum.gamma) ** 2)
 
 
-def posterior(kept: Array, noise: Array, scale: float, slope_variance: float) -> Covariance:
+def posterior(filters: Array, omega: Array, scale: float, slope_variance: float) -> Covariance:
     """Return scale * W, in a form that also holds when the noise is not spherical."""
-    if kept.min() < 0 or kept.max() > 1 + 1e-9:
+    if filters.min() < 0 or filters.max() > 1 + 1e-9:
         raise NotAvailableError(
             "kind='bayes' reads each weight as a posterior shrinkage factor, but this fit has "
-            f"weights from {kept.min():.3g} to {kept.max():.3g}. Use kind='mse'."
+            f"weights from {filters.min():.3g} to {filters.max():.3g}. Use kind='mse'."
         )
-    return propagate(kept, noise).plus(scale * kept * (1 - kept))._replace(outside=slope_variance)
+    return (
+        propagate(filters, omega)
+        .plus(scale * filters * (1 - filters))
+        ._replace(outside=slope_variance)
+    )
 
 
-def with_tuning_response(inference: TuningInference, noise: Array) -> Covariance:
+def with_tuning_response(inference: TuningInference, omega: Array) -> Covariance:
     """Return the sampling covariance, the tuning's own response to y included."""
-    problem, law, tuned = inference.branch, inference.law, inference.tuned
-    gamma, status = problem.spectrum.gamma, inference.sandwich.status
+    objective, noise, tuned = inference.branch, inference.noise, inference.tuned
+    gamma, status = objective.spectrum.gamma, inference.sandwich.status
     if status == "fixed":
-        return propagate(tuned.jacobian, noise)
+        return propagate(tuned.jacobian, omega)
     if status != "interior":  # the tuning has no derivative, so retune redrawn responses
-        found = replicate(inference.problem, law, gamma, BOOTSTRAP_REPS, inference.seed)
-        fits = np.atleast_2d(np.cov((found.kept * found.gamma).T))
-        return propagate(np.zeros_like(gamma), noise).plus(fits)
+        found = replicate(inference.objective, noise, gamma, BOOTSTRAP_REPS, inference.seed)
+        fits = np.atleast_2d(np.cov((found.filters * found.gamma).T))
+        return propagate(np.zeros_like(gamma), omega).plus(fits)
 
-    free = problem.domain.free
+    free = objective.domain.free
     theta = tuned.theta
-    parts = problem.observed_components
-    steps = 1e-4 * problem.natural_steps(theta)
+    steps = 1e-4 * objective.natural_steps(theta)
     moves = np.diag(steps)[free]
-    up, down = np.split(problem.kept(parts, np.vstack([theta + moves, theta - moves])[None])[0], 2)
+    up, down = np.split(objective.filters(np.vstack([theta + moves, theta - moves])[None])[0], 2)
     by_theta = ((up - down) * gamma / (2 * steps[free, None])).T
-    by_gradient = -by_theta @ np.linalg.inv(bread(problem.surface(), theta))
+    by_gradient = -by_theta @ np.linalg.inv(objective.hessian(theta))
 
     def gradients(draws: Responses) -> Array:
-        return problem.surface(draws).gradient(theta[None, None], free)[1][:, 0]
+        return objective.for_responses(draws).gradient(theta[None, None], free)[1][:, 0]
 
-    nudges = 1e-4 * np.sqrt(law.variances)
+    nudges = 1e-4 * np.sqrt(noise.variances)
     nudged = np.vstack([gamma + np.diag(nudges), gamma - np.diag(nudges)])
-    rows = law.least_squares_rows
+    rows = noise.least_squares_rows
     resid = (
-        None if rows is None else np.broadcast_to(rows()[1], (len(nudged), problem.spectrum.nobs))
+        None if rows is None else np.broadcast_to(rows()[1], (len(nudged), objective.spectrum.nobs))
     )
     up, down = np.split(
-        gradients(Responses(nudged, np.full(len(nudged), problem.spectrum.rss0), resid)), 2
+        gradients(Responses(nudged, np.full(len(nudged), objective.spectrum.rss0), resid)), 2
     )
     by_gamma = ((up - down) / (2 * nudges[:, None])).T
 
     if rows is None:
-        rss0 = problem.spectrum.rss0 * np.array([1 + 1e-4, 1 - 1e-4])
+        rss0 = objective.spectrum.rss0 * np.array([1 + 1e-4, 1 - 1e-4])
         up, down = gradients(Responses(np.tile(gamma, (2, 1)), rss0))
         by_rss0 = (up - down) / (np.ptp(rss0) + TINY)
-        from_residuals = np.outer(by_rss0, by_rss0) * law.rss0_variance
+        from_residuals = np.outer(by_rss0, by_rss0) * noise.rss0_variance
     else:
-        draws = law.draw(gamma, 200, np.random.default_rng(inference.seed))
+        draws = noise.draw(gamma, 200, np.random.default_rng(inference.seed))
         redrawn = gradients(draws._replace(gamma=np.tile(gamma, (200, 1))))
         from_residuals = np.atleast_2d(np.cov(redrawn.T))
-    total = propagate(_full(tuned.jacobian) + by_gradient @ by_gamma, noise)
+    total = propagate(_full(tuned.jacobian) + by_gradient @ by_gamma, omega)
     return total.plus(by_gradient @ from_residuals @ by_gradient.T)

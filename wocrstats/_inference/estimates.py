@@ -12,15 +12,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from .._decompose.basis import Basis
 from .._decompose.scaling import column_norms
+from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from .._tuning.pilot import RidgePrior
 from ..exceptions import NotAvailableError, OptionError
 from .covariance import Covariance, guarded_rows
 from .robust import RobustSums
-
-METHODS = ("auto", "unshrunk", "fab", "mixed", "mse")
 
 _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coefficients mislead
 
@@ -29,7 +27,7 @@ class Estimates(ABC):
     """Estimates of the coefficients, with their joint error."""
 
     name: str
-    basis: Basis
+    spectrum: Spectrum
     df: float  # of the t distribution
     robust: RobustSums | None = None
 
@@ -110,31 +108,31 @@ class Shrunk(Estimates):
 
     def __init__(
         self,
-        basis: Basis,
+        spectrum: Spectrum,
         coefficients: Array,
         inner: Covariance,
         df: float,
         robust: RobustSums | None = None,
     ) -> None:
-        self.basis, self.coefficients, self.inner = basis, coefficients, inner
+        self.spectrum, self.coefficients, self.inner = spectrum, coefficients, inner
         self.df, self.robust = df, robust
 
     def values(self, rows: Array | None = None) -> Array:
         return combine(rows, self.coefficients)
 
     def covariance(self, rows: Array | None = None) -> Array:
-        return self.inner.matrix(self.basis, rows)
+        return self.inner.matrix(self.spectrum, rows)
 
     def errors(self, rows: Array | None = None) -> Array:
         if rows is None or self.robust is None:
             return super().errors(rows)
-        blind = self.robust.is_blind(rows @ self.basis.coefficient_map)
+        blind = self.robust.is_blind(rows @ self.spectrum.coefficient_map)
         return np.where(blind, np.nan, super().errors(rows))
 
     @cached_property
     def bse(self) -> Array:
-        units, lengths = unit_rows(self.basis.coefficient_map)
-        errors = lengths * np.sqrt(self.inner.quadratic(units, guarded_rows(self.basis)))
+        units, lengths = unit_rows(self.spectrum.coefficient_map)
+        errors = lengths * np.sqrt(self.inner.quadratic(units, guarded_rows(self.spectrum)))
         if self.robust is not None:
             errors[self.robust.is_blind(units)] = np.nan
         return np.where(lengths > 0, errors, np.nan)
@@ -145,26 +143,26 @@ class LeastSquares(Estimates):
 
     name = "unshrunk"
 
-    def __init__(self, basis: Basis, df_resid: int, robust: RobustSums | None = None) -> None:
-        self.basis, self.robust = basis, robust
-        self.variance = basis.spectrum.rss0 / df_resid
+    def __init__(self, spectrum: Spectrum, df_resid: int, robust: RobustSums | None = None) -> None:
+        self.spectrum, self.robust = spectrum, robust
+        self.variance = spectrum.rss0 / df_resid
         clusters = None if robust is None else robust.n_groups
         self.df = float(df_resid if clusters is None else clusters - 1)
 
     def _loadings(self, rows: Array | None) -> Array:
         """Return each combination's derivative (r, q + m) by the response's coordinates."""
-        return combine(rows, self.basis.coefficient_map)
+        return combine(rows, self.spectrum.coefficient_map)
 
     @cached_property
     def _noise(self) -> Covariance:
         if self.robust is None:
-            return Covariance(np.full(self.basis.coefficient_map.shape[1], self.variance))
+            return Covariance(np.full(self.spectrum.coefficient_map.shape[1], self.variance))
         return Covariance(self.robust.measured)
 
     def values(self, rows: Array | None = None) -> Array:
-        basis = self.basis
-        solution = basis.with_intercept(basis.slopes(basis.spectrum.gamma))
-        return np.where(basis.is_estimable(rows), combine(rows, solution), np.nan)
+        spectrum = self.spectrum
+        solution = spectrum.with_intercept(spectrum.slopes(spectrum.gamma))
+        return np.where(spectrum.basis.is_estimable(rows), combine(rows, solution), np.nan)
 
     def errors(self, rows: Array | None = None) -> Array:
         return self.bse if rows is None else self._errors(rows)
@@ -175,7 +173,7 @@ class LeastSquares(Estimates):
 
     def _errors(self, rows: Array | None) -> Array:
         units, lengths = unit_rows(self._loadings(rows))
-        valid = self.basis.is_estimable(rows) & (lengths > 0)
+        valid = self.spectrum.basis.is_estimable(rows) & (lengths > 0)
         if self.robust is not None:
             valid &= ~self.robust.is_blind(units)
         return np.where(valid, lengths * np.sqrt(self._noise.quadratic(units)), np.nan)
@@ -183,16 +181,16 @@ class LeastSquares(Estimates):
     def covariance(self, rows: Array | None = None) -> Array:
         loadings = self._loadings(rows)
         matrix = self._noise.times(loadings) @ loadings.T
-        valid = self.basis.is_estimable(rows)
+        valid = self.spectrum.basis.is_estimable(rows)
         if self.robust is not None:
             valid &= ~self.robust.is_blind(loadings)
         return np.where(np.outer(valid, valid), (matrix + matrix.T) / 2, np.nan)
 
     def testable_part(self, rows: Array) -> Array:
-        return self.basis.estimable_part(rows)
+        return self.spectrum.basis.estimable_part(rows)
 
     def obstacle(self, rows: Array) -> str:
-        if not self.basis.is_estimable(rows).all():
+        if not self.spectrum.basis.is_estimable(rows).all():
             return (
                 "The data cannot tell this effect from others: a predictor in it is constant, "
                 "left out, or a combination of other predictors. Test it together with those, as "
@@ -202,7 +200,7 @@ class LeastSquares(Estimates):
         return self.robust.obstacle(self._loadings(rows))
 
     def wald(self, rows: Array, nulls: Array) -> tuple[float, int]:
-        if not self.basis.is_estimable(rows).all():
+        if not self.spectrum.basis.is_estimable(rows).all():
             raise NotAvailableError(self.obstacle(rows))
         # On orthonormal hypotheses the covariance is as well conditioned as the noise is.
         to_axes, axes = independent_axes(self._loadings(rows), nulls)
@@ -224,13 +222,13 @@ class Fab(LeastSquares):
 
     name = "fab"
 
-    def __init__(self, basis: Basis, df_resid: int, prior: RidgePrior) -> None:
-        super().__init__(basis.unrotated(), df_resid)
+    def __init__(self, spectrum: Spectrum, df_resid: int, prior: RidgePrior) -> None:
+        super().__init__(spectrum.principal, df_resid)
         self.prior = prior
 
     def _tilt(self, rows: Array | None) -> tuple[Array, Array]:
         """Return (level, rate): at t = (b - theta) / se, 2 (mu - theta) se / tau**2 is linear."""
-        spectrum, noise = self.basis.spectrum, self.prior.noise_variance
+        spectrum, noise = self.spectrum, self.prior.noise_variance
         units = unit_rows(self._loadings(rows))[0]
         fixed, shrunk = units[:, : spectrum.n_fixed], units[:, spectrum.n_fixed :]
         signal = self.prior.slope_variance * spectrum.d**2

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._decompose.basis import Basis
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
 from .estimates import Estimates, combine, unit_rows
@@ -95,10 +94,9 @@ class Mixed(Estimates):
 
     name = "mixed"
 
-    def __init__(self, basis: Basis) -> None:
-        self.basis = basis = basis.unrotated()
-        self.spectrum = spectrum = basis.principal.without_repeats()
-        self.design = (basis.directions * spectrum.d).T  # (m, p)
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum.principal.without_repeats()
+        self.design = (self.spectrum.directions * self.spectrum.d).T  # (m, p)
         self.freed: list[int] = []
         self.scan = self._forward()
         self.df = self._df(self.scan)
@@ -109,7 +107,7 @@ class Mixed(Estimates):
         There the error of a slope can be all noise, which only the residuals measure.
         """
         spectrum = self.spectrum
-        if not self.basis.estimable or spectrum.df_least_squares == 0:
+        if not self.spectrum.basis.full_rank or spectrum.df_least_squares == 0:
             return float(spectrum.nobs - spectrum.n_fixed - scan.axes.shape[1])
         return spectrum.df_least_squares + float(scan.reml.rest @ (1 - np.sum(scan.axes**2, 1)))
 
@@ -118,8 +116,8 @@ class Mixed(Estimates):
         spectrum, freed = self.spectrum, self.freed
         contrasts = spectrum.nobs - spectrum.n_fixed
         most = min(spectrum.nobs // _ROWS_PER_STEP, spectrum.rank, contrasts - 2)
-        level = _FORWARD_LEVEL / np.count_nonzero(self.basis.multiplier)
-        floor = self.basis.columns.y_round_off + 1e-26 * spectrum.total
+        level = _FORWARD_LEVEL / np.count_nonzero(self.spectrum.basis.multiplier)
+        floor = self.spectrum.y_round_off + 1e-26 * spectrum.total
         while True:
             before = len(freed)
             reml = _fit_reml(spectrum, self.design[:, freed], floor)
@@ -143,49 +141,54 @@ class Mixed(Estimates):
     @cached_property
     def confounded(self) -> Array:
         """Flag (p,) the predictors that the freed ones reproduce, and the freed ones that do."""
-        flags = np.isnan(self.scan.information) & (self.basis.multiplier > 0)
+        flags = np.isnan(self.scan.information) & (self.spectrum.basis.multiplier > 0)
         flags[self.freed] = False
         size = np.linalg.norm(self.design, axis=0)
         shares = np.abs(self._gls @ self.design[:, flags]) * size[self.freed, None]
         flags[self.freed] = np.any(shares > 1e-6 * size[flags], axis=1)
-        return flags | (size**2 < _IN_SPAN * (self.basis.columns.norm * self.basis.multiplier) ** 2)
+        return flags | (
+            size**2
+            < _IN_SPAN * (self.spectrum.basis.moments.norm * self.spectrum.basis.multiplier) ** 2
+        )
 
     @cached_property
     def _valid(self) -> Array:
-        basis = self.basis
-        valid = ~self.confounded & (basis.multiplier > 0)
-        valid = np.concatenate([np.ones(int(basis.columns.scaling.has_intercept), bool), valid])
-        valid[basis.unshrunk_rows] = basis.separates_unshrunk
+        spectrum = self.spectrum
+        valid = ~self.confounded & (spectrum.basis.multiplier > 0)
+        valid = np.concatenate([np.ones(int(spectrum.basis.has_intercept), bool), valid])
+        valid[spectrum.basis.unshrunk_rows] = spectrum.basis.separates_unshrunk
         return valid
 
     @cached_property
     def _loadings(self) -> Array:
         """Each estimate's derivative (1 + p, m) by gamma."""
-        basis, scan, d = self.basis, self.scan, self.spectrum.d
+        spectrum, scan, d = self.spectrum, self.scan, self.spectrum.d
         scaled = (scan.design * scan.root[:, None] / scan.information).T
         scaled[self.freed] = self._gls
-        loadings = np.zeros((len(basis.coefficient_map), len(d)))
-        loadings[-len(scaled) :] = np.nan_to_num(scaled) * basis.multiplier[:, None]
+        loadings = np.zeros((len(spectrum.coefficient_map), len(d)))
+        loadings[-len(scaled) :] = np.nan_to_num(scaled) * spectrum.basis.multiplier[:, None]
         # The intercept and the unpenalised slopes subtract the best prediction of the others.
-        others = basis.on_scaled_slopes(basis.selector(basis.unshrunk_rows))
-        ridge = others @ basis.directions * d / (d**2 + scan.reml.penalty)
+        others = spectrum.basis.on_scaled_slopes(
+            spectrum.basis.selector(spectrum.basis.unshrunk_rows)
+        )
+        ridge = others @ spectrum.directions * d / (d**2 + scan.reml.penalty)
         missed = others[:, self.freed] - ridge @ self.design[:, self.freed]
-        loadings[basis.unshrunk_rows] = ridge + missed @ self._gls
+        loadings[spectrum.basis.unshrunk_rows] = ridge + missed @ self._gls
         return loadings
 
     def _is_valid(self, rows: Array | None) -> Array:
         return self._valid if rows is None else ~np.any(rows[:, ~self._valid] != 0, axis=1)
 
     def values(self, rows: Array | None = None) -> Array:
-        basis = self.basis
-        at_zero = basis.with_intercept(basis.slopes(np.zeros(self.spectrum.rank)))
+        spectrum = self.spectrum
+        at_zero = spectrum.with_intercept(spectrum.slopes(np.zeros(self.spectrum.rank)))
         found = combine(rows, at_zero + self._loadings @ self.spectrum.gamma)
         return np.where(self._is_valid(rows), found, np.nan)
 
     def _error_factor(self, rows: Array | None) -> Array:
         """Return A (r, q + 2m): A A' is the errors' covariance, but for slopes outside the span."""
         reml, q = self.scan.reml, self.spectrum.n_fixed
-        exact, own = combine(rows, self.basis.coefficient_map), combine(rows, self._loadings)
+        exact, own = combine(rows, self.spectrum.coefficient_map), combine(rows, self._loadings)
         taken_up = (own - exact[:, q:]) * self.spectrum.d / reml.penalty**0.5
         return np.hstack([exact[:, :q], own, taken_up]) * reml.variance**0.5
 
@@ -196,14 +199,14 @@ class Mixed(Estimates):
     @cached_property
     def bse(self) -> Array:
         inside = unit_rows(self._error_factor(None))[1]
-        errors = np.hypot(inside, self._slope_sd * self.basis.length_beyond_span)
+        errors = np.hypot(inside, self._slope_sd * self.spectrum.basis.length_beyond_span)
         return np.where(self._valid, errors, np.nan)
 
     def covariance(self, rows: Array | None = None) -> Array:
         factor = self._error_factor(rows)
         matrix = factor @ factor.T
-        if not self.basis.estimable:
-            beyond = self.basis.beyond_span(np.eye(len(factor)) if rows is None else rows)
+        if not self.spectrum.basis.full_rank:
+            beyond = self.spectrum.basis.beyond_span(np.eye(len(factor)) if rows is None else rows)
             matrix += self._slope_sd**2 * beyond @ beyond.T
         valid = self._is_valid(rows)
         return np.where(np.outer(valid, valid), matrix, np.nan)

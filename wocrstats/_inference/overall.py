@@ -24,16 +24,16 @@ def f_test(estimates: LeastSquares) -> OverallTest:
     """Test that every coordinate of the response but its level has the mean zero."""
     from scipy.special import fdtrc
 
-    basis = estimates.basis
-    gamma = np.concatenate([basis.unshrunk.gamma, basis.spectrum.gamma])
-    unit = basis.implicit_constant
+    spectrum = estimates.spectrum
+    gamma = np.concatenate([spectrum.gamma_fixed, spectrum.gamma])
+    unit = spectrum.implicit_constant
     count = len(gamma) - (unit is not None)
     if count == 0:
         return OverallTest("F", obstacle="The predictors amount to a constant.")
     if estimates.robust is None and unit is None:
         statistic = float(gamma @ gamma / estimates.variance) / count
     else:
-        axes = np.eye(basis.spectrum.n_fixed + basis.spectrum.rank)[-len(gamma) :]
+        axes = np.eye(spectrum.n_fixed + spectrum.rank)[-len(gamma) :]
         if unit is not None:
             axes = np.linalg.qr(unit[:, None], mode="complete")[0][:, 1:].T
         try:

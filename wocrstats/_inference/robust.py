@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,14 +12,16 @@ import numpy as np
 from scipy.special import fdtrc, fdtri
 
 from .._checks import look_up
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block, Rows
+from .._decompose.spectrum import Spectrum
 from .._numeric import Array
+from .._tuning.noise import NoiseModel, Pilot
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 
 FEWEST_ROBUST_DF = 5
 _FULL_LEVERAGE = 1e-8
 _MOST_UNMEASURED = 0.1  # of a variance; missing this much, a 95% interval covers 0.937
+_TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
 _MOST_SIZE = 0.2  # a joint test is refused if at 5% it would reject a true null more often
 
 _KERNELS: dict[str, Callable[[int], Array]] = {
@@ -88,7 +91,8 @@ def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> Array:
     return np.asarray(make(int(float(lags))), dtype=float)[1:]
 
 
-class RobustSums(NamedTuple):
+@dataclass(frozen=True)
+class RobustSums:
     """What the residuals say of the noise.
 
     They say nothing along a row or a cluster's mean that the model fits exactly. There `omega`
@@ -101,7 +105,7 @@ class RobustSums(NamedTuple):
     pooled: float  # least squares' variance of the noise
     unmeasured: Array | None = None  # (q + m, k) unit vectors that the model fits exactly
 
-    @property
+    @cached_property
     def measured(self) -> Array:
         """The usual sandwich estimate of `omega`."""
         if self.unmeasured is None:
@@ -171,11 +175,29 @@ class RobustSums(NamedTuple):
             raise NotAvailableError(self.obstacle(worst))
         return covariance
 
-    @property
+    @cached_property
     def is_indefinite(self) -> bool:
         """Whether some combination has a negative variance, as a HAC kernel can give it."""
         values = np.linalg.eigvalsh(self.omega)
         return bool(values[0] < -1e-10 * values[-1])
+
+    def noise_model(self, spectrum: Spectrum, pilot: Pilot) -> NoiseModel:
+        omega = self.omega[spectrum.n_fixed :, spectrum.n_fixed :]
+        if self.is_indefinite:
+            values, vectors = np.linalg.eigh(omega)
+            omega = vectors * np.maximum(values, 0.0) @ vectors.T
+        df = pilot.df if self.n_groups is None else min(self.n_groups - 1, pilot.df)
+        return NoiseModel(spectrum, pilot, omega, self.rss0_variance, df)
+
+    def caution(self, statistic: float, count: int) -> str:
+        """Warn of a joint test that can be made, but rejects too often."""
+        if (size := self.true_size(count)) <= _TOLERABLE_SIZE:
+            return ""
+        return (
+            f"With {self.n_groups} clusters, a joint test of {count} hypotheses at 5% rejects "
+            f"about {size:.0%} of true nulls. Allowing for that, the p-value is "
+            f"{self.small_sample_pvalue(statistic, count):.3g}."
+        )
 
 
 class _Serial(NamedTuple):
@@ -198,10 +220,10 @@ class _RowScores(NamedTuple):
     exact: Array  # (k,) whether the row is fitted exactly, and so has no part
 
 
-def _row_scores(basis: Basis, block: Block, power: float) -> _RowScores:
-    scores, resid = basis.least_squares_rows(block)
+def _row_scores(spectrum: Spectrum, block: Block, power: float) -> _RowScores:
+    scores, resid = spectrum.least_squares_rows(block)
     spare = 1 - np.einsum("ij,ij->i", scores, scores)
-    pooled = basis.spectrum.rss0 / basis.spectrum.df_least_squares
+    pooled = spectrum.rss0 / spectrum.df_least_squares
     adjusted = resid / np.maximum(spare, _FULL_LEVERAGE) ** (power / 2)
     exact = spare <= _FULL_LEVERAGE
     if power:  # 0 / 0: the row is given the pooled variance
@@ -277,9 +299,11 @@ def _sum_clusters(rows: Rows, scores_of: Callable[[Block], _RowScores]) -> tuple
     return sums, np.vstack([exact, means[1 - np.sum(means**2, axis=1) <= _FULL_LEVERAGE]])
 
 
-def robust_sums(basis: Basis, rows: Rows, kind: CovType, keywords: Mapping[str, Any]) -> RobustSums:
+def robust_sums(
+    spectrum: Spectrum, rows: Rows, kind: CovType, keywords: Mapping[str, Any]
+) -> RobustSums:
     """Estimate the covariance of (gamma, rss0) in one pass over the rows."""
-    nobs, df = basis.spectrum.nobs, basis.spectrum.df_least_squares
+    nobs, df = spectrum.nobs, spectrum.df_least_squares
     if df < FEWEST_ROBUST_DF:
         raise NotAvailableError(
             f"cov_type={kind.name!r} is built from least-squares residuals, and here they have "
@@ -289,7 +313,7 @@ def robust_sums(basis: Basis, rows: Rows, kind: CovType, keywords: Mapping[str, 
         )
 
     def scores_of(block: Block) -> _RowScores:
-        return _row_scores(basis, block, kind.leverage_power)
+        return _row_scores(spectrum, block, kind.leverage_power)
 
     n_groups, correction = None, nobs / df
     if kind.required == "groups":
@@ -302,7 +326,7 @@ def robust_sums(basis: Basis, rows: Rows, kind: CovType, keywords: Mapping[str, 
         total, exact = _sum_serially(rows, scores_of, _lag_weights(keywords, nobs))
     if not keywords.get("use_correction", kind.corrected):
         correction = 1.0
-    omega, pooled, unmeasured = correction * total[:-1, :-1], basis.spectrum.rss0 / df, None
+    omega, pooled, unmeasured = correction * total[:-1, :-1], spectrum.rss0 / df, None
     if len(exact):
         axes, sizes, _ = np.linalg.svd(exact.T, full_matrices=False)
         unmeasured = axes[:, sizes > _FULL_LEVERAGE**0.5]

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
@@ -61,32 +60,34 @@ def rests_on_fixed_predictors(error: float, nobs: int) -> bool:
     return error**2 < _LEAST_VARIANCE / nobs
 
 
-def _by_hc3(basis: Basis, rows: Rows) -> tuple[RobustSums, float]:
+def _by_hc3(spectrum: Spectrum, rows: Rows) -> tuple[RobustSums, float]:
     def leverage(block: Block) -> float:
-        scores, _ = basis.least_squares_rows(block)
+        scores, _ = spectrum.least_squares_rows(block)
         return float(np.einsum("ij,ij->i", scores, scores).max(initial=0.0))
 
-    return robust_sums(basis, rows, COV_TYPES["HC3"], {}), rows.reduce(leverage, max)
+    return robust_sums(spectrum, rows, COV_TYPES["HC3"], {}), rows.reduce(leverage, max)
 
 
-def _along_gradient(basis: Basis, rows: Rows, kept: Array) -> tuple[RobustSums, float]:
+def _along_gradient(spectrum: Spectrum, rows: Rows, filters: Array) -> tuple[RobustSums, float]:
     """Approximate HC3 in O(n p), in the one direction of gamma that moves the tuning.
 
     That is the gradient of dSSE/dlog(lambda), a = w (1 - w)**2 gamma. With v = U a / |a|, its
     variance is sum(v**2 e**2), and v**2 is a lower bound on the leverage.
     """
-    spectrum = basis.spectrum
-    direction = kept * (1 - kept) ** 2 * spectrum.gamma
+    direction = filters * (1 - filters) ** 2 * spectrum.gamma
     # At the response's own length, it is not lost in the subtraction below.
     direction *= np.sqrt(spectrum.total) / (np.linalg.norm(direction) + TINY)
-    moved = basis.slopes(direction) - basis.slopes(np.zeros(spectrum.rank))
-    least_squares, pooled = basis.slopes(spectrum.gamma), spectrum.rss0 / spectrum.df_least_squares
+    moved = spectrum.slopes(direction) - spectrum.slopes(np.zeros(spectrum.rank))
+    least_squares, pooled = (
+        spectrum.slopes(spectrum.gamma),
+        spectrum.rss0 / spectrum.df_least_squares,
+    )
 
     def summarize(block: Block) -> Array:
         root = block.root_weights
-        v_squared = (root * (basis.predict(block.X, moved) - basis.columns.y_center)) ** 2
+        v_squared = (root * (spectrum.predict(block.X, moved) - spectrum.y_center)) ** 2
         v_squared /= spectrum.total
-        e_squared = (root * (block.y - basis.predict(block.X, least_squares))) ** 2
+        e_squared = (root * (block.y - spectrum.predict(block.X, least_squares))) ** 2
         spread = np.sum((e_squared - spectrum.rss0 / spectrum.nobs) ** 2)
         return np.array([v_squared @ e_squared, spread, v_squared.max(initial=0.0)])
 
@@ -99,16 +100,16 @@ def _along_gradient(basis: Basis, rows: Rows, kept: Array) -> tuple[RobustSums, 
     return RobustSums(omega, float(spread * correction), None, pooled), float(leverage)
 
 
-def row_signs(basis: Basis, rows: Rows, inference: TuningInference) -> RowSigns | None:
+def row_signs(spectrum: Spectrum, rows: Rows, inference: TuningInference) -> RowSigns | None:
     """Check a nonrobust standard error against the rows, if least squares leaves residuals."""
-    spectrum = basis.spectrum
     if spectrum.df_least_squares - spectrum.repeats < FEWEST_ROBUST_DF:
         return None
-    if spectrum.nobs * max(len(basis.columns.center), spectrum.rank) <= _MOST_CELLS:
-        sums, leverage = _by_hc3(basis, rows)
+    if spectrum.nobs * max(len(spectrum.basis.moments.center), spectrum.rank) <= _MOST_CELLS:
+        sums, leverage = _by_hc3(spectrum, rows)
     else:
-        sums, leverage = _along_gradient(basis, rows, inference.tuned.kept)
-    law = replace(inference.law, robust=sums)
-    robust = TuningInference(inference.problem, inference.tuned, law, inference.seed)
+        sums, leverage = _along_gradient(spectrum, rows, inference.tuned.filters)
+    noise = sums.noise_model(spectrum, inference.noise.pilot)
+    noise = replace(noise, least_squares_rows=inference.noise.least_squares_rows)
+    robust = TuningInference(inference.objective, inference.tuned, noise, inference.seed)
     ratio = robust.sandwich.cov[0, 0] / inference.sandwich.cov[0, 0]
     return RowSigns(float(np.sqrt(ratio)), leverage)

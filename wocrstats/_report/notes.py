@@ -7,23 +7,25 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 
 from .._data import counted, listing
-from .._decompose.basis import Basis
-from .._fit.linear import Fit
+from .._decompose.spectrum import Spectrum
+from .._fit.bandwidth import KernelSample
+from .._fit.linear import LinearFit
 from .._fit.run import safer_criterion
 from .._fit.sample import Sample
+from .._glm.families import SEPARATION
+from .._glm.generalized import GLMFit
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest
-from .._inference.robust import RobustSums
 from .._inference.signs import is_lopsided, rests_on_fixed_predictors, tunes_one_log
 from .._numeric import Array
 from .._tuning.auto import UNCHECKED
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
+from .._tuning.variants import RIDGE
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
-_TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
 
@@ -35,30 +37,20 @@ def _names(names: Sequence[Hashable], most: int = 5) -> str:
     return listing(names, most, text_of=str)
 
 
-def few_clusters_caution(robust: RobustSums | None, statistic: float, count: int) -> str:
-    """Warn of a joint test that can be made, but rejects too often."""
-    if robust is None or (size := robust.true_size(count)) <= _TOLERABLE_SIZE:
-        return ""
-    return (
-        f"With {robust.n_groups} clusters, a joint test of {count} hypotheses at 5% rejects about "
-        f"{size:.0%} of true nulls. Allowing for that, the p-value is "
-        f"{robust.small_sample_pvalue(statistic, count):.3g}."
-    )
-
-
 def _slopes(names: Sequence[Hashable], flags: Array) -> str:
     return _names([names[int(j)] for j in np.flatnonzero(flags[-len(names) :])], 3)
 
 
 def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]:
-    basis = estimates.basis
+    spectrum = estimates.spectrum
     yield (
         "The coefficients' intervals are centred on the shrunk estimates. They cover on average, "
         "but can miss a strong effect and flag the predictors that are correlated with it."
     )
-    if not basis.estimable:
+    if not spectrum.basis.full_rank:
+        aliased = _slopes(names, spectrum.basis.aliased)
         yield (
-            f"The data cannot tell apart the effects of {_slopes(names, basis.aliased)}. Their "
+            f"The data cannot tell apart the effects of {aliased}. Their "
             "errors and intervals are about a blend of effects, not each predictor's own."
         )
 
@@ -80,7 +72,7 @@ def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
 
 def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[str]:
     """Say what the tests assume, and why any are missing."""
-    basis, robust = estimates.basis, estimates.robust
+    spectrum, robust = estimates.spectrum, estimates.robust
     if isinstance(estimates, Shrunk):
         yield from _shrunk_notes(names, estimates)
     elif isinstance(estimates, Mixed):
@@ -94,16 +86,16 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
             "coef is the shrunk fit, for prediction. Errors, tests and intervals are for the "
             f"debiased estimate, which is least squares'.{tilted * (estimates.name == 'fab')}"
         )
-        aliased = ~basis.is_estimable()[-len(names) :] & ~basis.columns.constant
-        if basis.columns.scaling.penalty_factor is not None:
-            aliased &= np.isfinite(basis.columns.scaling.penalty_factor)
+        aliased = ~spectrum.basis.is_estimable()[-len(names) :] & ~spectrum.basis.moments.constant
+        if spectrum.basis.scaling.penalty_factor is not None:
+            aliased &= np.isfinite(spectrum.basis.scaling.penalty_factor)
         if aliased.any():
             yield (
                 f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
                 "other predictors, so their effects cannot be told apart."
             )
     if robust is not None:
-        blind = robust.is_blind(basis.coefficient_map)
+        blind = robust.is_blind(spectrum.coefficient_map)
         if blind.any() or robust.unmeasured is not None:
             which = _slopes(names, blind) or "the intercept or some components"
             stand_in = " The tuning's intervals take the errors there to be independent."
@@ -113,13 +105,13 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
             )
 
 
-def overall_notes(fit: Fit) -> Iterator[str]:
+def overall_notes(fit: LinearFit) -> Iterator[str]:
     test = fit.overall_test
     if test.obstacle:
         yield f"There is no overall test. {test.obstacle}"
-    elif caution := test.df_num and few_clusters_caution(fit.robust, test.statistic, test.df_num):
+    elif fit.robust and (caution := fit.robust.caution(test.statistic, test.df_num)):
         yield f"The F test is too liberal. {caution}"
-    elif test.kind == "score" and len(fit.basis.unshrunk.gamma):
+    elif test.kind == "score" and len(fit.spectrum.gamma_fixed):
         yield "The score test is of the shrunk predictors, given those that are not shrunk."
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
         counted = fit.df_unshrunk == fit.spectrum.df_least_squares
@@ -130,7 +122,7 @@ def overall_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def evidence_notes(fit: Fit, test: OverallTest | None) -> Iterator[str]:
+def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[str]:
     """Warn, before anything else, where a high R-squared means nothing."""
     if fit.is_exact:
         yield (
@@ -164,20 +156,20 @@ def row_notes(sample: Sample) -> Iterator[str]:
     yield from sample.notes
 
 
-def data_notes(sample: Sample, basis: Basis) -> Iterator[str]:
-    names, columns = sample.encoder.names, basis.columns
+def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[str]:
+    names, columns = sample.encoder.names, spectrum.basis.moments
     yield from row_notes(sample)
     if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
         yield f"Constant, and so given a slope of 0: {_names(constant)}."
-    if unpenalized := [names[j] for j in basis.unshrunk.positions]:
-        aliased = len(basis.unshrunk.gamma) < len(unpenalized)
+    if unpenalized := [names[j] for j in spectrum.basis.unpenalized.positions]:
+        aliased = len(spectrum.gamma_fixed) < len(unpenalized)
         warning = " They are linearly dependent, so only combinations of them are estimable."
         yield f"Not shrunk: {_names(unpenalized)}.{warning if aliased else ''}"
-    if basis.rotation is not None:
-        yield f"The first {len(basis.rotation)} components (RC) are rotated by varimax."
+    if spectrum.rotation is not None:
+        yield f"The first {len(spectrum.rotation)} components (RC) are rotated by varimax."
 
 
-def _criterion_notes(fit: Fit) -> Iterator[str]:
+def _criterion_notes(fit: LinearFit) -> Iterator[str]:
     reason, usual = fit.criterion_reason, fit.variant.criterion
     if not reason or fit.sandwich.status == "fixed":
         return
@@ -196,12 +188,12 @@ def _criterion_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def _is_vague(fit: Fit) -> bool:
+def _is_vague(fit: LinearFit) -> bool:
     return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
 
 
-def _spectrum_notes(fit: Fit) -> Iterator[str]:
-    error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.law.critical_value(0.05)
+def _spectrum_notes(fit: LinearFit) -> Iterator[str]:
+    error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.noise.critical_value(0.05)
     if is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical):
         yield (
             "The tuning's interval reaches much further than its standard error implies. The "
@@ -215,7 +207,7 @@ def _spectrum_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def _row_evidence(fit: Fit) -> str:
+def _row_evidence(fit: LinearFit) -> str:
     """Say what in the rows tells against a nonrobust standard error, if anything does."""
     signs = fit.signs
     if signs is not None and signs.has_unequal_errors(fit.spectrum):
@@ -231,10 +223,10 @@ def _row_evidence(fit: Fit) -> str:
     return ""
 
 
-def _tuning_notes(fit: Fit) -> Iterator[str]:
+def _tuning_notes(fit: LinearFit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
-        kept = np.count_nonzero(fit.basis.multiplier)
+        kept = np.count_nonzero(fit.spectrum.basis.multiplier)
         yield (
             f"Screening kept the {kept} predictors that correlate most with this same response. "
             "So no standard error or interval is valid, and R-squared and the information "
@@ -276,7 +268,7 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def _fit_notes(fit: Fit) -> Iterator[str]:
+def _fit_notes(fit: LinearFit) -> Iterator[str]:
     ordering, tuned, spectrum = fit.variant._ordering, fit.tuned, fit.spectrum
     if (
         ordering.z_is_energy
@@ -297,7 +289,7 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
         at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
         if at_cap and fit.options.max_components is None and not fit.options.fixed:
             yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."
-    if fit.basis.implicit_constant is not None:
+    if fit.spectrum.implicit_constant is not None:
         yield (
             "There is no intercept, but the predictors span a constant, so R-squared is centred. "
             "That constant is shrunk toward zero unless its columns are listed in unpenalized=."
@@ -313,5 +305,37 @@ def _fit_notes(fit: Fit) -> Iterator[str]:
         yield f"With only {groups} clusters the intervals may cover less often than they claim."
 
 
-def fit_notes(fit: Fit) -> list[str]:
+def fit_notes(fit: LinearFit) -> list[str]:
     return [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
+
+
+def glm_notes(fit: GLMFit) -> Iterator[str]:
+    status = fit.sandwich.status
+    if fit.goodness.separated:
+        yield SEPARATION
+    if fit.criterion_reason and status != "fixed":
+        yield fit.criterion_reason
+    if status == "boundary":
+        yield "The optimum is at an end of the tuning's range."
+    if status != "fixed":
+        yield (
+            "The tuning of a GLM has no standard error or interval. The coefficients' errors are "
+            "large-sample ones."
+        )
+        if fit.variant != RIDGE:
+            yield "The components come from a quadratic approximation about the ridge fit."
+    if levels := fit.sample.encoder.response_levels:
+        yield f"The model is for the probability of {levels[1]}, against {levels[0]}."
+    yield from data_notes(fit.sample, fit.spectrum)
+
+
+def kernel_notes(sample: KernelSample) -> Iterator[str]:
+    yield from row_notes(sample)
+    if sample.tunes_bandwidth:
+        end = " It is at an end of its range; set it in kernel_params to go further."
+        yield (
+            "The kernel's gamma was tuned first, for kernel ridge. The EDF, errors and "
+            f"intervals take it as known.{end * sample.bandwidth_at_end}"
+        )
+    if sample.kernel.function is not None:
+        yield "A kernel fit has no coefficient for each predictor. Use predict()."

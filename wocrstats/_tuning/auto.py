@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import look_up
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from .criteria import CRITERIA, Criterion, get_criterion
-from .pilot import ENOUGH_DF, fit_ridge_prior
+from .pilot import ENOUGH_DF, ridge_prior
 from .variants import Variant
 
 _FEWEST_ROWS_FOR_FOLDS = 10
@@ -59,7 +58,7 @@ def _automatic(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
         # The small-sample corrections forbid a fit that needs most of the DF, as one with
         # little noise does. A ridge fit by REML tells whether this is such a case.
         needed = max(spectrum.nobs / 4, _FEWEST_SPARE_DF)
-        if spectrum.df_least_squares < needed and fit_ridge_prior(spectrum).df_resid < needed:
+        if spectrum.df_least_squares < needed and ridge_prior(spectrum).df_resid < needed:
             reason = "a good fit here leaves too few residual degrees of freedom for a formula"
             return Choice(CRITERIA["cv"], reason) if can_fold else Choice(usual)
     reason = (
@@ -116,30 +115,25 @@ def may_be_uneven(spectrum: Spectrum) -> bool:
     return has_room and 2 * spectrum.rank > _FEWEST_SHARE * spectrum.nobs
 
 
-def count_extreme_rows(basis: Basis, rows: Rows | None) -> Extremes | None:
-    """Count in one pass, or return None if the rows are gone."""
-    cache = vars(basis)  # as for a cached property, so that a refit needs no pass
-    if "extremes" not in cache and rows is not None:
-        counts = rows.reduce(partial(_count_in_block, basis, _sketch(basis)), add)
-        counts[counts < _FEWEST_SHARE * basis.spectrum.nobs] = 0
-        cache["extremes"] = Extremes(*map(int, counts))
-    return cache.get("extremes")
+def count_extreme_rows(spectrum: Spectrum, rows: Rows) -> Extremes:
+    counts = rows.reduce(partial(_count_in_block, spectrum, _sketch(spectrum)), add)
+    counts[counts < _FEWEST_SHARE * spectrum.nobs] = 0
+    return Extremes(*map(int, counts))
 
 
-def _sketch(basis: Basis) -> Array:
+def _sketch(spectrum: Spectrum) -> Array:
     """Return a map (p, k) under which a centred row's squared length is h * chi2(k) / k."""
-    mixture = np.random.default_rng(0).standard_normal((basis.principal.rank, _SKETCH_SIZE))
-    scaled = basis.directions @ (mixture / basis.principal.d[:, None])
-    return basis.from_scaled_slopes(scaled)[-len(scaled) :] / np.sqrt(_SKETCH_SIZE)
+    mixture = np.random.default_rng(0).standard_normal((spectrum.rank, _SKETCH_SIZE))
+    scaled = spectrum.directions @ (mixture / spectrum.basis.d[:, None])
+    return spectrum.basis.from_scaled_slopes(scaled)[-len(scaled) :] / np.sqrt(_SKETCH_SIZE)
 
 
-def _count_in_block(basis: Basis, sketch: Array, block: Block) -> Array:
+def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
     # Exact leverages cost p * m a row, and the sketch p * k. It puts a leverage of 1/2 under
     # 1/8 with probability 0.001, and one of 1 with probability 1e-5.
-    rough = block.X @ sketch - basis.columns.center @ sketch
+    rough = block.X @ sketch - spectrum.basis.moments.center @ sketch
     suspects = block.take(np.einsum("ij,ij->i", rough, rough) * block.root_weights**2 > 1 / 8)
-    spectrum = basis.spectrum
-    squares = (basis.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
+    squares = (spectrum.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
     # Leverage on the unshrunk columns is the same at every tuning, so it does not count.
     shrunk, spare = squares[:, spectrum.n_fixed :].sum(axis=1), 1 - squares.sum(axis=1)
     odds = _ODDS_RATIO * spectrum.rank / spectrum.df_least_squares

@@ -20,7 +20,7 @@ class Candidate(NamedTuple):
 
     loss: Array  # the residual sum of squares
     size: Array  # the effective DF of the components; for a likelihood, -sum(log(1 - w))
-    room: Array  # n - df, without cancellation
+    df_resid: Array  # n - df, without cancellation
     nobs: int
     n_fixed: int
     rank: int
@@ -61,9 +61,9 @@ def _positive(denominator: Array) -> Array:
 
 
 def _gcv(t: Candidate) -> CriterionValue:
-    room = _positive(t.room)
-    value = t.nobs * t.loss / room**2
-    return CriterionValue(value, value / t.loss, 2 * value / room)
+    df_resid = _positive(t.df_resid)
+    value = t.nobs * t.loss / df_resid**2
+    return CriterionValue(value, value / t.loss, 2 * value / df_resid)
 
 
 def _penalised(t: Candidate, penalty: Array, slope: Array | float) -> CriterionValue:
@@ -71,13 +71,15 @@ def _penalised(t: Candidate, penalty: Array, slope: Array | float) -> CriterionV
 
 
 def _linear(price: Callable[[Candidate], float]) -> Callable[[Candidate], CriterionValue]:
-    return lambda t: _penalised(t, price(t) * (t.nobs - t.room), price(t))
+    return lambda t: _penalised(t, price(t) * (t.nobs - t.df_resid), price(t))
 
 
 def _corrected(price: Callable[[Candidate], float]) -> Callable[[Candidate], CriterionValue]:
     def formula(t: Candidate) -> CriterionValue:
-        room, factor = _positive(t.room - 2), price(t) * t.nobs
-        return _penalised(t, factor * (t.nobs - t.room + 1) / room, factor * (t.nobs - 1) / room**2)
+        df_resid, factor = _positive(t.df_resid - 2), price(t) * t.nobs
+        return _penalised(
+            t, factor * (t.nobs - t.df_resid + 1) / df_resid, factor * (t.nobs - 1) / df_resid**2
+        )
 
     return formula
 

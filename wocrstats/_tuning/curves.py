@@ -57,7 +57,7 @@ class Weights(NamedTuple):
 
 
 class Support(NamedTuple):
-    """What a curve may know of the data when it lays out its search."""
+    """The z at which a curve is evaluated, from which it lays out its search."""
 
     z: Array  # (k,)
     unit: Callable[[], float]  # the natural unit of z; a function, as it may need a pilot fit
@@ -75,11 +75,11 @@ class WeightCurve:
     selects = False  # the final weights are 0 or 1
     counts = False  # the parameter is a number of components
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
         raise NotImplementedError
 
     def derivative(
-        self, z: Array, params: Sequence[Array], shape: Weights, which: int
+        self, z: Array, params: Sequence[Array], at: Weights, which: int
     ) -> tuple[Array, Array | None]:
         """Differentiate the weight and the slope by one parameter, on its search scale."""
         parameter = self.parameters[which]
@@ -88,7 +88,7 @@ class WeightCurve:
         def moved(by: float) -> Weights:
             value = params[which] * np.exp(by) if parameter.log else params[which] + by
             values = [*params[:which], value, *params[which + 1 :]]
-            return self.shape(z, values, shape.slope is not None)
+            return self.weights(z, values, at.slope is not None)
 
         up, down = moved(step), moved(-step)
         weight = (up.weight - down.weight) / (2 * step)
@@ -115,13 +115,13 @@ class WeightCurve:
     def chart(
         self, z: Array, theta: Array, lower: Array, upper: Array
     ) -> tuple[Array, Array | None]:
-        """Return a natural step (n, t) for each parameter, and any pivot: see `polish.Chart`."""
+        """Return a natural step (n, t) for each parameter, and any pivot: see `search.Chart`."""
         logs = np.array([parameter.log for parameter in self.parameters])
         span = np.where(upper > lower, upper - lower, 1.0)
         return np.broadcast_to(np.where(logs, 1.0, span / 20), theta.shape), None
 
     def is_step(self, theta: Array) -> bool:
-        """Whether the weights jump, so that the candidates are a finite ladder."""
+        """Whether the weights jump, so that the candidates are the nested fits."""
         return False
 
     def cut_points(self, z: Array) -> tuple[Array, Array, Array]:
@@ -142,7 +142,7 @@ class Ridge(WeightCurve):
 
     parameters = (Parameter("lambda", (0.0, np.inf), log=True),)
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
         # The cap makes lambda = inf an ordinary number, with no 0 * inf.
         ratio = np.minimum(params[0] / z, 1e300)
         weight = 1 / (1 + ratio)
@@ -150,11 +150,11 @@ class Ridge(WeightCurve):
         return Weights(weight, rest, weight * rest if with_slope else None)
 
     def derivative(
-        self, z: Array, params: Sequence[Array], shape: Weights, which: int
+        self, z: Array, params: Sequence[Array], at: Weights, which: int
     ) -> tuple[Array, Array | None]:
-        if shape.slope is None:
-            return -shape.weight * shape.rest, None
-        return -shape.slope, shape.slope * (shape.weight - shape.rest)
+        if at.slope is None:
+            return -at.weight * at.rest, None
+        return -at.slope, at.slope * (at.weight - at.rest)
 
     def check(self, which: int, value: float, as_bound: bool) -> str | None:
         return None if value >= 0 else "zero, a positive number or inf"
@@ -177,8 +177,8 @@ class Count(WeightCurve):
     selects = True
     counts = True
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
-        return step_shape(z <= params[0], with_slope)
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+        return step_weights(z <= params[0], with_slope)
 
     def check(self, which: int, value: float, as_bound: bool) -> str | None:
         whole = value == np.floor(value) and (as_bound or np.isfinite(value))
@@ -192,7 +192,7 @@ class Count(WeightCurve):
         return counts, counts, counts
 
 
-def step_shape(keep: Array, with_slope: bool) -> Weights:
+def step_weights(keep: Array, with_slope: bool) -> Weights:
     weight = keep.astype(float)
     return Weights(weight, 1 - weight, np.zeros_like(weight) if with_slope else None)
 
@@ -235,7 +235,7 @@ class Curve(WeightCurve):
             )
         return ends
 
-    def _weights(self, z: Array, params: Sequence[Array]) -> Array:
+    def _checked(self, z: Array, params: Sequence[Array]) -> Array:
         with np.errstate(over="ignore", under="ignore"):
             weight = np.asarray(self.weight(z, *params), dtype=float)
         if not np.all(valid := (weight >= 0) & (weight <= 1)):
@@ -245,10 +245,10 @@ class Curve(WeightCurve):
             )
         return np.broadcast_to(weight, np.broadcast_shapes(z.shape, params[0].shape))
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
-        weight, slope, step = self._weights(z, params), None, 1e-4
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+        weight, slope, step = self._checked(z, params), None, 1e-4
         if with_slope:
-            up, down = (self._weights(z * (1 + by), params) for by in (step, -step))
+            up, down = (self._checked(z * (1 + by), params) for by in (step, -step))
             slope = (up - down) / (2 * step)
         return Weights(weight, 1 - weight, slope)
 
@@ -293,7 +293,7 @@ class Expit(WeightCurve):
         logit *= self.sign * params[0]
         return np.clip(logit, -200.0, 200.0, out=logit)  # subnormal numbers are slow
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
         odds = self._logit(z, params)
         np.exp(odds, out=odds)  # several times faster than scipy's expit
         rest = 1 / (1 + odds)
@@ -306,13 +306,13 @@ class Expit(WeightCurve):
         return Weights(np.minimum(weight, 1.0, out=weight), rest, slope)
 
     def derivative(
-        self, z: Array, params: Sequence[Array], shape: Weights, which: int
+        self, z: Array, params: Sequence[Array], at: Weights, which: int
     ) -> tuple[Array, Array | None]:
         moves = self._logit(z, params) if which == 0 else -self.sign * params[0]
-        weight = shape.weight * shape.rest * moves
-        if shape.slope is None:
+        weight = at.weight * at.rest * moves
+        if at.slope is None:
             return weight, None
-        return weight, shape.slope * ((shape.rest - shape.weight) * moves + (which == 0))
+        return weight, at.slope * ((at.rest - at.weight) * moves + (which == 0))
 
     def default_range(self, which: int, support: Support) -> Range:
         return self.steepness(support) if which == 0 else (-np.inf, np.inf)
@@ -345,8 +345,8 @@ class Expit(WeightCurve):
         steps = np.hstack([np.ones_like(a), 1 / a])
         if np.isfinite(lower[1]) or np.isfinite(upper[1]):
             return steps, None
-        shape = self.shape(z, [a, c], False)
-        bend = shape.weight * shape.rest + TINY
+        at = self.weights(z, [a, c], False)
+        bend = at.weight * at.rest + TINY
         return steps, np.sum(bend * z, axis=1) / bend.sum(axis=1)
 
 
@@ -358,10 +358,10 @@ class Threshold(Expit):
     held = ("a",)
     selects = True
 
-    def shape(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
+    def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
         if np.isinf(params[0].flat[0]):
-            return step_shape(z >= params[1], with_slope)
-        return super().shape(z, params, with_slope)
+            return step_weights(z >= params[1], with_slope)
+        return super().weights(z, params, with_slope)
 
     def is_step(self, theta: Array) -> bool:
         return bool(np.isinf(theta[0]))
@@ -370,7 +370,7 @@ class Threshold(Expit):
         edge = np.full((len(z), 1), np.inf)
         greatest, below = np.hstack([edge, z]), np.hstack([z, -edge])
         usual = (np.hstack([2 * z[:, :1], z]) + np.maximum(below, 0.0)) / 2
-        # No threshold falls between tied components: the rung is left empty.
+        # No threshold falls between tied components: that count has no cut point.
         tied = greatest - below <= _TIED_Z * np.hstack([z[:, :1], z])
         least = np.hstack([np.nextafter(z, np.inf), -edge])
         return np.where(tied, np.inf, least), usual, greatest

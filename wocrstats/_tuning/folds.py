@@ -2,62 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.basis import Basis
 from .._decompose.blocks import Block
-from .._decompose.spectrum import Responses
+from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import Array
-from .objective import Surface
 from .orderings import Components
-from .problem import Problem
+from .spectral import CurveObjective
 
 _FULL_LEVERAGE = 1e-9
 
 
-class LeaveOneOut:
-    """Builds surfaces of the mean squared leave-one-out error, the scaling held fixed."""
+class LeastSquaresRows(NamedTuple):
+    """What leaving one row out needs of the least-squares fit."""
 
-    def __init__(self, basis: Basis, block: Block) -> None:
-        scores, self.resid = basis.least_squares_rows(block)
-        self.scores = scores[:, basis.spectrum.n_fixed :]
-        self.squares = self.scores**2
+    scores: Array  # (n, m)
+    squares: Array  # (n, m) of the scores
+    resid: Array  # (n,)
+    spare: Array  # (n,) one less the leverage
+    usable: Array  # (n,) a row that the unshrunk columns fit by themselves cannot be left out
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, block: Block) -> LeastSquaresRows:
+        scores, resid = spectrum.least_squares_rows(block)
         spare = 1 - np.sum(scores**2, axis=1)
-        self.spare = np.where(spare > _FULL_LEVERAGE, spare, 0.0)
-        # A row that the unshrunk columns fit by themselves cannot be left out.
-        self.usable = self.spare + self.squares.sum(axis=1) > _FULL_LEVERAGE
-
-    def __call__(self, problem: Problem, draws: Responses) -> Surface:
-        resid = self.resid[None] if draws.resid is None else draws.resid
-        draws = draws._replace(resid=resid * (self.spare > 0))
-        return _LeaveOneOutSurface(problem, problem.components(draws), self, draws)
+        scores, spare = scores[:, spectrum.n_fixed :], np.where(spare > _FULL_LEVERAGE, spare, 0.0)
+        squares = scores**2
+        return cls(scores, squares, resid, spare, spare + squares.sum(axis=1) > _FULL_LEVERAGE)
 
 
 @dataclass
-class _LeaveOneOutSurface(Surface):
-    problem: Problem
-    components: Components
-    rows: LeaveOneOut
-    draws: Responses
+class LeaveOneOut(CurveObjective):
+    """The mean squared leave-one-out error, the scaling held fixed."""
 
-    def take(self, which: Array | slice) -> Surface:
-        parts = self.components.take(which)
-        return _LeaveOneOutSurface(self.problem, parts, self.rows, self.draws.take(which))
+    rows: LeastSquaresRows
 
     @property
-    def _cells(self) -> int:
+    def chunk_cells(self) -> int:
         return max(len(self.rows.resid) // 16, 1)  # larger chunks suit the matrix products
 
     def _values(self, theta: Array) -> Array:
-        rows, (gamma, _, resid) = self.rows, self.draws
-        assert resid is not None
-        shape = self.problem.shape(self.components, theta)
-        rest = np.ones((*shape.rest.shape[:2], gamma.shape[1]))
-        rest[..., : shape.rest.shape[2]] = shape.rest
+        rows, (gamma, _, resid) = self.rows, self.responses
+        resid = (rows.resid[None] if resid is None else resid) * (rows.spare > 0)
+        some = self.weights(theta).rest
+        rest = np.ones((*some.shape[:2], gamma.shape[1]))
+        rest[..., : some.shape[2]] = some
         errors = resid[:, None] + (rest * gamma[:, None]) @ rows.scores.T
         errors /= rows.spare + rest @ rows.squares.T
         errors = errors if rows.usable.all() else errors[..., rows.usable]
@@ -91,67 +84,53 @@ class _Fold(NamedTuple):
     unreachable: Array  # (b,) the held-out error that no weights can change
 
 
-class CrossValidation:
-    """Builds surfaces of the mean squared v-fold error, with one decomposition a fold."""
+@dataclass
+class CrossValidation(CurveObjective):
+    """The mean squared v-fold error, with one decomposition a fold."""
 
-    def __init__(
-        self,
-        basis: Basis,
-        block: Block,
-        folds: list[Array],
-        decompose: Callable[[Block], Basis],
-        track: Callable[[list[Array]], Iterable[Array]] = iter,
-    ) -> None:
-        self.basis, self.block = basis, block
-        self.folds = [
-            (rows, decompose(block.take(other_rows(len(block.y), rows)))) for rows in track(folds)
-        ]
+    block: Block
+    splits: list[tuple[Array, Spectrum]]  # the held-out rows, and the spectrum of the others
 
-    def _responses(self, draws: Responses) -> Array:
-        """Return weighted responses (b, n), up to parts that every fold fits exactly."""
-        if draws.resid is None:
-            return ((self.block.y - self.basis.columns.y_center) * self.block.root_weights)[None]
-        scores = self.basis.least_squares_rows(self.block)[0][:, self.basis.spectrum.n_fixed :]
-        return draws.gamma @ scores.T + draws.resid
+    def _weighted_responses(self) -> Array:
+        """Return the responses (b, n), up to parts that every fold fits exactly."""
+        spectrum, (gamma, _, resid) = self.spectrum, self.responses
+        if resid is None:
+            return ((self.block.y - spectrum.y_center) * self.block.root_weights)[None]
+        return gamma @ spectrum.least_squares_rows(self.block)[0][:, spectrum.n_fixed :].T + resid
 
-    def __call__(self, problem: Problem, draws: Responses) -> Surface:
-        responses, nobs, folds = self._responses(draws), len(self.block.y), []
-        for held_out, basis in self.folds:
-            scores = basis.scores(self.block.X) * self.block.root_weights[:, None]
-            test, q = scores[held_out], basis.spectrum.n_fixed
+    @cached_property
+    def folds(self) -> list[_Fold]:
+        responses, nobs, folds = self._weighted_responses(), len(self.block.y), []
+        for held_out, spectrum in self.splits:
+            scores = spectrum.scores(self.block.X) * self.block.root_weights[:, None]
+            test, q = scores[held_out], spectrum.n_fixed
             scores[held_out] = 0.0
             coordinates = responses @ scores
             target = responses[:, held_out] - coordinates[:, :q] @ test[:, :q].T
             span, design = np.linalg.qr(test[:, q:])
             reachable = target @ span
             # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
-            d = basis.spectrum.d * np.sqrt((nobs - 1) / (basis.spectrum.nobs - 1))
+            d = spectrum.d * np.sqrt((nobs - 1) / (spectrum.nobs - 1))
             inner = Responses(coordinates[:, q:], np.zeros(len(responses)))
+            parts = self.ordering.components(d, inner, self.limit, self.settings[0])
             missed = np.sum((target - reachable @ span.T) ** 2, axis=1)
-            folds.append(
-                _Fold(problem.components(inner, d), inner.gamma, design, reachable, missed)
-            )
-        return _FoldSurface(problem, problem.components(draws), folds)
+            folds.append(_Fold(parts, inner.gamma, design, reachable, missed))
+        return folds
 
-
-@dataclass
-class _FoldSurface(Surface):
-    problem: Problem
-    components: Components
-    folds: list[_Fold]
-
-    def take(self, which: Array | slice) -> Surface:
-        folds = [
+    def take(self, which: Array | slice) -> CrossValidation:
+        part = super().take(which)
+        part.folds = [
             _Fold(parts.take(which), gamma[which], design, target[which], missed[which])
             for parts, gamma, design, target, missed in self.folds
         ]
-        return _FoldSurface(self.problem, self.components.take(which), folds)
+        return part
 
     def _values(self, theta: Array) -> Array:
-        problem, total = self.problem, np.zeros(1)
+        total = np.zeros(1)
         for parts, gamma, design, target, missed in self.folds:
-            weights = problem.shape(parts, theta).weight
-            kept = problem.ordering.kept(parts, weights, gamma.shape[1])
-            errors = target[:, None] - (kept * gamma[:, None]) @ design.T
+            filters = self.ordering.filters(
+                parts, self.weights(theta, parts).weight, gamma.shape[1]
+            )
+            errors = target[:, None] - (filters * gamma[:, None]) @ design.T
             total = total + missed[:, None] + np.einsum("bgr,bgr->bg", errors, errors)
-        return total / problem.spectrum.nobs
+        return total / self.spectrum.nobs

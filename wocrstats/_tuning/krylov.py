@@ -22,15 +22,15 @@ class KrylovPath(NamedTuple):
         return np.einsum("bkm,bm->bk", self.vectors, self.gamma) ** 2
 
     @property
-    def kept(self) -> Array:
+    def filters(self) -> Array:
         """The share (b, k, m) of each gamma that each fit keeps."""
         return 1 - self.resid / self.gamma[:, None]
 
     @property
     def df(self) -> Array:
-        """Trace (b, k) of each fit's Jacobian, diag(kept) + 2 P diag(1 - kept)."""
-        kept = self.kept
-        return np.sum(kept + 2 * np.cumsum(self.vectors**2, axis=1) * (1 - kept), axis=-1)
+        """Trace (b, k) of each fit's Jacobian, diag(filters) + 2 P diag(1 - filters)."""
+        filters = self.filters
+        return np.sum(filters + 2 * np.cumsum(self.vectors**2, axis=1) * (1 - filters), axis=-1)
 
     def predictor_weights(self, d: Array) -> Array:
         """Return the first response's weight vectors (k, m), on the right singular vectors.
@@ -42,9 +42,9 @@ class KrylovPath(NamedTuple):
 
     def jacobian(self, mixture: Array) -> Array:
         """Jacobian (m, m), for the first response, of the fits mixed in these shares (k,)."""
-        kept, vectors = self.kept[0], self.vectors[0]
-        later = np.cumsum((mixture[:, None] * (1 - kept))[::-1], axis=0)[::-1]
-        return np.diag(mixture @ kept) + 2 * vectors.T @ (vectors * later)
+        filters, vectors = self.filters[0], self.vectors[0]
+        later = np.cumsum((mixture[:, None] * (1 - filters))[::-1], axis=0)[::-1]
+        return np.diag(mixture @ filters) + 2 * vectors.T @ (vectors * later)
 
 
 def krylov_path(d: Array, gamma: Array, power: float, length: int) -> KrylovPath:
@@ -53,7 +53,7 @@ def krylov_path(d: Array, gamma: Array, power: float, length: int) -> KrylovPath
     A power of 2 is partial least squares, 0 least squares and inf principal components.
     """
     size = np.linalg.norm(gamma, axis=1, keepdims=True) + TINY
-    gamma = np.where(np.abs(gamma) < 1e-9 * size, 1e-9 * size, gamma)  # `kept` divides by it
+    gamma = np.where(np.abs(gamma) < 1e-9 * size, 1e-9 * size, gamma)  # `filters` divides by it
     vectors = np.zeros((len(gamma), length, len(d)))
     resids = np.zeros_like(vectors)
     resid, captured = gamma.copy(), np.zeros_like(gamma)

@@ -1,60 +1,55 @@
-"""The sampling law of (gamma, rss0). It is all that `cov_type` changes."""
+"""The sampling distribution of (gamma, rss0). It is all that `cov_type` changes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from .._decompose.spectrum import Responses, Spectrum
-from .._inference.robust import RobustSums
 from .._numeric import Array
-from .pilot import Pilot
+
+
+class Pilot(NamedTuple):
+    """A first estimate of the noise, which does not depend on the tuning."""
+
+    variance: float
+    df: float
+    from_least_squares: bool
 
 
 @dataclass(frozen=True)
 class NoiseModel:
     spectrum: Spectrum
     pilot: Pilot
-    robust: RobustSums | None = None
+    omega: Array  # the covariance of gamma: its diagonal (m,) if that is all of it, else (m, m)
+    rss0_variance: float
+    df: float  # with which the model itself is known
     # Gives the rows' scores and residuals, for criteria that need a whole redrawn response.
     least_squares_rows: Callable[[], tuple[Array, Array]] | None = None
 
-    @cached_property
-    def omega(self) -> Array:
-        """The covariance of gamma: its diagonal (m,) if that is all of it, else (m, m)."""
-        if self.robust is None:
-            return np.full(self.spectrum.rank, self.pilot.variance)
-        omega = self.robust.omega[self.spectrum.n_fixed :, self.spectrum.n_fixed :]
-        if not self.robust.is_indefinite:
-            return omega
-        values, vectors = np.linalg.eigh(omega)
-        return vectors * np.maximum(values, 0.0) @ vectors.T
+    @classmethod
+    def spherical(cls, spectrum: Spectrum, pilot: Pilot) -> NoiseModel:
+        """Return the model of independent normal errors with one variance."""
+        rss0_variance = 2 * pilot.variance**2 * spectrum.df_least_squares
+        return cls(spectrum, pilot, np.full(spectrum.rank, pilot.variance), rss0_variance, pilot.df)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.omega.ndim == 2
 
     @property
     def variances(self) -> Array:
         return self.omega if self.omega.ndim == 1 else self.omega.diagonal()
 
     @property
-    def rss0_variance(self) -> float:
-        if self.robust is None:
-            return 2 * self.pilot.variance**2 * self.spectrum.df_least_squares
-        return self.robust.rss0_variance
-
-    @property
     def level_uncertainty(self) -> float:
         """The squared coefficient of variation of the noise level, where rss0 alone sets it."""
         return self.rss0_variance / self.spectrum.rss0**2 if self.pilot.from_least_squares else 0.0
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom with which the law itself is known."""
-        if self.robust is not None and self.robust.n_groups is not None:
-            return min(self.robust.n_groups - 1, self.pilot.df)
-        return self.pilot.df
 
     def critical_value(self, alpha: float) -> float:
         return float(stdtrit(self.df, 1 - alpha / 2))
@@ -75,22 +70,23 @@ class NoiseModel:
         """Return gamma with the noise's energy taken out, as the truth of a bootstrap world.
 
         Redrawing about gamma itself would count the noise twice, and every replicate would
-        shrink too little. Each squared t-ratio owes 1. What a small one cannot pay falls on its
-        neighbours in the order of d or, `by_size`, on all the others equally.
+        shrink too little. So the squared t-ratios are lowered by 1 on average, and none below 0.
+        `by_size` lowers them all by one threshold. Otherwise a ratio under 1 passes its shortfall
+        to its neighbours in the order of d.
         """
         ratios = self.spectrum.gamma**2 / (self.variances + 1e-300)
         m = self.spectrum.rank
         if by_size:
             rising = np.sort(ratios)
             cuts = (m - np.concatenate([[0.0], np.cumsum(rising[:-1])])) / np.arange(m, 0, -1)
-            paid = np.minimum(ratios, np.append(cuts[cuts <= rising], np.inf)[0])
+            lowered = np.minimum(ratios, np.append(cuts[cuts <= rising], np.inf)[0])
         else:
             # The cap keeps a huge ratio from swamping the running sums.
             capped = np.minimum(ratios, 4.0 * m)
             running = np.concatenate([[0.0], np.cumsum(capped - 1)])
             rising = np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]
-            paid = capped - np.diff(rising) / 2
-        return np.sqrt(np.maximum(self.spectrum.gamma**2 - paid * self.variances, 0.0))
+            lowered = capped - np.diff(rising) / 2
+        return np.sqrt(np.maximum(self.spectrum.gamma**2 - lowered * self.variances, 0.0))
 
     def draw(
         self, center: Array, count: int, rng: np.random.Generator, even: bool = False
@@ -113,7 +109,7 @@ class NoiseModel:
             return None
         scores, resid = self.least_squares_rows()
         spread: Array | float = np.sqrt(self.pilot.variance)
-        if self.robust is not None:
+        if self.is_robust:
             spread = np.abs(resid) * np.sqrt(len(resid) / self.spectrum.df_least_squares)
         noise = rng.standard_normal((count, len(resid))) * spread
         return noise - noise @ scores @ scores.T

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.spectrum import Responses
+from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import TINY, Array
 from .curves import Parameter
 from .krylov import KrylovPath, krylov_path
@@ -62,13 +62,17 @@ class Ordering(ABC):
     ) -> Components:
         """Return at most `limit` components."""
 
-    def kept(self, components: Components, weights: Array, rank: int) -> Array:
+    def z(self, spectrum: Spectrum, limit: int | None) -> Array:
+        """Return the observed response's z, (k,)."""
+        return self.components(spectrum.d, spectrum.observed, limit, self.settings[0]).z[0]
+
+    def filters(self, components: Components, weights: Array, rank: int) -> Array:
         """Turn weights (b, g, k) into the share (b, g, m) of each gamma that the fit keeps."""
         assert components.directions is not None
         count = max(len(weights), len(components.directions))
-        kept = np.zeros((count, weights.shape[1], rank))
-        np.put_along_axis(kept, components.directions[:, None], weights, axis=-1)
-        return kept
+        filters = np.zeros((count, weights.shape[1], rank))
+        np.put_along_axis(filters, components.directions[:, None], weights, axis=-1)
+        return filters
 
     def jacobian(self, components: Components, weights: Array, slope: Array, rank: int) -> Array:
         """Return d(fit)/d(gamma) for one response: its diagonal (m,), if that is all of it.
@@ -76,7 +80,7 @@ class Ordering(ABC):
         `slope` (k,) is z times the derivative of the weight by z.
         """
         df = weights + 2 * slope if self.z_is_energy else weights
-        return self.kept(components, df[None, None], rank)[0, 0]
+        return self.filters(components, df[None, None], rank)[0, 0]
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,9 @@ class ByExtraction(Ordering):
     label = "order of extraction"
     singular_components = False
 
+    def z(self, spectrum: Spectrum, limit: int | None) -> Array:
+        return np.arange(1.0, min(limit or DEFAULT_KRYLOV_LENGTH, spectrum.rank) + 1)
+
     def components(
         self, d: Array, draws: Responses, limit: int | None, setting: float
     ) -> Components:
@@ -142,9 +149,9 @@ class ByExtraction(Ordering):
             order[None], path.energy, leftover, np.diff(charged, prepend=0), None, path
         )
 
-    def kept(self, components: Components, weights: Array, rank: int) -> Array:
+    def filters(self, components: Components, weights: Array, rank: int) -> Array:
         assert components.path is not None
-        return _mixture(weights) @ components.path.kept
+        return _mixture(weights) @ components.path.filters
 
     def jacobian(self, components: Components, weights: Array, slope: Array, rank: int) -> Array:
         assert components.path is not None

@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.spectrum import Responses
 from .._numeric import EPS, TINY, Array
-from .grid import Grid, build_grid, nested_fits
-from .objective import Surface
-from .problem import Problem
+from .objective import Grid, Objective
 
 _TIE = 1e-13  # criteria this close, relatively, are equal, and the simpler answer wins
 _FIRST_SCAN_CELLS = 100_000
@@ -41,17 +38,16 @@ THOROUGH = Effort(coarseness=1.0, cells=None, basins=6, iterations=60, tolerance
 BRISK = Effort(coarseness=3.5, cells=20_000, basins=1, iterations=8, tolerance=1e-3)
 
 
-def minimize(
-    problem: Problem, draws: Responses | None = None, effort: Effort = THOROUGH
-) -> Optimum:
-    """Minimise the criterion for the observed response, or for each of `draws`."""
-    draws = problem.spectrum.observed if draws is None else draws
-    found = [_minimize_branch(problem.at_setting(s), draws, effort) for s in problem.settings]
+def minimize(objective: Objective, effort: Effort = THOROUGH) -> Optimum:
+    """Minimise the criterion of each of the objective's responses."""
+    branches = objective.branches()
+    settings = np.array(list(branches))
+    found = [_minimize_branch(branch, effort) for branch in branches.values()]
     if len(found) == 1:
-        return Optimum(*found[0], np.full(len(draws.rss0), problem.settings[0]))
+        return Optimum(*found[0], np.full(objective.count, settings[0]))
     theta, values = (np.stack(part, axis=1) for part in zip(*found, strict=True))
     best, each = _first_best(values), np.arange(len(values))
-    return Optimum(theta[each, best], values[each, best], np.array(problem.settings)[best])
+    return Optimum(theta[each, best], values[each, best], settings[best])
 
 
 def _first_best(values: Array) -> Array:
@@ -65,20 +61,20 @@ def _pick(theta: Array, values: Array) -> tuple[Array, Array]:
     return theta[each if len(theta) > 1 else 0, best], values[each, best]
 
 
-def _minimize_branch(problem: Problem, draws: Responses, effort: Effort) -> tuple[Array, Array]:
-    surface, free = problem.surface(draws), problem.domain.free
-    if not free or problem.is_step:
-        theta = nested_fits(problem, draws)[1] if free else problem.domain.lower[None, None]
-        return _pick(theta, surface.values(theta))
-    grid = build_grid(problem, effort.coarseness, effort.cells)
+def _minimize_branch(objective: Objective, effort: Effort) -> tuple[Array, Array]:
+    if (theta := objective.candidates()) is not None:
+        return _pick(theta, objective.values(theta))
+    grid, free = objective.grid(effort.coarseness, effort.cells), objective.domain.free
     if len(free) == 1:
-        return _along_line(surface, grid.points, free[0], effort)
-    return _over_plane(surface, grid, effort)
+        return _along_line(objective, grid.points, free[0], effort)
+    return _from_many_starts(objective, grid, effort)
 
 
-def _along_line(surface: Surface, points: Array, which: int, effort: Effort) -> tuple[Array, Array]:
+def _along_line(
+    objective: Objective, points: Array, which: int, effort: Effort
+) -> tuple[Array, Array]:
     """Bracket the minima by the gradient's sign, which is sure where values no longer differ."""
-    values, gradient = surface.gradient(points[None], [which])
+    values, gradient = objective.gradient(points[None], [which])
     feasible, count = np.isfinite(values), len(values)
     slope = gradient[..., 0]
     if not feasible.all():  # the criterion rises toward an infeasible stretch on either side
@@ -88,7 +84,7 @@ def _along_line(surface: Surface, points: Array, which: int, effort: Effort) -> 
     depth[~((slope[:, :-1] < 0) & (slope[:, 1:] >= 0))] = np.inf
     order = np.argsort(depth, axis=1)[:, : effort.basins]
     owner, rank = np.nonzero(np.isfinite(depth[np.arange(count)[:, None], order]))
-    left, part = order[owner, rank], surface.take(owner)
+    left, part = order[owner, rank], objective.take(owner)
     roots = points[left][:, None]
 
     def slope_at(position: Array) -> Array:
@@ -107,28 +103,28 @@ def _along_line(surface: Surface, points: Array, which: int, effort: Effort) -> 
         roots[:, 0, which] = find_roots(slope_at, bracket, ends, effort.tolerance)
         theta[owner, rank] = roots[:, 0]
         found[owner, rank] = part.values(roots)[:, 0]
-    lower, upper, _ = surface.problem.domain
-    if surface.problem.curve.parameters[which].log:  # the ends stand for 0 and infinity
+    lower, upper, _ = objective.domain
+    if objective.is_log(which):  # the ends stand for 0 and infinity
         theta[:, basins, which], theta[:, basins + 1, which] = lower[which], upper[which]
-    if not surface.exact_gradient:  # its roots in a flat tail are noise, so the ends go first
+    if not objective.exact_gradient:  # its roots in a flat tail are noise, so the ends go first
         theta, found = np.roll(theta, 3, axis=1), np.roll(found, 3, axis=1)
     return _pick(theta, found)
 
 
-def _over_plane(surface: Surface, grid: Grid, effort: Effort) -> tuple[Array, Array]:
-    count = surface.count
-    values = _zooming_scan(surface, grid) if count == 1 else surface.values(grid.points[None])
+def _from_many_starts(objective: Objective, grid: Grid, effort: Effort) -> tuple[Array, Array]:
+    count = objective.count
+    values = _zooming_scan(objective, grid) if count == 1 else objective.values(grid.points[None])
     last_row = np.flatnonzero(grid.row == grid.row[-1])
     starts = _starts(values, grid, effort)
     owner = np.repeat(np.arange(count), starts.shape[1])
     theta, found = descend(
-        surface.take(owner),
+        objective.take(owner),
         grid.points[starts.ravel()],
         effort.iterations,
         effort.tolerance,
         race=count == 1,
     )
-    theta, found = theta.reshape(count, -1, 2), found.reshape(count, -1)
+    theta, found = theta.reshape(count, -1, theta.shape[-1]), found.reshape(count, -1)
     # Along a flat valley any point would do. Preferring the ends of the steepest row, then the
     # steepest point, keeps the answer from hanging on round-off.
     steepest = np.argsort(-theta[..., 0], axis=1, kind="stable")
@@ -137,12 +133,12 @@ def _over_plane(surface: Surface, grid: Grid, effort: Effort) -> tuple[Array, Ar
     return _pick(theta, np.hstack([values[:, ends], found[each, steepest]]))
 
 
-def _zooming_scan(surface: Surface, grid: Grid) -> Array:
+def _zooming_scan(objective: Objective, grid: Grid) -> Array:
     """Scan one response's grid at a stride, then ever finer about the lowest points.
 
     Returns values (1, g), with inf at the points that were passed over.
     """
-    size, components = len(grid.row), surface.components.z.shape[1]
+    size, components = len(grid.row), objective.cells
     stride = 1
     while size / stride > max(_FIRST_SCAN_CELLS / components, _FIRST_SCAN_POINTS):
         stride *= 2
@@ -152,7 +148,7 @@ def _zooming_scan(surface: Surface, grid: Grid) -> Array:
     while True:
         wanted = np.unique(wanted[~seen[wanted]])
         if len(wanted):
-            values[wanted] = surface.values(grid.points[None, wanted])[0]
+            values[wanted] = objective.values(grid.points[None, wanted])[0]
             seen[wanted] = True
         if stride == 1:
             return values[None]
@@ -220,9 +216,8 @@ class Chart(NamedTuple):
     pivot: Array | None  # (n,)
 
     @classmethod
-    def at(cls, surface: Surface, theta: Array) -> Chart:
-        lower, upper, _ = surface.problem.domain
-        return cls(theta, *surface.problem.curve.chart(surface.components.z, theta, lower, upper))
+    def at(cls, objective: Objective, theta: Array) -> Chart:
+        return cls(theta, *objective.chart(theta))
 
     def theta(self, moves: Array) -> Array:
         """Map moves (n, g, t) to points."""
@@ -241,11 +236,11 @@ class Chart(NamedTuple):
         return pulled
 
 
-def _expand(surface: Surface, theta: Array) -> tuple[Array, Array, Array]:
+def _expand(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
     """Return the value, gradient and Hessian at each point, in its own chart."""
-    chart, t = Chart.at(surface, theta), theta.shape[1]
+    chart, t = Chart.at(objective, theta), theta.shape[1]
     moves = np.vstack([np.zeros(t), _HESSIAN_STEP * np.eye(t)])[None]
-    values, gradients = surface.gradient(chart.theta(moves), list(range(t)))
+    values, gradients = objective.gradient(chart.theta(moves), list(range(t)))
     gradients = np.nan_to_num(chart.pull_back(moves, gradients), posinf=0.0, neginf=0.0)
     hessian = (gradients[:, 1:] - gradients[:, :1]) / _HESSIAN_STEP
     return values[:, 0], gradients[:, 0], (hessian + np.swapaxes(hessian, 1, 2)) / 2
@@ -262,15 +257,15 @@ def _newton_move(gradient: Array, hessian: Array, blocked: Array, radius: Array)
 
 
 def descend(
-    surface: Surface, theta: Array, iterations: int, tolerance: float, race: bool
+    objective: Objective, theta: Array, iterations: int, tolerance: float, race: bool
 ) -> tuple[Array, Array]:
     """Minimise response i's criterion from theta[i], within the domain. Return points, values.
 
     In a race all the starts belong to one response, and those that cannot win are stopped.
     """
-    lower, upper, _ = surface.problem.domain
+    lower, upper, _ = objective.domain
     theta, radius = theta.copy(), np.ones(len(theta))
-    value, gradient, hessian = _expand(surface, theta)
+    value, gradient, hessian = _expand(objective, theta)
     active = np.flatnonzero(np.isfinite(value))
     for iteration in range(iterations):
         here, slope = theta[active], gradient[active]
@@ -285,7 +280,7 @@ def descend(
         if not going.any():
             break
         active, here, move, noise = active[going], here[going], move[going], noise[going]
-        part = surface.take(active)
+        part = objective.take(active)
         chart = Chart.at(part, here)
         move = np.clip(move, (lower - here) / chart.steps, (upper - here) / chart.steps)
         trial = np.clip(chart.theta(move[:, None])[:, 0], lower, upper)

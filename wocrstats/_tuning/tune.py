@@ -1,37 +1,25 @@
-"""From a user's options to a tuning problem, and from its optimum to a fit."""
+"""From a user's options to an objective, and from its optimum to a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._decompose.spectrum import Responses, Spectrum
+from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from ..exceptions import OptionError, _suggest
 from .criteria import Criterion
 from .curves import Range, Support
-from .objective import Surface
+from .objective import Domain
+from .options import FitOptions
 from .orderings import DEFAULT_KRYLOV_LENGTH
 from .pilot import estimate_noise
-from .problem import Domain, Problem
 from .search import Optimum, minimize
-from .spectral import spectral_surface
+from .spectral import CurveObjective, SameCurve
 from .variants import Variant
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of one fit that bear on its tuning."""
-
-    fixed: Mapping[str, Any] = field(default_factory=dict)
-    bounds: Mapping[str, Any] = field(default_factory=dict)
-    max_components: int | None = None
-    df_offset: float = 1.0
 
 
 class Tuned(NamedTuple):
@@ -41,8 +29,8 @@ class Tuned(NamedTuple):
     setting: float
     params: Array  # every tuning parameter, as reported
     value: float  # of the criterion, for the final fit
-    kept: Array  # (m,) the share of each gamma that the fit keeps
-    jacobian: Array  # (m,) or (m, m): d(kept * gamma)/d(gamma) at this tuning
+    filters: Array  # (m,) the filter factors: the share of each gamma that the fit keeps
+    jacobian: Array  # (m,) or (m, m): d(filters * gamma)/d(gamma) at this tuning
     n_components: int
     component_df: Array  # (m,) each component's part in the EDF
 
@@ -61,10 +49,10 @@ def _number(value: object, what: str) -> float:
     return float(value)
 
 
-def _user_ranges(variant: Variant, request: Request) -> dict[str, Range]:
+def _user_ranges(variant: Variant, options: FitOptions) -> dict[str, Range]:
     """Return the range that `fixed` or `bounds` gives each parameter that they name."""
     names, ranges = [parameter.name for parameter in variant._parameters], {}
-    for option, given in (("fixed", request.fixed), ("bounds", request.bounds)):
+    for option, given in (("fixed", options.fixed), ("bounds", options.bounds)):
         for name, value in given.items():
             what = f"{option}[{name!r}]"
             if name not in names:
@@ -99,11 +87,11 @@ def _objection(variant: Variant, name: str, value: float, as_bound: bool) -> str
 
 
 def _component_limit(
-    variant: Variant, request: Request, ranges: dict[str, Range], rank: int
+    variant: Variant, options: FitOptions, ranges: dict[str, Range], rank: int
 ) -> int | None:
     if not variant.curve.counts or (wanted := ranges.get(variant.curve.parameters[0].name)) is None:
-        return request.max_components
-    most = min(request.max_components or rank, rank)
+        return options.max_components
+    most = min(options.max_components or rank, rank)
     if wanted[0] > most:
         raise OptionError(
             f"{wanted[0]:g} components were asked for, but at most {most} exist here."
@@ -116,19 +104,19 @@ def _component_limit(
     )
 
 
-def pose(
+def make_objective(
+    kind: type[SameCurve],
     spectrum: Spectrum,
     variant: Variant,
     criterion: Criterion,
-    request: Request,
-    principal: Spectrum | None = None,
-    make_surface: Callable[[Problem, Responses], Surface] = spectral_surface,
-) -> Problem:
-    """Set up the problem. `principal` is the spectrum before any rotation."""
+    options: FitOptions,
+    *rows: Any,
+) -> SameCurve:
+    """Set up an objective of this kind. `rows` are the fields that the kind adds."""
     ordering = variant._ordering
     curve = variant.curve
-    ranges = _user_ranges(variant, request)
-    limit = _component_limit(variant, request, ranges, spectrum.rank)
+    ranges = _user_ranges(variant, options)
+    limit = _component_limit(variant, options, ranges, spectrum.rank)
     settings = ordering.settings
     if ordering.setting is not None and ordering.setting.name in ranges:
         low, high = ranges[ordering.setting.name]
@@ -136,10 +124,9 @@ def pose(
 
     @cache
     def unit() -> float:
-        return estimate_noise(principal or spectrum).variance if ordering.z_is_energy else 1.0
+        return estimate_noise(spectrum).variance if ordering.z_is_energy else 1.0
 
-    z = ordering.components(spectrum.d, spectrum.observed, limit, settings[0]).z[0]
-    support = Support(z, unit, spectrum.df_least_squares == 0)
+    support = Support(ordering.z(spectrum, limit), unit, spectrum.df_least_squares == 0)
     ends = np.array(
         [
             parameter._to_search(
@@ -149,49 +136,48 @@ def pose(
         ]
     )
     domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
-    return Problem(
+    df_offset = spectrum.n_fixed + spectrum.basis.has_intercept * (options.intercept_df - 1)
+    return kind(
         spectrum,
         variant,
         criterion,
         domain,
         support,
-        request.df_offset,
-        make_surface,
+        df_offset,
         limit,
         settings,
+        spectrum.observed,
+        *rows,
     )
 
 
-def tune(problem: Problem, request: Request) -> Tuned:
-    """Find the optimum for the observed response, and describe the fit there."""
-    return describe(problem, request, minimize(problem))
-
-
-def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
+def tune(objective: CurveObjective, options: FitOptions, optimum: Optimum | None = None) -> Tuned:
+    """Find the observed response's optimum, unless it is given, and describe the fit there."""
+    optimum = optimum or minimize(objective)
     theta = optimum.theta[0]
     setting = float(optimum.setting[0])
     value = float(optimum.value[0])
-    if problem.is_tuned and not np.isfinite(value):
+    if objective.is_tuned and not np.isfinite(value):
         raise OptionError(
-            f"criterion={problem.criterion.name!r} cannot be computed anywhere in the search "
-            f"range, because too few of the {problem.spectrum.nobs} rows are left over. Widen the "
-            "bounds, or use criterion='gcv'."
+            f"criterion={objective.criterion.name!r} cannot be computed anywhere in the search "
+            f"range, because too few of the {objective.spectrum.nobs} rows are left over. Widen "
+            "the bounds, or use criterion='gcv'."
         )
-    branch = problem.at_setting(setting)
-    curve = problem.curve
-    ordering = problem.ordering
-    final, rank = curve.final(theta)[None, None], problem.spectrum.rank
-    if curve.selects and not problem.is_step:
-        value = float(branch.surface().values(final)[0, 0])
-    parts = branch.observed_components
-    weight, _, slope = branch.shape(parts, final)
+    branch = objective.at_setting(setting)
+    curve = objective.curve
+    ordering = objective.ordering
+    final, rank = curve.final(theta)[None, None], objective.spectrum.rank
+    if curve.selects and not objective.is_step:
+        value = float(branch.values(final)[0, 0])
+    parts = branch.components
+    weight, _, slope = branch.weights(final)
     weight = np.where(weight > 1e-80, weight, 0.0)
     slope = np.zeros_like(weight) if slope is None else np.where(weight > 0, slope, 0.0)
 
-    params = problem.reported(theta[None], np.array([setting]))[0]
-    params[-len(theta) :] = curve.reported(params[-len(theta) :], problem.support)
-    for i, parameter in enumerate(problem.variant._parameters):
-        params[i] = request.fixed.get(parameter.name, params[i])  # exactly as typed
+    params = objective.reported(theta[None], np.array([setting]))[0]
+    params[-len(theta) :] = curve.reported(params[-len(theta) :], objective.support)
+    for i, parameter in enumerate(objective.variant._parameters):
+        params[i] = options.fixed.get(parameter.name, params[i])  # exactly as typed
     jacobian = ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank)
     charged = None if parts.cost is None else float(weight[0, 0] @ parts.cost[0])
     return Tuned(
@@ -199,10 +185,10 @@ def describe(problem: Problem, request: Request, optimum: Optimum) -> Tuned:
         setting=setting,
         params=params,
         value=value if np.isfinite(value) else np.nan,
-        kept=ordering.kept(parts, weight, rank)[0, 0],
+        filters=ordering.filters(parts, weight, rank)[0, 0],
         jacobian=jacobian,
         n_components=int(np.count_nonzero(weight > 1e-12)),
-        component_df=component_df(problem.spectrum, jacobian, charged),
+        component_df=component_df(objective.spectrum, jacobian, charged),
     )
 
 

@@ -59,10 +59,10 @@ def test_influence_is_statsmodels():
 
 
 def test_compare_repeats_the_single_fits_from_one_decomposition(monkeypatch):
-    from wocrstats._decompose import recipe
+    from wocrstats._fit import sample
 
-    calls, decompose, frame = [], recipe.decompose, datasets.load_concrete()
-    monkeypatch.setattr(recipe, "decompose", lambda *args: calls.append(1) or decompose(*args))
+    calls, decompose, frame = [], sample.decompose, datasets.load_concrete()
+    monkeypatch.setattr(sample, "decompose", lambda *args: calls.append(1) or decompose(*args))
     table = compare(CONCRETE, frame)
     assert (list(table.index), len(calls)) == ([*SIX, "OLS"], 1)
     for variant in SIX:

@@ -7,8 +7,7 @@ from scipy.special import expit
 
 from tests.support import ALL, OLS, flat, orthonormal, real_data, simulate, spectrum
 from wocrstats import WOCR
-from wocrstats._inference.regions import variation_of
-from wocrstats._inference.sandwich import bread, sandwich
+from wocrstats._inference.sandwich import sandwich
 from wocrstats.exceptions import NotAvailableError, OptionError
 
 
@@ -121,7 +120,7 @@ def test_the_calibrated_point_is_that_of_chi_squared_where_theory_gives_one():
     X = orthonormal(1500, 300) * d
     y = X @ (np.exp(0.15 * (d - 9)) * rng.normal(size=300) / d) + rng.normal(size=1500)
     fit = WOCR(y, X, "PCR.d.a.c", standardize=False).fit("reml")._fit
-    tuning, edf = np.quantile(fit.inference._calibration.excesses, 0.95, axis=1)
+    tuning, edf = np.quantile(fit.tuning_inference._calibration.excesses, 0.95, axis=1)
     # Fixed coefficients vary less than random ones, so the points are under 5.99 and 3.84.
     assert 2.5 < tuning < 5.99 and 1.2 < edf < 3.84
 
@@ -129,13 +128,13 @@ def test_the_calibrated_point_is_that_of_chi_squared_where_theory_gives_one():
 @pytest.mark.parametrize("vague", [0, 1])
 def test_a_pair_has_no_errors_if_either_is_vague(vague, monkeypatch):
     fit = WOCR(*well_determined_pair(), "PCR.d.a.c", standardize=False).fit()._fit
-    variation, theta = variation_of(fit.problem, fit.law, 0), fit.tuned.theta
-    hessian = bread(variation.surface, theta)
-    for size, status in ((1.5, "interior"), (3.0, "trade-off")):
-        errors = fit.problem.natural_steps(theta) * np.where(np.arange(2) == vague, size, 0.5)
+    objective, theta = fit.objective, fit.tuned.theta
+    hessian = objective.hessian(theta)
+    for size, exists in ((1.5, True), (3.0, False)):
+        errors = objective.natural_steps(theta) * np.where(np.arange(2) == vague, size, 0.5)
         meat = hessian * errors**2 @ hessian
-        monkeypatch.setattr(variation, "meat", lambda *_, meat=meat: meat)
-        assert sandwich(fit.problem, fit.tuned, variation).status == status
+        monkeypatch.setattr(objective, "gradient_covariance", lambda *_, meat=meat: meat)
+        assert (sandwich(objective, theta, fit.noise, 0) is not None) == exists
 
 
 def test_the_three_methods_agree_where_the_problem_is_regular():
@@ -215,10 +214,10 @@ def test_replicates_are_tuned_nearly_as_well_as_single_fits(variant):
     from wocrstats._tuning.search import BRISK, minimize
 
     fit = WOCR(*simulate(200, 12, noise=5), variant).fit()._fit
-    draws = fit.law.draw(fit.spectrum.gamma, 30, np.random.default_rng(0))
-    together = minimize(fit.problem, draws, BRISK).value
+    draws = fit.noise.draw(fit.spectrum.gamma, 30, np.random.default_rng(0))
+    together = minimize(fit.objective.for_responses(draws), BRISK).value
     singly = np.array(
-        [minimize(fit.problem, draws.take(slice(i, i + 1))).value[0] for i in range(30)]
+        [minimize(fit.objective.for_responses(draws.take(slice(i, i + 1)))).value[0] for i in range(30)]
     )
     # In units of the noise variance, which is about the criterion over n.
     shortfall = (together / singly - 1) * 200

@@ -1,4 +1,4 @@
-"""Checks of the options that users pass."""
+"""The options of one fit."""
 
 from __future__ import annotations
 
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._checks import choice, mapping, whole_number
-from .._inference.estimates import METHODS
-from .._tuning.criteria import get_criterion
 from ..exceptions import OptionError
+from .criteria import get_criterion
+
+_INFERENCE = ("auto", "unshrunk", "fab", "mixed", "mse")
 
 
 @dataclass(frozen=True)
@@ -53,5 +54,5 @@ class FitOptions:
             intercept_df=float(intercept_df),
             cv_folds=whole_number(cv_folds, "cv_folds", 2),
             seed=whole_number(seed, "seed", 0),
-            inference=choice(inference, "inference", METHODS),
+            inference=choice(inference, "inference", _INFERENCE),
         )

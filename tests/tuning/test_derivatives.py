@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from tests.support import real_data, reference, simulate
-from wocrstats import WOCR
-from wocrstats._inference.sandwich import bread
+from wocrstats import GLMWOCR, WOCR
+from wocrstats._glm import fitting
 from wocrstats._tuning.criteria import CRITERIA
 from wocrstats._tuning.variants import VARIANTS
 
@@ -50,19 +51,34 @@ SMOOTH = [
 @pytest.mark.parametrize(("variant", "criterion"), SMOOTH)
 def test_the_gradient_is_the_derivative_of_the_criterion(variant, criterion):
     fit = WOCR(*simulate(40, 6), variant).fit(criterion, fixed=POINTS[variant])._fit
-    surface, theta = fit.problem.surface(), fit.tuned.theta
+    objective, theta = fit.objective, fit.tuned.theta
     steps = 1e-5 * np.eye(len(theta))
     expected = (
-        surface.values((theta + steps)[None]) - surface.values((theta - steps)[None])
+        objective.values((theta + steps)[None]) - objective.values((theta - steps)[None])
     ) / 2e-5
-    found = surface.gradient(theta[None, None], list(range(len(theta))))[1]
+    found = objective.gradient(theta[None, None], list(range(len(theta))))[1]
     assert_allclose(found[0, 0], expected[0], rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["concrete", "boston", "meats"])
 def test_the_bread_is_mgcvs_reml_hessian(name):
     fit = WOCR(*real_data(name)).fit("reml")._fit
-    curvature = bread(fit.problem.surface(), fit.tuned.theta)[0, 0] / 2  # the criterion is -2 log L
+    curvature = fit.objective.hessian(fit.tuned.theta)[0, 0] / 2  # the criterion is -2 log L
     assert curvature**-0.5 == pytest.approx(
         reference()[name]["mgcv"]["REML"]["se_log_lambda"], rel=1e-4
     )
+
+
+@pytest.mark.parametrize("criterion", ["aic", "gcv", "reml"])
+@pytest.mark.parametrize("link", ["Logit", "Probit", "Log"])
+def test_a_glms_gradient_is_the_derivative_of_its_criterion(link, criterion, monkeypatch):
+    y, X = simulate(80, 5)
+    link = getattr(sm.families.links, link)()
+    is_gamma = type(link).__name__ == "Log"
+    family = (sm.families.Gamma if is_gamma else sm.families.Binomial)(link)
+    seen, search = [], fitting.minimize
+    monkeypatch.setattr(fitting, "minimize", lambda objective: search(seen.append(objective) or objective))
+    GLMWOCR(np.exp(y / 4) if is_gamma else y > 3, X, family=family, unpenalized=[0]).fit(criterion)
+    points = np.array([[[-1.0], [2.0], [5.0]]])
+    expected = (seen[0].values(points + 1e-3) - seen[0].values(points - 1e-3)) / 2e-3
+    assert_allclose(seen[0].gradient(points, [0])[1][..., 0], expected, rtol=1e-4, atol=1e-7)

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from tests.support import OLS, real_data, simulate, standardized
 from wocrstats import WOCR
 from wocrstats._decompose.blocks import Block
-from wocrstats._decompose.qr import factorize, merge_factors
+from wocrstats._decompose.qr import triangle_of, merge_triangles
 from wocrstats._decompose.scaling import Scaling
-from wocrstats._decompose.svd import decompose, decompose_factor
+from wocrstats._decompose.svd import decompose, decompose_triangle
 from wocrstats.exceptions import DataError
 
 
@@ -34,7 +34,7 @@ def test_polynomials_as_bad_as_filip(copies, degree):
     # Copies of the rows have the same solution, so many rows need no more exact arithmetic.
     order = rng.permutation(82 * copies) % 82
     results = WOCR(y[order], X[order]).fit(fixed=OLS)
-    assert (results._fit.basis.method, results.rank) == ("gram" if degree == 2 else "svd", degree)
+    assert (results._fit.spectrum.basis.method, results.rank) == ("gram" if degree == 2 else "svd", degree)
     expected = exact_least_squares(y, X).ravel()[1:] * X[order].std(axis=0, ddof=1)
     error = np.linalg.norm(results.params_standardized - expected) / np.linalg.norm(expected)
     # Rounding the data themselves moves the solution by about eps times the condition number.
@@ -44,11 +44,11 @@ def test_polynomials_as_bad_as_filip(copies, degree):
 def test_the_small_singular_values_of_meats():
     y, X = real_data("meats")
     expected = np.linalg.svd(standardized(X), compute_uv=False)
-    assert_allclose(decompose(Block(X, y), Scaling()).spectrum.d, expected, rtol=1e-8)
+    assert_allclose(decompose(Block(X, y), Scaling())[0].d, expected, rtol=1e-8)
     wide = np.unique(X[:60], axis=0)
     expected = np.linalg.svd(standardized(wide), compute_uv=False)[:-1]
     assert_allclose(
-        decompose(Block(wide, y[: len(wide)]), Scaling()).spectrum.d, expected, rtol=1e-8
+        decompose(Block(wide, y[: len(wide)]), Scaling())[0].d, expected, rtol=1e-8
     )
 
 
@@ -64,13 +64,13 @@ def test_merged_factors_give_the_same_basis(seed):
     rng = np.random.default_rng(seed)
     y, X = simulate(90, 5, seed)
     block = Block(X + 100 * seed, y, rng.uniform(0.2, 3, 90) if seed % 2 else None)
-    layout, cuts = Scaling(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
-    pieces = [factorize(block.take(slice(a, b))) for a, b in zip(cuts, cuts[1:], strict=False)]
-    merged = decompose_factor(reduce(merge_factors, pieces), layout)
-    whole = decompose(block, layout)
-    assert_allclose(merged.spectrum.d, whole.spectrum.d, rtol=1e-9)
-    assert_allclose(merged.spectrum.rss0, whole.spectrum.rss0, rtol=1e-9)
-    assert_allclose(merged.slopes(merged.spectrum.gamma), whole.slopes(whole.spectrum.gamma), 1e-8)
+    scaling, cuts = Scaling(seed % 4 > 0, seed < 6), [0, 0, *np.sort(rng.integers(0, 90, 6)), 90]
+    pieces = [triangle_of(block.take(slice(a, b))) for a, b in zip(cuts, cuts[1:], strict=False)]
+    merged = decompose_triangle(reduce(merge_triangles, pieces), scaling)[0]
+    whole = decompose(block, scaling)[0]
+    assert_allclose(merged.d, whole.d, rtol=1e-9)
+    assert_allclose(merged.rss0, whole.rss0, rtol=1e-9)
+    assert_allclose(merged.slopes(merged.gamma), whole.slopes(whole.gamma), 1e-8)
 
 
 def test_large_data_are_not_copied_and_a_later_change_is_noticed():
@@ -94,3 +94,18 @@ def test_wide_data_need_no_square_matrix():
     tracemalloc.stop()
     assert "20 of 20000" in text
     assert peak < 0.02 * 8 * 20_000**2
+
+
+@pytest.mark.parametrize(
+    ("shape", "factors"), [((80, 5), None), ((80, 5), np.arange(5.0)), ((12, 30), None)]
+)
+def test_several_responses_share_one_basis(shape, factors):
+    y, X = simulate(*shape)
+    Y = np.column_stack([y, -3 * y + X[:, 1], np.cos(y)])
+    weights, scaling = np.linspace(1, 2, len(y)), Scaling(penalty_factor=factors)
+    spectra = decompose(Block(X, Y, weights), scaling)
+    assert spectra[0].basis is spectra[2].basis
+    for spectrum, column in zip(spectra, Y.T, strict=True):
+        alone = decompose(Block(X, column, weights), scaling)[0]
+        assert_allclose([*spectrum.gamma, spectrum.rss0], [*alone.gamma, alone.rss0], rtol=1e-8)
+        assert_allclose(spectrum.slopes(spectrum.gamma / 2), alone.slopes(alone.gamma / 2), 1e-8)

@@ -1,19 +1,25 @@
-"""What the model classes share."""
+"""What the model classes share: reading their arguments, and `fit` by least squares."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from .._checks import suggests_keywords
-from .._fit.options import FitOptions
-from .._fit.run import fit_model
-from .._fit.sample import Sample
-from .._numeric import Array
-from .._storage import (
+from ._checks import choice, flag, suggests_keywords, whole_number
+from ._data import Encoder, column_precision, from_arrays, from_formula, is_dask
+from ._decompose.blocks import ArrayRows, Block
+from ._decompose.scaling import Scaling
+from ._fit.run import fit_model
+from ._fit.sample import Sample
+from ._numeric import Array
+from ._storage import (
+    CopiesAttributes,
     State,
     pack,
     sample_from_state,
@@ -22,12 +28,104 @@ from .._storage import (
     variant_from_state,
     variant_to_state,
 )
-from .._tuning.variants import Variant
-from ..exceptions import OptionError
-from .base import coefficient_names
-from .saving import CopiesAttributes
+from ._tuning.options import FitOptions
+from ._tuning.variants import Variant
+from .exceptions import OptionError
 
-Results = TypeVar("Results")
+Fitted = TypeVar("Fitted")
+
+
+@dataclass
+class PredictorOptions:
+    """The arguments that say what is done to the predictors. They are checked on creation."""
+
+    variant: Variant
+    standardize: bool = True
+    unpenalized: Any = None
+    penalty_factor: Any = None
+    rotation: str | None = None
+    n_rotated: int | None = None
+    screen: int | str | None = None
+    takes_dask: bool = True
+
+    def __post_init__(self) -> None:
+        self.standardize = flag(self.standardize, "standardize")
+        if self.rotation is not None:
+            choice(self.rotation, "rotation", ("varimax",))
+            if not self.variant._ordering.z_is_energy:
+                raise OptionError(
+                    f"rotation={self.rotation!r} does not apply to {self.variant.name}: rotated "
+                    "components have no singular values. Use a variant that is ordered by gamma."
+                )
+        if self.n_rotated is not None:
+            self.n_rotated = whole_number(self.n_rotated, "n_rotated", 2)
+            if self.rotation is None:
+                raise OptionError("n_rotated has no effect without rotation='varimax'. Give both.")
+        if isinstance(self.screen, str) and self.screen.lower() == "cv":
+            self.screen = "cv"
+        elif isinstance(self.screen, Real):
+            self.screen = whole_number(self.screen, "screen", 1)
+        elif self.screen is not None:
+            raise OptionError(
+                f"screen must be a number of predictors, or 'cv', not {self.screen!r}."
+            )
+
+    def read(self, first: Any, table: Any, is_formula: bool, **reading: Any) -> Sample:
+        """Read a formula and its data, or a response and its predictors."""
+        flag(reading["fit_intercept"], "fit_intercept")
+        if self.takes_dask and is_dask(table):
+            from ._fit.partitioned import read_partitions  # it imports Dask
+
+            sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
+        else:
+            design = (from_formula if is_formula else from_arrays)(first, table, **reading)
+            sample = Sample(
+                design.encoder,
+                Scaling(),
+                ArrayRows(Block(design.X, design.y, design.weights), design.borrowed),
+                design.index,
+                design.n_missing,
+                design.notes,
+                weighted=design.weights is not None,
+                aligner=design.align,
+            )
+        encoder = sample.encoder
+        factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)
+        precision = column_precision(encoder, table)
+        sample.scaling = Scaling(encoder.has_intercept, self.standardize, factors, precision)
+        sample.screen, sample.n_rotated = self.screen, self.n_rotated
+        sample.rotated = self.rotation is not None
+        return sample
+
+
+def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarray | None:
+    if given is None and unpenalized is None:
+        return None
+    p = len(encoder.names)
+    factors = np.ones(p)
+    try:
+        if isinstance(given, Mapping | pd.Series):
+            for name, value in given.items():
+                factors[encoder.positions([name], "penalty_factor")] = value
+        elif given is not None:
+            factors = np.array(given, dtype=float)
+    except OptionError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"penalty_factor must hold numbers: {error}.") from None
+    if factors.shape != (p,):
+        raise OptionError(
+            f"penalty_factor has the shape {factors.shape}, but there are {p} predictors, not "
+            "counting the intercept. Give one number for each, or a dict by name."
+        )
+    if (wrong := np.flatnonzero(~(factors >= 0))).size:
+        raise OptionError(
+            f"penalty_factor is {factors[wrong[0]]} for {encoder.names[wrong[0]]!r}. Use a "
+            "positive number, 0 to leave the predictor unshrunk, or inf to leave it out."
+        )
+    if unpenalized is not None:
+        factors[encoder.positions(unpenalized, "unpenalized")] = 0.0
+    return factors
 
 
 def _read_only(values: Array) -> Array:
@@ -37,6 +135,8 @@ def _read_only(values: Array) -> Array:
 
 
 class Model(CopiesAttributes):
+    """A sample and a variant."""
+
     _sample: Sample
     _variant: Variant
 
@@ -58,7 +158,7 @@ class Model(CopiesAttributes):
     @property
     def exog_names(self) -> list[Hashable]:
         """The coefficients' names, ``Intercept`` first."""
-        return coefficient_names(self._sample.encoder)
+        return self._sample.coefficient_names
 
     @property
     def endog(self) -> Array:
@@ -99,8 +199,8 @@ class Model(CopiesAttributes):
         return f"<{type(self).__name__} {self.variant}: {terms}>"
 
 
-class LeastSquaresModel(Model, Generic[Results]):
-    _results: Callable[..., Results]
+class LeastSquaresModel(Model, Generic[Fitted]):
+    _results: Callable[..., Fitted]
 
     @suggests_keywords
     def fit(
@@ -116,7 +216,7 @@ class LeastSquaresModel(Model, Generic[Results]):
         cv_folds: int = 10,
         seed: int = 0,
         inference: str = "auto",
-    ) -> Results:
+    ) -> Fitted:
         """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
 
         Parameters

@@ -10,7 +10,6 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._numeric import Array
-from .text import ABSENT, printable
 
 
 class TTestResults(ContrastResults):
@@ -33,9 +32,9 @@ class TermTestResults(WaldTestResults):
         self.reasons = dict(reasons)
 
     def __str__(self) -> str:
-        lines = [self.summary_frame().to_string(na_rep=ABSENT)]
+        lines = [self.summary_frame().to_string(na_rep="n/a")]
         for reason in dict.fromkeys(self.reasons.values()):
-            terms = [printable(term) for term, text in self.reasons.items() if text == reason]
+            terms = [str(term) for term, text in self.reasons.items() if text == reason]
             more = f" and {len(terms) - 5} more" * (len(terms) > 5)
-            lines.append(textwrap.fill(f"{ABSENT} for {', '.join(terms[:5])}{more}: {reason}", 78))
+            lines.append(textwrap.fill(f"n/a for {', '.join(terms[:5])}{more}: {reason}", 78))
         return "\n".join(lines)

@@ -1,0 +1,414 @@
+"""What the results of every model have."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ._checks import choice, level, whole_number
+from ._fit.base import Fit
+from ._fit.diagnostics import component_frame, component_index, component_scores
+from ._fit.paths import criterion_path
+from ._inference.bootstrap import percentiles
+from ._inference.intervals import BOOTSTRAP_REPS, Intervals
+from ._numeric import Array
+from ._progress import tracker
+from ._report.plots import components_figure, criterion_figure, weights_figure
+from ._storage import (
+    CopiesAttributes,
+    State,
+    Target,
+    fit_from_state,
+    fit_to_state,
+    pack,
+    read_file,
+    unpack,
+    write_file,
+)
+from .exceptions import OptionError, SavedResultsError
+
+_ENDS = ["lower", "upper"]
+_MOST_CELLS = 250_000_000  # 2 GB for each table of replicates
+
+Loaded = TypeVar("Loaded", bound="Results")
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapResults:
+    """The fits to responses redrawn from the fitted model, each tuned anew.
+
+    Attributes
+    ----------
+    tuning_params : DataFrame of shape (reps, parameters)
+    edf : Series of shape (reps,)
+    weights : DataFrame of shape (reps, components)
+    """
+
+    tuning_params: pd.DataFrame
+    edf: pd.Series
+    weights: pd.DataFrame
+
+    @property
+    def kept(self) -> pd.Series:
+        """The share of replicates in which each component has a weight over one half, (rank,)."""
+        return (self.weights > 0.5).mean().rename("kept")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals for the tuning parameters, the EDF and each weight.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame of shape (parameters + 1 + rank, 2)
+        """
+        table = pd.concat([self.tuning_params, self.edf, self.weights], axis=1)
+        return pd.DataFrame(percentiles(table.to_numpy(), level(alpha)), table.columns, _ENDS)
+
+    def __repr__(self) -> str:
+        intervals = self.conf_int().iloc[: self.tuning_params.shape[1] + 1]
+        return f"Bootstrap of {len(self.edf)} replicates, 95% percentile intervals:\n{intervals}"
+
+
+class Results(CopiesAttributes):
+    """The size of a fit, its tuning, its components, its plots, and saving."""
+
+    _fit: Fit
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self._fit = model, fit
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the fit."""
+        return self._fit.spectrum.nobs
+
+    @property
+    def rank(self) -> int:
+        """The number of components: the numerical rank of the shrunk predictors."""
+        return self._fit.spectrum.rank
+
+    @property
+    def n_components(self) -> int:
+        """The number of components whose weight is not zero."""
+        return self._fit.tuned.n_components
+
+    @property
+    def edf(self) -> float:
+        """Effective degrees of freedom of the components, without the intercept."""
+        return self._fit.edf
+
+    @property
+    def df_model(self) -> float:
+        """`edf` plus the rank of any unpenalised columns. A constant is not counted."""
+        return max(self._fit.df - self._fit.spectrum.has_constant, 0.0)
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less `df_model` and the intercept."""
+        return self._fit.df_resid
+
+    @property
+    def scale(self) -> float:
+        """The residual variance or dispersion; NaN if no residual DF remain.
+
+        It is ``ssr / df_resid``. In a GLM it is ``pearson_chi2 / df_resid``, or 1 where the
+        family fixes it.
+        """
+        return self._fit.scale
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, as in statsmodels. NaN if no residual DF remain."""
+        return self._fit.llf
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 df``, where df counts the intercept, as in statsmodels."""
+        return -2 * self.llf + 2 * self._fit.df
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + log(nobs) df``."""
+        return -2 * self.llf + float(np.log(self.nobs)) * self._fit.df
+
+    @property
+    def criterion(self) -> str:
+        """The name of the criterion that was minimised."""
+        return self._fit.criterion.name
+
+    @property
+    def criterion_value(self) -> float:
+        """That criterion, for the final fit and the given ``intercept_df``."""
+        return self._fit.tuned.value
+
+    @property
+    def tuning_params(self) -> pd.Series:
+        """The tuning parameters on their natural scale, fixed ones included."""
+        return pd.Series(self._fit.tuned.params.copy(), self._fit.tuning_names)
+
+    @property
+    def tuning_status(self) -> str:
+        """Whether the tuning has a standard error, and if not, why.
+
+        ``"interior"`` has one. ``"boundary"``, ``"plateau"``, ``"trade-off"``, ``"discrete"``,
+        ``"fixed"`` and ``"screened"`` do not; `tuning_message` explains each.
+        """
+        return self._fit.sandwich.status
+
+    @property
+    def tuning_message(self) -> str:
+        """`tuning_status` as a sentence about this fit."""
+        return self._fit.sandwich.reason
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of error covariance that all the inference assumes."""
+        return self._fit.cov_type
+
+    def _search_cov(self) -> Array:
+        """The sandwich for all the parameters, with those that are searched in logs left so."""
+        cov = self._fit.sandwich.cov
+        return np.pad(cov, (len(self._fit.tuning_names) - len(cov), 0), constant_values=np.nan)
+
+    @property
+    def _logs(self) -> Array:
+        return np.array([parameter.log for parameter in self._fit.variant._parameters])
+
+    def cov_tuning(self) -> pd.DataFrame:
+        """Return the sandwich covariance of the tuning parameters, on their natural scale.
+
+        Returns
+        -------
+        DataFrame of shape (parameters, parameters)
+            NaN for a fixed parameter, and throughout unless `tuning_status` is ``"interior"``.
+        """
+        slope = np.where(self._logs, self._fit.tuned.params, 1.0)
+        names = self._fit.tuning_names
+        return pd.DataFrame(self._search_cov() * slope * slope[:, None], names, names)
+
+    @property
+    def tuning_bse(self) -> pd.Series:
+        """The tuning parameters' standard errors; NaN where none exists."""
+        return pd.Series(np.sqrt(self.cov_tuning().to_numpy().diagonal()), self._fit.tuning_names)
+
+    @property
+    def tuning_bse_log(self) -> pd.Series:
+        """The standard errors of log(lambda) or log(a); NaN for a parameter that has no log."""
+        errors = np.sqrt(self._search_cov().diagonal())
+        return pd.Series(np.where(self._logs, errors, np.nan), self._fit.tuning_names)
+
+    def _intervals(self, alpha: float, method: str) -> Intervals:
+        method = choice(method, "method", ("auto", "score", "wald", "bootstrap"))
+        return self._fit.intervals("score" if method == "auto" else method, level(alpha))
+
+    def tuning_conf_int(self, alpha: float = 0.05, method: str = "auto") -> pd.DataFrame:
+        """Return intervals for the tuning that minimises the expected criterion.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the confidence level.
+        method : {"auto", "score", "wald", "bootstrap"}
+            ``"auto"`` is ``"score"``, which exists for every fit and covers best. ``"wald"``
+            needs a standard error. ``"bootstrap"`` takes percentiles of 1,000 replicates.
+
+        Returns
+        -------
+        DataFrame of shape (parameters, 2)
+            Columns ``lower`` and ``upper``. An end that the data do not bound is 0 or infinite.
+            A fixed parameter has its value at both ends.
+        """
+        return pd.DataFrame(
+            self._intervals(alpha, method).params.copy(), self._fit.tuning_names, _ENDS
+        )
+
+    def edf_conf_int(self, alpha: float = 0.05, method: str = "auto") -> pd.Series:
+        """Return an interval for the effective DF at the best tuning.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `tuning_conf_int`.
+
+        Returns
+        -------
+        Series of shape (2,)
+            ``lower`` and ``upper``.
+        """
+        return pd.Series(self._intervals(alpha, method).edf.copy(), _ENDS, name="edf")
+
+    def bootstrap(self, reps: int = BOOTSTRAP_REPS, seed: int | None = None) -> BootstrapResults:
+        """Redraw the response from the fitted model, and retune each draw.
+
+        Parameters
+        ----------
+        reps : int, default 1000
+            The number of replicates.
+        seed : int, optional
+            By default the ``seed`` that was given to ``fit``.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        reps, inference = whole_number(reps, "reps", 2), self._fit.tuning_inference
+        if reps > (most := _MOST_CELLS // (self._fit.spectrum.rank + 50)):
+            raise OptionError(
+                f"reps is limited to {most:,} for this fit, since every replicate's weights are "
+                "kept. A few thousand are enough for a 95% interval."
+            )
+        seed = None if seed is None else whole_number(seed, "seed", 0)
+        found = inference.replicates(reps, seed, tracker("bootstrap"))
+        return BootstrapResults(
+            pd.DataFrame(
+                inference.natural(found.theta, found.setting), columns=self._fit.tuning_names
+            ),
+            pd.Series(found.edf, name="edf"),
+            pd.DataFrame(found.filters, columns=component_index(self._fit)),
+        )
+
+    def criterion_path(self) -> pd.DataFrame:
+        """Return the criterion over the search's grid, and at the estimate.
+
+        Returns
+        -------
+        DataFrame of shape (points, parameters + 2)
+            The tuning parameters, ``edf`` and ``criterion``, for each feasible point.
+        """
+        path = criterion_path(self._fit)
+        table = pd.DataFrame(path.params, columns=self._fit.tuning_names)
+        return table.assign(edf=path.edf, criterion=path.values)
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """One row a component, in order of d, (rank, 10).
+
+        ``d`` is the singular value and ``gamma`` the response's coordinate, with the sign that
+        makes it positive. ``weight`` is the share of gamma that the fit keeps, with its 95%
+        interval in ``weight_lower`` and ``weight_upper``, and ``df`` its part in `edf`.
+        ``x_share`` and ``y_share`` are its shares of the predictors' and the response's sums of
+        squares, and ``tvalue`` is gamma over its standard error.
+
+        ``flag`` is ``"small but relevant"`` for a component of below-average variance that is
+        significant at 5% after a Bonferroni correction, and ``"large but irrelevant"`` for one
+        of above-average variance that is not significant even without it.
+        """
+        return component_frame(self._fit)
+
+    @property
+    def scores(self) -> Any:
+        """The training rows' component scores, U times d, (nobs, rank)."""
+        return component_scores(self._fit)
+
+    @property
+    def condition_number(self) -> float:
+        """The largest singular value of the scaled predictors over the smallest that is not 0."""
+        d = self._fit.spectrum.basis.d
+        return float(d[0] / d[-1])
+
+    def plot_components(self) -> Any:
+        """Plot each component's singular value, its gamma, and its weight with an interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return components_figure(self._fit)
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Plot the fitted weight curve, with its 95% band and the components on it.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return weights_figure(self._fit, ax)
+
+    def plot_criterion(self, ax: Any = None) -> Any:
+        """Plot the criterion, with the estimate and its 95% interval.
+
+        With two free parameters the surface is drawn over the first and the EDF, since the
+        second's scale changes with the first.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return criterion_figure(self._fit, ax)
+
+    def remove_data(self) -> None:
+        """Drop the training rows. `predict`, `summary` and the inference go on working.
+
+        What is given row by row, such as ``resid``, no longer does. The model that was fitted
+        keeps its rows; ``results.model`` becomes a copy without them.
+        """
+        self._fit = self._fit.without_rows()
+        self.model = self.model._with_sample(self._fit.sample)
+
+    def save(self, fname: Target, remove_data: bool = False) -> None:
+        """Write the results to a file, which is replaced whole or not at all.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool, default False
+            Leave the training rows out of the file. These results keep them.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        write_file(saved, fname)
+
+    @classmethod
+    def load(cls: type[Loaded], fname: Target) -> Loaded:
+        """Read results that `save` or pickle wrote. Loading runs code: only load files you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        results
+        """
+        results = read_file(fname)
+        if not isinstance(results, Results):
+            raise SavedResultsError(
+                f"{fname} holds a {type(results).__name__}, not wocrstats results."
+            )
+        if not hasattr(results, "_fit"):
+            raise SavedResultsError(f"{fname} is damaged. Restore it, or fit and save again.")
+        return results  # type: ignore[return-value]
+
+    def __getstate__(self) -> State:
+        return {**pack(fit_to_state(self._fit)), "model": self.model}
+
+    def __setstate__(self, packed: State) -> None:
+        saved = unpack(packed)
+        self.model = saved["model"]
+        self._fit = fit_from_state(saved, self.model._sample, self.model._variant)
+
+    def __repr__(self) -> str:
+        fit = self._fit
+        pairs = zip(fit.variant._parameters, fit.tuned.params, strict=True)
+        tuning = ", ".join(f"{parameter.name}={value:.4g}" for parameter, value in pairs)
+        return f"<{type(self).__name__} {fit.variant.name}: {tuning}, edf={fit.edf:.4g}>"

@@ -1,0 +1,173 @@
+"""Labelled coefficients, and tests of linear hypotheses about them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from .._checks import choice, flag, level
+from .._data import linear_constraints, split_terms
+from .._inference.covariance import KINDS
+from .._inference.estimates import Estimates, Shrunk
+from .._numeric import Array
+from ..exceptions import NotAvailableError, _warn
+from .base import Fit
+from .sample import as_index
+
+_MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
+
+
+def by_coefficient(fit: Fit, values: Array) -> pd.Series:
+    return pd.Series(values, fit.sample.coefficient_index, copy=True)
+
+
+def standardized(fit: Fit) -> pd.Series:
+    basis = fit.spectrum.basis
+    return by_coefficient(fit, fit.coefficients).iloc[int(basis.has_intercept) :] * basis.moments.sd
+
+
+def tested(fit: Fit, statistic: Callable[[Estimates], Array]) -> pd.Series:
+    """Return a statistic of each coefficient, or NaN if the fit has no errors."""
+    missing = np.full(len(fit.coefficients), np.nan)
+    return by_coefficient(fit, statistic(fit.estimates()) if fit.has_errors else missing)
+
+
+def coefficient_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
+    alpha, index = level(alpha), fit.sample.coefficient_index
+    ends = fit.estimates().interval(alpha) if fit.has_errors else np.full((len(index), 2), np.nan)
+    return pd.DataFrame(ends, index)
+
+
+def under(fit: Fit, kind: str | None) -> Estimates:
+    return fit.estimates(None if kind is None else choice(kind, "kind", KINDS))
+
+
+def coefficient_covariance(fit: Fit, kind: str | None) -> pd.DataFrame:
+    index = fit.sample.coefficient_index
+    if len(index) > _MOST_COEFFICIENTS:
+        raise NotAvailableError(
+            f"cov_params() is limited to {_MOST_COEFFICIENTS:,} coefficients, and there are "
+            f"{len(index):,}. Use bse, conf_int() or t_test(), which build no such matrix."
+        )
+    return pd.DataFrame(under(fit, kind).covariance(), index, index)
+
+
+def _interval(estimates: Estimates, rows: Array, alpha: float) -> Array:
+    return estimates.interval(level(alpha), rows)
+
+
+def _term_rows(fit: Fit, columns: list[int]) -> Array:
+    return fit.spectrum.basis.selector(
+        np.array(columns, dtype=int) + fit.sample.encoder.has_intercept
+    )
+
+
+def _hypotheses(fit: Fit, r_matrix: Any, estimates: Estimates, joint: bool) -> tuple[Array, Array]:
+    """Return R and q. In a joint test, a term stands for as much of it as can be tested."""
+    others, columns = split_terms(r_matrix, fit.sample.encoder.term_positions)
+    rows = _term_rows(fit, columns)
+    if joint and columns and len(part := estimates.testable_part(rows)):
+        rows = part
+    nulls = np.zeros(len(rows))
+    if others is not None or not columns:
+        stated = linear_constraints(others, [str(name) for name in fit.sample.coefficient_index])
+        rows, nulls = np.vstack([stated[0], rows]), np.concatenate([stated[1], nulls])
+    if isinstance(estimates, Shrunk) and not estimates.inner.outside:
+        used = rows[:, fit.spectrum.coefficient_map.any(axis=1)].any(axis=1)
+        if not fit.spectrum.basis.is_estimable(rows[used]).all():
+            _warn(
+                "The predictors are linearly dependent, so the data cannot tell this "
+                "combination of coefficients from others. The test is about its projection "
+                "on the rows' span."
+            )
+    return rows, nulls
+
+
+def t_tests(fit: Fit, r_matrix: Any, kind: str | None) -> Any:
+    from .contrasts import TTestResults  # statsmodels is slow to import
+
+    estimates = under(fit, kind)
+    rows, nulls = _hypotheses(fit, r_matrix, estimates, joint=False)
+    effect, sd = estimates.values(rows), estimates.errors(rows)
+    if np.isnan(sd).any() and not isinstance(estimates, Shrunk):
+        _warn(estimates.obstacle(rows[np.isnan(sd)]))
+    t = (effect - nulls) / sd
+    if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
+        t, sd = t[None], sd[None]
+    law: dict[str, Any] = {"t": t, "df_denom": estimates.df}
+    if np.isinf(estimates.df):
+        law = {"statistic": t, "distribution": "norm"}
+    interval = partial(_interval, estimates, rows)
+    return TTestResults(estimates.pvalues(rows, nulls), interval, effect=effect, sd=sd, **law)
+
+
+def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, scalar: bool) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    estimates = under(fit, kind)
+    rows, nulls = _hypotheses(fit, r_matrix, estimates, joint=True)
+    value, count = estimates.wald(rows, nulls)
+    if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
+        _warn(caution)
+    statistic = np.float64(value) if scalar else np.array([[value]])
+    has_df = np.isfinite(estimates.df)
+    if has_df if use_f is None else use_f:
+        df = estimates.df if has_df else fit.df_resid
+        found = ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+        if count == 1 and has_df:  # it is then the t test, whose tails may be unequal
+            pvalue = estimates.pvalues(rows[:1], nulls[:1])
+            found.pvalue = pvalue[0] if scalar else pvalue.reshape(np.shape(found.pvalue))
+        return found
+    return ContrastResults(
+        chi2=statistic,
+        df_denom=count,
+        statistic=statistic,
+        distribution="chi2",
+        dist_args=(count,),
+    )
+
+
+def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
+    from .contrasts import TermTestResults  # statsmodels is slow to import
+
+    estimates, first = fit.estimates(), int(fit.sample.encoder.has_intercept)
+    use_f, t, pvalues = (
+        np.isfinite(estimates.df),
+        estimates.values() / estimates.bse,
+        estimates.pvalues(),
+    )
+    terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
+    found: dict[Hashable, tuple[float, float, int]] = {}
+    reasons: dict[Hashable, str] = {}
+    skip_single = flag(skip_single, "skip_single")
+    for name, columns in (terms | fit.sample.encoder.terms()).items():
+        if len(columns) <= skip_single:
+            continue
+        if len(columns) == 1 and np.isfinite(t[at := columns[0] + first]):
+            found[name] = t[at] ** 2, pvalues[at], 1
+            continue
+        rows = _term_rows(fit, columns)
+        try:
+            if len(part := estimates.testable_part(rows)) == 0:
+                raise NotAvailableError(estimates.obstacle(rows))
+            value, count = estimates.wald(part, np.zeros(len(part)))
+        except NotAvailableError as error:
+            found[name], reasons[name] = (np.nan, np.nan, 0), str(error)
+            continue
+        if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
+            _warn(f"{name}: {caution}")
+        if use_f:
+            found[name] = value / count, fdtrc(count, estimates.df, value / count), count
+        else:
+            found[name] = value, chdtrc(count, value), count
+    table = pd.DataFrame(
+        list(found.values()), as_index(list(found)), ["statistic", "pvalue", "df_constraint"]
+    )
+    if not flag(scalar, "scalar"):
+        table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
+    return TermTestResults(table.assign(df_denom=estimates.df) if use_f else table, use_f, reasons)

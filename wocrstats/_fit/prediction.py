@@ -1,0 +1,93 @@
+"""Predictions of a least-squares fit, with their intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from .._checks import choice, level
+from .._inference.covariance import KINDS
+from .._numeric import Array
+from ..exceptions import DataError
+from .linear import LinearFit
+from .sample import new_rows_aligner, per_row
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionResults:
+    """Predictions for k rows, with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean : ndarray of shape (k,)
+    se_mean : ndarray of shape (k,)
+        The error of the prediction as an estimate of the mean response.
+    se_obs : ndarray of shape (k,)
+        Its error as a forecast of one new observation.
+    df : float
+        The degrees of freedom of the intervals' t distribution.
+    row_labels : Index or None
+    """
+
+    predicted_mean: Array
+    se_mean: Array
+    se_obs: Array
+    df: float
+    row_labels: pd.Index | None
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return intervals (k, 2) for the mean, or with ``obs=True`` for new observations."""
+        reach = stdtrit(self.df, 1 - level(alpha) / 2) * (self.se_obs if obs else self.se_mean)
+        return np.column_stack([self.predicted_mean - reach, self.predicted_mean + reach])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions and both intervals (k, 6), under statsmodels' column names."""
+        parts = [
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(False, alpha),
+            self.conf_int(True, alpha),
+        ]
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        return pd.DataFrame(np.column_stack(parts), self.row_labels, names)
+
+
+def _new_weights(weights: Any, count: int) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(weights, dtype=float).ravel(), (count,))
+    except (TypeError, ValueError):
+        values = np.zeros(1)
+    if not np.all(values > 0):
+        raise DataError(
+            f"weights must be one positive number, or one for each of the {count} rows."
+        )
+    return values
+
+
+def predict_with_errors(fit: LinearFit, exog: Any, weights: Any, kind: str) -> PredictionResults:
+    sample = fit.sample
+    if exog is None:
+        block = sample.block("intervals at the training rows")
+        X = block.X
+        index = sample.index
+        weights = block.weights if weights is None else per_row(weights, "weights", sample.align)
+    else:
+        X, index = sample.encoder.transform(exog)
+        align = new_rows_aligner(exog, index, len(X))
+        if weights is not None and (weights := per_row(weights, "weights", align)) is None:
+            raise DataError("weights names a column that the new rows do not have.")
+    variance, noise, df = fit.prediction_error(X, choice(kind, "kind", ("auto", *KINDS)))
+    noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))
+    mean = fit.spectrum.predict(X, fit.slopes)
+    return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)

@@ -1,0 +1,121 @@
+"""The numbers behind each plot, which `figures` draws."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._fit.base import Fit
+from .._fit.diagnostics import component_frame
+from .._fit.hypotheses import standardized
+from .._fit.paths import criterion_path, edf_wanders, slope_path, weight_curves
+from .._inference.intervals import Intervals
+from .._numeric import Array
+from ..exceptions import NotAvailableError
+from .figures import (
+    draw_components,
+    draw_criterion_curve,
+    draw_criterion_surface,
+    draw_diagnostics,
+    draw_path,
+    draw_weights,
+)
+from .notes import criterion_label
+
+
+def _title(fit: Fit) -> str:
+    return f"{fit.sample.encoder.response_name}: {fit.variant.name}"
+
+
+def _intervals(fit: Fit) -> Intervals | None:
+    return None if fit.sandwich.status in ("fixed", "screened") else fit.intervals()
+
+
+def components_figure(fit: Fit) -> Any:
+    return draw_components(component_frame(fit), fit.noise.pilot.variance**0.5, _title(fit))
+
+
+def weights_figure(fit: Fit, ax: Any) -> Any:
+    own, theta = fit.objective.support.z, fit.tuned.theta[None]
+    low, high = max(own.min(), 1e-20 * own.max()), own.max()
+    spread = (
+        np.geomspace(low / 2, high * 2, 400)
+        if high > 50 * low
+        else np.linspace(low / 2, high * 1.1, 400)
+    )
+    z = np.union1d(spread, np.clip(own, low, None))
+    curve = pd.DataFrame({"z": z, "weight": weight_curves(fit, theta, z)[0]})
+    if _intervals(fit) is not None:
+        region = np.vstack([region.points for region in fit.tuning_inference.region(0.05)])
+        band = weight_curves(fit, region, z)
+        curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
+    points = pd.DataFrame({"z": own, "weight": weight_curves(fit, theta, own)[0]})
+    return draw_weights(curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax)
+
+
+def criterion_figure(fit: Fit, ax: Any) -> Any:
+    path = criterion_path(fit)
+    found = _intervals(fit)
+    varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
+    if not varying:
+        raise NotAvailableError("The tuning is fixed, so there is no curve. Fit without fixed=.")
+    first = varying[0]
+    x = path.params[:, first]
+    estimate = fit.tuned.params[first]
+    log = bool(fit.variant._parameters[first].log)
+    labels = (fit.tuning_names[first], criterion_label(fit.criterion.name), _title(fit))
+    if len(varying) > 1:
+        box = None if found is None else np.array([found.params[first], found.edf])
+        near = path.edf <= 1.25 * max(fit.spectrum.rank, fit.edf)
+        return draw_criterion_surface(
+            x[near],
+            path.edf[near],
+            path.values[near],
+            (estimate, fit.edf),
+            box,
+            labels,
+            log,
+            ax,
+        )
+    interval = None if found is None else found.params[first]
+    near = _near_minimum(x, path.values, interval, log)
+    log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
+    return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
+
+
+def path_figure(fit: Fit, ax: Any) -> Any:
+    found = _intervals(fit)
+    size, slopes = slope_path(fit)
+    own = fit.edf
+    label = "effective DF"
+    interval = None if found is None else found.edf
+    if edf_wanders(fit):
+        own = float(fit.tuned.filters.sum())
+        label = "sum of the weights"
+        interval = None
+    # Near least squares the slopes of collinear data would flatten the rest of the picture.
+    here = np.abs(standardized(fit).to_numpy()).max()
+    near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)
+    names, labels = fit.sample.encoder.names, (label, _title(fit))
+    return draw_path(size[near], slopes[near], names, own, interval, labels, ax)
+
+
+def diagnostics_figure(fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame) -> Any:
+    return draw_diagnostics(np.asarray(fitted), np.asarray(resid), influence, _title(fit))
+
+
+def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:
+    """Choose the points (sorted by x) in which the minimum and its interval can be seen."""
+    shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
+    best = x[shown][values[shown].argmin()]
+    low, high = (best, best) if interval is None else interval
+    if log:  # the interval and a little more, but no more than four decades from the minimum
+        low = max(min(low, best) / 2.5, best / 1e4)
+        high = min(max(high, best) * 2.5, best * 1e4)
+        inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 0
+    else:
+        inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
+        margin = max(len(inside) // 2, 8)
+    return shown[(shown >= inside[0] - margin) & (shown <= inside[-1] + margin)]

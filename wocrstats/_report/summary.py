@@ -1,0 +1,275 @@
+"""The summaries of the linear, the generalised linear and the kernel model."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import level, whole_number
+from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
+from .._numeric import Array
+from .notes import (
+    coefficient_notes,
+    criterion_label,
+    data_notes,
+    evidence_notes,
+    fit_notes,
+    glm_notes,
+    kernel_notes,
+    overall_notes,
+)
+from .tables import ABSENT, Report, Table, decimals, significant
+
+Pairs = list[tuple[str, object]]
+_MARKS = {SMALL_BUT_RELEVANT: "(+)", LARGE_BUT_IRRELEVANT: "(0)", "": ""}
+_MARK_MEANINGS = {
+    SMALL_BUT_RELEVANT: "(+) marks a low-variance component that matters to the response",
+    LARGE_BUT_IRRELEVANT: "(0) marks a high-variance component that does not seem to matter",
+}
+
+
+def linear_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
+    fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
+    test = fit.overall_test
+    notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
+    notes += data_notes(fit.sample, fit.spectrum)
+    label = "F-statistic" if test.kind == "F" else "Score statistic"
+    overall: Pairs = [
+        (label, significant(test.statistic)),
+        (f"Prob ({label})", significant(test.pvalue, 3)),
+    ]
+    method: Pairs = [("Coef. Inference", results.inference or ABSENT)]
+    tables = [
+        _fit_table(results, title or "WOCR Regression Results", method, overall),
+        _tuning_table(results, alpha),
+        _coefficient_table(results, alpha, max_rows, notes),
+        _component_table(results.components, max_rows, notes),
+    ]
+    return Report(tables, notes)
+
+
+def kernel_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
+    fit, sample = results._fit, results._fit.sample
+    notes = [*evidence_notes(fit, None), *fit_notes(fit), *kernel_notes(sample)]
+    kernel: Pairs = [("Kernel", sample.kernel.name)]
+    kernel += [(f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)]
+    tables = [
+        _fit_table(results, title or "Kernel WOCR Regression Results", kernel),
+        _tuning_table(results, level(alpha)),
+        _component_table(results.components, _row_limit(max_rows), notes),
+    ]
+    return Report(tables, notes)
+
+
+def glm_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
+    model, fit, alpha = results.model, results._fit, level(alpha)
+    notes = list(glm_notes(fit))
+    label = criterion_label(results.criterion)
+    left: Pairs = [
+        ("Dep. Variable", model.endog_names),
+        ("Model", model.variant),
+        ("Family", type(model.family).__name__),
+        ("Link", type(model.family.link).__name__),
+        ("No. Observations", results.nobs),
+        ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
+        ("Df Model", decimals(results.df_model, 2)),
+        ("Df Residuals", f"{results.df_resid:.2f}"),
+        ("Coef. Inference", results.inference or ABSENT),
+    ]
+    right: Pairs = [
+        ("Deviance", significant(results.deviance, 5)),
+        ("Null Deviance", significant(results.null_deviance, 5)),
+        ("Pearson chi2", significant(results.pearson_chi2, 5)),
+        ("Scale", significant(results.scale)),
+        ("Log-Likelihood", significant(results.llf, 5)),
+        ("AIC", significant(results.aic, 5)),
+        ("BIC", significant(results.bic, 5)),
+        ("Tuned By", "nothing (fixed)" if results.tuning_status == "fixed" else label),
+        (f"Criterion ({label})", significant(results.criterion_value, 5)),
+    ]
+    tuning = [
+        [name, significant(value), "fixed" if name in fit.options.fixed else ABSENT]
+        for name, value in results.tuning_params.items()
+    ]
+    tables = [
+        _pair_table(left, right, title or "GLM WOCR Regression Results"),
+        Table([*tuning, ["EDF", decimals(results.edf, 2), ""]], ["Tuning", "estimate", "std err"]),
+        _coefficient_table(results, alpha, _row_limit(max_rows), notes),
+    ]
+    return Report(tables, notes)
+
+
+def _pair_table(left: Pairs, right: Pairs, title: str) -> Table:
+    length = max(len(left), len(right))
+    sides = [
+        [(f"{k}:", v) for k, v in side] + [("", "")] * (length - len(side))
+        for side in (left, right)
+    ]
+    return Table([(*a, *b) for a, b in zip(*sides, strict=True)], title=title)
+
+
+def _interval_header(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"]
+
+
+def _row_limit(max_rows: int | None) -> int | None:
+    return None if max_rows is None else whole_number(max_rows, "max_rows", 1)
+
+
+def _top(importance: Array, count: int | None) -> Array:
+    return np.sort(np.argsort(-importance, kind="stable")[:count])
+
+
+def _fit_table(results: Any, title: str, extra: Pairs, test: Pairs | None = None) -> Table:
+    fit, status = results._fit, results.tuning_status
+    tuned = status not in ("fixed", "screened")
+    left: Pairs = [
+        ("Dep. Variable", fit.sample.encoder.response_name),
+        ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
+        ("No. Observations", results.nobs),
+        ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
+        ("Df Model", decimals(results.df_model, 2)),
+        (
+            "Df Residuals",
+            decimals(results.df_resid, 2) if results.df_resid < 1e4 else f"{results.df_resid:.1f}",
+        ),
+        ("Residual Std. Error", significant(results.scale**0.5)),
+        ("Covariance Type", results.cov_type),
+        *extra,
+        ("Condition No.", significant(results.condition_number, 3)),
+    ]
+    right: Pairs = [
+        ("R-squared", decimals(results.rsquared)),
+        ("Adj. R-squared", decimals(results.rsquared_adj)),
+        *(test or []),
+        ("Log-Likelihood", significant(results.llf, 5)),
+        ("AIC", significant(results.aic, 5)),
+        ("BIC", significant(results.bic, 5)),
+        (
+            "Tuned By",
+            "nothing (fixed)" if status == "fixed" else criterion_label(results.criterion),
+        ),
+        (
+            f"Criterion ({criterion_label(results.criterion)})",
+            significant(results.criterion_value, 5),
+        ),
+        ("Optimum", status if tuned else ABSENT),
+    ]
+    return _pair_table(left, right, title)
+
+
+def _tuning_table(results: Any, alpha: float) -> Table:
+    fit, status = results._fit, results.tuning_status
+    ends = np.full((len(fit.tuned.params), 2), np.nan)
+    edf_ends = np.full(2, np.nan)
+    if status not in ("fixed", "screened"):
+        ends, edf_ends = fit.intervals("score", alpha)[:2]
+    method = (
+        "sandwich, score"
+        if status == "interior"
+        else "score"
+        if np.isfinite(edf_ends[0])
+        else ABSENT
+    )
+    # Where two parameters trade off, only their joint effect on the EDF is determined.
+    trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
+    trade_off &= not fit.variant.curve.held and status != "screened"
+    rows: list[list[object]] = []
+    for i, (name, value) in enumerate(results.tuning_params.items()):
+        if name in fit.options.fixed or name in fit.variant.curve.held:
+            rows.append(
+                [
+                    name,
+                    f"{value:.6g}" if name in fit.options.fixed else significant(value),
+                    "",
+                    "",
+                    "",
+                    "fixed" if name in fit.options.fixed else "not tuned",
+                ]
+            )
+            continue
+        if trade_off:
+            rows.append([name, significant(value), ABSENT, ABSENT, ABSENT, "see EDF"])
+            continue
+        whole = fit.variant.curve.counts and i == len(ends) - 1
+        show: Any = (lambda number: f"{number:g}".replace("nan", ABSENT)) if whole else significant
+        rows.append(
+            [name, show(value), significant(results.tuning_bse[name]), *map(show, ends[i]), method]
+        )
+        if np.isfinite(error := results.tuning_bse_log[name]):
+            with np.errstate(divide="ignore"):
+                logs = np.log([value, *ends[i]])
+            rows.append(
+                [
+                    f"log({name})",
+                    significant(logs[0]),
+                    significant(error),
+                    *map(significant, logs[1:]),
+                    method,
+                ]
+            )
+    shown = [decimals(end, 2) if np.isfinite(end) else "" for end in edf_ends]
+    edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and "score"]
+    rows.insert(0 if trade_off else len(rows), edf_row)
+    return Table(rows, ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"])
+
+
+def _coefficient_table(results: Any, alpha: float, max_rows: int | None, notes: list[str]) -> Table:
+    size, first = (
+        results.params_standardized.abs().to_numpy(),
+        int(results._fit.sample.encoder.has_intercept),
+    )
+    pvalues = results.pvalues
+    priority = (pvalues.to_numpy()[first:] < 0.05 / len(size)).astype(int)
+    priority[results._fit.spectrum.basis.unpenalized.positions] = 2
+    shown = np.sort(np.lexsort((-size, -priority))[:max_rows])
+    letter = "t"
+    if results._fit.has_errors:
+        notes += coefficient_notes(results._fit.sample.encoder.names, results._fit.estimates())
+        letter = "t" if np.isfinite(results._fit.estimates().df) else "z"
+    if len(shown) < len(size):
+        notes.append(
+            f"Showing {len(shown)} of {len(size)} slopes: the clearly significant, then the "
+            "largest per standard deviation. For all, use summary(max_rows=None)."
+        )
+    columns: dict[str, tuple[Any, Any]] = {"coef": (results.params, significant)}
+    if results.inference in ("mse", None):
+        columns |= {"std err": (results.bse, significant), letter: (results.tvalues, decimals)}
+    else:
+        columns["debiased"] = results.params_debiased, significant
+        columns["std err"] = results.bse, significant
+    columns[f"P>|{letter}|"] = pvalues, decimals
+    ends, names = results.conf_int(alpha), results.params.index
+    columns |= {name: (ends[i], significant) for i, name in enumerate(_interval_header(alpha))}
+    rows = [
+        [names[i], *(show(cells.iloc[i]) for cells, show in columns.values())]
+        for i in [*range(first), *(shown + first)]
+    ]
+    return Table(rows, ["", *columns])
+
+
+def _component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:
+    flags = frame["flag"].to_numpy()
+    # A component matters for what it adds to the fit, or for being large among the predictors.
+    explained = frame["y_share"] * np.maximum(1 - (1 - frame["weight"]) ** 2, 0.5)
+    importance = (explained + 0.1 * frame["x_share"] * explained.sum()).to_numpy()
+    shown = _top(importance, None if max_rows is None else max(max_rows // 2, 1))
+    if len(shown) < len(frame):
+        notes.append(
+            f"Showing {len(shown)} of the {len(frame)} components. For all, use components."
+        )
+    if meanings := [text for flag, text in _MARK_MEANINGS.items() if flag in flags[shown]]:
+        notes.append("; ".join(meanings) + ".")
+    rows = [
+        [
+            f"{row.Index} {_MARKS[row.flag]}".strip(),
+            *map(significant, (row.d, row.gamma)),
+            *map(decimals, (row.weight, row.df, row.x_share, row.y_share)),
+            decimals(row.tvalue, 2),
+        ]
+        for row in frame.iloc[shown].itertuples()
+    ]
+    return Table(rows, ["Component", "d", "gamma", "weight", "df", "x share", "y share", "t"])
