@@ -94,10 +94,14 @@ class Cell:
         spectrum = WOCR(responses[0], X).fit()._fit.spectrum
         gamma = responses @ spectrum.scores(X)[:, 1:]
         rss0 = (np.sum(responses**2, axis=1) - np.sum(gamma**2, axis=1)) * (spectrum.rss0 > 0)
-        typical = replace(
-            spectrum, gamma=np.sqrt(np.mean(gamma**2, axis=0)), rss0=rss0.mean()
+        typical = replace(spectrum, gamma=np.sqrt(np.mean(gamma**2, axis=0)), rss0=rss0.mean())
+        objective = make_objective(
+            SpectralObjective,
+            typical,
+            VARIANTS[variant],
+            CRITERIA[self.criterion(variant)],
+            FitOptions.checked(),
         )
-        objective = make_objective(SpectralObjective, typical, VARIANTS[variant], CRITERIA[self.criterion(variant)], FitOptions.checked())
         found = [
             _least_mean(objective.at_setting(s), Responses(gamma, rss0)) for s in objective.settings
         ]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from tests.support import OLS, real_data, simulate, standardized
 from wocrstats import WOCR
 from wocrstats._decompose.blocks import Block
-from wocrstats._decompose.qr import triangle_of, merge_triangles
+from wocrstats._decompose.qr import merge_triangles, triangle_of
 from wocrstats._decompose.scaling import Scaling
 from wocrstats._decompose.svd import decompose, decompose_triangle
 from wocrstats.exceptions import DataError
@@ -34,7 +34,10 @@ def test_polynomials_as_bad_as_filip(copies, degree):
     # Copies of the rows have the same solution, so many rows need no more exact arithmetic.
     order = rng.permutation(82 * copies) % 82
     results = WOCR(y[order], X[order]).fit(fixed=OLS)
-    assert (results._fit.spectrum.basis.method, results.rank) == ("gram" if degree == 2 else "svd", degree)
+    assert (results._fit.spectrum.basis.method, results.rank) == (
+        "gram" if degree == 2 else "svd",
+        degree,
+    )
     expected = exact_least_squares(y, X).ravel()[1:] * X[order].std(axis=0, ddof=1)
     error = np.linalg.norm(results.params_standardized - expected) / np.linalg.norm(expected)
     # Rounding the data themselves moves the solution by about eps times the condition number.
@@ -47,9 +50,7 @@ def test_the_small_singular_values_of_meats():
     assert_allclose(decompose(Block(X, y), Scaling())[0].d, expected, rtol=1e-8)
     wide = np.unique(X[:60], axis=0)
     expected = np.linalg.svd(standardized(wide), compute_uv=False)[:-1]
-    assert_allclose(
-        decompose(Block(wide, y[: len(wide)]), Scaling())[0].d, expected, rtol=1e-8
-    )
+    assert_allclose(decompose(Block(wide, y[: len(wide)]), Scaling())[0].d, expected, rtol=1e-8)
 
 
 def test_a_nearly_perfect_fit_keeps_its_residual():

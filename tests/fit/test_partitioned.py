@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from wocrstats import WOCR, compare, design
+from wocrstats import WOCR, _data, compare
 from wocrstats._tuning.variants import VARIANTS
 from wocrstats.exceptions import DataError, DataWarning, NotAvailableError
 
@@ -387,8 +387,8 @@ def test_what_needs_the_rows_is_refused_by_name():
         "5,001 predictors": lambda: WOCR(Y, wide),
         "cannot be sent": lambda: WOCR.from_formula("y ~ held(a)", data, eval_env=names),
         "'outer' from outside": lambda: WOCR.from_formula("y ~ outer", data, eval_env=names),
-        "data is a Dask": lambda: design.from_formula("y ~ a", data, namespace={}),
-        "exog is a Dask": lambda: design.from_arrays(Y, da.from_array(X)),
+        "data is a Dask": lambda: _data.from_formula("y ~ a", data, namespace={}),
+        "exog is a Dask": lambda: _data.from_arrays(Y, da.from_array(X)),
         "endog is a Dask": lambda: WOCR(data["y"], X),
         "weights is a Dask": lambda: WOCR(Y, X, weights=da.ones(N)),
     }

@@ -217,7 +217,10 @@ def test_replicates_are_tuned_nearly_as_well_as_single_fits(variant):
     draws = fit.noise.draw(fit.spectrum.gamma, 30, np.random.default_rng(0))
     together = minimize(fit.objective.for_responses(draws), BRISK).value
     singly = np.array(
-        [minimize(fit.objective.for_responses(draws.take(slice(i, i + 1)))).value[0] for i in range(30)]
+        [
+            minimize(fit.objective.for_responses(draws.take(slice(i, i + 1)))).value[0]
+            for i in range(30)
+        ]
     )
     # In units of the noise variance, which is about the criterion over n.
     shortfall = (together / singly - 1) * 200

@@ -77,7 +77,9 @@ def test_a_glms_gradient_is_the_derivative_of_its_criterion(link, criterion, mon
     is_gamma = type(link).__name__ == "Log"
     family = (sm.families.Gamma if is_gamma else sm.families.Binomial)(link)
     seen, search = [], fitting.minimize
-    monkeypatch.setattr(fitting, "minimize", lambda objective: search(seen.append(objective) or objective))
+    monkeypatch.setattr(
+        fitting, "minimize", lambda objective: search(seen.append(objective) or objective)
+    )
     GLMWOCR(np.exp(y / 4) if is_gamma else y > 3, X, family=family, unpenalized=[0]).fit(criterion)
     points = np.array([[[-1.0], [2.0], [5.0]]])
     expected = (seen[0].values(points + 1e-3) - seen[0].values(points - 1e-3)) / 2e-3
