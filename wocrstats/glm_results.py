@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -99,7 +100,11 @@ class GLMWOCRResults(Results):
             X, index = sample.block("fitted values").X, sample.index
         else:
             X, index = sample.encoder.transform(exog)
-        align = sample.align if exog is None else new_rows_aligner(exog, index, len(X))
+        align = (
+            partial(sample.align, predicting=True)
+            if exog is None
+            else new_rows_aligner(exog, index, len(X))
+        )
         return X, offsets.at(given, align, len(X), training=exog is None), index
 
     def predict(

@@ -109,6 +109,7 @@ class KernelWOCRResults(Results):
 
     def plot_diagnostics(self) -> Any:
         """As `WOCRResults.plot_diagnostics`."""
+        self._fit.sample.block("the diagnostic plots")  # refuses to collect Dask rows
         table = self.get_influence().summary_frame()
         return diagnostics_figure(self._fit, self.fittedvalues, self.resid, table)
 

@@ -318,6 +318,7 @@ class WOCRResults(Results):
         -------
         matplotlib.figure.Figure
         """
+        self._fit.sample.block("the diagnostic plots")  # refuses to collect Dask rows
         table = self.get_influence().summary_frame()
         return diagnostics_figure(self._fit, self.fittedvalues, self.resid, table)
 

@@ -149,4 +149,4 @@ def test_the_model_shows_its_data():
 
 def test_refitting_reuses_the_decomposition():
     model = WOCR(*simulate())
-    assert model.fit()._fit.basis is model.fit("bic")._fit.basis
+    assert model.fit()._fit.spectrum is model.fit("bic")._fit.spectrum

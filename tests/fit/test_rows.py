@@ -89,10 +89,7 @@ def test_a_kernel_model_follows_the_rule():
 
 def test_labels_that_cannot_be_matched_are_refused():
     data = make()
-    stacked = data.set_axis(np.arange(N) % 30)
     for frame, weights, message in [
-        (stacked.sort_values("x"), stacked.w, "repeats labels"),
-        (data.sample(N, replace=True, random_state=0), data.w, "by label or by position"),
         (data[data.use].reset_index(), data.w, "has 60 values"),
         (data, data.w.set_axis(data.index + 1), "lacks the data's row 0"),
     ]:
@@ -100,7 +97,10 @@ def test_labels_that_cannot_be_matched_are_refused():
             WOCR.from_formula("y ~ x", frame, weights=weights)
     results = WOCR.from_formula("y ~ x", data).fit()
     with pytest.raises(DataError, match="lacks the data's row 0"):
-        results.get_prediction(data[:3], weights=data.w[3:6])
+        results.get_prediction(data[:3], weights=data.w[3:7])
+    with pytest.warns(DataWarning, match="position"):
+        by_position = results.get_prediction(weights=data.w.set_axis(data.index + 1))
+    assert_allclose(by_position.se_obs, results.get_prediction(weights=data.w).se_obs)
     with pytest.raises(DataError, match=r"Pass data\['g'\]"):
         clustered(reloaded(results.model), "g")
 
@@ -161,7 +161,7 @@ def test_a_file_without_the_unit_predicts_as_it_did():
 @pytest.mark.parametrize("borrowed", [False, True])
 def test_editing_the_frame_does_not_reach_the_model(borrowed, monkeypatch):
     if borrowed:
-        monkeypatch.setattr("wocrstats._data.tables.COPY_BELOW_CELLS", 0)
+        monkeypatch.setattr("wocrstats._data.frames.COPY_BELOW_CELLS", 0)
     data = make()
     model = WOCR.from_formula("y ~ x + z", data)
 

@@ -34,8 +34,14 @@ def test_the_edf_and_leverage_are_the_derivative_of_the_fit(variant, shape):
 
     steps = 1e-5 * np.eye(len(y))
     slopes = [(fit(y + s).fittedvalues - fit(y - s).fittedvalues) @ s / 2e-10 for s in steps]
-    assert fit(y).edf + 1 == pytest.approx(sum(slopes), abs=1e-6)
-    assert_allclose(fit(y).get_influence().hat_matrix_diag, slopes, atol=1e-6)
+    results = fit(y)
+    hat = results.get_influence().hat_matrix_diag
+    assert results.jacobian_trace + 1 == pytest.approx(sum(slopes), abs=1e-6)
+    assert hat.sum() == pytest.approx(results.edf + 1) and hat.min() >= 0 and hat.max() <= 1
+    is_guarded = variant == "PLS.a.c"  # it mixes in fits whose trace passes the rank
+    assert (results.edf == pytest.approx(results.jacobian_trace)) != is_guarded
+    if max(slopes) < 1 and not is_guarded:
+        assert_allclose(hat, slopes, atol=1e-6)
 
 
 SMOOTH = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,11 @@ def predict_with_errors(fit: LinearFit, exog: Any, weights: Any, kind: str) -> P
         block = sample.block("intervals at the training rows")
         X = block.X
         index = sample.index
-        weights = block.weights if weights is None else per_row(weights, "weights", sample.align)
+        weights = (
+            block.weights
+            if weights is None
+            else per_row(weights, "weights", partial(sample.align, predicting=True))
+        )
     else:
         X, index = sample.encoder.transform(exog)
         align = new_rows_aligner(exog, index, len(X))

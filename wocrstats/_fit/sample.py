@@ -39,7 +39,7 @@ class Sample:
     rotated: bool = False
     n_rotated: int | None = None
     # Matches per-row values, or a column's name, to the rows in use. It is not saved.
-    aligner: Callable[[Any, str], Array] | None = None
+    aligner: Callable[[Any, str, bool], Array] | None = None
     # By the number of predictors that pass the screen. None is the whole model.
     spectra: dict[int | None, Spectrum] = field(default_factory=dict)
     extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
@@ -73,10 +73,10 @@ class Sample:
         spectra = {size: spectrum.without_rows() for size, spectrum in self.spectra.items()}
         return replace(self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None)
 
-    def align(self, values: Any, what: str) -> Array:
+    def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""
         if self.aligner is not None:
-            return self.aligner(values, what)
+            return self.aligner(values, what, predicting)
         nobs, index = len(self.block(what).y), self.index
         if isinstance(values, str):
             raise DataError(
@@ -85,7 +85,7 @@ class Sample:
             )
         # Only the rows in use were saved.
         return RowSelection(nobs, index, excerpt=index is not None and index.is_unique).align(
-            values, what
+            values, what, predicting
         )
 
     def grouped(self, groups: Any) -> Rows:
