@@ -1,16 +1,20 @@
-"""The scikit-learn wrapper."""
+"""The scikit-learn wrappers."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+import statsmodels.api as sm
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_iris
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.support import as_frame, simulate
-from wocrstats import WOCR
-from wocrstats.sklearn import WOCRRegressor
+from wocrstats import GLMWOCR, WOCR
+from wocrstats.sklearn import WOCRClassifier, WOCRRegressor
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -37,3 +41,43 @@ def test_a_grid_search_keeps_the_features_names():
     best = search.fit(frame.drop(columns="y"), frame["y"]).best_estimator_
     assert list(best.results_.params.index[1:]) == list(frame.columns[:-1])
     assert best.results_.df_model == pytest.approx(best.results_.edf + 1)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_own_checks_of_a_classifier():
+    classifier = WOCRClassifier(fixed={"lambda": 1.0})  # tuning would take most of the time
+    outcomes = [check["status"] for check in check_estimator(classifier)]
+    assert outcomes.count("passed") > 40 and "failed" not in outcomes
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("labels", [["yes", "no"], [-1, 1], [False, True], ["c", "a", "b"]])
+def test_at_a_fixed_penalty_the_classifier_is_logistic_regression(labels, fit_intercept):
+    y, X = simulate()
+    y = np.array(labels)[y.argsort().argsort() * len(labels) // len(y)]
+    ours = WOCRClassifier(fixed={"lambda": 4}, standardize=False, fit_intercept=fit_intercept)
+    theirs = OneVsRestClassifier(
+        LogisticRegression(C=1 / 4, fit_intercept=fit_intercept, solver="newton-cg", tol=1e-10)
+    )
+    ours, theirs = ours.fit(X, y), theirs.fit(X, y)
+    assert_array_equal(ours.classes_, theirs.classes_)
+    assert_array_equal(ours.predict(X), theirs.predict(X))
+    assert_allclose(ours.coef_, np.vstack([e.coef_ for e in theirs.estimators_]), atol=1e-6)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
+    assert_allclose(ours.decision_function(X), theirs.decision_function(X), atol=1e-5)
+    assert np.isfinite(ours.predict_log_proba(1e6 * X)).all()
+
+
+def test_the_classifier_is_tuned_as_the_glm_is():
+    y, X = simulate()
+    frame, high = as_frame(y, X).drop(columns="y"), y > np.median(y)
+    found = WOCRClassifier(criterion="bic", unpenalized="x2").fit(frame, high)
+    expected = GLMWOCR(high, frame, family=sm.families.Binomial(), unpenalized="x2").fit("bic")
+    assert_allclose(found.results_.params, expected.params)
+    assert_allclose(found.predict_proba(frame)[:, 1], expected.fittedvalues)
+
+
+def test_a_separated_class_among_three_is_fitted():
+    X, y = load_iris(return_X_y=True)
+    found = WOCRClassifier().fit(X, y)
+    assert len(found.results_) == 3 and found.score(X, y) > 0.94
