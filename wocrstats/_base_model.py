@@ -88,6 +88,7 @@ class PredictorOptions:
                 design.notes,
                 weighted=design.weights is not None,
                 aligner=design.align,
+                trials=design.trials,
             )
         encoder = sample.encoder
         factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)

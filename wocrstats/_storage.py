@@ -197,6 +197,7 @@ def sample_to_state(sample: Sample) -> State:
         "n_missing": sample.n_missing,
         "notes": sample.notes,
         "weighted": sample.weighted,
+        "trials": sample.trials,
         "screen": sample.screen,
         "bases": [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()],
     }
@@ -214,6 +215,7 @@ def sample_from_state(state: State) -> Sample:
         rows=rows and ArrayRows(_load(Block, rows)),
         index=state["index"] and index_from_state(state["index"]),
         spectra={size: _spectrum_from_state(saved) for size, saved in state["bases"]},
+        trials=state.get("trials"),
         **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )

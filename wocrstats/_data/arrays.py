@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..exceptions import DataError
 from .columns import Values, holds_numbers, missing_rows, read, read_numbers, take_rows
+from .counts import counts_name, drop_without_trials, is_counts, stack_counts
 from .design import Design, from_frame, learn_response
 from .encoder import Encoder
 from .formula import Factor, ModelSpec
@@ -30,7 +31,7 @@ def from_arrays(
     offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Check a response and its predictors. A table's text columns become dummies."""
-    y, name, index = read_endog(endog)
+    y, name, index = read_endog(endog, binary_response)
     n = len(y if isinstance(y, np.ndarray) else y.codes)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
@@ -75,6 +76,8 @@ def _from_matrix(
     """The fast path for a numeric array: one pass over it, and no pandas."""
     X = given.astype(np.float64, copy=False)
     rows.drop(missing_rows(y), response.name)
+    if is_counts(y):
+        drop_without_trials(y, rows)
     sums = column_sums(X)
     ones_at = _first_ones(X, sums)
     if ones_at is not None:
@@ -86,13 +89,13 @@ def _from_matrix(
         inf_rows = rows.drop_nan(X, sums, names)
         reject_infinite(X, inf_rows & rows.keep, names, rows.selection.index)
     rows.counts.check_enough()
-    y = learn_response(response, y, binary, rows)
+    y, trials = learn_response(response, y, binary, rows)
     if len(y) < len(X):
         X = X[rows.keep]
     inputs = InputColumns(names, named=False, ones_at=ones_at)
     layout = Layout(list(names), names, [], [])
     encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
-    return Design.of(y, X, np.may_share_memory(X, given), encoder, rows, [])
+    return Design.of(y, X, np.may_share_memory(X, given), encoder, rows, [], trials)
 
 
 def _first_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
@@ -110,7 +113,8 @@ def default_names(p: int) -> tuple[Hashable, ...]:
     return tuple(f"x{j}" for j in range(1, p + 1))
 
 
-def read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
+def read_endog(endog: Any, binary: bool = False) -> tuple[Values, str, pd.Index | None]:
+    """Return the response's values, name and index. A `binary` one may be two columns of counts."""
     if isinstance(endog, str):
         raise DataError(
             f"endog must hold the response's values, not the text {show(endog)}. For a formula, "
@@ -118,10 +122,14 @@ def read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
         )
     if is_table(endog):
         frame = as_frame(endog, "endog")
+        index = frame.index if isinstance(endog, pd.DataFrame) else None
+        if binary and frame.shape[1] == 2:
+            names = frame.columns.tolist()
+            columns = [read(column, label) for label, column in frame.items()]
+            return stack_counts(columns, names), counts_name(names), index
         if frame.shape[1] != 1:
             raise several_responses("endog", frame.shape[1])
         name = str(frame.columns[0])
-        index = frame.index if isinstance(endog, pd.DataFrame) else None
         return read(frame.iloc[:, 0], name), name, index
     if isinstance(endog, pd.Series):
         name = "y" if endog.name is None else str(endog.name)
@@ -131,6 +139,8 @@ def read_endog(endog: Any) -> tuple[Values, str, pd.Index | None]:
     array = as_array(endog, "endog")
     if array.ndim == 0:
         raise DataError(f"endog must have a value for each row, but is {show(endog)}.")
+    if binary and array.shape[1:] == (2,):
+        return *read_endog(pd.DataFrame(array, columns=["y1", "y2"]), binary)[:2], None
     if array.ndim == 2:
         if array.shape[1] != 1:
             raise several_responses("endog", array.shape[1])

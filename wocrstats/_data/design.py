@@ -13,6 +13,7 @@ import pandas as pd
 
 from ..exceptions import DataError
 from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
+from .counts import drop_without_trials, is_counts, proportions, stack_counts
 from .encoder import Encoder
 from .formula import (
     Columns,
@@ -52,7 +53,8 @@ class Design:
     """A response and a matrix that are ready to fit.
 
     `y` (n,) and `X` (n, p) are finite float64, and `X` has no intercept column. `X` may be a view
-    of the caller's data if `borrowed`, and must never be written to.
+    of the caller's data if `borrowed`, and must never be written to. For successes and failures,
+    `y` is the proportion, and `weights` are the `trials` (n,) times any weights that were given.
     """
 
     y: np.ndarray
@@ -65,6 +67,7 @@ class Design:
     encoder: Encoder
     # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
     rows: RowSelection = field(repr=False)
+    trials: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -75,6 +78,7 @@ class Design:
         encoder: Encoder,
         rows: RowFilter,
         notes: list[str],
+        trials: np.ndarray | None,
     ) -> "Design":
         """Complete the response and matrix of the rows in use. `X` is the caller's if `shared`."""
         X, borrowed = own_if_small(X, shared)
@@ -82,11 +86,14 @@ class Design:
         if len(y) < len(used):
             used = used.keep(rows.keep)
             weights = None if weights is None else weights[rows.keep]
+        if trials is not None:
+            weights = trials if weights is None else trials * weights
         notes = counts.report(notes, used.frame)
         if used.frame is not None:
             viewed = encoder.layout.direct if borrowed else []
             used = replace(used, frame=snapshot(used.frame, viewed))
-        return cls(y, X, borrowed, weights, used.labels(), counts.n_missing, notes, encoder, used)
+        index = used.labels()
+        return cls(y, X, borrowed, weights, index, counts.n_missing, notes, encoder, used, trials)
 
     def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Return a column name's, Series' or array's values for the rows in use, in their order."""
@@ -138,11 +145,12 @@ def from_frame(
     used = slice(None) if rows.keep.all() else rows.keep
     values = [take_rows(found, used) for found in data.values]
     encoder = variables.learn(values, rows.counts.n_used, notes)
-    y = learn_response(spec.response, data.y, spec.binary_response, rows)
-    reject_totals_row(y, data.direct, used, frame.index[-1 - rows.keep[::-1].argmax()])
+    y, trials = learn_response(spec.response, data.y, spec.binary_response, rows)
+    last = frame.index[-1 - rows.keep[::-1].argmax()]
+    reject_totals_row(y if trials is None else y * trials, data.direct, used, last)
     X = data.matrix(encoder.layout, used)
     shared = data.shared and isinstance(used, slice) and not encoder.layout.blocks
-    return Design.of(y, X, shared, encoder, rows, notes)
+    return Design.of(y, X, shared, encoder, rows, notes, trials)
 
 
 @dataclass
@@ -211,7 +219,7 @@ class Variables:
 
     @property
     def with_response(self) -> list[Factor]:
-        return [*self.factors.values(), self.spec.response]
+        return [*self.factors.values(), *(self.spec.counts or [self.spec.response])]
 
     def read(
         self, frame: pd.DataFrame, rows: RowFilter, y: Values | None = None, whole: bool = True
@@ -260,19 +268,26 @@ class Variables:
                 if (undefined := absent & ~found.gaps).any():
                     first = frame.index[undefined.argmax()]
                     rows.counts.undefined.append((term.name, int(undefined.sum()), first))
+            y = values[last]
+            if self.spec.counts:
+                y = stack_counts([y, values[last + 1]], [part.name for part in self.spec.counts])
+            if self.spec.binary_response and is_counts(y):
+                drop_without_trials(y, rows)
             if (before == rows.keep).all():
                 break
             terms = {i: term for i, term in terms.items() if term.transforms}
         predictors = [values[i] for i in range(last)]
-        return ModelFrame(frame.index, rows, direct, shared, inf_rows, predictors, values[last])
+        return ModelFrame(frame.index, rows, direct, shared, inf_rows, predictors, y)
 
     def check(self, data: ModelFrame) -> None:
         """Refuse a response of several columns, and infinite values in the rows in use."""
         keep = data.rows.keep
         reject_infinite(data.direct, data.inf_rows & keep, list(self.direct.values()), data.index)
-        if not isinstance(data.y, Labels) and data.y.ndim == 2 and data.y.shape[1] != 1:
-            raise several_responses(str(self.spec.response.name), data.y.shape[1])
-        for variable, found in zip(self.with_response, [*data.values, data.y], strict=True):
+        response, widths = self.spec.response, (1, 2) if self.spec.binary_response else (1,)
+        if not isinstance(data.y, Labels) and data.y.ndim == 2 and data.y.shape[1] not in widths:
+            raise several_responses(str(response.name), data.y.shape[1])
+        variables = [*self.factors.values(), response]
+        for variable, found in zip(variables, [*data.values, data.y], strict=True):
             if not isinstance(found, Labels) and np.isinf(found).any():
                 found = found.reshape(len(keep), -1)
                 inf_rows = np.isinf(found).any(axis=1) & keep
@@ -347,9 +362,11 @@ def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list
     return notes
 
 
-def learn_response(response: Factor, values: Values, binary: bool, rows: RowFilter) -> np.ndarray:
-    """Return a private copy of the response in the rows in use, and record its levels if any."""
-    name, values = str(response.name), values if binary else as_zero_one(values)
+def learn_response(
+    response: Factor, values: Values, binary: bool, rows: RowFilter
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return a private copy of the response in the rows in use, and any trials. Record levels."""
+    name, values, trials = str(response.name), values if binary else as_zero_one(values), None
     if isinstance(values, Labels):
         labels = values.take(rows.keep).used()
         if not binary or len(labels.levels) > 2:
@@ -360,6 +377,8 @@ def learn_response(response: Factor, values: Values, binary: bool, rows: RowFilt
                 f"{listing(labels.levels)}. Code it as numbers."
             )
         response.levels, y = labels.levels, labels.codes.astype(np.float64)
+    elif is_counts(values):
+        y, trials = proportions(values, name, rows)
     else:
         y = values[rows.keep].ravel()
     low, high = float(y[y.argmin()]), float(y[y.argmax()])  # quicker than min and max
@@ -372,4 +391,4 @@ def learn_response(response: Factor, values: Values, binary: bool, rows: RowFilt
             f"The response {show(name)} is constant: it is {show(value)} in every row used, so "
             "there is nothing to fit. Check the column and the choice of rows."
         )
-    return y
+    return y, trials

@@ -9,7 +9,8 @@ import numpy as np
 from ..exceptions import DataError
 
 PROPORTIONS = (
-    "For k successes in n trials, give a binomial GLMWOCR the proportions k / n, with weights=n."
+    "For k successes in n trials, give a binomial GLMWOCR 'k + I(n - k) ~ ...', or the "
+    "proportions k / n, with weights=n."
 )
 
 

@@ -216,10 +216,11 @@ class RowCounts:
     missing: dict[Hashable, int] = field(default_factory=dict)  # by column or term
     # Terms that are NaN although their columns are not: the name, in how many rows, and the first.
     undefined: list[tuple[Hashable, int, Hashable]] = field(default_factory=list)
+    n_without_trials: int = 0  # of a response of successes and failures
 
     @property
     def n_used(self) -> int:
-        return self.n_selected - self.n_weightless - self.n_missing
+        return self.n_selected - self.n_weightless - self.n_without_trials - self.n_missing
 
     def check_enough(self) -> None:
         if self.n_used >= MIN_ROWS:
@@ -237,6 +238,8 @@ class RowCounts:
             causes.append(f"subset keeps {self.n_selected}")
         if self.n_weightless:
             causes.append(f"the weight is 0 in {self.n_weightless}")
+        if self.n_without_trials:
+            causes.append(f"there are no trials in {self.n_without_trials}")
         if self.n_missing:
             causes.append(f"values are missing in {self.n_missing}: {self._worst_columns()}")
         raise DataError(
@@ -254,10 +257,12 @@ class RowCounts:
 
     def report(self, notes: list[str], frame: pd.DataFrame | None = None) -> list[str]:
         """Return the notes on the lost rows and then `notes`, in ASCII. Warn if most are lost."""
-        if 2 * self.n_missing > self.n_selected - self.n_weightless:
+        if self.n_missing > self.n_used:
             self._warn_most_lost(frame, notes)
         if self.n_weightless:
             notes = [f"Left out {counted(self.n_weightless, 'row')} of weight 0.", *notes]
+        if self.n_without_trials:
+            notes = [f"Left out {counted(self.n_without_trials, 'row')} with no trials.", *notes]
         if self.n_missing > _LARGE_SHARE * self.n_selected:
             share = f"{self.n_missing / self.n_selected:.0%}"
             notes = [f"Missing values cost {share} of the rows: {self._worst_columns()}.", *notes]

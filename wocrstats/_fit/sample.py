@@ -43,6 +43,7 @@ class Sample:
     # By the number of predictors that pass the screen. None is the whole model.
     spectra: dict[int | None, Spectrum] = field(default_factory=dict)
     extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
+    trials: Array | None = None  # (n,) of a response of successes and failures
 
     predicts_lazily = True
 
@@ -71,7 +72,9 @@ class Sample:
 
     def without_rows(self) -> Sample:
         spectra = {size: spectrum.without_rows() for size, spectrum in self.spectra.items()}
-        return replace(self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None)
+        return replace(
+            self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None, trials=None
+        )
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""

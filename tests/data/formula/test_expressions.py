@@ -285,9 +285,9 @@ def test_a_boolean_response_is_zero_or_one(data):
         assert_allclose(model.fit(**OLS).params, expected)
 
 
-def test_binomial_counts_are_refused_with_the_remedy(data):
+def test_binomial_counts_of_another_family_are_refused_with_the_remedy(data):
     with pytest.raises(DataError, match="proportions k / n, with weights=n"):
-        GLMWOCR(np.c_[data.k, 5 - data.k], data.x, family=sm.families.Binomial())
+        GLMWOCR(np.c_[data.k, 5 - data.k], data.x, family=sm.families.Poisson())
 
 
 @pytest.fixture

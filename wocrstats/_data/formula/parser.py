@@ -11,6 +11,7 @@ from math import comb
 from typing import Any
 
 from ...exceptions import FormulaError
+from ..counts import counts_name
 from ..frames import check_size
 from ..messages import PROPORTIONS, show
 from .expressions import Expression
@@ -59,19 +60,25 @@ class ModelSpec:
     formula: str | None = None
     numeric_kinds: str = "iuf"  # the kinds of dtype that enter the matrix as they are
     labelled: bool = True  # False for an array, whose columns have no names of their own
+    counts: Sequence[Factor] = ()  # the successes and the failures, if they make the response
 
 
 def parse_formula(
     formula: str, scope: Scope, reserved: Sequence[Hashable], intercept: bool, binary: bool = False
 ) -> ModelSpec:
     """Work out the response and the terms. The dot leaves out the `reserved` columns."""
-    left, right = _split(formula)
-    labels, target = scope.labels, scope.factor(left)
-    if isinstance(target, str):
-        response = Factor(target, replace(scope.expressions[target], zero_one=not binary))
-    else:
-        response = Factor(scope.spelling.get(target, labels[target]), labels[target])
-    taken = {scope.position.get(label) for label in (*response.columns, *reserved)}
+    left, right = _split(formula, binary)
+    labels, targets = scope.labels, [scope.factor(text) for text in left]
+    responses = [
+        Factor(key, replace(scope.expressions[key], zero_one=not binary))
+        if isinstance(key, str)
+        else Factor(scope.spelling.get(key, labels[key]), labels[key])
+        for key in targets
+    ]
+    if len(set(targets)) < len(targets):
+        raise FormulaError(f"The successes and the failures are the same column. {PROPORTIONS}")
+    taken = {scope.position.get(label) for part in responses for label in part.columns}
+    taken |= {scope.position.get(label) for label in reserved}
     dot = [i for i in range(len(labels)) if i not in taken] if "." in right else []
     parser = _Parser(right, scope, dot)
     try:
@@ -81,22 +88,27 @@ def parse_formula(
     if parser.peek():
         raise parser.unexpected("an operator such as '+'")
     terms = list(total.terms.values())
-    if target in parser.named and (target,) in terms:
-        raise FormulaError(
-            f"The response {show(response.name)} is also a predictor. Remove it from the right "
-            "of the formula."
-        )
+    for target, response in zip(targets, responses, strict=True):
+        if target in parser.named and (target,) in terms:
+            raise FormulaError(
+                f"The response {show(response.name)} is also a predictor. Remove it from the "
+                "right of the formula."
+            )
     used = set(chain.from_iterable(terms)) if scope.expressions else ()
     expressions = {key: found for key, found in scope.expressions.items() if key in used}
     spelling = {i: text for i, text in scope.spelling.items() if not dot or i in taken}
     intercept = bool(intercept) and total.intercept is not False
-    return ModelSpec(
-        terms, intercept, response, binary, expressions, spelling, parser.named, str(formula)
+    spec = ModelSpec(
+        terms, intercept, responses[0], binary, expressions, spelling, parser.named, str(formula)
     )
+    if len(responses) == 2:
+        name = counts_name([part.name for part in responses])
+        spec.response, spec.counts = Factor(name, name), responses
+    return spec
 
 
-def _split(formula: str) -> tuple[str, list[str]]:
-    """Return the text of the response and the tokens of the right-hand side."""
+def _split(formula: str, binary: bool) -> tuple[list[str], list[str]]:
+    """Return the text of the response, or of its two counts, and the tokens on the right."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string like 'y ~ x1 + x2', not {show(formula)}.")
     tokens = _tokenize(formula)
@@ -109,13 +121,14 @@ def _split(formula: str) -> tuple[str, list[str]]:
     left = tokens[:tilde]
     while len(left) > 2 and left[0] == "(" and left[-1] == ")":
         left = left[1:-1]
-    if len(left) != 1 or left[0] in _OPERATORS or left[0] == ".":
+    parts = left[::2] if binary and len(left) == 3 and left[1] == "+" else left[:1]
+    if len(left) != 2 * len(parts) - 1 or any(p in _OPERATORS or p == "." for p in parts):
         raise FormulaError(
             f"The left of the formula, {show(' '.join(left))}, must be one response. Fit one model "
             "for each response, put arithmetic inside I(...), and an awkward name in Q('...')."
             + (f" {PROPORTIONS}" if left.count("+") == 1 else "")
         )
-    return left[0], tokens[tilde + 1 :]
+    return parts, tokens[tilde + 1 :]
 
 
 def _tokenize(formula: str) -> list[str]:
