@@ -159,7 +159,8 @@ class Results(CopiesAttributes):
         """Whether the tuning has a standard error, and if not, why.
 
         ``"interior"`` has one. ``"boundary"``, ``"plateau"``, ``"trade-off"``, ``"discrete"``,
-        ``"fixed"`` and ``"screened"`` do not; `tuning_message` explains each.
+        ``"fixed"``, ``"screened"`` and ``"unavailable"`` do not;
+        `tuning_message` explains each.
         """
         return self._fit.sandwich.status
 
@@ -259,7 +260,7 @@ class Results(CopiesAttributes):
         -------
         BootstrapResults
         """
-        reps, inference = whole_number(reps, "reps", 2), self._fit.tuning_inference
+        reps, inference = whole_number(reps, "reps", 2), self._fit.linearized.tuning_inference
         if reps > (most := _MOST_CELLS // (self._fit.spectrum.rank + 50)):
             raise OptionError(
                 f"reps is limited to {most:,} for this fit, since every replicate's weights are "
@@ -272,7 +273,7 @@ class Results(CopiesAttributes):
                 inference.natural(found.theta, found.setting), columns=self._fit.tuning_names
             ),
             pd.Series(found.edf, name="edf"),
-            pd.DataFrame(found.filters, columns=component_index(self._fit)),
+            pd.DataFrame(found.filters, columns=component_index(self._fit.linearized)),
         )
 
     def criterion_path(self) -> pd.DataFrame:
@@ -283,7 +284,7 @@ class Results(CopiesAttributes):
         DataFrame of shape (points, parameters + 2)
             The tuning parameters, ``edf`` and ``criterion``, for each feasible point.
         """
-        path = criterion_path(self._fit)
+        path = criterion_path(self._fit.linearized)
         table = pd.DataFrame(path.params, columns=self._fit.tuning_names)
         return table.assign(edf=path.edf, criterion=path.values)
 
@@ -301,12 +302,12 @@ class Results(CopiesAttributes):
         significant at 5% after a Bonferroni correction, and ``"large but irrelevant"`` for one
         of above-average variance that is not significant even without it.
         """
-        return component_frame(self._fit)
+        return component_frame(self._fit.linearized)
 
     @property
     def scores(self) -> Any:
         """The training rows' component scores, U times d, (nobs, rank)."""
-        return component_scores(self._fit)
+        return component_scores(self._fit.linearized)
 
     @property
     def condition_number(self) -> float:
@@ -321,7 +322,7 @@ class Results(CopiesAttributes):
         -------
         matplotlib.figure.Figure
         """
-        return components_figure(self._fit)
+        return components_figure(self._fit.linearized)
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot the fitted weight curve, with its 95% band and the components on it.
@@ -335,7 +336,7 @@ class Results(CopiesAttributes):
         -------
         matplotlib.figure.Figure
         """
-        return weights_figure(self._fit, ax)
+        return weights_figure(self._fit.linearized, ax)
 
     def plot_criterion(self, ax: Any = None) -> Any:
         """Plot the criterion, with the estimate and its 95% interval.
@@ -352,7 +353,7 @@ class Results(CopiesAttributes):
         -------
         matplotlib.figure.Figure
         """
-        return criterion_figure(self._fit, ax)
+        return criterion_figure(self._fit.linearized, ax)
 
     def remove_data(self) -> None:
         """Drop the training rows. `predict`, `summary` and the inference go on working.

@@ -17,6 +17,7 @@ import shutil
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from types import ModuleType
@@ -34,12 +35,16 @@ from ._fit.bandwidth import KernelSample
 from ._fit.base import Fit
 from ._fit.linear import LinearFit
 from ._fit.sample import Sample
+from ._glm.debiased import Debiased
+from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
 from ._glm.generalized import GLMFit, Goodness
 from ._glm.offsets import Offsets
+from ._glm.working import WorkingFit
 from ._inference.intervals import Intervals
+from ._inference.overall import OverallTest
 from ._inference.robust import RobustSums
-from ._inference.sandwich import Sandwich, without_error
+from ._inference.sandwich import Sandwich
 from ._inference.signs import RowSigns
 from ._tuning.criteria import CRITERIA
 from ._tuning.curves import Curve, Parameter
@@ -74,7 +79,10 @@ _FIELDS: dict[type, str] = {
     Intervals: "params edf kept:filters pieces",
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference",
     Offsets: "columns total parts in_days",
-    Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated",
+    Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
+    Profile: "theta values slopes edf coordinates",
+    OverallTest: "kind statistic pvalue df_num obstacle",
+    Debiased: "method known_scale firth",
 }
 # Classes that a program may have pickled, by the modules that earlier releases had them in.
 _MOVED = {
@@ -360,8 +368,27 @@ def fit_to_state(fit: Fit) -> State:
     if isinstance(fit, LinearFit):
         return saved | {"slopes": fit.slopes, "signs": _save(fit.known_signs)}
     assert isinstance(fit, GLMFit)
-    glm = {"basis": _spectrum_to_state(fit.spectrum), "coordinates": fit.coordinates}
-    return saved | {"glm": glm | _save(fit.goodness) | {"covariances": fit.covariances}}
+    return saved | {"glm": _glm_to_state(fit)}
+
+
+def _glm_to_state(fit: GLMFit) -> State:
+    saved = _save(fit.goodness) | {"basis": _spectrum_to_state(fit.spectrum)}
+    saved |= {"coordinates": fit.coordinates, "covariances": fit.covariances}
+    if (working := fit.working) is not None:
+        rows = working.sample.rows and working.sample.block("the saved copy")
+        saved["working"] = fit_to_state(working) | {
+            "basis": _spectrum_to_state(working.spectrum),
+            "rows": rows and (rows.y, rows.weights),
+            "known_scale": working.known_scale,
+            "profile": _save(working.profile),
+        }
+    if (tests := fit.known_tests) is not None:
+        saved["tests"] = _save(tests) | {
+            "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
+            "robust": _save(tests.robust),
+            "overall": _save(tests.overall),
+        }
+    return saved
 
 
 def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
@@ -369,7 +396,43 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         _migrate_glm(state, variant)
     elif state["format"] == 1:
         _migrate_linear(state, sample, variant)
-    shared: State = {
+    if (glm := state.get("glm")) is None:
+        return _linear_from_state(LinearFit, state, sample, variant)
+    fit = GLMFit(
+        spectrum=_spectrum_from_state(glm["basis"]),
+        coordinates=glm["coordinates"],
+        goodness=_load(Goodness, glm),
+        covariances=glm["covariances"],
+        **_shared_fields(state, sample, variant),
+    )
+    if (saved := glm.get("working")) is not None:
+        spectrum = _spectrum_from_state(saved["basis"])
+        rows = saved["rows"] and ArrayRows(Block(sample.block("loading").X, *saved["rows"]))
+        working = replace(
+            sample, scaling=spectrum.basis.scaling, rows=rows, spectra={None: spectrum}
+        )
+        kind = partial(
+            WorkingFit, known_scale=saved["known_scale"], profile=_load(Profile, saved["profile"])
+        )
+        fit.working = _linear_from_state(kind, saved, working, variant)
+    if (saved := glm.get("tests")) is not None:
+        fit.known_tests = _load(
+            Debiased,
+            saved,
+            spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),
+            robust=_load(RobustSums, saved["robust"]),
+            overall=_load(OverallTest, saved["overall"]),
+        )
+    return fit
+
+
+def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
+    if state["criterion"] not in CRITERIA:
+        raise SavedResultsError(
+            f"These results were tuned by {state['criterion']!r}, which this release does not "
+            "have. Upgrade wocrstats."
+        )
+    return {
         "sample": sample,
         "variant": variant,
         "options": _load(FitOptions, state["options"]),
@@ -384,16 +447,11 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
             (way, a): _load(Intervals, ends) for way, a, ends in state["intervals"]
         },
     }
-    if (glm := state.get("glm")) is not None:
-        return GLMFit(
-            spectrum=_spectrum_from_state(glm["basis"]),
-            coordinates=glm["coordinates"],
-            goodness=_load(Goodness, glm),
-            covariances=glm["covariances"],
-            **shared,
-        )
-    signs = _load(RowSigns, state.get("signs"))
-    fit = LinearFit(spectrum=sample.spectrum(state["form"]), known_signs=signs, **shared)
+
+
+def _linear_from_state(kind: Any, state: State, sample: Sample, variant: Variant) -> Any:
+    shared, signs = _shared_fields(state, sample, variant), _load(RowSigns, state.get("signs"))
+    fit = kind(spectrum=sample.spectrum(state["form"]), known_signs=signs, **shared)
     fit.slopes = state["slopes"]
     return fit
 
@@ -436,7 +494,7 @@ def _migrate_glm(state: State, variant: Variant) -> None:
         ),
         "cov_type": "nonrobust",
         "robust": None,
-        "sandwich": _save(without_error(record["status"], "", len(theta))),
+        "sandwich": None,
         "intervals": [],
     }
 

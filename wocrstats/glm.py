@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ._base_model import Model, PredictorOptions
-from ._checks import suggests_keywords
+from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._fit.sample import Sample
 from ._glm.families import (
@@ -42,6 +42,12 @@ def _checked_variant(variant: Any) -> Variant:
     return get_variant(variant)
 
 
+def _one_of(weights: Any, var_weights: Any) -> Any:
+    if weights is not None and var_weights is not None:
+        raise OptionError("weights and var_weights are two names for one option. Give only one.")
+    return var_weights if weights is None else weights
+
+
 class GLMWOCR(Model):
     """WOCR for a generalised linear model.
 
@@ -50,9 +56,9 @@ class GLMWOCR(Model):
 
     Parameters
     ----------
-    endog : array_like of shape (n,)
+    endog : array_like of shape (n,) or (n, 2)
         The response. For the binomial family: 0 and 1, two labels (the later one is modelled),
-        or proportions with the trials as `weights`.
+        two columns of successes and failures, or proportions with the trials as `weights`.
     exog : array_like or DataFrame of shape (n, p)
     variant : str or Variant, default "RR.d.lambda"
         A ridge or PCR variant.
@@ -63,8 +69,8 @@ class GLMWOCR(Model):
     exposure : array_like of shape (n,) or column name, optional
         Its log is added to the linear predictor. It needs the log link. Durations count in
         days.
-    weights : array_like of shape (n,) or column name, optional
-        statsmodels' ``var_weights``.
+    weights, var_weights : array_like of shape (n,) or column name, optional
+        Two names for statsmodels' ``var_weights``: each row's variance is divided by its weight.
     missing, standardize, fit_intercept, unpenalized, penalty_factor
         As for `WOCR`.
 
@@ -84,6 +90,7 @@ class GLMWOCR(Model):
         offset: Any = None,
         exposure: Any = None,
         weights: Any = None,
+        var_weights: Any = None,
         missing: str = "raise",
         standardize: bool = True,
         fit_intercept: bool = True,
@@ -98,7 +105,7 @@ class GLMWOCR(Model):
             endog,
             exog,
             is_formula=False,
-            weights=weights,
+            weights=_one_of(weights, var_weights),
             missing=missing,
             fit_intercept=fit_intercept,
             binary_response=is_binomial(self.family),
@@ -121,6 +128,7 @@ class GLMWOCR(Model):
         missing: str = "drop",
         eval_env: Any = 0,
         weights: Any = None,
+        var_weights: Any = None,
         standardize: bool = True,
         fit_intercept: bool = True,
         unpenalized: Any = None,
@@ -138,7 +146,7 @@ class GLMWOCR(Model):
             is_formula=True,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
-            weights=weights,
+            weights=_one_of(weights, var_weights),
             missing=missing,
             fit_intercept=fit_intercept,
             binary_response=is_binomial(model.family),
@@ -166,38 +174,53 @@ class GLMWOCR(Model):
         bounds: Mapping[str, tuple[float, float]] | None = None,
         max_components: int | None = None,
         intercept_df: float = 1,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        scale: str | None = None,
+        cv_folds: int = 10,
+        seed: int = 0,
+        inference: str = "auto",
     ) -> GLMWOCRResults:
         """Tune the weights by minimising a criterion of the deviance.
 
         Parameters
         ----------
         criterion : str, default "auto"
-            As for `WOCR.fit`, but not ``"loo"`` or ``"cv"``. For ridge, ``"auto"`` is AIC where
-            the family fixes the scale and GCV elsewhere, as in mgcv; it is REML if the rank is
-            over a fifth of the rows, or if the response is separated.
-        fixed, bounds, max_components, intercept_df
+            As for `WOCR.fit`. ``"cv"`` is the held-out deviance, stratified for a binary response,
+            and ``"loo"`` approximates it by one Newton step a row. For ridge, ``"auto"`` is AIC
+            where the family fixes the scale and GCV elsewhere, as in mgcv; it is REML if the rank
+            is over a fifth of the rows, some rows have extreme leverage, or the fit is separated.
+        fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, cv_folds, seed
             As for `WOCR.fit`.
+        scale : {"X2"}, optional
+            Estimate the dispersion from Pearson's statistic even where the family fixes it, as
+            for overdispersed counts. The criterion then uses it too.
+        inference : {"auto", "unshrunk", "fab", "mixed", "mse"}
+            As for `WOCR.fit`. ``"unshrunk"`` is maximum likelihood, with Firth's correction where
+            a tuned binomial fit has under 8 events for each predictor. ``"auto"`` turns to
+            ``"mixed"`` for wide or separated data.
 
         Returns
         -------
         GLMWOCRResults
         """
-        options = FitOptions.checked(criterion, fixed, bounds, max_components, intercept_df)
-        block = self._sample.block("a fit")
-        family, offset = self.family, self._offsets.total
-        assert offset is not None
-        likelihood = Likelihood(
-            family,
-            block.y,
-            block.root_weights**2,
-            offset,
-            mean_range(family),
-            has_known_scale(family),
+        options = FitOptions.checked(
+            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed, inference
         )
-        fit = GLMTuner(self._sample, likelihood).fit(self._variant, options)
+        estimated = scale is not None and choice(scale, "scale", ("X2",))
+        tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
+        fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
         if fit.goodness.separated:
             _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, fit)
+
+    def _likelihood(self, estimate_scale: bool = False) -> Likelihood:
+        block, family, offset = self._sample.block("a fit"), self.family, self._offsets.total
+        assert offset is not None
+        known_scale = has_known_scale(family) and not estimate_scale
+        return Likelihood(
+            family, block.y, block.root_weights**2, offset, mean_range(family), known_scale
+        )
 
     def _state(self) -> State:
         return super()._state() | {

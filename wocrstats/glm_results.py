@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ._base_results import Results
-from ._checks import choice, level
+from ._checks import choice, flag, level
+from ._fit.diagnostics import Influence, component_loadings, influence_of, variance_inflation
 from ._fit.hypotheses import (
     by_coefficient,
     coefficient_covariance,
@@ -23,10 +24,13 @@ from ._fit.hypotheses import (
     tested,
 )
 from ._fit.sample import labelled, new_rows_aligner
-from ._glm.families import mean_range
+from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
+from ._inference.covariance import Covariance
 from ._numeric import Array
+from ._report.plots import diagnostics_figure, path_figure
+from ._storage import State
 from .exceptions import NotAvailableError, _warn
 
 __all__ = ["GLMWOCRResults"]
@@ -34,7 +38,7 @@ __all__ = ["GLMWOCRResults"]
 
 @dataclass(frozen=True, eq=False)
 class GLMPredictionResults:
-    """Predicted means for k rows, with intervals that are built on the scale of the link.
+    """Predicted means or linear predictors for k rows, with intervals built on the link's scale.
 
     Attributes
     ----------
@@ -52,10 +56,22 @@ class GLMPredictionResults:
     _link: Any
     _limits: tuple[float, float]
 
+    @property
+    def predicted(self) -> Array:
+        """`predicted_mean`, under the name that statsmodels gives it when ``which`` is given."""
+        return self.predicted_mean
+
+    @property
+    def se(self) -> Array:
+        """Likewise `se_mean`."""
+        return self.se_mean
+
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return intervals (k, 2) for the mean."""
         reach = ndtri(1 - level(alpha) / 2) * np.outer(self._se_eta, [-1, 1])
         ends = self._eta[:, None] + reach
+        if self._link is None:
+            return ends
         if getattr(self._link, "power", 1) != 1:  # a power link stops at zero, or has a pole there
             side = np.sign(self._eta)[:, None]
             ends = side * np.maximum(side * ends, 0.0)
@@ -78,7 +94,8 @@ def _recorded(name: str, doc: str) -> Any:
 class GLMWOCRResults(Results):
     """What `GLMWOCR.fit` returns.
 
-    The coefficients' errors are large-sample ones. The tuning has no standard error.
+    Its errors and tests are large-sample ones. Its components are those of the weighted
+    least-squares problem that IRLS solves at the ridge fit.
 
     Attributes
     ----------
@@ -91,6 +108,7 @@ class GLMWOCRResults(Results):
     deviance = _recorded("deviance", "The deviance, without the penalty.")
     null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
     pearson_chi2 = _recorded("pearson_chi2", "The sum of the squared Pearson residuals.")
+    llnull = _recorded("llnull", "The log-likelihood of an intercept and the offset alone.")
     converged = _recorded("converged", "Whether the iterations settled.")
 
     def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
@@ -144,19 +162,23 @@ class GLMWOCRResults(Results):
         return np.where(outside, np.nan, mean) if past_pole else np.clip(mean, low, high)
 
     def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
     ) -> GLMPredictionResults:
-        """Predict the mean with an interval. The arguments are those of `predict`."""
+        """Predict with an interval. The arguments are those of `predict`."""
+        fit, family = self._fit, self.model.family
         X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
-        if exog is not None and np.any(self._fit.spectrum.basis.outside(X) > 1e-8):
+        if exog is not None and np.any(fit.spectrum.basis.outside(X) > 1e-8):
             raise NotAvailableError(
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
-        scores = self._fit.spectrum.scores(X)
-        eta = scores @ self._fit.coordinates + shift
-        se = np.sqrt(self._fit.covariance("mse").quadratic(scores, guarded=True))
-        family = self.model.family
+        scores = fit.spectrum.scores(X)
+        eta = scores @ fit.coordinates + shift
+        se = np.sqrt(fit.covariance("mse").quadratic(scores, guarded=True))
+        if fit.is_unshrunk and (tests := fit.known_tests) and tests.spectrum and tests.robust:
+            se = np.sqrt(Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X)))
+        if choice(which, "which", ("mean", "linear")) == "linear":
+            return GLMPredictionResults(eta, se, index, eta, se, None, (-np.inf, np.inf))
         se_mean = se * np.abs(family.link.inverse_deriv(eta))
         return GLMPredictionResults(
             self._mean(eta), se_mean, index, eta, se, family.link, mean_range(family)
@@ -182,13 +204,87 @@ class GLMWOCRResults(Results):
         )
         return labelled(values, sample.index)
 
+    @property
+    def mu(self) -> Array:
+        """The fitted means as an array, (nobs,)."""
+        return np.asarray(self.fittedvalues)
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The residuals over their standard deviations at unit scale, (nobs,)."""
+        weights = self.model._sample.block("residuals").root_weights
+        return self.resid_response * weights / np.sqrt(self.model.family.variance(self.mu))
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's pseudo R-squared, or with ``kind="mcf"`` McFadden's."""
+        if choice(kind, "kind", ("cs", "lr", "cox", "mcf", "mcfadden")).startswith("mcf"):
+            return float(1 - self.llf / self.llnull)
+        return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))
+
+    def get_influence(self) -> Influence:
+        """Return leverages, studentised Pearson residuals and Cook's distances."""
+        return influence_of(self._fit, self._fit.leverage(), np.asarray(self.resid_pearson))
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Each component's unit vector in the scaled predictors, (p, rank)."""
+        return component_loadings(self._fit.linearized)
+
+    @property
+    def vif(self) -> pd.DataFrame:
+        """Variance inflation factors under the working weights; see `WOCRResults.vif`."""
+        return variance_inflation(self._fit.linearized)
+
+    def plot_path(self, ax: Any = None) -> Any:
+        """Plot the standardised slopes against the EDF; see `WOCRResults.plot_path`."""
+        return path_figure(self._fit, ax)
+
+    def plot_diagnostics(self) -> Any:
+        """Plot the deviance residuals against the fitted means, the quantiles and the leverage."""
+        table = self.get_influence().summary_frame()
+        # Deviance residuals are nearer normal than Pearson's.
+        spread = np.sqrt(self.scale * (1 - table["hat_diag"].where(table["hat_diag"] < 1)))
+        table["standard_resid"] = np.asarray(self.resid_deviance) / spread
+        return diagnostics_figure(self._fit, self.mu, self.resid_deviance, table)
+
     def summary(
-        self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        max_rows: int | None = 20,
+        title: str | None = None,
+        exponentiate: bool = False,
     ) -> Any:
-        """Summarise the fit, the tuning and the coefficients; see `WOCRResults.summary`."""
+        """Summarise the fit, the tuning, the coefficients and the components.
+
+        Parameters
+        ----------
+        alpha, max_rows, title
+            As for `WOCRResults.summary`.
+        exponentiate : bool, default False
+            Show odds ratios under the logit link, and rate ratios under the log link.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         from ._report.summary import glm_summary  # statsmodels is slow to import
 
-        return glm_summary(self, alpha, max_rows, title)
+        ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
+        return glm_summary(self, alpha, max_rows, title, ratio)
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic for no predictor having any effect. On pure noise it is near 1.
+
+        It is the score statistic over its degrees of freedom, or Wald's under a robust `cov_type`.
+        """
+        return self._fit.overall_test.statistic
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`. It does not depend on the variant or its tuning."""
+        return self._fit.overall_test.pvalue
 
     @property
     def params(self) -> pd.Series:
@@ -255,3 +351,9 @@ class GLMWOCRResults(Results):
         """Drop the training rows; see `WOCRResults.remove_data`."""
         super().remove_data()
         self.model._offsets = self.model._offsets.without_rows()
+
+    def __setstate__(self, packed: State) -> None:
+        super().__setstate__(packed)
+        family = self.model.family
+        if self.model._sample.rows is not None and not isinstance(family, LostFamily):
+            self._fit.likelihood = self.model._likelihood(estimate_scale=self.scale != 1)

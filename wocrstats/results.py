@@ -9,7 +9,7 @@ import pandas as pd
 from ._base_results import Results
 from ._fit.diagnostics import (
     Influence,
-    component_index,
+    component_loadings,
     importance_in_projection,
     influence,
     variance_inflation,
@@ -26,7 +26,6 @@ from ._fit.hypotheses import (
 )
 from ._fit.linear import LinearFit
 from ._fit.prediction import PredictionResults, predict_with_errors
-from ._fit.sample import as_index
 from ._report.plots import diagnostics_figure, path_figure
 
 __all__ = ["Influence", "PredictionResults", "WOCRResults"]
@@ -325,8 +324,7 @@ class WOCRResults(Results):
     @property
     def loadings(self) -> pd.DataFrame:
         """Each component's unit vector in the scaled predictors, (p, rank)."""
-        names = as_index(self._fit.sample.encoder.names)
-        return pd.DataFrame(self._fit.spectrum.loadings, names, component_index(self._fit))
+        return component_loadings(self._fit)
 
     @property
     def vif(self) -> pd.DataFrame:

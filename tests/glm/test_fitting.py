@@ -8,7 +8,7 @@ from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegr
 
 from tests.support import OLS, SIX, as_frame, flat, real_data, reference, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
-from wocrstats.exceptions import ConvergenceWarning, DataError, NotAvailableError, OptionError
+from wocrstats.exceptions import ConvergenceWarning, DataError, OptionError
 
 families, links = sm.families, sm.families.links
 STRENGTH, X = (part[::5] for part in real_data("concrete"))
@@ -93,9 +93,9 @@ def test_every_variant_fits_a_binary_response(variant):
     # The unshrunk fit is a candidate, so shrinking may cost no more deviance than it saves in DF.
     price = np.log(len(y)) if results.criterion == "bic" else 2
     assert -1e-6 <= results.deviance - full.deviance <= price * (8 - results.edf) + 1e-6
-    assert "no standard error or interval" in flat(results.summary())
-    with pytest.raises(NotAvailableError, match="no interval"):
-        results.tuning_conf_int()
+    low, high = results.edf_conf_int()
+    assert 0 <= low < high <= 9
+    assert ("quadratic approximation" in flat(results.summary())) == (variant != SIX[0])
 
 
 @pytest.mark.parametrize("shape", [(100, 40), (100, 3)])
@@ -134,8 +134,6 @@ def test_what_a_glm_refuses():
         GLMWOCR(STRENGTH, X, exposure=STRENGTH)
     with pytest.raises(OptionError, match="not available for a GLM"):
         model_for("binomial", "PLS.k").fit()
-    with pytest.raises(OptionError, match="not available for a GLM"):
-        model_for("binomial").fit("loo")
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from tests.support import real_data, reference, simulate
 from wocrstats import GLMWOCR, WOCR
 from wocrstats._glm import fitting
-from wocrstats._tuning.criteria import CRITERIA
+from wocrstats._tuning.criteria import CRITERIA, Candidate
 from wocrstats._tuning.variants import VARIANTS
 
 POINTS = {
@@ -90,3 +90,13 @@ def test_a_glms_gradient_is_the_derivative_of_its_criterion(link, criterion, mon
     points = np.array([[[-1.0], [2.0], [5.0]]])
     expected = (seen[0].values(points + 1e-3) - seen[0].values(points - 1e-3)) / 2e-3
     assert_allclose(seen[0].gradient(points, [0])[1][..., 0], expected, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, criterion in CRITERIA.items() if criterion.formula]
+)
+def test_a_criterion_has_the_form_that_it_declares(name):
+    losses = Candidate(np.array([1.0, 2, 4]), np.array(3.0), np.array(46.0), 50, 1, 8)
+    values = CRITERIA[name].formula(losses).value
+    steps = np.diff(values if CRITERIA[name].logarithmic else np.log(values))
+    assert steps[0] == pytest.approx(steps[1] if CRITERIA[name].logarithmic else np.log(2))

@@ -41,7 +41,7 @@ class Projection(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One response on a basis, whose components it turns to point the way that it does."""
+    """One response's coordinates, with the components' signs chosen to make them positive."""
 
     basis: Basis
     nobs: int

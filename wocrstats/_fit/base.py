@@ -71,6 +71,11 @@ class Fit(ABC):
     def llf(self) -> float: ...
 
     @property
+    def linearized(self) -> Fit:
+        """The least-squares fit whose components and tuning stand for this one's."""
+        return self
+
+    @property
     def edf(self) -> float:
         return self.tuned.edf
 

@@ -111,7 +111,7 @@ class Influence:
         The leverage: the derivative of each fitted value by its own response. Where weights that
         follow the response make that erratic, it is the leverage of a linear fit with the same EDF.
     resid_studentized_internal : ndarray of shape (n,)
-        The weighted residual over ``sqrt(scale * (1 - leverage))``.
+        The weighted residual, or in a GLM Pearson's, over ``sqrt(scale * (1 - leverage))``.
     resid_studentized_external : ndarray of shape (n,)
         The same, with the row left out of the scale.
     cooks_distance : tuple of two ndarrays of shape (n,)
@@ -124,6 +124,11 @@ class Influence:
     resid_studentized_external: Array
     cooks_distance: tuple[Array, Array]
     row_labels: pd.Index | None
+
+    @property
+    def resid_studentized(self) -> Array:
+        """`resid_studentized_internal`, under the name that statsmodels gives it in a GLM."""
+        return self.resid_studentized_internal
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the four measures (nobs, 4), under statsmodels' column names."""
@@ -139,6 +144,10 @@ class Influence:
 def influence(fit: LinearFit) -> Influence:
     block, hat = fit.sample.block("the influence measures"), leverage(fit)
     resid = (block.y - fit.spectrum.predict(block.X, fit.slopes)) * block.root_weights
+    return influence_of(fit, hat, resid)
+
+
+def influence_of(fit: Fit, hat: Array, resid: Array) -> Influence:
     spare = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         internal = resid / np.sqrt(fit.scale * spare)
@@ -166,3 +175,9 @@ def leverage(fit: Fit) -> Array:
     if is_erratic or hat.min() < -1e-9 or hat.max() > 1 + 1e-9:
         hat = under(nearest_shares(tuned.component_df, tuned.edf))
     return np.clip(hat, 0.0, 1.0)
+
+
+def component_loadings(fit: Fit) -> pd.DataFrame:
+    return pd.DataFrame(
+        fit.spectrum.loadings, as_index(fit.sample.encoder.names), component_index(fit)
+    )

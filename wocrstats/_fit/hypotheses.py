@@ -27,7 +27,7 @@ def by_coefficient(fit: Fit, values: Array) -> pd.Series:
 
 
 def standardized(fit: Fit) -> pd.Series:
-    basis = fit.spectrum.basis
+    basis = fit.sample.spectrum(fit.n_screened).basis  # a GLM's own may have working weights
     return by_coefficient(fit, fit.coefficients).iloc[int(basis.has_intercept) :] * basis.moments.sd
 
 
@@ -117,7 +117,7 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
     statistic = np.float64(value) if scalar else np.array([[value]])
     has_df = np.isfinite(estimates.df)
     if has_df if use_f is None else use_f:
-        df = estimates.df if has_df else fit.df_resid
+        df = estimates.df if has_df else estimates.df_denom or fit.df_resid
         found = ContrastResults(F=statistic / count, df_denom=df, df_num=count)
         if count == 1 and has_df:  # it is then the t test, whose tails may be unequal
             pvalue = estimates.pvalues(rows[:1], nulls[:1])

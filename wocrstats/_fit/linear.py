@@ -138,7 +138,7 @@ class LinearFit(Fit):
 
     @property
     def signs(self) -> RowSigns | None:
-        """What the rows show of a nonrobust error of log(lambda), if there is one."""
+        """Evidence in the rows that the nonrobust error of log(lambda) is too small."""
         unchecked = self.known_signs is None and self.robust is None
         if unchecked and self.sandwich.status == "interior" and tunes_one_log(self.variant):
             # The rows may be gone or changed, or a weight function of the user's been lost.
@@ -195,7 +195,7 @@ class LinearFit(Fit):
         if self.method == "unshrunk":
             return LeastSquares(self.spectrum, self.df_unshrunk, self.robust)
         if self.method == "fab":
-            return Fab(self.spectrum, self.df_unshrunk, self.prior)
+            return Fab(self.spectrum, self.df_unshrunk)
         return Mixed(self.spectrum) if self.method == "mixed" else self.estimates("mse")
 
     @cached_property

@@ -57,15 +57,13 @@ def edf_wanders(fit: Fit) -> bool:
     return fit.variant._ordering.z_is_energy and not fit.variant.curve.selects
 
 
-def slope_path(fit: Fit) -> tuple[Array, Array]:
-    """Return the fit's size (g,) and standardised slopes (g, p) as the last parameter moves."""
-    objective, spectrum = _freed(fit), fit.spectrum
+def filter_path(fit: Fit) -> tuple[Array, Array]:
+    """Return the fit's size (g,) and filter factors (g, m) as the last parameter moves."""
+    objective = _freed(fit)
     points = thin(_points(objective, 1.0), 150)
     points = np.unique(np.vstack([points, objective.curve.final(fit.tuned.theta)]), axis=0)[None]
     filters = objective.filters(points)[0]
-    slopes = np.array([spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
-    size = filters.sum(axis=1) if edf_wanders(fit) else objective.edf(points)[0]
-    return size, slopes * spectrum.basis.moments.sd
+    return filters.sum(axis=1) if edf_wanders(fit) else objective.edf(points)[0], filters
 
 
 def weight_curves(fit: Fit, points: Array, z: Array) -> Array:

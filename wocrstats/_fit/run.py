@@ -85,7 +85,7 @@ def _allow_for_leverage(fit: LinearFit, has_rows: bool) -> LinearFit:
     ):
         return fit
     retune = cache(lambda remedy: tune_by(sample, None, fit.variant, remedy, fit.options))
-    # A pass over large data is not worth making for under half a component.
+    # Skip a pass over large data if the remedy changes the filter factors by under 0.5 in all.
     if (
         remedies.full.formula
         and abs(retune(remedies.full).tuned.filters - fit.tuned.filters).sum() < 0.5

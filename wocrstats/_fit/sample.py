@@ -93,6 +93,9 @@ class Sample:
 
     def grouped(self, groups: Any) -> Rows:
         """Return the rows with their cluster labels."""
+        return ArrayRows(self.block("clustering")._replace(groups=self.cluster_labels(groups)))
+
+    def cluster_labels(self, groups: Any) -> Array:
         labels = self.align(groups, "cov_kwds['groups']")
         if labels.ndim == 2 and labels.shape[1] == 1:
             labels = labels[:, 0]
@@ -101,7 +104,7 @@ class Sample:
                 f"cov_kwds['groups'] has the shape {labels.shape}, but clustering is one-way "
                 "only. Give one label for each row."
             )
-        return ArrayRows(self.block("clustering")._replace(groups=pd.factorize(labels)[0]))
+        return pd.factorize(labels)[0]
 
     def screen_sizes(self) -> list[int | None]:
         """Return the numbers of screened predictors among which a fit must choose."""

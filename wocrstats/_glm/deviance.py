@@ -1,9 +1,10 @@
-"""A criterion of the deviance as an objective, with a full fit at each point."""
+"""Criteria of the deviance as objectives, with a full fit at each point."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,21 +13,36 @@ from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
 from .._tuning.objective import Grid
 from .._tuning.spectral import CurveObjective
+from .._tuning.variants import RIDGE
 from .irls import Likelihood, Solved
 
-_COARSENESS = 2.5  # of the grid, since each point costs a fit
+_COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
+
+
+class Profile(NamedTuple):
+    """Ridge's exact fits along a grid."""
+
+    theta: Array  # (g,) log(lambda), rising
+    values: Array  # (g,) of the criterion
+    slopes: Array  # (g,) its derivatives
+    edf: Array  # (g,)
+    coordinates: Array  # (g, q + m)
 
 
 @dataclass
 class DevianceObjective(CurveObjective):
-    """The weights become a penalty (1 - w) / w on each component's coordinate."""
+    """A formula in the deviance and the DF. A weight w is a penalty (1 - w) / w on a coordinate."""
 
     likelihood: Likelihood
     scores: Array  # (n, q + m)
-    starts: dict[float, Array] = field(default_factory=dict)  # coordinates, by log(lambda)
+    # By the last parameter: the coordinates and EDF of each fit so far, and the criterion there.
+    fits: dict[float, tuple[Array, float]] = field(default_factory=dict, init=False)
+    known: dict[float, tuple[float, float]] = field(default_factory=dict, init=False)
 
-    exact_gradient = True
+    @property
+    def exact_gradient(self) -> bool:  # type: ignore[override]
+        return self.variant == RIDGE
 
     @property
     def count(self) -> int:
@@ -35,21 +51,19 @@ class DevianceObjective(CurveObjective):
     def take(self, which: Array | slice) -> DevianceObjective:
         return self
 
-    def _padded(self, theta: Array) -> tuple[Array, Array]:
+    def solve(self, theta: Array) -> Solved:
+        """Return the fit at one point, starting from the nearest so far."""
         weight, rest, _ = self.weights(theta[None, None])
-        left_out = (0, self.spectrum.rank - weight.size)
-        return np.pad(weight.ravel(), left_out), np.pad(rest.ravel(), left_out, constant_values=1.0)
-
-    def solve(self, theta: Array) -> tuple[Array, Solved]:
-        """Return the filter factors and the fit at one point, starting from the nearest so far."""
-        (filters, rest), start = self._padded(theta), None
-        if self.starts:
-            nearest = min(self.starts, key=lambda known: abs(known - np.clip(theta[0], -700, 700)))
-            start = self.scores @ self.starts[nearest] + self.likelihood.offset
+        rank, position, start = self.spectrum.rank, _finite(theta[-1]), None
+        filters = self.ordering.filters(self.components, weight, rank)[0, 0]
+        rest = np.where(filters > 0, self.ordering.filters(self.components, rest, rank)[0, 0], 1.0)
+        if self.fits:
+            nearest = min(self.fits, key=lambda known: abs(known - position))
+            start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
         solved = self.likelihood.solve(self.scores, filters, rest, start)
-        if solved.converged or not self.starts:
-            self.starts[float(np.clip(theta[0], -700, 700))] = solved.coordinates
-        return filters, solved
+        if solved.converged or not self.fits:
+            self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_fixed
+        return solved
 
     def judge(self, solved: Solved, extra_df: float = 0.0) -> CriterionValue:
         spectrum, loss = self.spectrum, max(solved.deviance, TINY)
@@ -68,54 +82,117 @@ class DevianceObjective(CurveObjective):
         value = float(self.judge(solved, extra_df).value)
         return np.inf if np.isnan(value) else value
 
-    def _slope(self, solved: Solved) -> float:
-        """Differentiate ridge's criterion by log(lambda), through the fit's normal equations.
+    def movement(self, solved: Solved) -> tuple[Array, Array]:
+        """Differentiate ridge's coordinates, and its working weights, by log(lambda).
 
         With the penalty S, the information I and P = (I + S)^-1, dS is S and P S is 1 - P I.
         """
-        X, P, eye = self.scores, solved.posterior, np.eye(len(solved.posterior))
-        z, weights = self.likelihood.working(solved.eta)
+        X, P = self.scores, solved.posterior
+        weights = self.likelihood.working(solved.eta)[1]
         observed, weight_slope = self.likelihood.weight_slopes(solved.eta)
-        lost = eye - P @ solved.information
-        move = -lost @ solved.coordinates
+        move = P @ (solved.information @ solved.coordinates) - solved.coordinates
         if np.abs(observed - weights).max() > _CANONICAL * weights.max():
-            move = np.linalg.solve(eye + P @ (X.T * (observed - weights)) @ X, move)
-        d_eta, score = X @ move, self.judge(solved)
+            move = np.linalg.solve(np.eye(len(P)) + P @ (X.T * (observed - weights)) @ X, move)
+        return move, weight_slope * (X @ move)
+
+    def _at(self, theta: Array) -> tuple[float, float]:
+        """Return the criterion at one point, and for ridge its derivative."""
+        solved = self.solve(theta)
+        X, P = self.scores, solved.posterior
+        (move, d_weights), score = self.movement(solved), self.judge(solved)
         if self.criterion.likelihood:
-            d_loss, inner = solved.penalty, P
-            d_size = -(solved.df - self.spectrum.n_fixed)
+            d_loss, d_size, inner = solved.penalty, self.spectrum.n_fixed - solved.df, P
         else:
-            d_loss, inner = (
-                -2 * (weights * (z + self.likelihood.offset - solved.eta)) @ d_eta,
-                lost @ P,
-            )
-            d_size = -np.sum(lost * (eye - lost).T)
-        d_size += (weight_slope * d_eta) @ np.einsum("ij,ij->i", X @ inner, X)
-        return float(score.by_loss * d_loss + score.by_size * d_size)
+            smoother = P @ solved.information
+            d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
+            d_size, inner = np.sum(smoother * smoother.T) - solved.df, P - smoother @ P
+        d_size += d_weights @ np.einsum("ij,ij->i", X @ inner, X)
+        return self.value_of(solved), float(score.by_loss * d_loss + score.by_size * d_size)
 
     def _values(self, theta: Array) -> Array:
-        return self._gradient(theta, [])[0]
+        return self._evaluate(theta)[..., 0]
 
     def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
-        points = theta.reshape(-1, theta.shape[-1])
-        values, slopes = np.empty(len(points)), np.empty((len(points), len(which)))
-        order = np.argsort(-points[:, 0])  # each fit starts from a more shrunken one
-        for i in tracker("tuning")(list(order)):
-            solved = self.solve(points[i])[1]
-            values[i] = self.value_of(solved)
-            if which:
-                slopes[i] = self._slope(solved)
-        return values.reshape(theta.shape[:2]), slopes.reshape(*theta.shape[:2], len(which))
+        if not self.exact_gradient:
+            return super()._gradient(theta, which)
+        found = self._evaluate(theta)
+        return found[..., 0], found[..., 1:]
 
-    @cached_property
-    def _scan(self) -> Grid:
-        # The information is the working weights times d**2, so the grid moves with them.
-        working = self.likelihood.working(self.solve(np.array([np.inf]))[1].eta)[1]
-        z = self.support.z * np.mean(working / self.likelihood.weights)
-        moved = replace(self, support=self.support._replace(z=z, saturated=True))
-        return CurveObjective.grid(moved, _COARSENESS)
+    def _evaluate(self, theta: Array) -> Array:
+        points = theta.reshape(-1, theta.shape[-1])
+        new = {float(point[-1]): point for point in points if point[-1] not in self.known}
+        for position in tracker("tuning")(sorted(new, reverse=True)):  # from the most shrunken
+            self.known[position] = self._at(new[position])
+        return np.reshape([self.known[point[-1]] for point in points], (*theta.shape[:2], 2))
 
     def grid(
         self, coarseness: float = 1.0, cells: int | None = None, extra_rows: Array | None = None
     ) -> Grid:
         return self._scan
+
+    @cached_property
+    def _scan(self) -> Grid:
+        if self.variant != RIDGE:
+            return super().grid(_COARSENESS)
+        # The information is the working weights times d**2, so the grid moves with them.
+        working = self.likelihood.working(self.solve(np.array([np.inf])).eta)[1]
+        z = self.support.z * np.mean(working / self.likelihood.weights)
+        moved = replace(self, support=self.support._replace(z=z, saturated=True))
+        return CurveObjective.grid(moved, _COARSENESS)
+
+    def profile(self, estimate: float) -> Profile:
+        """Return the fits that converged, on the grid and at the estimate."""
+        points = self.grid().points[:, 0]
+        if points[0] < estimate < points[-1]:  # close knots would magnify round-off
+            apart = np.abs(points - estimate) > 0.1
+            points = np.union1d(points[apart], np.union1d(points[[0, -1]], estimate))
+        values, slopes = self.gradient(points[None, :, None], [0])
+        for point in points[::-1]:
+            if point not in self.fits:
+                self.solve(np.array([point]))
+        usable = np.isfinite(values[0] + slopes[0, :, 0]) & np.isin(points, list(self.fits))
+        coordinates, edf = zip(*(self.fits[point] for point in points[usable]), strict=True)
+        found = points[usable], values[0, usable], slopes[0, usable, 0]
+        return Profile(*found, np.array(edf), np.array(coordinates))
+
+
+def _finite(position: float) -> float:
+    return float(np.clip(position, -1e300, 1e300))
+
+
+class ApproximateLeaveOneOut(DevianceObjective):
+    """The mean deviance of each row after one Newton step toward the fit without it."""
+
+    exact_gradient = False
+
+    def _at(self, theta: Array) -> tuple[float, float]:
+        solved, likelihood = self.solve(theta), self.likelihood
+        variance = np.einsum("ij,ij->i", self.scores @ solved.posterior, self.scores)
+        spare = 1 - variance * likelihood.working(solved.eta)[1]
+        # A row that the unshrunk columns fit by themselves cannot be left out.
+        usable = np.flatnonzero(self._can_be_left_out)
+        eta = solved.eta - variance * likelihood.derivative(solved.eta) / spare
+        return likelihood.take(usable).deviance(eta[usable]) / len(usable), np.nan
+
+    @cached_property
+    def _can_be_left_out(self) -> Array:
+        fixed = self.scores[:, : self.spectrum.n_fixed]
+        return np.sum((np.linalg.qr(fixed)[0]) ** 2, axis=1) < 1 - 1e-9
+
+
+@dataclass
+class HeldOutDeviance(DevianceObjective):
+    """The mean deviance of held-out rows."""
+
+    # For each fold: the objective of the other rows, and the fold's own likelihood and scores.
+    folds: list[tuple[DevianceObjective, Likelihood, Array]]
+
+    def _at(self, theta: Array) -> tuple[float, float]:
+        total = np.zeros(2)
+        for training, held_out, scores in self.folds:
+            solved = training.solve(theta)
+            eta = scores @ solved.coordinates + held_out.offset
+            total[0] += held_out.deviance(eta)
+            if self.exact_gradient:
+                total[1] -= 2 * held_out.derivative(eta) @ scores @ training.movement(solved)[0]
+        return total[0] / self.spectrum.nobs, total[1] / self.spectrum.nobs

@@ -81,14 +81,17 @@ def mean_range(family: Any) -> tuple[float, float]:
     return 0.0 if family.variance(np.array([0.0]))[0] < 1e-8 else -np.inf, np.inf
 
 
-def log_likelihood(family: Any, y: Array, mean: Array, weights: Array, scale: float) -> float:
-    """Return statsmodels' log-likelihood; for proportions, with the weights as the trials."""
+def log_likelihood(
+    family: Any, y: Array, weights: Array, trials: Array | None, mean: Array, scale: float
+) -> float:
+    """Return statsmodels' log-likelihood. Proportions without `trials` take the weights as such."""
     with np.errstate(all="ignore"):
         if type(family).loglike_obs is not stock_families().Binomial.loglike_obs:
             return float(family.loglike(y, mean, var_weights=weights, scale=scale))
-        wins, losses = weights * y, weights * (1 - y)
-        orders = gammaln(weights + 1) - gammaln(wins + 1) - gammaln(losses + 1)
-        return float(np.sum(orders + xlogy(wins, mean) + xlogy(losses, 1 - mean)))
+        trials = weights if trials is None else trials
+        wins, losses = trials * y, trials * (1 - y)
+        orders = gammaln(trials + 1) - gammaln(wins + 1) - gammaln(losses + 1)
+        return float(weights / trials @ (orders + xlogy(wins, mean) + xlogy(losses, 1 - mean)))
 
 
 class LostFamily:
@@ -104,3 +107,22 @@ class LostFamily:
             "results, or cannot be imported here. Define it at the top level of a module, then "
             "fit and save again."
         )
+
+
+def ratio_name(family: Any) -> str:
+    """Return what the exponential of a slope is called."""
+    links = stock_families().links
+    if type(family.link).__name__.lower() == "logit":
+        return "odds ratio"
+    if isinstance(family.link, links.Log):
+        return (
+            "risk ratio"
+            if is_binomial(family)
+            else "rate ratio"
+            if has_known_scale(family)
+            else "mean ratio"
+        )
+    raise OptionError(
+        f"Under the {type(family.link).__name__} link, the exponential of a slope is no ratio. Use "
+        "the logit or the log link, or leave out exponentiate."
+    )

@@ -7,28 +7,32 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._checks import mapping
+from .._decompose.blocks import ArrayRows
 from .._decompose.spectrum import Spectrum
-from .._decompose.svd import decompose
 from .._fit.sample import Sample
+from .._inference.robust import CovType, RobustSums, check_cov_options, robust_sums
 from .._numeric import Array
-from .._tuning.auto import choose_criterion
+from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
 from .._tuning.criteria import CRITERIA, at_unit_scale
+from .._tuning.folds import assign_folds, other_rows
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum, minimize
-from .._tuning.spectral import SpectralObjective
+from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError
-from .deviance import DevianceObjective
+from .debiased import WEAK_PRIOR, debias
+from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, Profile
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
+from .working import WorkingFit, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
-_WEAK_PRIOR = 0.16  # the penalty of a normal prior with SD 2.5 on each standardised slope
 
 
 @dataclass
@@ -36,7 +40,31 @@ class GLMTuner:
     sample: Sample
     likelihood: Likelihood
 
-    def fit(self, variant: Variant, options: FitOptions) -> GLMFit:
+    def fit(self, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any) -> GLMFit:
+        keywords = mapping(cov_kwds, "cov_kwds")
+        kind = check_cov_options(cov_type, keywords)
+        groups = self.sample.cluster_labels(keywords["groups"]) if "groups" in keywords else None
+        fit = self._tune(variant, options)
+        fit.cov_type = kind.name
+        if not fit.has_errors or (not kind.robust and options.inference == "auto"):
+            return fit
+
+        def robust_sums_of(working: Sample, kind: CovType) -> RobustSums:
+            rows = ArrayRows(working.block("robust errors")._replace(groups=groups))
+            return robust_sums(working.spectrum(), rows, kind, keywords)
+
+        sums = robust_sums_of if kind.robust else None
+        fit.known_tests = debias(
+            self.sample, self.likelihood, options.inference, fit.is_unshrunk, kind, sums
+        )
+        if kind.robust:
+            working = fit.linearized
+            working.cov_type, working.robust = kind.name, robust_sums_of(working.sample, kind)
+            fit.robust = working.robust
+            _make_robust(fit, working.robust)
+        return fit
+
+    def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
             raise OptionError(
                 f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."
@@ -45,8 +73,11 @@ class GLMTuner:
             return self._about(self._by_reml(FitOptions.checked(), ""), variant, options)
         if options.criterion != "auto":
             return self._ridge(options.criterion, options)
-        if self.sample.spectrum().is_crowded:
+        spectrum, rows = self.sample.spectrum(), self.sample.live_rows("the fit")
+        if spectrum.is_crowded:
             reason = "The criterion is REML because the rank is over a fifth of the rows."
+        elif may_be_uneven(spectrum) and (count := count_extreme_rows(spectrum, rows).extreme):
+            reason = f"The criterion is REML because {leverage_reason(count)}."
         else:
             fit = self._ridge("aic" if self.likelihood.known_scale else "gcv", options)
             if options.fixed or not fit.goodness.separated:
@@ -57,36 +88,87 @@ class GLMTuner:
     def _objective(
         self, spectrum: Spectrum, variant: Variant, name: str, options: FitOptions
     ) -> DevianceObjective:
-        criterion = CRITERIA[name]
-        if criterion.formula is None:
-            raise OptionError(
-                f"criterion={name!r} is not available for a GLM. Use 'aic', 'bic', 'gcv' or 'reml'."
-            )
+        criterion, likelihood, block = CRITERIA[name], self.likelihood, self.sample.block("the fit")
         criterion.check(variant)
-        criterion = at_unit_scale(criterion) if self.likelihood.known_scale else criterion
-        rows = self.likelihood, spectrum.scores(self.sample.block("the fit").X)
-        return make_objective(DevianceObjective, spectrum, variant, criterion, options, *rows)
+        setup = spectrum, variant, at_unit_scale(criterion) if likelihood.known_scale else criterion
+        rows = likelihood, spectrum.scores(block.X)
+        if criterion.formula is not None:
+            return make_objective(DevianceObjective, *setup, options, *rows)
+        if not criterion.refits:
+            return make_objective(ApproximateLeaveOneOut, *setup, options, *rows)
+        whole = make_objective(HeldOutDeviance, *setup, options, *rows, [])
+        folds = assign_folds(block, options.cv_folds, options.seed, stratify=likelihood.is_binary)
+        for held_out in folds:
+            others = other_rows(len(block.y), held_out)
+            whole.folds.append(self._fold(whole, others, held_out))
+        return whole
+
+    def _fold(
+        self, whole: DevianceObjective, others: Array, held_out: Array
+    ) -> tuple[DevianceObjective, Likelihood, Array]:
+        block, likelihood = self.sample.block("the fit"), self.likelihood.take(others)
+        if np.ptp(likelihood.y) == 0:
+            raise OptionError(
+                "One fold holds out every row whose response differs from the rest, so the others "
+                "cannot be fitted. Use criterion='reml'."
+            )
+        sample = replace(self.sample, rows=ArrayRows(block.take(others)), spectra={})
+        if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
+            pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked(), "")
+            sample = working_sample(sample, likelihood, _eta(pilot))
+        spectrum = sample.spectrum()
+        # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
+        scaled = replace(spectrum, d=spectrum.d * np.sqrt((len(block.y) - 1) / (len(others) - 1)))
+        setup = (
+            whole.variant,
+            whole.criterion,
+            whole.domain,
+            whole.support,
+            whole.df_offset,
+            whole.limit,
+            whole.settings,
+        )
+        scores = spectrum.scores(block.X)
+        training = DevianceObjective(scaled, *setup, spectrum.observed, likelihood, scores[others])
+        return training, self.likelihood.take(held_out), scores[held_out]
 
     def _by_reml(self, options: FitOptions, reason: str) -> GLMFit:
         fit = self._ridge("reml", options)
         if fit.goodness.separated and not (options.fixed or options.bounds):
             # Even the marginal likelihood can rise all the way to lambda = 0.
-            fit = self._ridge("reml", replace(options, bounds={"lambda": (_WEAK_PRIOR, np.inf)}))
-            reason += f" To keep the slopes finite, lambda was held at {_WEAK_PRIOR} or more."
-        return replace(fit, options=options, criterion_reason=reason)
+            fit = self._ridge("reml", replace(options, bounds={"lambda": (WEAK_PRIOR, np.inf)}))
+            reason += f" To keep the slopes finite, lambda was held at {WEAK_PRIOR} or more."
+        return replace(fit, criterion_reason=reason)
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
         objective = self._objective(self.sample.spectrum(), RIDGE, name, options)
-        optimum, at_end = minimize(objective), False
-        if objective.is_tuned:
-            least, greatest = objective.grid().points[[0, -1]]
-            at_end = not least < optimum.theta[0] < greatest
-            # At lambda = 0 itself the fit may not exist.
-            optimum = optimum._replace(theta=np.maximum(optimum.theta, least))
-        solved = objective.solve(optimum.theta[0])[1]
-        return glm_fit(
-            self.sample, objective, options, tune(objective, options, optimum), solved, at_end
+        optimum = exact = minimize(objective)
+        if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
+            optimum = optimum._replace(theta=np.maximum(optimum.theta, objective.grid().points[0]))
+        solved = objective.solve(optimum.theta[0])
+        fit = glm_fit(self.sample, objective, options, tune(objective, options, optimum), solved)
+        if not fit.goodness.separated:
+            profile = objective.profile(optimum.theta[0, 0]) if objective.is_tuned else None
+            working = working_sample(self.sample, self.likelihood, solved.eta)
+            fit.working = self._linearize(fit, working, exact, profile)
+        return fit
+
+    def _linearize(
+        self, fit: GLMFit, working: Sample, optimum: Optimum, profile: Profile | None = None
+    ) -> WorkingFit:
+        spectrum, options = working.spectrum(), fit.options
+        quadratic = make_objective(
+            SpectralObjective, spectrum, fit.variant, CRITERIA["aic"], options
         )
+        setup = (
+            working,
+            fit.variant,
+            options,
+            fit.criterion,
+            spectrum,
+            tune(quadratic, options, optimum),
+        )
+        return WorkingFit(*setup, known_scale=self.likelihood.known_scale, profile=profile)
 
     def _best_count(self, objective: DevianceObjective) -> tuple[Optimum, str]:
         """Judge each number of components by its own deviance.
@@ -117,35 +199,55 @@ class GLMTuner:
         return Optimum(best, np.array([min(values)]), np.array([np.nan])), remark
 
     def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
-        X, likelihood = self.sample.block("the fit").X, self.likelihood
-        eta = pilot.spectrum.scores(X) @ pilot.coordinates + likelihood.offset
-        spectrum = working_spectrum(self.sample, likelihood, eta)
+        likelihood, eta = self.likelihood, _eta(pilot)
+        working = working_sample(self.sample, likelihood, eta)
+        spectrum = working.spectrum()
         choice = choose_criterion(options.criterion, variant, spectrum, has_rows=False)
         name = choice.criterion.name
         reason = choice.reason and f"The criterion is {name.upper()} because {choice.reason}."
         if options.criterion == "auto" and likelihood.known_scale:  # it needs no small-sample guard
             name, reason = "bic" if variant.curve.selects else "aic", ""
-        exact, optimum = self._objective(spectrum, variant, name, options), None
-        if exact.is_step and exact.is_tuned:
+        exact = self._objective(spectrum, variant, name, options)
+        if exact.criterion.formula is None:
+            if len(exact.domain.free) > 1 or (
+                exact.domain.free and exact.domain.free != [len(exact.domain.lower) - 1]
+            ):
+                raise OptionError(
+                    f"In a GLM, criterion={name!r} refits at every point, so it can tune only the "
+                    f"last parameter of {variant.name}. Fix the first, or use criterion='aic'."
+                )
+            tuner: CurveObjective = exact
+        else:
+            tuner = make_objective(SpectralObjective, spectrum, variant, exact.criterion, options)
+        if tuner is not exact and exact.is_step and exact.is_tuned:
             optimum, remark = self._best_count(exact)
             reason = f"{reason} {remark}".strip()
-        quadratic = make_objective(SpectralObjective, spectrum, variant, exact.criterion, options)
-        tuned = tune(quadratic, options, optimum)
+        else:
+            optimum = minimize(tuner)
+        tuned = tune(tuner, options, optimum)
         solved = likelihood.solve(exact.scores, tuned.filters, 1 - tuned.filters, eta)
-        at_end = tuned.filters.min() > 1 - 1e-7 or tuned.filters.max() < 1e-7
         extra = tuned.edf - float(tuned.filters.sum())  # from weights that follow the response
         if variant.curve.selects:  # the trace is this count, but for round-off
             extra = tuned.n_components + spectrum.n_fixed - solved.df
-        fit = glm_fit(self.sample, exact, options, tuned, solved, at_end, extra)
+        fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
+        if not fit.goodness.separated:
+            fit.working = self._linearize(fit, working, optimum)
         return replace(fit, criterion_reason=reason)
 
 
-def working_spectrum(sample: Sample, likelihood: Likelihood, eta: Array) -> Spectrum:
-    """Decompose IRLS's weighted least-squares problem, the predictors scaled as for ridge."""
-    multiplier = sample.spectrum().basis.multiplier
-    factors = np.divide(
-        1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
+def _eta(fit: GLMFit) -> Array:
+    assert fit.likelihood is not None
+    return (
+        fit.spectrum.scores(fit.sample.block("the fit").X) @ fit.coordinates + fit.likelihood.offset
     )
-    factors[sample.scaling.unpenalized] = 0.0
-    working = Block(sample.block("the fit").X, *likelihood.working(eta))
-    return decompose(working, replace(sample.scaling, standardize=False, penalty_factor=factors))[0]
+
+
+def _make_robust(fit: GLMFit, robust: RobustSums) -> None:
+    """Put the robust variance of the score into the shrunk fit's covariances."""
+    block, found = fit.linearized.sample.block("robust errors"), fit.covariances
+    scores = fit.spectrum.scores(block.X) * block.root_weights[:, None] ** 2
+    gain = found["bayes"] / fit.scale @ scores.T @ fit.linearized.spectrum.scores(block.X)
+    change = gain @ robust.omega @ gain.T - found["conditional"]
+    fit.covariances = found | {
+        kind: found[kind] + change for kind in ("conditional", "mse", "bayes")
+    }

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._fit.base import Fit
+from .._fit.paths import filter_path
 from .._fit.sample import Sample
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
-from .._inference.sandwich import without_error
+from .._inference.intervals import Intervals
+from .._inference.overall import OverallTest
+from .._inference.sandwich import Sandwich, without_error
 from .._numeric import Array
+from .._tuning.criteria import CRITERIA
 from .._tuning.noise import NoiseModel
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from ..exceptions import NotAvailableError
+from .debiased import Debiased, debias
 from .deviance import DevianceObjective
 from .families import log_likelihood
-from .irls import Solved, mean_of
+from .irls import Likelihood, Solved, mean_of
+from .working import WorkingFit
 
 
 class Goodness(NamedTuple):
@@ -35,26 +41,84 @@ class Goodness(NamedTuple):
     llf: float
     converged: bool
     separated: bool
+    llnull: float = np.nan
+    binary: bool = False  # the response is, and so cannot be overdispersed
 
 
 @dataclass(kw_only=True)
 class GLMFit(Fit):
     coordinates: Array  # (q + m,)
     goodness: Goodness
-    covariances: dict[str, Array]  # empty if the fit has no valid errors
+    covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
+    likelihood: Likelihood | None = None  # None once the data have been removed
+    working: WorkingFit | None = None  # None if the fit did not settle, or is from format 1
+    known_tests: Debiased | None = None
+
+    @property
+    def linearized(self) -> WorkingFit:
+        if self.working is None:
+            raise NotAvailableError(f"The tuning and the components have no inference. {self._why}")
+        return self.working
+
+    @property
+    def _why(self) -> str:
+        if self.goodness.separated:
+            return "The fit is separated, or did not converge."
+        return "These results were saved by an earlier release. Fit the model again."
 
     @cached_property
     def objective(self) -> CurveObjective:
-        raise NotAvailableError(
-            "The tuning of a GLM has no interval. To gauge it, refit on resampled rows."
-        )
+        return self.linearized.objective
 
     @cached_property
     def noise(self) -> NoiseModel:
-        raise NotAvailableError("The components of a GLM have no errors.")
+        return self.linearized.noise
+
+    @property
+    def sandwich(self) -> Sandwich:
+        if self.working is not None:
+            return self.working.sandwich
+        count = len(self.tuned.theta)
+        if len(self.options.fixed) == count:
+            return without_error("fixed", "The tuning was fixed, not estimated.", count)
+        return without_error("unavailable", self._why, count)
+
+    def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
+        found, tuned = self.linearized.intervals(method, alpha), self.tuned
+        # The working problem's own estimates can differ a little from the fit's.
+        ends = np.column_stack([found.params, tuned.params])
+        edf = np.array([min(found.edf[0], self.edf), max(found.edf[1], self.edf)])
+        return found._replace(params=np.column_stack([ends.min(1), ends.max(1)]), edf=edf)
+
+    @property
+    def is_unshrunk(self) -> bool:
+        """Whether the user fixed the tuning at maximum likelihood."""
+        return bool(self.options.fixed) and bool(np.all(self.tuned.filters == 1))
+
+    @property
+    def tests(self) -> Debiased | None:
+        """The coefficients' tests, or None if only the shrunk fit's errors exist."""
+        if self.known_tests is None and self.likelihood is not None and self.has_errors:
+            name = self.options.inference
+            self.known_tests = debias(self.sample, self.likelihood, name, self.is_unshrunk)
+        return self.known_tests
+
+    @property
+    def overall_test(self) -> OverallTest:
+        return OverallTest("score") if self.tests is None else self.tests.overall
 
     def settle(self) -> None:
-        pass
+        self.known_tests = self.tests
+        if self.working is not None:
+            self.working.settle()
+
+    def without_rows(self) -> Fit:
+        bare = super().without_rows()
+        assert isinstance(bare, GLMFit)
+        working, tests = self.working and self.working.without_rows(), self.known_tests
+        if tests is not None and tests.spectrum is not None:
+            tests = tests._replace(spectrum=tests.spectrum.without_rows())
+        return replace(bare, likelihood=None, working=working, known_tests=tests)  # type: ignore[arg-type]
 
     @cached_property
     def coefficients(self) -> Array:
@@ -77,7 +141,46 @@ class GLMFit(Fit):
         return self.goodness.llf
 
     def estimates(self, kind: str | None = None) -> Estimates:
+        if kind is None and self.tests is not None and self.tests.method != "mse":
+            return self._tested
         return Shrunk(self.spectrum, self.coefficients, self.covariance(kind or "mse"), np.inf)
+
+    @cached_property
+    def _tested(self) -> Estimates:
+        assert self.tests is not None
+        return self.tests.estimates()
+
+    def _rows(self, purpose: str) -> tuple[Array, Likelihood]:
+        scores = self.spectrum.scores(self.sample.block(purpose).X)
+        if self.likelihood is None:
+            raise NotAvailableError("This needs a family of your own that was not saved.")
+        return scores, self.likelihood
+
+    def slope_path(self) -> tuple[Array, Array]:
+        """Return the fit's size (g,) and slopes (g, p) as the last parameter moves."""
+        mapping = self.spectrum.coefficient_map[self.spectrum.basis.has_intercept :]
+        if (profile := self.linearized.profile) is not None:
+            return profile.edf, profile.coordinates @ mapping.T
+        (size, filters), (scores, likelihood) = filter_path(self.linearized), self._rows("the path")
+        start, found = None, {}
+        for i in np.argsort(size):
+            solved = likelihood.solve(scores, filters[i], 1 - filters[i], start)
+            if likelihood.is_separated(solved):
+                break
+            start, found[i] = solved.eta, mapping @ solved.coordinates
+        return size[list(found)], np.array(list(found.values()))
+
+    def leverage(self) -> Array:
+        """Return each fitted mean's derivative by its own response, at this tuning."""
+        scores, likelihood = self._rows("the influence measures")
+        eta = scores @ self.coordinates + likelihood.offset
+        weights = likelihood.weight_slopes(eta)[0]
+        if weights.min() < 0:  # a non-canonical link's observed information can be negative
+            weights = likelihood.working(eta)[1]
+        filters = np.concatenate([np.ones(self.spectrum.n_fixed), self.tuned.filters])
+        design = scores * np.sqrt(filters) * np.sqrt(weights)[:, None]
+        axes = np.linalg.qr(np.vstack([design, np.diag(np.sqrt(1 - filters))]))[0]
+        return np.sum(axes[: len(eta)] ** 2, axis=1)
 
     def covariance(self, kind: str) -> Covariance:
         if not self.covariances:
@@ -104,9 +207,9 @@ def glm_fit(
     options: FitOptions,
     tuned: Tuned,
     solved: Solved,
-    at_end: bool,
     extra_df: float = 0.0,
 ) -> GLMFit:
+    """Describe a solved fit. `extra_df` is what weights that follow the response add."""
     likelihood, spectrum = objective.likelihood, objective.spectrum
     family, y, weights = likelihood.family, likelihood.y, likelihood.weights
     mean, df = mean_of(family, solved.eta), solved.df + extra_df
@@ -115,32 +218,34 @@ def glm_fit(
     scale = 1.0 if likelihood.known_scale else scale
     # statsmodels profiles the scale out of a normal likelihood, and of no other.
     normal = type(family).__name__ == "Gaussian" and getattr(family.link, "power", 0) == 1
+    null = likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0))
+    llf = partial(log_likelihood, family, y, weights, sample.trials)
     goodness = Goodness(
         edf=max(df - spectrum.n_fixed, 0.0),
         deviance=solved.deviance,
-        null_deviance=likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0)).deviance,
+        null_deviance=null.deviance,
         pearson_chi2=pearson,
         scale=scale,
-        llf=log_likelihood(family, y, mean, weights, pearson / len(y) if normal else scale),
+        llf=llf(mean, pearson / len(y) if normal else scale),
         converged=solved.converged,
         separated=likelihood.is_separated(solved),
+        llnull=llf(mean_of(family, null.eta), scale),
+        binary=likelihood.is_binary,
     )
     z, working = likelihood.working(solved.eta)
     valid = not goodness.separated and np.isfinite(scale)
-    value = objective.value_of(solved, extra_df)
-    status = "boundary" if at_end else "unavailable"
-    status = "fixed" if len(options.fixed) == len(tuned.params) else status
+    value = objective.value_of(solved, extra_df) if objective.criterion.formula else tuned.value
     return GLMFit(
         sample,
         objective.variant,
         options,
-        objective.criterion,
+        CRITERIA[objective.criterion.name],
         spectrum,
         tuned._replace(value=value if np.isfinite(value) else np.nan),
-        known_sandwich=without_error(status, "", len(tuned.theta)),
         coordinates=solved.coordinates,
         goodness=goodness,
         covariances=_covariances(solved, (working * z) @ objective.scores, scale) if valid else {},
+        likelihood=likelihood,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,18 @@ class Likelihood:
     mean_range: tuple[float, float]
     known_scale: bool
 
+    def take(self, rows: Array) -> Likelihood:
+        return replace(self, y=self.y[rows], weights=self.weights[rows], offset=self.offset[rows])
+
+    @property
+    def is_binary(self) -> bool:
+        return self.mean_range == (0.0, 1.0) and bool(np.isin(self.y, (0, 1)).all())
+
+    def derivative(self, eta: Array) -> Array:
+        """Return each row's derivative by eta of its log-likelihood at unit scale."""
+        z, weights = self.working(eta)
+        return weights * (z + self.offset - eta)
+
     def deviance(self, eta: Array) -> float:
         """Return the deviance, or inf where the means are not possible ones."""
         with np.errstate(all="ignore"):
@@ -71,11 +83,9 @@ class Likelihood:
         has_pole = getattr(self.family.link, "power", 1) != 1
         is_linear = getattr(self.family.link, "power", 0) == 1
         step = _ETA_STEP * (np.abs(eta) if has_pole else np.abs(eta).mean() if is_linear else 1.0)
-        (z_up, up), (z_down, down) = self.working(eta + step), self.working(eta - step)
-        # The score of eta is weights * (z + offset - eta).
-        score_up = up * (z_up + self.offset - eta - step)
-        score_down = down * (z_down + self.offset - eta + step)
-        return (score_down - score_up) / (2 * step), (up - down) / (2 * step)
+        observed = self.derivative(eta - step) - self.derivative(eta + step)
+        slopes = self.working(eta + step)[1] - self.working(eta - step)[1]
+        return observed / (2 * step), slopes / (2 * step)
 
     def solve(
         self, scores: Array, filters: Array, rest: Array, start: Array | None = None

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from .._decompose.scaling import column_norms
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
-from .._tuning.pilot import RidgePrior
+from .._tuning.pilot import ridge_prior
 from ..exceptions import NotAvailableError, OptionError
 from .covariance import Covariance, guarded_rows
 from .robust import RobustSums
@@ -30,6 +30,8 @@ class Estimates(ABC):
     spectrum: Spectrum
     df: float  # of the t distribution
     robust: RobustSums | None = None
+    df_denom: float | None = None  # of an F test, where `df` is infinite
+    label = "least squares'"
 
     @abstractmethod
     def values(self, rows: Array | None = None) -> Array: ...
@@ -143,11 +145,19 @@ class LeastSquares(Estimates):
 
     name = "unshrunk"
 
-    def __init__(self, spectrum: Spectrum, df_resid: int, robust: RobustSums | None = None) -> None:
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        df_resid: int,
+        robust: RobustSums | None = None,
+        scale: float | None = None,
+    ) -> None:
+        """Given a `scale`, the tests are large-sample ones."""
         self.spectrum, self.robust = spectrum, robust
-        self.variance = spectrum.rss0 / df_resid
+        self.variance = spectrum.rss0 / df_resid if scale is None else scale
         clusters = None if robust is None else robust.n_groups
-        self.df = float(df_resid if clusters is None else clusters - 1)
+        self.df_denom = float(df_resid if clusters is None else clusters - 1)
+        self.df = self.df_denom if scale is None else np.inf
 
     def _loadings(self, rows: Array | None) -> Array:
         """Return each combination's derivative (r, q + m) by the response's coordinates."""
@@ -222,9 +232,9 @@ class Fab(LeastSquares):
 
     name = "fab"
 
-    def __init__(self, spectrum: Spectrum, df_resid: int, prior: RidgePrior) -> None:
-        super().__init__(spectrum.principal, df_resid)
-        self.prior = prior
+    def __init__(self, spectrum: Spectrum, df_resid: int, scale: float | None = None) -> None:
+        super().__init__(spectrum.principal, df_resid, scale=scale)
+        self.prior = ridge_prior(spectrum)
 
     def _tilt(self, rows: Array | None) -> tuple[Array, Array]:
         """Return (level, rate): at t = (b - theta) / se, 2 (mu - theta) se / tau**2 is linear."""

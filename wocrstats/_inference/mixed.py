@@ -29,8 +29,8 @@ class _Reml(NamedTuple):
     rest: Array  # (m,)
 
 
-def _fit_reml(spectrum: Spectrum, fixed: Array, floor: float) -> _Reml:
-    """Estimate lambda and sigma**2, given some fixed effects (m, s)."""
+def _fit_reml(spectrum: Spectrum, fixed: Array, floor: float, scale: float | None) -> _Reml:
+    """Estimate lambda, and sigma**2 unless `scale` gives it, beside fixed effects (m, s)."""
     from scipy.optimize import minimize_scalar
 
     z, df = spectrum.d**2, spectrum.nobs - spectrum.n_fixed - fixed.shape[1]
@@ -42,8 +42,9 @@ def _fit_reml(spectrum: Spectrum, fixed: Array, floor: float) -> _Reml:
         pivots = np.diagonal(np.linalg.qr(table * np.sqrt(rest)[:, None], mode="r")) ** 2
         left, pivots = pivots[fixed.shape[1] :].sum(), pivots[: fixed.shape[1]]
         loss = spectrum.rss0 + left + floor * rest.min()
-        value = df * np.log(loss) - np.log(rest).sum() + np.log(pivots).sum()
-        return float(value), _Reml(penalty, loss / df, rest)
+        value = df * np.log(loss) if scale is None else left / scale
+        value += np.log(pivots).sum() - np.log(rest).sum()
+        return float(value), _Reml(penalty, scale or loss / df, rest)
 
     # The ends stand for 0 and infinity, where the estimates and their errors have finite limits.
     low, high = np.log(z[-1]), np.log(z[0])
@@ -94,7 +95,8 @@ class Mixed(Estimates):
 
     name = "mixed"
 
-    def __init__(self, spectrum: Spectrum) -> None:
+    def __init__(self, spectrum: Spectrum, scale: float | None = None) -> None:
+        self.scale = scale
         self.spectrum = spectrum.principal.without_repeats()
         self.design = (self.spectrum.directions * self.spectrum.d).T  # (m, p)
         self.freed: list[int] = []
@@ -107,6 +109,8 @@ class Mixed(Estimates):
         There the error of a slope can be all noise, which only the residuals measure.
         """
         spectrum = self.spectrum
+        if self.scale is not None:
+            return np.inf
         if not self.spectrum.basis.full_rank or spectrum.df_least_squares == 0:
             return float(spectrum.nobs - spectrum.n_fixed - scan.axes.shape[1])
         return spectrum.df_least_squares + float(scan.reml.rest @ (1 - np.sum(scan.axes**2, 1)))
@@ -120,7 +124,7 @@ class Mixed(Estimates):
         floor = self.spectrum.y_round_off + 1e-26 * spectrum.total
         while True:
             before = len(freed)
-            reml = _fit_reml(spectrum, self.design[:, freed], floor)
+            reml = _fit_reml(spectrum, self.design[:, freed], floor, self.scale)
             scan = _Scan(self.design, spectrum.gamma, reml, freed)
             # Past the first few, REML is refitted each time a quarter more have been freed.
             while len(freed) < min(before + max(before // 4, 1), most):

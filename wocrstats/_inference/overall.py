@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
@@ -22,8 +23,6 @@ class OverallTest(NamedTuple):
 
 def f_test(estimates: LeastSquares) -> OverallTest:
     """Test that every coordinate of the response but its level has the mean zero."""
-    from scipy.special import fdtrc
-
     spectrum = estimates.spectrum
     gamma = np.concatenate([spectrum.gamma_fixed, spectrum.gamma])
     unit = spectrum.implicit_constant
@@ -40,6 +39,8 @@ def f_test(estimates: LeastSquares) -> OverallTest:
             statistic = estimates.wald_along(axes, axes[:, -len(gamma) :] @ gamma) / count
         except NotAvailableError as error:
             return OverallTest("F", obstacle=str(error))
+    if np.isinf(estimates.df):
+        return OverallTest("F", statistic, float(chdtrc(count, count * statistic)), count)
     return OverallTest("F", statistic, float(fdtrc(count, estimates.df, statistic)), count)
 
 

@@ -41,10 +41,10 @@ _NULL_SHARE = 0.25
 # a 5% test rejects at a ratio of 6.5, near the 1% point of chi-squared, and so only prunes.
 _LIKELIHOOD_DISCOUNT = 1.3
 _SCREENING_DRAWS = 16
-# Excesses in units of the noise variance. Under the first, which of two tunings is better turns on
-# events too rare for the draws to show; it is about the 5% point of chi-squared on 1 DF.
+# A smaller excess, in noise variances, is accepted untested: its sign turns on events too rare for
+# the draws to show. It is about the lower 5% point of chi-squared on 1 DF.
 _INDISTINCT = 0.003
-_LARGE = 10.0
+_LARGE = 10.0  # a larger one is also compared with the spread of the draws' lower half
 _HOPELESS = 6.0  # a z this large on the screening draws needs no second look
 
 
@@ -280,11 +280,32 @@ class QuadraticVariation(Variation):
         return np.append(self.objective.spectrum.gamma**2, self.objective.spectrum.rss0)
 
     def score_z(self, points: Array, which: int) -> Array:
-        return self._standardize(self.objective.gradient_forms(points, which))
+        objective = self.objective
+        forms = objective.gradient_forms(points, which)
+        if objective.correction is None and not objective.criterion.known_scale:
+            return self._standardize(forms)
+        return self._standardize(forms, objective.gradient(points[None], [which])[1][0, :, 0])
+
+    def _excess_at_known_scale(self, points: Array, theta: Array) -> Array:
+        objective, both = self.objective, np.vstack([points, theta])[None]
+        values = objective.values(both)[0]
+        with np.errstate(all="ignore"):
+            losses = objective.as_form(objective.terms(both).lost[0], 1.0)
+            excess = values[:-1] - values[-1]
+            excess[np.abs(excess) < 1e-11 * abs(values[-1])] = 0.0  # round-off
+            z = self._standardize(losses[:-1] - losses[-1], excess)
+            if objective.criterion.likelihood and not self.noise.is_robust:
+                z = np.fmax(z, np.sqrt(excess) / _LIKELIHOOD_DISCOUNT)
+        return z
 
     def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
+        if self.objective.criterion.known_scale:
+            return self._excess_at_known_scale(points, theta)
         with np.errstate(all="ignore"):
-            _, lost, candidate, score = self.objective.terms(np.vstack([points, theta])[None])
+            both = np.vstack([points, theta])[None]
+            _, lost, candidate, score = self.objective.terms(both)
+            if (correction := self.objective.correction) is not None:
+                score = score._replace(value=score.value + correction.at(both))
             # The criterion rises with loss * factor, and the factor does not depend on y.
             level = score.value[0] - score.value[0, -1]
             if self.objective.criterion.logarithmic:
@@ -315,12 +336,17 @@ class QuadraticVariation(Variation):
         inverse_shape = (variance + noise.rss0_variance) / mean**2
         return np.sqrt(inverse_shape + 0.75 * inverse_shape**2)  # the trigamma function, to 2%
 
-    def _standardize(self, forms: Array) -> Array:
-        """Divide each form by its SD; a form that is not finite is rejected outright."""
+    def _standardize(self, forms: Array, observed: Array | None = None) -> Array:
+        """Divide each statistic by its SD. It is the form, plus a constant if it is `observed`.
+
+        One that is not finite is rejected outright.
+        """
         noise, gamma = self.noise, self.objective.spectrum.gamma
-        valid = np.isfinite(forms.sum(axis=1))
+        valid = np.isfinite(forms.sum(axis=1) + (0.0 if observed is None else observed))
         forms = np.where(valid[:, None], forms, 0.0)
-        forms /= np.abs(forms).max(axis=1, keepdims=True) + TINY
+        constant = 0.0 if observed is None else np.where(valid, observed - forms @ self.data, 0.0)
+        size = np.maximum(np.abs(forms).max(axis=1), 1e-100 * np.abs(constant)) + TINY
+        forms, constant = forms / size[:, None], constant / size
         diagonal, last = forms[:, :-1], forms[:, -1]
         floor = 2 * np.sum(noise.times_omega_squared(diagonal) * diagonal, axis=1)
 
@@ -329,19 +355,21 @@ class QuadraticVariation(Variation):
 
         quadratic = floor + last**2 * noise.rss0_variance
         plug_in = np.maximum(signal(gamma) - 2 * floor, 0.0) + quadratic
-        means, inflation = self._nearest_null(diagonal, last)
+        means, inflation = self._nearest_null(diagonal, last * self.data[-1] + constant)
         under_null = inflation * signal(means) + inflation**2 * quadratic
         variance = plug_in + _NULL_SHARE * (under_null - plug_in)
-        return np.where(valid, forms @ self.data / (np.sqrt(variance) + TINY), np.inf)
+        with np.errstate(over="ignore"):
+            z = (forms @ self.data + constant) / (np.sqrt(variance) + TINY)
+        return np.where(valid, z, np.inf)
 
-    def _nearest_null(self, diagonal: Array, last: Array) -> tuple[Array, Array]:
-        """Return the nearest means (g, m), and multiple (g,) of the noise, with E(form) = 0.
+    def _nearest_null(self, diagonal: Array, rest: Array) -> tuple[Array, Array]:
+        """Return the nearest means (g, m), and multiple (g,) of the noise, with a mean of 0.
 
         Each mean is gamma / (1 + kappa A var). The noise level moves as one more such term.
         """
         gamma, noise = self.objective.spectrum.gamma, self.noise
         spread = diagonal * noise.variances
-        of_noise = spread.sum(axis=1) + last * self.data[-1]
+        of_noise = spread.sum(axis=1) + rest
         terms = np.column_stack([diagonal * gamma**2, of_noise])
         spread = np.column_stack([spread, of_noise * noise.level_uncertainty / 4])
         sign = np.where(terms.sum(axis=1) > 0, 1.0, -1.0)[:, None]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._data import counted, listing
 from .._decompose.spectrum import Spectrum
@@ -17,6 +18,7 @@ from .._glm.generalized import GLMFit
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest
+from .._inference.robust import RobustSums
 from .._inference.signs import is_lopsided, rests_on_fixed_predictors, tunes_one_log
 from .._numeric import Array
 from .._tuning.auto import UNCHECKED
@@ -25,6 +27,7 @@ from .._tuning.variants import RIDGE
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
+_OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
@@ -79,12 +82,12 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
         yield from _mixed_notes(names, estimates)
     else:
         tilted = (
-            " The intervals are FAB ones: exact, but shifted toward what the other coefficients "
+            " The intervals are FAB ones: as valid, but shifted toward what the other coefficients "
             "predict, and so narrower on average."
         )
         yield (
             "coef is the shrunk fit, for prediction. Errors, tests and intervals are for the "
-            f"debiased estimate, which is least squares'.{tilted * (estimates.name == 'fab')}"
+            f"debiased estimate, which is {estimates.label}.{tilted * (estimates.name == 'fab')}"
         )
         aliased = ~spectrum.basis.is_estimable()[-len(names) :] & ~spectrum.basis.moments.constant
         if spectrum.basis.scaling.penalty_factor is not None:
@@ -105,13 +108,17 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
             )
 
 
-def overall_notes(fit: LinearFit) -> Iterator[str]:
-    test = fit.overall_test
+def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[str]:
     if test.obstacle:
         yield f"There is no overall test. {test.obstacle}"
-    elif fit.robust and (caution := fit.robust.caution(test.statistic, test.df_num)):
+    elif robust and (caution := robust.caution(test.statistic, test.df_num)):
         yield f"The F test is too liberal. {caution}"
-    elif test.kind == "score" and len(fit.spectrum.gamma_fixed):
+
+
+def overall_notes(fit: LinearFit) -> Iterator[str]:
+    test = fit.overall_test
+    yield from _overall_notes(test, fit.robust)
+    if test.kind == "score" and len(fit.spectrum.gamma_fixed):
         yield "The score test is of the shrunk predictors, given those that are not shrunk."
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
         counted = fit.df_unshrunk == fit.spectrum.df_least_squares
@@ -296,12 +303,16 @@ def _fit_notes(fit: LinearFit) -> Iterator[str]:
         )
     elif not fit.sample.encoder.has_intercept:
         yield "There is no intercept, so nothing is centred, R-squared included."
-    if fit.robust is not None and fit.robust.is_indefinite:
+    yield from _robust_notes(fit.robust)
+
+
+def _robust_notes(robust: RobustSums | None) -> Iterator[str]:
+    if robust is not None and robust.is_indefinite:
         yield (
             "This kernel gave a covariance matrix that is not positive, so some errors are "
             "missing or too small. Use kernel='bartlett'."
         )
-    if fit.robust is not None and (groups := fit.robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
+    if robust is not None and (groups := robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
         yield f"With only {groups} clusters the intervals may cover less often than they claim."
 
 
@@ -309,21 +320,38 @@ def fit_notes(fit: LinearFit) -> list[str]:
     return [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
 
 
+def _overdispersion_notes(fit: GLMFit) -> Iterator[str]:
+    pearson, df = fit.goodness.pearson_chi2, fit.df_resid
+    if fit.scale != 1 or fit.cov_type != "nonrobust" or fit.goodness.binary or df < 1:
+        return
+    if pearson > _OVERDISPERSED * df and chdtrc(df, pearson) < 0.01:
+        yield (
+            f"The response is overdispersed: Pearson's chi2 is {pearson / df:.1f} times its "
+            "degrees of freedom, where this family assumes 1. So the errors shown are too small, "
+            "and the fit shrinks too little. Refit with scale='X2', or with cov_type='HC0'."
+        )
+
+
 def glm_notes(fit: GLMFit) -> Iterator[str]:
-    status = fit.sandwich.status
+    status, reason, _ = fit.sandwich
     if fit.goodness.separated:
         yield SEPARATION
+    yield from _overdispersion_notes(fit)
     if fit.criterion_reason and status != "fixed":
         yield fit.criterion_reason
-    if status == "boundary":
-        yield "The optimum is at an end of the tuning's range."
-    if status != "fixed":
+    if fit.working is not None:
+        yield from _tuning_notes(fit.working)
+        yield from _robust_notes(fit.robust)
+    elif status != "fixed" and not fit.goodness.separated:
+        yield f"The tuning has no standard error or interval. {reason}"
+    if status != "fixed" and fit.variant != RIDGE:
         yield (
-            "The tuning of a GLM has no standard error or interval. The coefficients' errors are "
-            "large-sample ones."
+            "The components come from a quadratic approximation about the ridge fit. The tuning's "
+            "intervals take them as fixed, and can be too narrow."
         )
-        if fit.variant != RIDGE:
-            yield "The components come from a quadratic approximation about the ridge fit."
+    yield from _overall_notes(fit.overall_test, fit.known_tests and fit.known_tests.robust)
+    if fit.cov_type in ("HC1", "HC2", "HC3"):
+        yield f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0."
     if levels := fit.sample.encoder.response_levels:
         yield f"The model is for the probability of {levels[1]}, against {levels[0]}."
     yield from data_notes(fit.sample, fit.spectrum)

@@ -10,7 +10,8 @@ import pandas as pd
 from .._fit.base import Fit
 from .._fit.diagnostics import component_frame
 from .._fit.hypotheses import standardized
-from .._fit.paths import criterion_path, edf_wanders, slope_path, weight_curves
+from .._fit.paths import criterion_path, edf_wanders, filter_path, weight_curves
+from .._glm.generalized import GLMFit
 from .._inference.intervals import Intervals
 from .._numeric import Array
 from ..exceptions import NotAvailableError
@@ -87,7 +88,12 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
 
 def path_figure(fit: Fit, ax: Any) -> Any:
     found = _intervals(fit)
-    size, slopes = slope_path(fit)
+    if isinstance(fit, GLMFit):
+        size, slopes = fit.slope_path()
+    else:
+        size, filters = filter_path(fit)
+        slopes = np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
+    slopes = slopes * fit.sample.spectrum(fit.n_screened).basis.moments.sd
     own = fit.edf
     label = "effective DF"
     interval = None if found is None else found.edf

@@ -24,6 +24,7 @@ from .notes import (
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
+_UNTUNED = ("fixed", "screened", "unavailable")  # these have no interval
 _MARKS = {SMALL_BUT_RELEVANT: "(+)", LARGE_BUT_IRRELEVANT: "(0)", "": ""}
 _MARK_MEANINGS = {
     SMALL_BUT_RELEVANT: "(+) marks a low-variance component that matters to the response",
@@ -64,10 +65,12 @@ def kernel_summary(results: Any, alpha: float, max_rows: int | None, title: str 
     return Report(tables, notes)
 
 
-def glm_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
-    model, fit, alpha = results.model, results._fit, level(alpha)
-    notes = list(glm_notes(fit))
-    label = criterion_label(results.criterion)
+def glm_summary(
+    results: Any, alpha: float, max_rows: int | None, title: str | None, ratio: str
+) -> Report:
+    model, fit, alpha, max_rows = results.model, results._fit, level(alpha), _row_limit(max_rows)
+    test, label, status = fit.overall_test, criterion_label(results.criterion), fit.sandwich.status
+    notes, name = list(glm_notes(fit)), "Wald" if test.kind == "F" else "Score"
     left: Pairs = [
         ("Dep. Variable", model.endog_names),
         ("Model", model.variant),
@@ -77,28 +80,30 @@ def glm_summary(results: Any, alpha: float, max_rows: int | None, title: str | N
         ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
         ("Df Model", decimals(results.df_model, 2)),
         ("Df Residuals", f"{results.df_resid:.2f}"),
+        ("Scale", significant(results.scale)),
+        ("Covariance Type", results.cov_type),
         ("Coef. Inference", results.inference or ABSENT),
     ]
     right: Pairs = [
         ("Deviance", significant(results.deviance, 5)),
         ("Null Deviance", significant(results.null_deviance, 5)),
         ("Pearson chi2", significant(results.pearson_chi2, 5)),
-        ("Scale", significant(results.scale)),
+        (f"{name} statistic", significant(test.statistic)),
+        (f"Prob ({name} statistic)", significant(test.pvalue, 3)),
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
         ("BIC", significant(results.bic, 5)),
-        ("Tuned By", "nothing (fixed)" if results.tuning_status == "fixed" else label),
+        ("Tuned By", "nothing (fixed)" if status == "fixed" else label),
         (f"Criterion ({label})", significant(results.criterion_value, 5)),
-    ]
-    tuning = [
-        [name, significant(value), "fixed" if name in fit.options.fixed else ABSENT]
-        for name, value in results.tuning_params.items()
+        ("Optimum", ABSENT if status in _UNTUNED else status),
     ]
     tables = [
         _pair_table(left, right, title or "GLM WOCR Regression Results"),
-        Table([*tuning, ["EDF", decimals(results.edf, 2), ""]], ["Tuning", "estimate", "std err"]),
-        _coefficient_table(results, alpha, _row_limit(max_rows), notes),
+        _tuning_table(results, alpha),
+        _coefficient_table(results, alpha, max_rows, notes, ratio),
     ]
+    if fit.working is not None:
+        tables.append(_component_table(results.components, max_rows, notes))
     return Report(tables, notes)
 
 
@@ -125,7 +130,7 @@ def _top(importance: Array, count: int | None) -> Array:
 
 def _fit_table(results: Any, title: str, extra: Pairs, test: Pairs | None = None) -> Table:
     fit, status = results._fit, results.tuning_status
-    tuned = status not in ("fixed", "screened")
+    tuned = status not in _UNTUNED
     left: Pairs = [
         ("Dep. Variable", fit.sample.encoder.response_name),
         ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
@@ -165,7 +170,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     fit, status = results._fit, results.tuning_status
     ends = np.full((len(fit.tuned.params), 2), np.nan)
     edf_ends = np.full(2, np.nan)
-    if status not in ("fixed", "screened"):
+    if status not in _UNTUNED:
         ends, edf_ends = fit.intervals("score", alpha)[:2]
     method = (
         "sandwich, score"
@@ -176,7 +181,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     )
     # Where two parameters trade off, only their joint effect on the EDF is determined.
     trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
-    trade_off &= not fit.variant.curve.held and status != "screened"
+    trade_off &= not fit.variant.curve.held and status not in _UNTUNED
     rows: list[list[object]] = []
     for i, (name, value) in enumerate(results.tuning_params.items()):
         if name in fit.options.fixed or name in fit.variant.curve.held:
@@ -217,7 +222,9 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     return Table(rows, ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"])
 
 
-def _coefficient_table(results: Any, alpha: float, max_rows: int | None, notes: list[str]) -> Table:
+def _coefficient_table(
+    results: Any, alpha: float, max_rows: int | None, notes: list[str], ratio: str = ""
+) -> Table:
     size, first = (
         results.params_standardized.abs().to_numpy(),
         int(results._fit.sample.encoder.has_intercept),
@@ -244,6 +251,13 @@ def _coefficient_table(results: Any, alpha: float, max_rows: int | None, notes: 
     columns[f"P>|{letter}|"] = pvalues, decimals
     ends, names = results.conf_int(alpha), results.params.index
     columns |= {name: (ends[i], significant) for i, name in enumerate(_interval_header(alpha))}
+    if ratio:  # a standard error has no place on this scale
+        with np.errstate(over="ignore"):
+            columns = {
+                ratio if name == "coef" else name: (cells if "P>" in name else np.exp(cells), show)
+                for name, (cells, show) in columns.items()
+                if name not in ("std err", letter)
+            }
     rows = [
         [names[i], *(show(cells.iloc[i]) for cells, show in columns.values())]
         for i in [*range(first), *(shown + first)]

@@ -18,8 +18,8 @@ from .variants import Variant
 class Candidate(NamedTuple):
     """What a criterion reads of a candidate fit."""
 
-    loss: Array  # the residual sum of squares
-    size: Array  # the effective DF of the components; for a likelihood, -sum(log(1 - w))
+    loss: Array  # the residual sum of squares or the deviance; for a likelihood, with the penalty
+    size: Array  # the EDF, without the intercept; for a likelihood, -sum(log(1 - w))
     df_resid: Array  # n - df, without cancellation
     nobs: int
     n_fixed: int
@@ -46,6 +46,7 @@ class Criterion:
     likelihood: bool = False
     refits: bool = False  # it decomposes each fold anew
     logarithmic: bool = True  # c * log(loss) + penalty, where the other form is loss * factor
+    known_scale: bool = False  # it is loss + penalty
 
     def check(self, variant: Variant) -> None:
         if (reason := self.objection(variant)) is not None:
@@ -70,7 +71,9 @@ def _penalised(t: Candidate, penalty: Array, slope: Array | float) -> CriterionV
     return CriterionValue(t.nobs * np.log(t.loss / t.nobs) + penalty, t.nobs / t.loss, slope)
 
 
-def _linear(price: Callable[[Candidate], float]) -> Callable[[Candidate], CriterionValue]:
+def _with_price_per_df(
+    price: Callable[[Candidate], float],
+) -> Callable[[Candidate], CriterionValue]:
     return lambda t: _penalised(t, price(t) * (t.nobs - t.df_resid), price(t))
 
 
@@ -97,7 +100,7 @@ def _diverging(t: Candidate) -> float:
 
 
 def _ebic(t: Candidate) -> CriterionValue:
-    bic, kept = _linear(_schwarz)(t), np.clip(t.size, 0, t.rank)
+    bic, kept = _with_price_per_df(_schwarz)(t), np.clip(t.size, 0, t.rank)
     subsets = gammaln(t.rank + 1) - gammaln(kept + 1) - gammaln(t.rank - kept + 1)
     slope = (digamma(t.rank - kept + 1) - digamma(kept + 1)) * (t.size < t.rank)
     return CriterionValue(bic.value + 2 * subsets, bic.by_loss, bic.by_size + 2 * slope)
@@ -128,11 +131,11 @@ CRITERIA = {
     criterion.name: criterion
     for criterion in (
         Criterion("gcv", _gcv, logarithmic=False),
-        Criterion("aic", _linear(_akaike)),
-        Criterion("bic", _linear(_schwarz)),
+        Criterion("aic", _with_price_per_df(_akaike)),
+        Criterion("bic", _with_price_per_df(_schwarz)),
         Criterion("aicc", _corrected(_akaike)),
         Criterion("bicc", _corrected(_schwarz)),
-        Criterion("mbic", _linear(_diverging)),
+        Criterion("mbic", _with_price_per_df(_diverging)),
         Criterion("ebic", _ebic, _needs_threshold),
         Criterion("reml", _reml, _needs_smooth_linear, likelihood=True),
         Criterion("loo", None, _needs_linear, logarithmic=False),
@@ -153,7 +156,7 @@ def at_unit_scale(criterion: Criterion) -> Criterion:
         penalty = estimated(t._replace(loss=neutral))
         return CriterionValue(t.loss + penalty.value, np.ones_like(t.loss), penalty.by_size)
 
-    return replace(criterion, formula=formula)
+    return replace(criterion, formula=formula, known_scale=True)
 
 
 def get_criterion(name: str) -> Criterion | None:

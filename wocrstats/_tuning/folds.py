@@ -57,7 +57,7 @@ class LeaveOneOut(CurveObjective):
         return np.einsum("bgn,bgn->bg", errors, errors) / errors.shape[-1]
 
 
-def assign_folds(block: Block, count: int, seed: int) -> list[Array]:
+def assign_folds(block: Block, count: int, seed: int, stratify: bool = False) -> list[Array]:
     """Return the rows that each fold holds out: the same rows, however the data are ordered."""
     order = np.argsort(block.y, kind="stable")
     if np.any(np.diff(block.y[order]) == 0):
@@ -67,7 +67,11 @@ def assign_folds(block: Block, count: int, seed: int) -> list[Array]:
         parts = [np.abs((part.X - center) / spread).mean(axis=1) for part in block.split()]
         order = np.lexsort((np.concatenate(parts), block.y))
     order = np.random.default_rng(seed).permutation(order)
-    return [np.sort(rows) for rows in np.array_split(order, min(count, len(order)))]
+    count = min(count, len(order))
+    if stratify:  # deal out the rows of each value of y in turn
+        order = order[np.argsort(block.y[order], kind="stable")]
+        return [np.sort(order[first::count]) for first in range(count)]
+    return [np.sort(rows) for rows in np.array_split(order, count)]
 
 
 def other_rows(nobs: int, held_out: Array) -> Array:

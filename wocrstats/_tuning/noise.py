@@ -1,4 +1,4 @@
-"""The sampling distribution of (gamma, rss0). It is all that `cov_type` changes."""
+"""The sampling distribution of (gamma, rss0), which `cov_type` sets."""
 
 from __future__ import annotations
 
@@ -49,7 +49,8 @@ class NoiseModel:
     @property
     def level_uncertainty(self) -> float:
         """The squared coefficient of variation of the noise level, where rss0 alone sets it."""
-        return self.rss0_variance / self.spectrum.rss0**2 if self.pilot.from_least_squares else 0.0
+        is_estimated = self.pilot.from_least_squares and np.isfinite(self.pilot.df)
+        return self.rss0_variance / self.spectrum.rss0**2 if is_estimated else 0.0
 
     def critical_value(self, alpha: float) -> float:
         return float(stdtrit(self.df, 1 - alpha / 2))

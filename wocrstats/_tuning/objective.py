@@ -2,7 +2,7 @@
 
 `theta` holds the parameters on their search scale. It has shape (b, g, t): g points for each of
 b responses, with 1 in place of b if all responses share them. An infeasible point has the value
-inf. The search, the sandwich and the bootstrap know no more than this.
+inf. The search and the sandwich know no more than this.
 """
 
 from __future__ import annotations
@@ -96,7 +96,7 @@ class Objective(ABC):
 
     @property
     def chunk_cells(self) -> int:
-        """The same, as it bears on how many points to evaluate at once."""
+        """Array elements for one point and one response, by which a scan is cut into chunks."""
         return self.cells
 
     def values(self, theta: Array) -> Array:

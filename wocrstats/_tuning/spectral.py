@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,21 @@ _SATURATED = 1e-7  # a weight this near 0 or 1 is there
 SameCurve = TypeVar("SameCurve", bound="CurveObjective")
 
 
+class Correction(NamedTuple):
+    """What is added to an approximate objective of log(lambda), to make it the exact one."""
+
+    spline: Any  # the criterion's part
+    edf: Array  # the EDF's, at the spline's knots
+
+    def at(self, theta: Array, derivative: int = 0) -> Array:
+        """Past the knots, the slope is in proportion to lambda below and 1 / lambda above."""
+        inside = np.clip(theta[..., 0], *self.spline.x[[0, -1]])
+        slope, beyond = self.spline(inside, 1), theta[..., 0] - inside
+        if derivative:
+            return slope * np.exp(-np.abs(beyond))
+        return self.spline(inside) - slope * np.sign(beyond) * np.expm1(-np.abs(beyond))
+
+
 @dataclass
 class CurveObjective(Objective):
     """The parameters are those of a variant's curve. Subclasses say how a fit is judged."""
@@ -35,6 +50,7 @@ class CurveObjective(Objective):
     limit: int | None  # the most components that may have weight
     settings: tuple[float, ...]  # values to try of the ordering's own parameter
     responses: Responses
+    correction: Correction | None = field(default=None, kw_only=True)
 
     @property
     def curve(self) -> WeightCurve:
@@ -51,6 +67,18 @@ class CurveObjective(Objective):
     @property
     def is_tuned(self) -> bool:
         return bool(self.domain.free) or len(self.settings) > 1
+
+    def values(self, theta: Array) -> Array:
+        values = super().values(theta)
+        return values if self.correction is None else values + self.correction.at(theta)
+
+    def gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
+        values, gradient = super().gradient(theta, which)
+        if self.correction is None:
+            return values, gradient
+        return values + self.correction.at(theta), gradient + self.correction.at(theta, 1)[
+            ..., None
+        ]
 
     def at_setting(self: SameCurve, setting: float) -> SameCurve:
         """Return the objective at one value of the ordering's parameter."""
@@ -125,7 +153,12 @@ class CurveObjective(Objective):
         """Return the DF (b, g) that the criterion charges the final fits for their components."""
         (weight, _, slope), cost = self.weights(self.curve.final(theta)), self.components.cost
         df = weight if slope is None else weight + 2 * slope
-        return np.sum(df if cost is None else df * cost[:, None], axis=-1)
+        edf = np.sum(df if cost is None else df * cost[:, None], axis=-1)
+        if self.correction is None:
+            return edf
+        return np.maximum(
+            edf + np.interp(theta[..., 0], self.correction.spline.x, self.correction.edf), 0.0
+        )
 
     def filters(self, theta: Array) -> Array:
         """Return the final fits' filter factors (b, g, m): the share kept of each gamma."""
@@ -310,6 +343,8 @@ class SpectralObjective(CurveObjective):
         with np.errstate(all="ignore"):
             weights, lost, candidate, score = self.terms(points[None])
             d_lost, d_size = self.derivative(points[None], weights, which)
+            if self.criterion.known_scale:  # the penalty's part is a constant, and is left out
+                return self.as_form(d_lost[0], 0.0)
             price = (score.by_size * d_size / candidate.loss)[0, :, None]
             by_loss = score.by_loss[0, :, None]
             return by_loss * self.as_form(d_lost[0], 0.0) + price * self.as_form(lost[0], 1.0)

@@ -1,4 +1,4 @@
-"""From a user's options to an objective, and from its optimum to a fit."""
+"""From a user's options to an objective, and from its optimum to the weights."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .variants import Variant
 
 
 class Tuned(NamedTuple):
-    """The fit at the optimum."""
+    """The optimal parameters, and their filter factors."""
 
     theta: Array  # (t,) on the search scale
     setting: float

@@ -1,0 +1,75 @@
+"""IRLS's weighted least-squares problem, through which a GLM gets the linear model's inference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._decompose.blocks import ArrayRows, Block
+from .._decompose.svd import decompose
+from .._fit.linear import LinearFit, objective_for
+from .._fit.sample import Sample
+from .._numeric import Array
+from .._tuning.criteria import at_unit_scale
+from .._tuning.noise import Pilot
+from .._tuning.pilot import estimate_noise
+from .._tuning.spectral import Correction, CurveObjective
+from .deviance import Profile
+from .irls import Likelihood
+
+
+def working_sample(
+    sample: Sample, likelihood: Likelihood, eta: Array, z: Array | None = None
+) -> Sample:
+    """Return the working response and weights at eta, the predictors scaled as for ridge."""
+    multiplier = sample.spectrum().basis.multiplier
+    factors = np.divide(
+        1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
+    )
+    factors[sample.scaling.unpenalized] = 0.0
+    response, weights = likelihood.working(eta)
+    block = Block(sample.block("the fit").X, response if z is None else z, weights)
+    scaling = replace(sample.scaling, standardize=False, penalty_factor=factors)
+    # Discrete responses repeat by chance, so repeated rows are not taken for copies.
+    spectrum = replace(decompose(block, scaling)[0], repeats=0)
+    return replace(
+        sample, scaling=scaling, rows=ArrayRows(block), spectra={None: spectrum}, extremes=None
+    )
+
+
+@dataclass(kw_only=True)
+class WorkingFit(LinearFit):
+    """The working problem at the tuning that was found.
+
+    It says how the criterion varies from sample to sample. Its criterion is only a quadratic
+    approximation, so for ridge it is corrected to the exact one, which was found by the search.
+    """
+
+    known_scale: bool
+    profile: Profile | None = None
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return Pilot(1.0, np.inf, True) if self.known_scale else estimate_noise(self.spectrum)
+
+    @cached_property
+    def objective(self) -> CurveObjective:
+        from scipy.interpolate import CubicHermiteSpline
+
+        criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion
+        objective = objective_for(self.sample, None, self.variant, criterion, self.options)
+        if self.profile is None:
+            return objective
+        theta, values, slopes, edf, _ = self.profile
+        own, own_slopes = objective.gradient(theta[None, :, None], [0])
+        gaps = np.array([values - own[0], slopes - own_slopes[0, :, 0]])
+        # Toward either end the criterion flattens, until its changes are round-off.
+        sloped = np.abs(slopes) > 1e-6 * np.abs(values)
+        usable = np.logical_or.accumulate(sloped) & np.logical_or.accumulate(sloped[::-1])[::-1]
+        if (usable := usable & np.isfinite(gaps).all(axis=0)).sum() < 2:
+            return objective
+        spline = CubicHermiteSpline(theta[usable], *gaps[:, usable])
+        edf = edf - objective.edf(theta[None, :, None])[0]
+        return replace(objective, correction=Correction(spline, edf[usable]))
