@@ -302,7 +302,7 @@ class Results(CopiesAttributes):
         significant at 5% after a Bonferroni correction, and ``"large but irrelevant"`` for one
         of above-average variance that is not significant even without it.
         """
-        return component_frame(self._fit.linearized)
+        return component_frame(self._fit)
 
     @property
     def scores(self) -> Any:

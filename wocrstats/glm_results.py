@@ -111,6 +111,18 @@ class GLMWOCRResults(Results):
     llnull = _recorded("llnull", "The log-likelihood of an intercept and the offset alone.")
     converged = _recorded("converged", "Whether the iterations settled.")
 
+    @property
+    def gcv(self) -> float:
+        """Generalised cross-validation, ``nobs * deviance / df_resid**2``."""
+        return self.nobs * self.deviance / self.df_resid**2 if self.df_resid > 0 else np.nan
+
+    @property
+    def aicc(self) -> float:
+        """``-2 llf + 2 k nobs / (nobs - k - 1)``, where k is df, plus 1 if `scale` is estimated."""
+        count = self._fit.df + (self.scale != 1)
+        spare = self.nobs - count - 1
+        return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
+
     def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
         """Return the rows' encoded predictors, total offset and labels."""
         sample, offsets = self.model._sample, self.model._offsets

@@ -128,6 +128,8 @@ def test_the_gaussian_family_has_the_linear_models_inference(shape, criterion):
     assert_allclose(ours.tuning_conf_int(), expected.tuning_conf_int(), rtol=2e-3)
     assert_allclose(ours.edf_conf_int(), expected.edf_conf_int(), rtol=2e-3, atol=1e-12)
     assert_allclose(ours.params_debiased, expected.params_debiased, rtol=1e-5)
+    assert_allclose(ours.components["y_share"], expected.components["y_share"], rtol=1e-5)
+    assert_allclose([ours.gcv, ours.aicc], [expected.gcv, expected.aicc], rtol=1e-4)
 
 
 def held_out_deviance(penalty, folds):

@@ -71,6 +71,11 @@ class Fit(ABC):
     def llf(self) -> float: ...
 
     @property
+    def y_norm(self) -> float:
+        """The root of the sum of squares of which the components have their shares."""
+        return self.spectrum.y_norm
+
+    @property
     def linearized(self) -> Fit:
         """The least-squares fit whose components and tuning stand for this one's."""
         return self

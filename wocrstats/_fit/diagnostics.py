@@ -30,6 +30,7 @@ def component_index(fit: Fit) -> pd.Index:
 
 
 def component_frame(fit: Fit) -> pd.DataFrame:
+    y_norm, fit = fit.y_norm, fit.linearized
     spectrum = fit.spectrum
     share = spectrum.d**2 / np.sum(spectrum.d**2)
     t = np.full(spectrum.rank, np.nan)
@@ -51,7 +52,7 @@ def component_frame(fit: Fit) -> pd.DataFrame:
         "weight": fit.tuned.filters,
         "df": fit.tuned.component_df,
         "x_share": share,
-        "y_share": (spectrum.gamma / fit.spectrum.y_norm) ** 2,
+        "y_share": (spectrum.gamma / y_norm) ** 2,
         "tvalue": t,
         "weight_lower": ends[:, 0],
         "weight_upper": ends[:, 1],

@@ -91,6 +91,13 @@ class GLMFit(Fit):
         return found._replace(params=np.column_stack([ends.min(1), ends.max(1)]), edf=edf)
 
     @property
+    def y_norm(self) -> float:
+        # The working residuals, which one badly fitted row can swamp, give way to the deviance.
+        spectrum, filters = self.linearized.spectrum, self.linearized.tuned.filters
+        residual = max(self.goodness.deviance - np.sum(((1 - filters) * spectrum.gamma) ** 2), 0)
+        return float(np.sqrt(max(spectrum.y_norm**2 - spectrum.rss0, 0) + residual))
+
+    @property
     def is_unshrunk(self) -> bool:
         """Whether the user fixed the tuning at maximum likelihood."""
         return bool(self.options.fixed) and bool(np.all(self.tuned.filters == 1))

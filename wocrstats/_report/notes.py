@@ -327,7 +327,7 @@ def _overdispersion_notes(fit: GLMFit) -> Iterator[str]:
     if pearson > _OVERDISPERSED * df and chdtrc(df, pearson) < 0.01:
         yield (
             f"The response is overdispersed: Pearson's chi2 is {pearson / df:.1f} times its "
-            "degrees of freedom, where this family assumes 1. So the errors shown are too small, "
+            "degrees of freedom, where this family assumes 1. So every error shown is too small, "
             "and the fit shrinks too little. Refit with scale='X2', or with cov_type='HC0'."
         )
 
@@ -336,11 +336,12 @@ def glm_notes(fit: GLMFit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if fit.goodness.separated:
         yield SEPARATION
-    yield from _overdispersion_notes(fit)
+    yield from (overdispersed := list(_overdispersion_notes(fit)))
     if fit.criterion_reason and status != "fixed":
         yield fit.criterion_reason
     if fit.working is not None:
-        yield from _tuning_notes(fit.working)
+        if not (overdispersed and status == "interior"):  # they would only repeat that warning
+            yield from _tuning_notes(fit.working)
         yield from _robust_notes(fit.robust)
     elif status != "fixed" and not fit.goodness.separated:
         yield f"The tuning has no standard error or interval. {reason}"

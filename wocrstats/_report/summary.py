@@ -88,7 +88,7 @@ def glm_summary(
         ("Deviance", significant(results.deviance, 5)),
         ("Null Deviance", significant(results.null_deviance, 5)),
         ("Pearson chi2", significant(results.pearson_chi2, 5)),
-        (f"{name} statistic", significant(test.statistic)),
+        (f"{name} statistic / DF", significant(test.statistic)),
         (f"Prob ({name} statistic)", significant(test.pvalue, 3)),
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
