@@ -170,3 +170,17 @@ def test_files_of_format_1_still_open_whole(path):
             found = np.diag(loaded.cov_params("mse")) ** 0.5
         assert_allclose(found() if callable(found) else found, values, rtol=1e-9, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())
+
+
+@pytest.mark.parametrize(
+    "path", sorted((REFERENCE / "results_v2").glob("*.pickle")), ids=lambda path: path.stem
+)
+def test_files_of_format_2_still_open_whole(path):
+    expected = json.loads((path.parent / "expected.json").read_text())
+    loaded, rows = WOCRResults.load(path), pd.DataFrame(expected["rows"])
+    expected, rows["day"] = expected[path.stem], pd.to_datetime(rows["day"])
+    assert_allclose(loaded.predict(rows), expected.pop("predict"), rtol=1e-9)
+    for name, values in expected.items():
+        found = getattr(loaded, name)  # the tests are worked out again, with a search for REML
+        assert_allclose(found() if callable(found) else found, values, rtol=1e-6, err_msg=name)
+    assert loaded.model.variant in str(loaded.summary())
