@@ -71,8 +71,9 @@ def test_at_a_fixed_penalty_the_classifier_is_logistic_regression(labels, fit_in
 def test_the_classifier_is_tuned_as_the_glm_is():
     y, X = simulate()
     frame, high = as_frame(y, X).drop(columns="y"), y > np.median(y)
-    found = WOCRClassifier(criterion="bic", unpenalized="x2").fit(frame, high)
-    expected = GLMWOCR(high, frame, family=sm.families.Binomial(), unpenalized="x2").fit("bic")
+    found = WOCRClassifier(criterion="cv", unpenalized="x2", cv_folds=3, seed=5).fit(frame, high)
+    expected = GLMWOCR(high, frame, family=sm.families.Binomial(), unpenalized="x2")
+    expected = expected.fit("cv", cv_folds=3, seed=5)
     assert_allclose(found.results_.params, expected.params)
     assert_allclose(found.predict_proba(frame)[:, 1], expected.fittedvalues)
 

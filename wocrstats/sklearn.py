@@ -44,7 +44,7 @@ class _Estimator(BaseEstimator):
 
     def _fit_model(self, model: Any, X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
         options |= self.get_params(deep=False)
-        for_fit = {name: options.pop(name) for name in _FIT_OPTIONS if name in options}
+        for_fit = {name: options.pop(name) for name in _FIT_OPTIONS}
         # To WOCR an unnamed column of ones, or one with these names, would be the intercept.
         given = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
         renamed = {name: f"{name} (feature)" for name in ("const", "Intercept") if name in given}
@@ -166,7 +166,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
     ----------
     variant, standardize, fit_intercept, unpenalized, penalty_factor
         As for `wocrstats.GLMWOCR`.
-    criterion, fixed, bounds, max_components
+    criterion, fixed, bounds, max_components, cv_folds, seed
         As for `wocrstats.GLMWOCR.fit`.
 
     Attributes
@@ -198,6 +198,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
+        cv_folds: int = 10,
+        seed: int = 0,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -208,6 +210,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         self.fit_intercept = fit_intercept
         self.unpenalized = unpenalized
         self.penalty_factor = penalty_factor
+        self.cv_folds = cv_folds
+        self.seed = seed
 
     def fit(self, X: Any, y: Any) -> WOCRClassifier:
         """Tune and fit.

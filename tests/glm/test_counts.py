@@ -72,8 +72,7 @@ def test_weights_multiply_the_trials(data):
     weights = np.linspace(0.5, 2, len(data))
     ours = model("wins + losses ~ x", data, weights=weights)
     theirs = reference("wins + losses ~ x", data, var_weights=weights)
-    assert_allclose(ours.fit(fixed=UNSHRUNK).params, theirs.params, rtol=1e-6)
-    assert_allclose(ours.fit(fixed=UNSHRUNK).bse, theirs.bse, rtol=1e-4)
+    assert_agree(ours.fit(fixed=UNSHRUNK), theirs)
     assert_array_equal(ours._sample.trials, data["n"])
     assert model("I(wins / n) ~ x", data, weights="n")._sample.trials is None
 
