@@ -106,6 +106,11 @@ class Results(CopiesAttributes):
         return self._fit.edf
 
     @property
+    def k_constant(self) -> int:
+        """1 if there is an intercept or the predictors span a constant, else 0."""
+        return int(self._fit.spectrum.has_constant)
+
+    @property
     def df_model(self) -> float:
         """`edf` plus the rank of any unpenalised columns. A constant is not counted."""
         return max(self._fit.df - self._fit.spectrum.has_constant, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,7 +24,7 @@ from ._fit.hypotheses import (
     term_tests,
     tested,
 )
-from ._fit.sample import labelled, new_rows_aligner
+from ._fit.sample import labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
@@ -123,22 +124,39 @@ class GLMWOCRResults(Results):
         spare = self.nobs - count - 1
         return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
 
-    def _rows(self, exog: Any, given: dict[str, Any]) -> tuple[Array, Array, pd.Index | None]:
-        """Return the rows' encoded predictors, total offset and labels."""
-        sample, offsets = self.model._sample, self.model._offsets
+    def _rows(
+        self, exog: Any, given: dict[str, Any], unseen: str
+    ) -> tuple[Array, Array, pd.Index | None, Iterator[tuple[int, Array, Array]]]:
+        """Return the rows' predictors, total offset, labels, and alternatives for unseen levels."""
+        sample, offsets, unseen = self.model._sample, self.model._offsets, unseen_rule(unseen)
         if exog is None:
-            X, index = sample.block("fitted values").X, sample.index
-        else:
-            X, index = sample.encoder.transform(exog)
-        align = (
-            partial(sample.align, predicting=True)
-            if exog is None
-            else new_rows_aligner(exog, index, len(X))
-        )
-        return X, offsets.at(given, align, len(X), training=exog is None), index
+            X, align = sample.block("fitted values").X, partial(sample.align, predicting=True)
+            return X, offsets.at(given, align, len(X), training=True), sample.index, iter(())
+        rows, index = sample.encoder.read(exog, unseen)
+        count = len(rows.X)
+        shift = offsets.at(given, new_rows_aligner(exog, index, count), count, training=False)
+        return rows.X, shift + np.zeros(count), index, rows.alternatives()
+
+    def _eta(self, X: Array, shift: Array) -> Array:
+        return self._fit.spectrum.scores(X) @ self._fit.coordinates + shift
+
+    def _eta_of_average(self, shares: Array, eta: Array) -> float:
+        return float(self.model.family.link(shares @ self._mean(eta)))
+
+    def _eta_variance(self, X: Array) -> Array:
+        fit = self._fit
+        if fit.is_unshrunk and (tests := fit.known_tests) and tests.spectrum and tests.robust:
+            return Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X))
+        return fit.covariance("mse").quadratic(fit.spectrum.scores(X), guarded=True)
 
     def predict(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        unseen: str = "raise",
     ) -> Any:
         """Predict the mean, or the linear predictor.
 
@@ -150,15 +168,22 @@ class GLMWOCRResults(Results):
             A Series is matched by label. New rows need them if the model had them, unless they
             were given by a column's name. The training rows have their own.
         which : {"mean", "linear"}
+        unseen : {"raise", "nan", "average"}
+            As in `WOCRResults.predict`. It is the quantity named by `which` that is averaged.
 
         Returns
         -------
         Series or ndarray of shape (k,)
         """
-        X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
-        eta = self._fit.spectrum.scores(X) @ self._fit.coordinates + shift
-        linear = choice(which, "which", ("mean", "linear")) == "linear"
-        return labelled(eta if linear else self._mean(eta), index)
+        X, shift, index, averaged = self._rows(
+            exog, {"offset": offset, "exposure": exposure}, unseen
+        )
+        eta = self._eta(X, shift)
+        if choice(which, "which", ("mean", "linear")) == "linear":
+            return labelled(eta, index)
+        for row, others, shares in averaged:
+            eta[row] = self._eta_of_average(shares, self._eta(others, shift[row]))
+        return labelled(self._mean(eta), index)
 
     def _mean(self, eta: Array) -> Array:
         family = self.model.family
@@ -174,22 +199,32 @@ class GLMWOCRResults(Results):
         return np.where(outside, np.nan, mean) if past_pole else np.clip(mean, low, high)
 
     def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None, which: str = "mean"
+        self,
+        exog: Any = None,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        which: str = "mean",
+        unseen: str = "raise",
     ) -> GLMPredictionResults:
         """Predict with an interval. The arguments are those of `predict`."""
         fit, family = self._fit, self.model.family
-        X, shift, index = self._rows(exog, {"offset": offset, "exposure": exposure})
+        X, shift, index, averaged = self._rows(
+            exog, {"offset": offset, "exposure": exposure}, unseen
+        )
         if exog is not None and np.any(fit.spectrum.basis.outside(X) > 1e-8):
             raise NotAvailableError(
                 "Some of these rows lie outside the span of the training rows, where a GLM's "
                 "error is not estimated. Use predict()."
             )
-        scores = fit.spectrum.scores(X)
-        eta = scores @ fit.coordinates + shift
-        se = np.sqrt(fit.covariance("mse").quadratic(scores, guarded=True))
-        if fit.is_unshrunk and (tests := fit.known_tests) and tests.spectrum and tests.robust:
-            se = np.sqrt(Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X)))
-        if choice(which, "which", ("mean", "linear")) == "linear":
+        eta, variance = self._eta(X, shift), self._eta_variance(X)
+        linear = choice(which, "which", ("mean", "linear")) == "linear"
+        for row, others, shares in averaged:
+            each = self._eta(others, shift[row])
+            variance[row] = mixture(shares, each, self._eta_variance(others))[1]
+            eta[row] = eta[row] if linear else self._eta_of_average(shares, each)
+        se = np.sqrt(variance)
+        if linear:
             return GLMPredictionResults(eta, se, index, eta, se, None, (-np.inf, np.inf))
         se_mean = se * np.abs(family.link.inverse_deriv(eta))
         return GLMPredictionResults(
@@ -265,13 +300,15 @@ class GLMWOCRResults(Results):
         *,
         max_rows: int | None = 20,
         title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
         exponentiate: bool = False,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
         Parameters
         ----------
-        alpha, max_rows, title
+        alpha, max_rows, title, yname, xname
             As for `WOCRResults.summary`.
         exponentiate : bool, default False
             Show odds ratios under the logit link, and rate ratios under the log link.
@@ -280,10 +317,10 @@ class GLMWOCRResults(Results):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import glm_summary  # statsmodels is slow to import
+        from ._report.summary import Captions, glm_summary  # statsmodels is slow to import
 
         ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
-        return glm_summary(self, alpha, max_rows, title, ratio)
+        return glm_summary(self, alpha, max_rows, Captions(title, yname, xname), ratio)
 
     @property
     def fvalue(self) -> float:

@@ -46,12 +46,17 @@ class KernelWOCRResults(Results):
         return labelled(dual * block.root_weights**2, fit.sample.index)
 
     def summary(
-        self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        max_rows: int | None = 20,
+        title: str | None = None,
+        yname: str | None = None,
     ) -> Any:
         """Summarise the fit, the tuning and the components; see `WOCRResults.summary`."""
-        from ._report.summary import kernel_summary  # statsmodels is slow to import
+        from ._report.summary import Captions, kernel_summary  # statsmodels is slow to import
 
-        return kernel_summary(self, alpha, max_rows, title)
+        return kernel_summary(self, alpha, max_rows, Captions(title, yname))
 
     @property
     def ssr(self) -> float:
@@ -93,15 +98,15 @@ class KernelWOCRResults(Results):
         """The response less `fittedvalues`, (nobs,)."""
         return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
 
-    def predict(self, exog: Any = None) -> Any:
+    def predict(self, exog: Any = None, *, unseen: str = "raise") -> Any:
         """Predict the response; see `WOCRResults`."""
-        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes)
+        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes, unseen)
 
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "auto"
+        self, exog: Any = None, *, weights: Any = None, kind: str = "auto", unseen: str = "raise"
     ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation; see `WOCRResults`."""
-        return predict_with_errors(self._fit, exog, weights, kind)
+        return predict_with_errors(self._fit, exog, weights, kind, unseen)
 
     def get_influence(self) -> Influence:
         """Return leverages, studentised residuals and Cook's distances; see `WOCRResults`."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ._base_results import Results
+from ._checks import flag
 from ._fit.diagnostics import (
     Influence,
     component_loadings,
@@ -26,7 +29,9 @@ from ._fit.hypotheses import (
 )
 from ._fit.linear import LinearFit
 from ._fit.prediction import PredictionResults, predict_with_errors
+from ._fit.run import with_covariance
 from ._report.plots import diagnostics_figure, path_figure
+from .exceptions import OptionError
 
 __all__ = ["Influence", "PredictionResults", "WOCRResults"]
 
@@ -45,7 +50,13 @@ class WOCRResults(Results):
     _fit: LinearFit
 
     def summary(
-        self, alpha: float = 0.05, *, max_rows: int | None = 20, title: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        max_rows: int | None = 20,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
@@ -57,6 +68,10 @@ class WOCRResults(Results):
             The most slopes to show; half as many components are shown. None shows all.
         title : str, optional
             Replaces the heading.
+        yname : str, optional
+            Replaces the response's name.
+        xname : list of str, optional
+            Replaces the names in the table of coefficients: one for each, ``Intercept`` first.
 
         Returns
         -------
@@ -64,9 +79,9 @@ class WOCRResults(Results):
             It prints in 80 columns, renders in a notebook, and has ``as_html``, ``as_latex``
             and ``as_csv``.
         """
-        from ._report.summary import linear_summary  # statsmodels is slow to import
+        from ._report.summary import Captions, linear_summary  # statsmodels is slow to import
 
-        return linear_summary(self, alpha, max_rows, title)
+        return linear_summary(self, alpha, max_rows, Captions(title, yname, xname))
 
     @property
     def params(self) -> pd.Series:
@@ -226,6 +241,21 @@ class WOCRResults(Results):
         return self._fit.ssr
 
     @property
+    def mse_resid(self) -> float:
+        """``ssr / df_resid``, which is `scale`."""
+        return self._fit.scale
+
+    @property
+    def centered_tss(self) -> float:
+        """The response's sum of squares about its mean, weighted if the fit is."""
+        return self._fit.centered_tss
+
+    @property
+    def ess(self) -> float:
+        """The explained sum of squares: the total of `rsquared`, less `ssr`."""
+        return self._fit.spectrum.tss - self.ssr
+
+    @property
     def rsquared(self) -> float:
         """One less `ssr` over the total sum of squares, which is uncentred with no constant."""
         return self._fit.rsquared
@@ -263,23 +293,55 @@ class WOCRResults(Results):
         """The response less `fittedvalues`, (nobs,)."""
         return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
 
-    def predict(self, exog: Any = None) -> Any:
+    @property
+    def resid_pearson(self) -> Any:
+        """`resid` times the root of each row's weight, over the root of `scale`, (nobs,)."""
+        sample = self._fit.sample
+        root = sample.block("weighted residuals").root_weights if sample.weighted else 1.0
+        return self.resid * (root / np.sqrt(self.scale))
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> WOCRResults:
+        """Return the same fit, with all its inference under another covariance.
+
+        Parameters
+        ----------
+        cov_type : str, default "HC1"
+            As in `WOCR.fit`.
+        use_t : bool, optional
+            It cannot be False: the tests always use the t distribution.
+        **cov_kwds
+            Such as ``groups`` or ``maxlags``; see `WOCR.fit`.
+
+        Returns
+        -------
+        WOCRResults
+        """
+        if use_t is not None and not flag(use_t, "use_t"):
+            raise OptionError("The tests always use the t distribution. Leave out use_t.")
+        return WOCRResults(self.model, with_covariance(self._fit, cov_type, cov_kwds))
+
+    def predict(self, exog: Any = None, *, unseen: str = "raise") -> Any:
         """Predict the response.
 
         Parameters
         ----------
         exog : DataFrame, dict, Series or array of shape (k, p), optional
             New rows, matched by name if they have names. By default the training rows.
+        unseen : {"raise", "nan", "average"}
+            What a row gets if it has a level that no training row had. ``"average"`` is the mean
+            prediction over the training rows' levels of that factor.
 
         Returns
         -------
         Series or ndarray of shape (k,)
             NaN for a row with a missing value. Dask input gives a lazy Dask collection.
         """
-        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes)
+        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes, unseen)
 
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "auto"
+        self, exog: Any = None, *, weights: Any = None, kind: str = "auto", unseen: str = "raise"
     ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation.
 
@@ -294,12 +356,14 @@ class WOCRResults(Results):
             One of the kinds of `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a
             fifth of the rows. Beyond that, where ``"mse"`` is far too wide for prediction, the
             error is the one that a ridge fit by REML expects.
+        unseen : {"raise", "nan", "average"}
+            As in `predict`. An averaged row's errors include the spread between the levels.
 
         Returns
         -------
         PredictionResults
         """
-        return predict_with_errors(self._fit, exog, weights, kind)
+        return predict_with_errors(self._fit, exog, weights, kind, unseen)
 
     def get_influence(self) -> Influence:
         """Return leverages, studentised residuals and Cook's distances.

@@ -16,6 +16,8 @@ from .messages import listing, show
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 
+UNSEEN = -2  # the code of a level that no training row had
+
 
 @dataclass
 class AsCategorical:
@@ -46,18 +48,25 @@ class Labels:
         levels = [level for level, keep in zip(self.levels, seen, strict=True) if keep]
         return replace(self, codes=np.append(seen.cumsum() - 1, -1)[self.codes], levels=levels)
 
-    def recode(self, levels: list[Any], name: Hashable) -> np.ndarray:
-        """Return the codes in another list of levels, which must cover every row."""
+    def codes_in(self, levels: list[Any]) -> np.ndarray:
+        """Return the codes in another list of levels, with UNSEEN where that lacks the level."""
         position = {level: i for i, level in enumerate(levels)}
         # A saved file holds a level of an unknown type as its text.
-        found = [position.get(v, position.get(str(v), -2)) for v in self.levels]
+        found = [position.get(v, position.get(str(v), UNSEEN)) for v in self.levels]
         if found == list(range(len(found))):
             return self.codes
-        codes = np.array([*found, -1])[self.codes]
-        if (codes == -2).any():
-            unseen = [self.levels[i] for i in np.unique(self.codes[codes == -2])]
+        return np.array([*found, -1])[self.codes]
+
+    def describe_unseen(self, codes: np.ndarray, name: Hashable) -> str:
+        unseen = [self.levels[i] for i in np.unique(self.codes[codes == UNSEEN])]
+        return f"{show(name)} has the level {listing(unseen)}"
+
+    def recode(self, levels: list[Any], name: Hashable) -> np.ndarray:
+        """Return the codes in another list of levels, which must cover every row."""
+        codes = self.codes_in(levels)
+        if (codes == UNSEEN).any():
             raise DataError(
-                f"{show(name)} has the level {listing(unseen)}, which the model does not know. "
+                f"{self.describe_unseen(codes, name)}, which the model does not know. "
                 f"Its levels are {listing(levels, 8)}. Recode those rows or leave them out."
             )
         return codes

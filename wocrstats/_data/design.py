@@ -349,6 +349,7 @@ def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list
     """Give a factor the levels in use, and return notes on them."""
     source, used, notes = factor.source, found.used(), []
     factor.levels = used.levels
+    factor.counts = np.bincount(used.codes, minlength=len(used.levels)).tolist()
     if not isinstance(source, Expression):
         if used is not found:  # the stray text may be in a row that was left out
             reject_typed_numbers(found, source)

@@ -2,15 +2,18 @@
 
 import copy
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from itertools import compress
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
-from .columns import Labels, read_labels, read_numbers
+from .columns import UNSEEN, Labels, Values, read_labels, read_numbers
 from .formula import Expression, Factor
 from .frames import (
     column_sums,
@@ -22,11 +25,41 @@ from .frames import (
     reject_infinite,
 )
 from .layout import Layout, TermColumns
-from .messages import show
+from .messages import counted, listing, show
 from .new_rows import InputColumns
 from .serialization import from_plain, to_plain
 
 STATE_VERSION = 1
+_MOST_ALTERNATIVE_CELLS = 50_000_000
+
+
+class Encoded(NamedTuple):
+    """New rows. One with an unseen level has the mean coding of the training rows."""
+
+    X: np.ndarray  # (k, p)
+    layout: Layout
+    values: list[np.ndarray]  # of each factor
+
+    def alternatives(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """Yield each such row's position, its matrix under each known level, and their shares."""
+        layout = self.layout
+        coded = [i for i, factor in enumerate(layout.factors) if factor.levels is not None]
+        if not coded:
+            return
+        unseen = np.array([self.values[i] == UNSEEN for i in coded]) & ~np.isnan(self.X[:, 0])
+        for row in np.flatnonzero(unseen.any(axis=0)).tolist():
+            which = list(compress(coded, unseen[:, row]))
+            shares = [layout.factors[i].shares for i in which]
+            if (count := prod(map(len, shares))) * len(layout.names) > _MOST_ALTERNATIVE_CELLS:
+                raise DataError(
+                    f"One row has unseen levels of {len(which)} factors, and their {count:,} "
+                    "combinations are too many to average over. Use unseen='nan'."
+                )
+            values = [found[np.full(count, row)] for found in self.values]
+            for i, codes in zip(which, np.indices(list(map(len, shares))), strict=True):
+                values[i] = codes.ravel()
+            direct = np.tile(self.X[row, layout.direct_positions()], (count, 1))
+            yield row, layout.assemble(direct, values), reduce(np.multiply.outer, shares).ravel()
 
 
 @dataclass(eq=False, repr=False)
@@ -52,28 +85,31 @@ class Encoder:
         levels = self.response.levels
         return None if levels is None else (str(levels[0]), str(levels[1]))
 
-    def transform(self, new: Any) -> tuple[np.ndarray, pd.Index | None]:
+    def transform(self, new: Any, unseen: str = "raise") -> tuple[np.ndarray, pd.Index | None]:
         """Return the (k, p) matrix of new rows, NaN where a row lacks a value, and its index."""
-        table, index = self.inputs.table(new)
-        return self.encode(table, index), index
+        rows, index = self.read(new, unseen)
+        return rows.X, index
 
-    def encode(self, table: pd.DataFrame | np.ndarray, index: pd.Index | None) -> np.ndarray:
-        """Return the matrix of new rows whose columns `inputs.table` has matched."""
+    def read(self, new: Any, unseen: str) -> tuple["Encoded", pd.Index | None]:
+        """Return `transform`'s matrix with the alternatives of rows that have an unseen level."""
+        table, index = self.inputs.table(new)
+        return self.encode(table, index, unseen), index
+
+    def encode(
+        self, table: pd.DataFrame | np.ndarray, index: pd.Index | None, unseen: str = "raise"
+    ) -> "Encoded":
+        """Encode new rows whose columns `inputs.table` has matched."""
         layout, absent = self.layout, np.zeros(len(table), dtype=bool)
         if isinstance(table, np.ndarray) and table.dtype.kind in "biuf" and not layout.blocks:
             X, shared = table.astype(np.float64, copy=False), True
         else:
             table = self.inputs.as_frame(table)
             X, shared = numeric_block(table, positions_of(table, layout.direct))
+        values = self._factor_values(table, unseen) if layout.blocks else []
         if layout.blocks:
-            used = list({label for factor in layout.factors for label in factor.columns})
-            frame = self.inputs.as_frame(table)
-            at = zip(used, positions_of(frame, used), strict=True)
-            columns = {label: frame.iloc[:, i] for label, i in at}
-            values = [_evaluate(factor, columns) for factor in layout.factors]
             for factor, found in zip(layout.factors, values, strict=True):
                 if factor.levels is not None:
-                    absent |= found < 0
+                    absent |= found == -1
             X, shared = layout.assemble(X, values), False
         X, shared = own_if_small(X, shared)
         nan_rows, inf_rows, _ = locate_nonfinite(X, column_sums(X))
@@ -82,7 +118,33 @@ class Encoder:
         if absent.any():
             X = X.copy() if shared else np.require(X, requirements="W")
             X[absent] = np.nan
-        return X
+        return Encoded(X, layout, values)
+
+    def _factor_values(self, table: Any, unseen: str) -> list[np.ndarray]:
+        """Return each factor's numbers, or its codes in the learned levels."""
+        factors, frame = self.layout.factors, self.inputs.as_frame(table)
+        used = list({label for factor in factors for label in factor.columns})
+        at = zip(used, positions_of(frame, used), strict=True)
+        columns = {label: frame.iloc[:, i] for label, i in at}
+        values, problems, affected = [], [], np.zeros(len(frame), dtype=bool)
+        for factor in factors:
+            found = _evaluate(factor, columns)
+            if isinstance(found, Labels):
+                labels, found = found, found.codes_in(factor.levels or [])
+                if (new := found == UNSEEN).any():
+                    name = factor.name if isinstance(factor.source, Expression) else factor.source
+                    problems.append((labels.describe_unseen(found, name), factor.levels or []))
+                    affected |= new
+                    found = np.where(new, -1, found) if unseen == "nan" else found
+            values.append(found)
+        if problems and unseen == "raise":
+            known = f" Its levels are {listing(problems[0][1], 8)}." * (len(problems) == 1)
+            raise DataError(
+                f"{'; '.join(text for text, _ in problems)}, which the model does not know.{known} "
+                f"That concerns {counted(int(affected.sum()), 'row')}. Recode them, or predict "
+                "with unseen='average' or unseen='nan'."
+            )
+        return values
 
     def positions(self, wanted: Any, what: str) -> list[int]:
         """Return the columns of the matrix for labels, terms, source columns or positions."""
@@ -235,17 +297,16 @@ def column_precision(encoder: Encoder, table: Any) -> np.ndarray | None:
     return precision if precision.any() else None
 
 
-def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> np.ndarray:
-    """Return a factor's numbers, or its codes in the learned levels."""
+def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> Values:
     source, name, levels = factor.source, factor.name, factor.levels
     if not isinstance(source, Expression):
         if levels is None:
             return read_numbers(columns[source], source)
-        return read_labels(columns[source], source).recode(levels, source)
+        return read_labels(columns[source], source)
     values = source.evaluate(columns, as_labels=levels is not None).values
     if isinstance(values, Labels):
         if levels is not None:
-            return values.recode(levels, name)
+            return values
         values = read_numbers(np.array([*values.levels, None], dtype=object)[values.codes], name)
     if values.size == len(values) * factor.width:
         return values
@@ -266,6 +327,7 @@ def _factor_to_state(factor: Factor) -> dict[str, Any]:
         "name": to_plain(factor.name),
         "levels": to_plain(factor.levels),
         "width": factor.width,
+        "counts": factor.counts,
     }
     if isinstance(factor.source, Expression):
         return state | {"expression": factor.source.to_state()}
@@ -277,4 +339,5 @@ def _factor_from_state(state: dict[str, Any]) -> Factor:
         source = Expression.from_state(state["expression"])
     else:
         source = from_plain(state["column"])
-    return Factor(from_plain(state["name"]), source, from_plain(state["levels"]), state["width"])
+    name, levels = from_plain(state["name"]), from_plain(state["levels"])
+    return Factor(name, source, levels, state["width"], state.get("counts"))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError, FormulaError
+from .columns import UNSEEN
 from .formula import Coding, Factor, Key, Term, choose_codings, code_factor
 from .frames import MAX_CELLS, check_size, column_sums, locate_nonfinite, reject_infinite
 from .messages import listing, show
@@ -81,6 +82,11 @@ class Layout:
     def _coded(self, i: int, coding: Coding, values: np.ndarray) -> np.ndarray:
         if coding is None:
             return values[:, None] if values.ndim == 1 else values
+        if (unseen := values == UNSEEN).any():  # it gets the training rows' mean coding
+            shares = self.factors[i].shares
+            coded = self._coded(i, coding, np.where(unseen, 0, values)).astype(float)
+            coded[unseen] = shares @ self._coded(i, coding, np.arange(len(shares)))
+            return coded
         if isinstance(coding, np.ndarray):
             return coding[values]
         levels = np.arange(len(self.factors[i].levels or ()))

@@ -32,7 +32,7 @@ class KernelSample(Sample):
     params: dict[str, Any] = field(default_factory=dict)
     tunes_bandwidth: bool = False
     bandwidth_at_end: bool = False
-    predicts_lazily = False
+    is_linear = False
 
     @classmethod
     def wrapping(cls, sample: Sample, kernel: Any, given: Any) -> KernelSample:

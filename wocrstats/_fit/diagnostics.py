@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -118,6 +118,12 @@ class Influence:
     cooks_distance : tuple of two ndarrays of shape (n,)
         Cook's distance on the effective DF and its p-value, as in statsmodels.
     row_labels : Index or None
+    dffits : tuple of an ndarray of shape (n,) and a float
+        The change in each fitted value when its row is left out, in standard errors, and the
+        usual threshold, ``2 sqrt(df / n)``.
+    resid_press : ndarray of shape (n,)
+        The residual over one less the leverage. For ridge at a fixed lambda it is the error of
+        the fit without that row. In a GLM it is on the scale of Pearson's residuals.
     """
 
     hat_matrix_diag: Array
@@ -125,6 +131,8 @@ class Influence:
     resid_studentized_external: Array
     cooks_distance: tuple[Array, Array]
     row_labels: pd.Index | None
+    dffits: tuple[Array, float]
+    resid_press: Array
 
     @property
     def resid_studentized(self) -> Array:
@@ -145,7 +153,8 @@ class Influence:
 def influence(fit: LinearFit) -> Influence:
     block, hat = fit.sample.block("the influence measures"), leverage(fit)
     resid = (block.y - fit.spectrum.predict(block.X, fit.slopes)) * block.root_weights
-    return influence_of(fit, hat, resid)
+    found = influence_of(fit, hat, resid)
+    return replace(found, resid_press=found.resid_press / block.root_weights)
 
 
 def influence_of(fit: Fit, hat: Array, resid: Array) -> Influence:
@@ -155,7 +164,10 @@ def influence_of(fit: Fit, hat: Array, resid: Array) -> Influence:
         external = internal * np.sqrt((fit.df_resid - 1) / (fit.df_resid - internal**2))
         cooks = internal**2 * hat / (spare * fit.df)
     pvalues = fdtrc(fit.df, fit.df_resid, cooks)
-    return Influence(hat, internal, external, (cooks, pvalues), fit.sample.index)
+    dffits = external * np.sqrt(hat / spare), 2 * float(np.sqrt(fit.df / len(hat)))
+    return Influence(
+        hat, internal, external, (cooks, pvalues), fit.sample.index, dffits, resid / spare
+    )
 
 
 def leverage(fit: Fit) -> Array:

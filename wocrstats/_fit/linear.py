@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._decompose.blocks import Block
+from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._inference.covariance import (
     Covariance,
     expected_error,
@@ -77,6 +79,14 @@ class LinearFit(Fit):
             return np.nan
         nobs, weights = self.spectrum.nobs, self.spectrum.basis.moments.sum_log_weights
         return float(weights - nobs * (np.log(2 * np.pi * self.ssr / nobs) + 1)) / 2
+
+    @property
+    def centered_tss(self) -> float:
+        if self.spectrum.has_constant:
+            return self.spectrum.tss
+        rows = self.sample.live_rows("centered_tss in a model without a constant")
+        factor = rows.reduce(_response_triangle, merge_triangles).R
+        return float(factor[1, 1] ** 2)
 
     @property
     def rsquared(self) -> float:
@@ -278,6 +288,10 @@ class LinearFit(Fit):
         if covariance.outside:
             variance += covariance.outside * self.spectrum.basis.outside(X)
         return variance, noise, df
+
+
+def _response_triangle(block: Block) -> Triangle:
+    return triangle_of(block._replace(X=block.X[:, :0]))
 
 
 def objective_for(

@@ -15,7 +15,7 @@ from .._inference.covariance import KINDS
 from .._numeric import Array
 from ..exceptions import DataError
 from .linear import LinearFit
-from .sample import new_rows_aligner, per_row
+from .sample import mixture, new_rows_aligner, per_row, unseen_rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,10 @@ def _new_weights(weights: Any, count: int) -> Array:
     return values
 
 
-def predict_with_errors(fit: LinearFit, exog: Any, weights: Any, kind: str) -> PredictionResults:
-    sample = fit.sample
+def predict_with_errors(
+    fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str
+) -> PredictionResults:
+    sample, unseen, rows = fit.sample, unseen_rule(unseen), None
     if exog is None:
         block = sample.block("intervals at the training rows")
         X = block.X
@@ -88,11 +90,16 @@ def predict_with_errors(fit: LinearFit, exog: Any, weights: Any, kind: str) -> P
             else per_row(weights, "weights", partial(sample.align, predicting=True))
         )
     else:
-        X, index = sample.encoder.transform(exog)
+        rows, index = sample.encoder.read(exog, unseen)
+        X = rows.X
         align = new_rows_aligner(exog, index, len(X))
         if weights is not None and (weights := per_row(weights, "weights", align)) is None:
             raise DataError("weights names a column that the new rows do not have.")
-    variance, noise, df = fit.prediction_error(X, choice(kind, "kind", ("auto", *KINDS)))
+    kind = choice(kind, "kind", ("auto", *KINDS))
+    variance, noise, df = fit.prediction_error(X, kind)
     noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))
     mean = fit.spectrum.predict(X, fit.slopes)
+    for row, others, shares in () if rows is None else rows.alternatives():
+        each = fit.spectrum.predict(others, fit.slopes), fit.prediction_error(others, kind)[0]
+        mean[row], variance[row] = mixture(shares, *each)
     return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)

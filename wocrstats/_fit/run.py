@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from .._checks import mapping
 from .._decompose.blocks import ArrayRows
-from .._inference.robust import check_cov_options, robust_sums
+from .._inference.robust import CovType, check_cov_options, robust_sums
 from .._progress import tracker
 from .._tuning.auto import (
     UNCHECKED,
@@ -109,7 +110,20 @@ def fit_model(
     keywords = mapping(cov_kwds, "cov_kwds")
     kind = check_cov_options(cov_type, keywords)
     fit = tune_model(sample, variant, options)
-    fit.cov_type = kind.name
+    _set_covariance(fit, kind, keywords)
+    _warn_if_interpolating(fit)
+    return fit
+
+
+def with_covariance(fit: LinearFit, cov_type: str, keywords: dict[str, Any]) -> LinearFit:
+    """Return a copy with the same tuning, whose inference is worked out anew."""
+    twin = replace(fit, robust=None, known_sandwich=None, known_intervals={}, known_signs=None)
+    _set_covariance(twin, check_cov_options(cov_type, keywords), keywords)
+    return twin
+
+
+def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> None:
+    sample, fit.cov_type = fit.sample, kind.name
     if kind.robust:
         fit.require_inference(f"{kind.name} covariance")
         rows = (
@@ -118,10 +132,8 @@ def fit_model(
             else sample.live_rows(kind.name)
         )
         fit.robust = robust_sums(fit.spectrum, rows, kind, keywords)
-    if options.inference != "auto":
+    if fit.options.inference != "auto":
         _ = fit.method  # refuses now, and not at the summary
-    _warn_if_interpolating(fit)
-    return fit
 
 
 def safer_criterion(fit: LinearFit) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import choice
 from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table
 from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.rotation import rotate
@@ -45,7 +46,7 @@ class Sample:
     extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
     trials: Array | None = None  # (n,) of a response of successes and failures
 
-    predicts_lazily = True
+    is_linear = True  # the fit is, in the encoded predictors
 
     @property
     def coefficient_names(self) -> list[Hashable]:
@@ -136,16 +137,31 @@ class Sample:
         fitted = spectrum.predict(block.X, slopes)
         return labelled(block.y - fitted if residuals else fitted, self.index)
 
-    def predict(self, new: Any, spectrum: Spectrum, slopes: Array) -> Any:
+    def predict(self, new: Any, spectrum: Spectrum, slopes: Array, unseen: str) -> Any:
         """Return the fit at new rows, or with None at the training rows."""
+        unseen = unseen_rule(unseen)
         if new is None:
             return self.at_training_rows(spectrum, slopes)
-        if is_dask(new) and self.predicts_lazily:
+        if is_dask(new) and self.is_linear:
             from .._data.dask import map_new_rows
 
-            return map_new_rows(self.encoder, new, predictor(spectrum, slopes))
-        X, index = self.encoder.transform(new)
-        return labelled(spectrum.predict(X, slopes), index)
+            return map_new_rows(self.encoder, new, predictor(spectrum, slopes), unseen)
+        rows, index = self.encoder.read(new, unseen)
+        values = spectrum.predict(rows.X, slopes)
+        if not self.is_linear:  # else the mean coding has given the mean prediction
+            for row, X, shares in rows.alternatives():
+                values[row] = shares @ spectrum.predict(X, slopes)
+        return labelled(values, index)
+
+
+def unseen_rule(unseen: str) -> str:
+    return choice(unseen, "unseen", ("raise", "nan", "average"))
+
+
+def mixture(shares: Array, means: Array, variances: Array) -> tuple[float, float]:
+    """Return the mean and variance of a prediction whose level is drawn with these shares."""
+    mean = float(shares @ means)
+    return mean, float(shares @ (variances + (means - mean) ** 2))
 
 
 def predictor(spectrum: Spectrum, slopes: Array) -> Callable[[Array], Array]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import pandas as pd
 from .._checks import level, whole_number
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._numeric import Array
+from ..exceptions import OptionError
 from .notes import (
     coefficient_notes,
     criterion_label,
@@ -32,7 +34,29 @@ _MARK_MEANINGS = {
 }
 
 
-def linear_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
+class Captions(NamedTuple):
+    """What the user wants shown in place of the heading and the names."""
+
+    title: str | None = None
+    yname: str | None = None
+    xname: Sequence[str] | None = None
+
+    def response(self, results: Any) -> str:
+        return results.model.endog_names if self.yname is None else str(self.yname)
+
+    def coefficients(self, results: Any) -> list[Any]:
+        names = results.model.exog_names
+        if self.xname is None:
+            return names
+        if np.shape(self.xname) != (len(names),):
+            raise OptionError(
+                f"xname must be a list of {len(names)} names, one for each coefficient, with "
+                f"{names[0]!r} first."
+            )
+        return list(self.xname)
+
+
+def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
     test = fit.overall_test
     notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
@@ -44,21 +68,21 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, title: str 
     ]
     method: Pairs = [("Coef. Inference", results.inference or ABSENT)]
     tables = [
-        _fit_table(results, title or "WOCR Regression Results", method, overall),
+        _fit_table(results, captions, "WOCR Regression Results", method, overall),
         _tuning_table(results, alpha),
-        _coefficient_table(results, alpha, max_rows, notes),
+        _coefficient_table(results, captions, alpha, max_rows, notes),
         _component_table(results.components, max_rows, notes),
     ]
     return Report(tables, notes)
 
 
-def kernel_summary(results: Any, alpha: float, max_rows: int | None, title: str | None) -> Report:
+def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, sample = results._fit, results._fit.sample
     notes = [*evidence_notes(fit, None), *fit_notes(fit), *kernel_notes(sample)]
     kernel: Pairs = [("Kernel", sample.kernel.name)]
     kernel += [(f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)]
     tables = [
-        _fit_table(results, title or "Kernel WOCR Regression Results", kernel),
+        _fit_table(results, captions, "Kernel WOCR Regression Results", kernel),
         _tuning_table(results, level(alpha)),
         _component_table(results.components, _row_limit(max_rows), notes),
     ]
@@ -66,13 +90,13 @@ def kernel_summary(results: Any, alpha: float, max_rows: int | None, title: str 
 
 
 def glm_summary(
-    results: Any, alpha: float, max_rows: int | None, title: str | None, ratio: str
+    results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
 ) -> Report:
     model, fit, alpha, max_rows = results.model, results._fit, level(alpha), _row_limit(max_rows)
     test, label, status = fit.overall_test, criterion_label(results.criterion), fit.sandwich.status
     notes, name = list(glm_notes(fit)), "Wald" if test.kind == "F" else "Score"
     left: Pairs = [
-        ("Dep. Variable", model.endog_names),
+        ("Dep. Variable", captions.response(results)),
         ("Model", model.variant),
         ("Family", type(model.family).__name__),
         ("Link", type(model.family.link).__name__),
@@ -98,9 +122,9 @@ def glm_summary(
         ("Optimum", ABSENT if status in _UNTUNED else status),
     ]
     tables = [
-        _pair_table(left, right, title or "GLM WOCR Regression Results"),
+        _pair_table(left, right, captions.title or "GLM WOCR Regression Results"),
         _tuning_table(results, alpha),
-        _coefficient_table(results, alpha, max_rows, notes, ratio),
+        _coefficient_table(results, captions, alpha, max_rows, notes, ratio),
     ]
     if fit.working is not None:
         tables.append(_component_table(results.components, max_rows, notes))
@@ -128,11 +152,13 @@ def _top(importance: Array, count: int | None) -> Array:
     return np.sort(np.argsort(-importance, kind="stable")[:count])
 
 
-def _fit_table(results: Any, title: str, extra: Pairs, test: Pairs | None = None) -> Table:
+def _fit_table(
+    results: Any, captions: Captions, title: str, extra: Pairs, test: Pairs | None = None
+) -> Table:
     fit, status = results._fit, results.tuning_status
     tuned = status not in _UNTUNED
     left: Pairs = [
-        ("Dep. Variable", fit.sample.encoder.response_name),
+        ("Dep. Variable", captions.response(results)),
         ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
         ("No. Observations", results.nobs),
         ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
@@ -163,7 +189,7 @@ def _fit_table(results: Any, title: str, extra: Pairs, test: Pairs | None = None
         ),
         ("Optimum", status if tuned else ABSENT),
     ]
-    return _pair_table(left, right, title)
+    return _pair_table(left, right, captions.title or title)
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
@@ -223,7 +249,12 @@ def _tuning_table(results: Any, alpha: float) -> Table:
 
 
 def _coefficient_table(
-    results: Any, alpha: float, max_rows: int | None, notes: list[str], ratio: str = ""
+    results: Any,
+    captions: Captions,
+    alpha: float,
+    max_rows: int | None,
+    notes: list[str],
+    ratio: str = "",
 ) -> Table:
     size, first = (
         results.params_standardized.abs().to_numpy(),
@@ -249,7 +280,7 @@ def _coefficient_table(
         columns["debiased"] = results.params_debiased, significant
         columns["std err"] = results.bse, significant
     columns[f"P>|{letter}|"] = pvalues, decimals
-    ends, names = results.conf_int(alpha), results.params.index
+    ends, names = results.conf_int(alpha), captions.coefficients(results)
     columns |= {name: (ends[i], significant) for i, name in enumerate(_interval_header(alpha))}
     if ratio:  # a standard error has no place on this scale
         with np.errstate(over="ignore"):

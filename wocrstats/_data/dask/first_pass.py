@@ -29,7 +29,7 @@ class VariableSummary:
     kind: str | None = None  # of the labels, where it held any
     contrast: Any = None
     levels: list[Any] = field(default_factory=list)  # in order, also those of no row in use
-    used: frozenset[Any] = frozenset()
+    used: Counter[Any] = field(default_factory=Counter)  # the rows in use of each level
 
     @classmethod
     def of(cls, values: Values, keep: np.ndarray) -> "VariableSummary":
@@ -37,7 +37,9 @@ class VariableSummary:
             return cls()
         if not isinstance(values, Labels):
             return cls(values.size // len(values))
-        used = frozenset(values.take(keep).used().levels)
+        kept = values.take(keep).used()
+        counts = np.bincount(kept.codes, minlength=len(kept.levels)).tolist()
+        used = Counter(dict(zip(kept.levels, counts, strict=True)))
         return cls(0, values.kind, values.contrast, values.levels, used)._bounded()
 
     @property
@@ -47,7 +49,7 @@ class VariableSummary:
     def _bounded(self) -> "VariableSummary":
         if self.overflows:
             levels = [level for level in self.levels if level in self.used][: MAX_PREDICTORS + 1]
-            return replace(self, levels=levels, used=frozenset(levels))
+            return replace(self, levels=levels, used=Counter(levels))
         if self.kind in ("text", "date"):  # their order is found by sorting, so unused ones can go
             wanted = {*self.levels[:MAX_PREDICTORS], *self.used}
             return replace(self, levels=[level for level in self.levels if level in wanted])
@@ -58,7 +60,8 @@ class VariableSummary:
         if self.kind is None or other.kind is None or self.overflows:
             return replace(other if self.kind is None else self, width=width)
         kind = self.kind if self.kind == other.kind else "text"
-        levels, used = _unite(self.levels, other.levels, kind), self.used | other.used
+        levels, used = _unite(self.levels, other.levels, kind), self.used.copy()
+        used.update(other.used)  # unlike +, it keeps a declared level that has no rows
         return VariableSummary(width, kind, self.contrast, levels, used)._bounded()
 
     def example(self) -> Values:

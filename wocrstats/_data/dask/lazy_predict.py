@@ -16,7 +16,9 @@ from .partitions import blank, checked, is_array
 from .row_wise import check_partition
 
 
-def map_new_rows(encoder: Encoder, new: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+def map_new_rows(
+    encoder: Encoder, new: Any, function: Callable[[np.ndarray], np.ndarray], unseen: str = "raise"
+) -> Any:
     """Return the function's value at each row: a Dask Series for a frame, else a Dask array."""
     new, labels = checked(new, "The new data"), encoder.inputs.labels
     if new.ndim == 1 and is_array(new):
@@ -32,7 +34,7 @@ def map_new_rows(encoder: Encoder, new: Any, function: Callable[[np.ndarray], np
     for expression in _expressions(encoder):
         check_portable(expression, expression.name)
     # The encoder goes in pieces, since pickling it whole drops the caller's lambdas.
-    task = Opaque(([getattr(encoder, field.name) for field in fields(encoder)], function))
+    task = Opaque(([getattr(encoder, field.name) for field in fields(encoder)], function, unseen))
     if is_array(new):
         return new.map_blocks(_apply, task, drop_axis=1, meta=np.zeros(0))
     wanted = set(labels)
@@ -48,11 +50,11 @@ def _expressions(encoder: Encoder) -> list[Expression]:
 
 
 def _apply(rows: Any, task: Opaque) -> Any:
-    pieces, function = task.content
+    pieces, function, unseen = task.content
     encoder, values = Encoder(*pieces), np.zeros(0)
     if len(rows):
         table, index = encoder.inputs.table(rows)
-        values = function(encoder.encode(table, index))
+        values = function(encoder.encode(table, index, unseen).X)
         # A fit in memory only warns of terms that read other rows.
         if doubtful := [e for e in _expressions(encoder) if not e.is_elementwise]:
             frame = encoder.inputs.as_frame(table)

@@ -107,6 +107,8 @@ def _learn(
         if isinstance(factor.source, Expression) and (trial := first.trials[i]):
             factor.source.learn_dtypes(trial.columns)
     encoder = variables.learn([s.example() for s in first.summaries[:-1]], counts.n_used, notes)
+    for factor, seen in zip(variables.factors.values(), first.summaries, strict=False):
+        factor.counts = factor.levels and [seen.used[level] for level in factor.levels]
     _check_response(spec.response, first)
     _check_width(len(encoder.names))
     notes = counts.report(notes, blank(given.table) if spec.labelled else None)

@@ -56,7 +56,8 @@ def conform(series: pd.Series, like: pd.Index | None, code: str) -> pd.Series:
         return series
     if isinstance(like, pd.CategoricalIndex):
         labels, levels = read_labels(series, series.name).used(), like.categories
-        if not like.ordered and ".cat." not in code:  # then a new level needs no place among them
+        unordered = not like.ordered or (code.startswith("_C(") and not set(code) & set("<>"))
+        if unordered and ".cat." not in code:  # then a new level needs no place among them
             known = set(levels)
             if unseen := [level for level in labels.levels if level not in known]:
                 levels = levels.append(pd.Index(unseen, tupleize_cols=False))

@@ -10,7 +10,9 @@ from itertools import chain, combinations
 from math import comb
 from typing import Any
 
-from ...exceptions import FormulaError
+import numpy as np
+
+from ...exceptions import FormulaError, NotAvailableError
 from ..counts import counts_name
 from ..frames import check_size
 from ..messages import PROPORTIONS, show
@@ -35,10 +37,21 @@ class Factor:
     source: Hashable | Expression
     levels: list[Any] | None = None  # None for numbers
     width: int = 1
+    counts: list[int] | None = None  # the training rows of each level
 
     @property
     def columns(self) -> list[Hashable]:
         return self.source.columns if isinstance(self.source, Expression) else [self.source]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each level's share of the training rows."""
+        if self.counts is None:
+            raise NotAvailableError(
+                "unseen='average' needs the number of training rows of each level, which results "
+                "saved in format 1 lack. Fit the model again, or use unseen='nan'."
+            )
+        return np.array(self.counts) / sum(self.counts)
 
     @property
     def required(self) -> list[Hashable]:
