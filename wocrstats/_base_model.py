@@ -17,6 +17,7 @@ from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
 from ._fit.sample import Sample
+from ._fit.splits import with_folds
 from ._numeric import Array
 from ._storage import (
     CopiesAttributes,
@@ -89,6 +90,7 @@ class PredictorOptions:
                 weighted=design.weights is not None,
                 aligner=design.align,
                 trials=design.trials,
+                n_given=design.rows.n,
             )
         encoder = sample.encoder
         factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)
@@ -214,7 +216,9 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         intercept_df: float = 1,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
-        cv_folds: int = 10,
+        cv_folds: Any = 10,
+        cv_groups: Any = None,
+        one_se: bool = False,
         seed: int = 0,
         inference: str = "auto",
     ) -> Fitted:
@@ -228,7 +232,8 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             variants. If the rank passes a fifth of the rows, or some rows have extreme leverage
             (rare factor levels, outliers), it is a safer one, and the summary says which and why.
         fixed : dict, optional
-            Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned.
+            Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned. For the threshold
+            variants, ``{"k": 10}`` keeps exactly that many components.
         bounds : dict, optional
             Ranges that replace the default ones, such as ``{"a": (0.001, 200)}``.
         max_components : int, optional
@@ -240,8 +245,15 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         cov_kwds : dict, optional
             ``groups`` (values or a column name) for ``"cluster"``; ``maxlags`` and optionally
             ``kernel`` for ``"HAC"``; optionally ``use_correction`` for either.
-        cv_folds : int, default 10
-            The number of folds, for ``criterion="cv"`` and for screening.
+        cv_folds : int, splitter or list of pairs, default 10
+            The folds, for ``criterion="cv"`` and for screening: a number of random ones, a
+            scikit-learn splitter, or (train, test) pairs of positions in the data as they were
+            given. The criterion pools all the held-out rows.
+        cv_groups : array_like of shape (n,) or column name, optional
+            Rows with the same label stay in one fold.
+        one_se : bool, default False
+            Take the simplest fit whose held-out error is within one standard error of the
+            least. With this, or with folds or groups of your own, ``"auto"`` is ``"cv"``.
         seed : int, default 0
             Seeds the folds and every simulated quantity.
         inference : {"auto", "unshrunk", "fab", "mixed", "mse"}
@@ -257,8 +269,9 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         WOCRResults or KernelWOCRResults
         """
         options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed, inference
+            criterion, fixed, bounds, max_components, intercept_df, seed, inference
         )
+        options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         return self._results(

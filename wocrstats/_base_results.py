@@ -164,7 +164,7 @@ class Results(CopiesAttributes):
         """Whether the tuning has a standard error, and if not, why.
 
         ``"interior"`` has one. ``"boundary"``, ``"plateau"``, ``"trade-off"``, ``"discrete"``,
-        ``"fixed"``, ``"screened"`` and ``"unavailable"`` do not;
+        ``"fixed"``, ``"screened"``, ``"one-SE"`` and ``"unavailable"`` do not;
         `tuning_message` explains each.
         """
         return self._fit.sandwich.status

@@ -77,7 +77,8 @@ _FIELDS: dict[type, str] = {
     Sandwich: "status reason cov",
     RowSigns: "inflation leverage",
     Intervals: "params edf kept:filters pieces",
-    FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference",
+    FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
+    "splits one_se",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
     Profile: "theta values slopes edf coordinates",
@@ -206,6 +207,7 @@ def sample_to_state(sample: Sample) -> State:
         "notes": sample.notes,
         "weighted": sample.weighted,
         "trials": sample.trials,
+        "n_given": sample.n_given,
         "screen": sample.screen,
         "bases": [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()],
     }
@@ -224,6 +226,7 @@ def sample_from_state(state: State) -> Sample:
         index=state["index"] and index_from_state(state["index"]),
         spectra={size: _spectrum_from_state(saved) for size, saved in state["bases"]},
         trials=state.get("trials"),
+        n_given=state.get("n_given"),
         **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ._base_model import PredictorOptions
-from ._checks import suggests_keywords, whole_number
+from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._decompose.blocks import ArrayRows
 from ._fit.linear import LinearFit
 from ._fit.run import tune_model
 from ._fit.sample import Sample
+from ._fit.splits import inner_splits, read_splits
 from ._progress import tracker
-from ._tuning.folds import assign_folds, other_rows
+from ._tuning.folds import splits_for
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
 from .exceptions import OptionError
@@ -45,20 +46,26 @@ def _row(fit: LinearFit, tuned: bool) -> dict[str, Any]:
     return row | {"criterion": results.criterion if tuned else "", "note": "; ".join(notes)}
 
 
-def _held_out_errors(sample: Sample, candidates: Candidates, folds: int, seed: int) -> pd.DataFrame:
-    """Return each row's squared error when its fold is left out of decomposition and tuning."""
-    block = sample.block("cross-validation")
-    errors = {name: np.empty(len(block.y)) for name in candidates}
-    for rows in tracker("cross-validation")(assign_folds(block, folds, seed)):
-        train = block.take(other_rows(len(block.y), rows))
-        test = block.take(rows)
-        inner = replace(sample, rows=ArrayRows(train), spectra={}, extremes=None)
+def _held_out_errors(sample: Sample, candidates: Candidates, folds: FitOptions) -> pd.DataFrame:
+    """Return each held-out row's squared error, by fold, with the tuning redone in each."""
+    block, found = sample.block("cross-validation"), []
+    for rows, held_out in tracker("cross-validation")(splits_for(block, folds)):
+        test, errors = block.take(held_out), {}
+        inner = replace(sample, rows=ArrayRows(block.take(rows)), spectra={}, extremes=None)
         for name, (variant, options) in candidates.items():
-            fit = tune_model(inner, variant, options)
-            errors[name][rows] = (
-                (test.y - fit.spectrum.predict(test.X, fit.slopes)) * test.root_weights
-            ) ** 2
-    return pd.DataFrame(errors)
+            own = replace(options, splits=inner_splits(options.splits, rows))
+            fit = tune_model(inner, variant, own)
+            resid = test.y - fit.spectrum.predict(test.X, fit.slopes)
+            errors[name] = (resid * test.root_weights) ** 2
+        found.append(pd.DataFrame(errors))
+    return pd.concat(found, keys=range(len(found)))
+
+
+def _between_folds(errors: pd.DataFrame) -> pd.Series:
+    """The standard error from the folds' means, since the rows within a fold may be dependent."""
+    folds = errors.groupby(level=0)
+    spread = ((folds.transform("mean") - errors.mean()) ** 2).mean()
+    return np.sqrt(spread / (folds.ngroups - 1 or np.nan))
 
 
 @suggests_keywords
@@ -68,7 +75,8 @@ def compare(
     variants: Sequence[str | Variant] | None = None,
     *,
     criterion: str = "auto",
-    cv: int | None = None,
+    cv: Any = None,
+    cv_groups: Any = None,
     seed: int = 0,
     subset: Any = None,
     missing: str = "drop",
@@ -92,8 +100,10 @@ def compare(
         By default the six ridge and principal components variants.
     criterion : str, default "auto"
         What every variant is tuned by.
-    cv : int, optional
-        A number of folds. Each variant is tuned anew inside each fold.
+    cv : int, splitter or list of pairs, optional
+        The folds, as `WOCR.fit` takes ``cv_folds``. Each variant is tuned anew inside each fold.
+    cv_groups : array_like of shape (n,) or column name, optional
+        Rows with the same label stay in one fold. Without `cv`, there are 10.
     seed : int, default 0
         Seeds the folds.
     subset, missing, eval_env, weights, standardize, fit_intercept, unpenalized, penalty_factor
@@ -109,7 +119,7 @@ def compare(
         variants = [variants]
     chosen = PAPER_VARIANTS if variants is None else tuple(map(get_variant, variants))
     options = FitOptions.checked(criterion, seed=seed)
-    folds = None if cv is None else whole_number(cv, "cv", 2)
+    folds = None
     candidates: Candidates = {variant.name: (variant, options) for variant in chosen}
     candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
     if len(candidates) != len(chosen) + 1:
@@ -124,6 +134,11 @@ def compare(
         missing=missing,
         fit_intercept=fit_intercept,
     )
+    if cv is not None or cv_groups is not None:
+        splits = read_splits(sample, 10 if cv is None else cv, cv_groups, options.seed, "cv")
+        folds = replace(options, splits=splits, cv_folds=len(splits) if splits else int(cv))
+        if options.criterion == "cv":
+            candidates |= {v.name: (v, replace(options, splits=splits)) for v in chosen}
     rows = [
         _row(tune_model(sample, *how), name != _LEAST_SQUARES) for name, how in candidates.items()
     ]
@@ -131,8 +146,9 @@ def compare(
     tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))
     order = ["criterion", *tuning, *_STATISTICS]
     if folds is not None:
-        errors = _held_out_errors(sample, candidates, folds, seed)
-        table["cv_mse"], table["cv_se"] = errors.mean(), errors.sem()
+        errors = _held_out_errors(sample, candidates, folds)
+        table["cv_mse"] = errors.mean()
+        table["cv_se"] = _between_folds(errors) if folds.splits else errors.sem()
         order += ["cv_mse", "cv_se"]
     table = table[[*order, "note"]]
     table.attrs["note"] = _CAUTION

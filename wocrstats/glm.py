@@ -9,6 +9,7 @@ from ._base_model import Model, PredictorOptions
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._fit.sample import Sample
+from ._fit.splits import with_folds
 from ._glm.families import (
     SEPARATION,
     check_family,
@@ -177,7 +178,9 @@ class GLMWOCR(Model):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         scale: str | None = None,
-        cv_folds: int = 10,
+        cv_folds: Any = 10,
+        cv_groups: Any = None,
+        one_se: bool = False,
         seed: int = 0,
         inference: str = "auto",
     ) -> GLMWOCRResults:
@@ -190,7 +193,9 @@ class GLMWOCR(Model):
             and ``"loo"`` approximates it by one Newton step a row. For ridge, ``"auto"`` is AIC
             where the family fixes the scale and GCV elsewhere, as in mgcv; it is REML if the rank
             is over a fifth of the rows, some rows have extreme leverage, or the fit is separated.
-        fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, cv_folds, seed
+        fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, seed
+            As for `WOCR.fit`.
+        cv_folds, cv_groups, one_se
             As for `WOCR.fit`.
         scale : {"X2"}, optional
             Estimate the dispersion from Pearson's statistic even where the family fixes it, as
@@ -205,8 +210,9 @@ class GLMWOCR(Model):
         GLMWOCRResults
         """
         options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, cv_folds, seed, inference
+            criterion, fixed, bounds, max_components, intercept_df, seed, inference
         )
+        options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         estimated = scale is not None and choice(scale, "scale", ("X2",))
         tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
         fit = tuner.fit(self._variant, options, cov_type, cov_kwds)

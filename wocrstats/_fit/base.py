@@ -22,6 +22,11 @@ from .._tuning.variants import Variant
 from ..exceptions import NotAvailableError
 from .sample import Sample
 
+_ONE_SE = (
+    "The tuning is the simplest whose held-out error is within one standard error of the least. "
+    "That is a choice and not an estimate, so it has no standard error or interval."
+)
+
 
 @dataclass
 class Fit(ABC):
@@ -101,6 +106,11 @@ class Fit(ABC):
     def is_screened(self) -> bool:
         return self.n_screened is not None
 
+    @property
+    def has_optimum(self) -> bool:
+        """Whether the tuning minimises a criterion that the inference can speak of."""
+        return not self.is_screened and not self.options.one_se
+
     def require_inference(self, what: str) -> None:
         if self.is_screened:
             raise NotAvailableError(
@@ -112,6 +122,8 @@ class Fit(ABC):
     @cached_property
     def tuning_inference(self) -> TuningInference:
         self.require_inference("inference on the tuning")
+        if self.options.one_se:
+            raise NotAvailableError(f"{_ONE_SE} For those of the best tuning, leave out one_se.")
         return TuningInference(self.objective, self.tuned, self.noise, self.options.seed)
 
     @property
@@ -119,6 +131,8 @@ class Fit(ABC):
         if self.is_screened:
             reason = "The predictors were screened on this same response."
             return without_error("screened", reason, len(self.tuned.theta))
+        if self.options.one_se:
+            return without_error("one-SE", _ONE_SE, len(self.tuned.theta))
         if self.known_sandwich is None:
             self.known_sandwich = self.tuning_inference.sandwich
         return self.known_sandwich
@@ -135,7 +149,7 @@ class Fit(ABC):
 
     def settle(self) -> None:
         """Work out what the summary needs, while everything that it rests on is at hand."""
-        if not self.is_screened:
+        if self.has_optimum:
             self.known_sandwich = self.sandwich
             self.intervals()
 

@@ -41,6 +41,7 @@ def component_frame(fit: Fit) -> pd.DataFrame:
             blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
             variances = np.where(blind | (variances <= 0), np.nan, variances)
         t = spectrum.gamma / np.sqrt(variances)
+    if fit.has_optimum:
         ends = fit.intervals().filters
     excess = share * spectrum.rank - 1
     flag = np.full(spectrum.rank, "", dtype=object)

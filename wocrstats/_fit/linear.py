@@ -26,7 +26,7 @@ from .._numeric import Array
 from .._progress import tracker
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
-from .._tuning.folds import CrossValidation, LeastSquaresRows, LeaveOneOut, assign_folds, other_rows
+from .._tuning.folds import CrossValidation, LeastSquaresRows, LeaveOneOut, splits_for
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
@@ -309,7 +309,7 @@ def objective_for(
     if not criterion.refits:
         return make_objective(LeaveOneOut, *setup, LeastSquaresRows.of(spectrum, block))
     splits = [
-        (rows, sample.decompose(block.take(other_rows(len(block.y), rows)), n_screened))
-        for rows in tracker("cross-validation")(assign_folds(block, options.cv_folds, options.seed))
+        (split, sample.decompose(block.take(split[0]), n_screened))
+        for split in tracker("cross-validation")(splits_for(block, options))
     ]
     return make_objective(CrossValidation, *setup, block, splits)

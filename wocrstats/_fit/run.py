@@ -50,7 +50,7 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
     best, refusal, earlier = None, None, dict(sample.spectra)
     for size in tracker("screening")(sizes):
         try:
-            fit = tune_by(sample, size, variant, by_folds, options)
+            fit = tune_by(sample, size, variant, by_folds, replace(options, one_se=False))
         except OptionError as error:  # such as more components asked for than predictors kept
             refusal = error
             continue
@@ -58,9 +58,9 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
     if best is None:
         raise refusal or AssertionError
     sample.spectra = earlier | {best.n_screened: best.spectrum}  # earlier results still use theirs
-    return (
-        best if wanted is by_folds else tune_by(sample, best.n_screened, variant, wanted, options)
-    )
+    if wanted is by_folds and not options.one_se:
+        return best
+    return tune_by(sample, best.n_screened, variant, wanted, options)
 
 
 def tune_model(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:

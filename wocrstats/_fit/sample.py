@@ -45,6 +45,7 @@ class Sample:
     spectra: dict[int | None, Spectrum] = field(default_factory=dict)
     extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
     trials: Array | None = None  # (n,) of a response of successes and failures
+    n_given: int | None = None  # the rows of the data, before any were left out
 
     is_linear = True  # the fit is, in the encoded predictors
 
@@ -96,16 +97,18 @@ class Sample:
         """Return the rows with their cluster labels."""
         return ArrayRows(self.block("clustering")._replace(groups=self.cluster_labels(groups)))
 
-    def cluster_labels(self, groups: Any) -> Array:
-        labels = self.align(groups, "cov_kwds['groups']")
+    def cluster_labels(
+        self, groups: Any, what: str = "cov_kwds['groups']", sort: bool = False
+    ) -> Array:
+        labels = self.align(groups, what)
         if labels.ndim == 2 and labels.shape[1] == 1:
             labels = labels[:, 0]
         if labels.ndim != 1:
             raise NotAvailableError(
-                f"cov_kwds['groups'] has the shape {labels.shape}, but clustering is one-way "
-                "only. Give one label for each row."
+                f"{what} has the shape {labels.shape}, but grouping is one-way only. Give one "
+                "label for each row."
             )
-        return pd.factorize(labels)[0]
+        return pd.factorize(labels, sort=sort)[0]
 
     def screen_sizes(self) -> list[int | None]:
         """Return the numbers of screened predictors among which a fit must choose."""

@@ -14,7 +14,7 @@ from .._tuning.criteria import Candidate, CriterionValue
 from .._tuning.objective import Grid
 from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
-from .irls import Likelihood, Solved
+from .irls import Likelihood, Solved, mean_of
 
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
@@ -165,14 +165,24 @@ class ApproximateLeaveOneOut(DevianceObjective):
 
     exact_gradient = False
 
-    def _at(self, theta: Array) -> tuple[float, float]:
+    def _left_out(self, theta: Array) -> tuple[Likelihood, Array]:
         solved, likelihood = self.solve(theta), self.likelihood
         variance = np.einsum("ij,ij->i", self.scores @ solved.posterior, self.scores)
         spare = 1 - variance * likelihood.working(solved.eta)[1]
         # A row that the unshrunk columns fit by themselves cannot be left out.
         usable = np.flatnonzero(self._can_be_left_out)
         eta = solved.eta - variance * likelihood.derivative(solved.eta) / spare
-        return likelihood.take(usable).deviance(eta[usable]) / len(usable), np.nan
+        return likelihood.take(usable), eta[usable]
+
+    def _at(self, theta: Array) -> tuple[float, float]:
+        likelihood, eta = self._left_out(theta)
+        return likelihood.deviance(eta) / len(eta), np.nan
+
+    def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
+        likelihood, eta = self._left_out(theta)
+        family = likelihood.family
+        residuals = family.resid_dev(likelihood.y, mean_of(family, eta), likelihood.weights)
+        return residuals**2, np.ones(len(eta))
 
     @cached_property
     def _can_be_left_out(self) -> Array:
@@ -195,4 +205,12 @@ class HeldOutDeviance(DevianceObjective):
             total[0] += held_out.deviance(eta)
             if self.exact_gradient:
                 total[1] -= 2 * held_out.derivative(eta) @ scores @ training.movement(solved)[0]
-        return total[0] / self.spectrum.nobs, total[1] / self.spectrum.nobs
+        count = sum(len(scores) for _, _, scores in self.folds)
+        return total[0] / count, total[1] / count
+
+    def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
+        sums = [
+            held_out.deviance(scores @ training.solve(theta).coordinates + held_out.offset)
+            for training, held_out, scores in self.folds
+        ]
+        return np.array(sums), np.array([len(scores) for _, _, scores in self.folds])

@@ -19,11 +19,11 @@ from .._inference.robust import CovType, RobustSums, check_cov_options, robust_s
 from .._numeric import Array
 from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
 from .._tuning.criteria import CRITERIA, at_unit_scale
-from .._tuning.folds import assign_folds, other_rows
+from .._tuning.folds import splits_for
 from .._tuning.options import FitOptions
-from .._tuning.search import Optimum, minimize
+from .._tuning.search import Optimum
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, tune
+from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError
 from .debiased import WEAK_PRIOR, debias
@@ -97,10 +97,8 @@ class GLMTuner:
         if not criterion.refits:
             return make_objective(ApproximateLeaveOneOut, *setup, options, *rows)
         whole = make_objective(HeldOutDeviance, *setup, options, *rows, [])
-        folds = assign_folds(block, options.cv_folds, options.seed, stratify=likelihood.is_binary)
-        for held_out in folds:
-            others = other_rows(len(block.y), held_out)
-            whole.folds.append(self._fold(whole, others, held_out))
+        for split in splits_for(block, options, stratify=likelihood.is_binary):
+            whole.folds.append(self._fold(whole, *split))
         return whole
 
     def _fold(
@@ -142,7 +140,7 @@ class GLMTuner:
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
         objective = self._objective(self.sample.spectrum(), RIDGE, name, options)
-        optimum = exact = minimize(objective)
+        optimum = exact = search(objective, options)
         if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
             optimum = optimum._replace(theta=np.maximum(optimum.theta, objective.grid().points[0]))
         solved = objective.solve(optimum.theta[0])
@@ -223,7 +221,7 @@ class GLMTuner:
             optimum, remark = self._best_count(exact)
             reason = f"{reason} {remark}".strip()
         else:
-            optimum = minimize(tuner)
+            optimum = search(tuner, options)
         tuned = tune(tuner, options, optimum)
         solved = likelihood.solve(exact.scores, tuned.filters, 1 - tuned.filters, eta)
         extra = tuned.edf - float(tuned.filters.sum())  # from weights that follow the response

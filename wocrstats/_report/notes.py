@@ -242,6 +242,15 @@ def _tuning_notes(fit: LinearFit) -> Iterator[str]:
         return
     if status == "fixed":
         return
+    if fit.options.splits:
+        independent = " The inference takes the rows as independent: see cov_type."
+        yield (
+            f"The criterion pools the held-out rows of the {fit.options.cv_folds} folds that "
+            f"you specified.{independent * (fit.cov_type not in ('cluster', 'HAC'))}"
+        )
+    if status == "one-SE":
+        yield reason
+        return
     intervals = fit.intervals()
     if status != "interior":
         advice = "Report the interval instead."

@@ -31,7 +31,7 @@ def _title(fit: Fit) -> str:
 
 
 def _intervals(fit: Fit) -> Intervals | None:
-    return None if fit.sandwich.status in ("fixed", "screened") else fit.intervals()
+    return fit.intervals() if fit.has_optimum and fit.sandwich.status != "fixed" else None
 
 
 def components_figure(fit: Fit) -> Any:

@@ -26,7 +26,7 @@ from .notes import (
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
-_UNTUNED = ("fixed", "screened", "unavailable")  # these have no interval
+_UNTUNED = ("fixed", "screened", "one-SE", "unavailable")  # these have no interval
 _MARKS = {SMALL_BUT_RELEVANT: "(+)", LARGE_BUT_IRRELEVANT: "(0)", "": ""}
 _MARK_MEANINGS = {
     SMALL_BUT_RELEVANT: "(+) marks a low-variance component that matters to the response",
@@ -119,7 +119,7 @@ def glm_summary(
         ("BIC", significant(results.bic, 5)),
         ("Tuned By", "nothing (fixed)" if status == "fixed" else label),
         (f"Criterion ({label})", significant(results.criterion_value, 5)),
-        ("Optimum", ABSENT if status in _UNTUNED else status),
+        ("Optimum", status if status not in _UNTUNED or status == "one-SE" else ABSENT),
     ]
     tables = [
         _pair_table(left, right, captions.title or "GLM WOCR Regression Results"),
@@ -187,7 +187,7 @@ def _fit_table(
             f"Criterion ({criterion_label(results.criterion)})",
             significant(results.criterion_value, 5),
         ),
-        ("Optimum", status if tuned else ABSENT),
+        ("Optimum", status if tuned or status == "one-SE" else ABSENT),
     ]
     return _pair_table(left, right, captions.title or title)
 
@@ -221,6 +221,9 @@ def _tuning_table(results: Any, alpha: float) -> Table:
                     "fixed" if name in fit.options.fixed else "not tuned",
                 ]
             )
+            continue
+        if name == "c" and "k" in fit.options.fixed:
+            rows.append([name, significant(value), "", "", "", f"keeps k={results.n_components}"])
             continue
         if trade_off:
             rows.append([name, significant(value), ABSENT, ABSENT, ABSENT, "see EDF"])

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._checks import choice, mapping, whole_number
+from .._numeric import Array
 from ..exceptions import OptionError
 from .criteria import get_criterion
+
+Split = tuple[Array, Array]  # the positions of the training rows, and of the held-out ones
 
 _INFERENCE = ("auto", "unshrunk", "fab", "mixed", "mse")
 
@@ -28,6 +31,8 @@ class FitOptions:
     cv_folds: int
     seed: int
     inference: str = "auto"
+    splits: list[Split] | None = None  # the caller's own folds
+    one_se: bool = False
 
     @classmethod
     def checked(
@@ -37,7 +42,6 @@ class FitOptions:
         bounds: Any = None,
         max_components: int | None = None,
         intercept_df: float = 1,
-        cv_folds: int = 10,
         seed: int = 0,
         inference: str = "auto",
     ) -> FitOptions:
@@ -52,7 +56,7 @@ class FitOptions:
             bounds=deepcopy(mapping(bounds, "bounds")),
             max_components=max_components,
             intercept_df=float(intercept_df),
-            cv_folds=whole_number(cv_folds, "cv_folds", 2),
+            cv_folds=10,
             seed=whole_number(seed, "seed", 0),
             inference=choice(inference, "inference", _INFERENCE),
         )

@@ -80,6 +80,10 @@ class CurveObjective(Objective):
             ..., None
         ]
 
+    def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
+        """Return each fold's summed error at one point, and its number of rows."""
+        raise NotImplementedError
+
     def at_setting(self: SameCurve, setting: float) -> SameCurve:
         """Return the objective at one value of the ordering's parameter."""
         return self if len(self.settings) == 1 else replace(self, settings=(setting,))

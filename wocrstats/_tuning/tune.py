@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import whole_number
 from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from ..exceptions import OptionError, _suggest
 from .criteria import Criterion
-from .curves import Range, Support
+from .curves import Range, Support, Threshold
+from .folds import simplest_within_one_se
 from .objective import Domain
 from .options import FitOptions
 from .orderings import DEFAULT_KRYLOV_LENGTH
@@ -55,6 +57,8 @@ def _user_ranges(variant: Variant, options: FitOptions) -> dict[str, Range]:
     for option, given in (("fixed", options.fixed), ("bounds", options.bounds)):
         for name, value in given.items():
             what = f"{option}[{name!r}]"
+            if option == "fixed" and name == "k" and isinstance(variant.curve, Threshold):
+                continue
             if name not in names:
                 raise OptionError(
                     f"{what}: {variant.name} has no such parameter. "
@@ -104,6 +108,22 @@ def _component_limit(
     )
 
 
+def _fixed_count(
+    variant: Variant, options: FitOptions, spectrum: Spectrum
+) -> tuple[int, float] | None:
+    """Return the number of components that fixed={"k": ...} asks of a threshold, and its c."""
+    if not isinstance(variant.curve, Threshold) or "k" not in options.fixed:
+        return None
+    if "c" in options.fixed or "c" in options.bounds:
+        raise OptionError("fixed['k'] sets the threshold c. Give only one of them.")
+    count = whole_number(options.fixed["k"], "fixed['k']", 0)
+    if count > (most := min(options.max_components or spectrum.rank, spectrum.rank)):
+        raise OptionError(f"{count} components were asked for, but at most {most} exist here.")
+    return count, float(
+        variant.curve.cut_points(variant._ordering.z(spectrum, None)[None])[1][0, count]
+    )
+
+
 def make_objective(
     kind: type[SameCurve],
     spectrum: Spectrum,
@@ -117,6 +137,11 @@ def make_objective(
     curve = variant.curve
     ranges = _user_ranges(variant, options)
     limit = _component_limit(variant, options, ranges, spectrum.rank)
+    if (fixed := _fixed_count(variant, options, spectrum)) is not None:
+        # The limit parts tied components. In folds, whose z differ, it alone keeps the count.
+        count, cut = fixed
+        limit, cut = count or None, (0.0 if count else 1e150) if criterion.refits else cut
+        ranges["c"] = cut, cut
     settings = ordering.settings
     if ordering.setting is not None and ordering.setting.name in ranges:
         low, high = ranges[ordering.setting.name]
@@ -151,9 +176,14 @@ def make_objective(
     )
 
 
+def search(objective: CurveObjective, options: FitOptions) -> Optimum:
+    best = minimize(objective)
+    return simplest_within_one_se(objective, best) if options.one_se else best
+
+
 def tune(objective: CurveObjective, options: FitOptions, optimum: Optimum | None = None) -> Tuned:
     """Find the observed response's optimum, unless it is given, and describe the fit there."""
-    optimum = optimum or minimize(objective)
+    optimum = optimum or search(objective, options)
     theta = optimum.theta[0]
     setting = float(optimum.setting[0])
     value = float(optimum.value[0])
@@ -178,6 +208,8 @@ def tune(objective: CurveObjective, options: FitOptions, optimum: Optimum | None
     params[-len(theta) :] = curve.reported(params[-len(theta) :], objective.support)
     for i, parameter in enumerate(objective.variant._parameters):
         params[i] = options.fixed.get(parameter.name, params[i])  # exactly as typed
+    if (fixed := _fixed_count(objective.variant, options, objective.spectrum)) is not None:
+        params[-1] = fixed[1]
     jacobian = ordering.jacobian(parts, weight[0, 0], slope[0, 0], rank)
     charged = None if parts.cost is None else float(weight[0, 0] @ parts.cost[0])
     return Tuned(
