@@ -83,7 +83,7 @@ _FIELDS: dict[type, str] = {
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
     Profile: "theta values slopes edf coordinates",
     OverallTest: "kind statistic pvalue df_num obstacle",
-    Debiased: "method known_scale firth",
+    Debiased: "method known_scale firth runaway",
 }
 # Classes that a program may have pickled, by the modules that earlier releases had them in.
 _MOVED = {

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ._base_results import Results
+from ._base_results import BootstrapResults, Results
 from ._checks import choice, flag, level
 from ._fit.diagnostics import Influence, component_loadings, influence_of, variance_inflation
 from ._fit.hypotheses import (
@@ -29,6 +29,7 @@ from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._inference.covariance import Covariance
+from ._inference.intervals import BOOTSTRAP_REPS
 from ._numeric import Array
 from ._report.plots import diagnostics_figure, path_figure
 from ._storage import State
@@ -123,6 +124,15 @@ class GLMWOCRResults(Results):
         count = self._fit.df + (self.scale != 1)
         spare = self.nobs - count - 1
         return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
+
+    def bootstrap(self, reps: int = BOOTSTRAP_REPS, seed: int | None = None) -> BootstrapResults:
+        """Redraw the response from the fitted model, and retune each draw; see `WOCRResults`."""
+        if self._fit.is_overdispersed:
+            raise NotAvailableError(
+                "The response is overdispersed, so draws from this family would not be like it. "
+                "Refit with scale='X2'."
+            )
+        return super().bootstrap(reps, seed)
 
     def _rows(
         self, exog: Any, given: dict[str, Any], unseen: str
@@ -226,7 +236,9 @@ class GLMWOCRResults(Results):
         se = np.sqrt(variance)
         if linear:
             return GLMPredictionResults(eta, se, index, eta, se, None, (-np.inf, np.inf))
-        se_mean = se * np.abs(family.link.inverse_deriv(eta))
+        with np.errstate(over="ignore", invalid="ignore"):
+            slope = np.abs(family.link.inverse_deriv(eta))
+        se_mean = se * np.where(np.isnan(slope), 0.0, slope)  # inf / inf, far out on a logit
         return GLMPredictionResults(
             self._mean(eta), se_mean, index, eta, se, family.link, mean_range(family)
         )

@@ -19,7 +19,7 @@ from tests.support import OLS, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
 from wocrstats._decompose.blocks import Block
 from wocrstats._tuning.folds import assign_folds
-from wocrstats.exceptions import NotAvailableError, OptionError
+from wocrstats.exceptions import ConvergenceWarning, NotAvailableError, OptionError
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore:cov_type not fully supported with var_weights")
@@ -247,3 +247,63 @@ def test_lambda_and_a_lone_effect_are_covered():
     assert found["covers"] >= 0.86 and 0.7 < found["SE / SD"] < 1.4
     found = study.run_coefficients(study.Cell("logistic", 150, 10, 2.0, "one effect"), 60)
     assert found["real"] >= 0.87 and 0.93 < found["mean"] < 0.98
+
+
+LEVELS = pd.DataFrame({"f": np.repeat(list("pqr"), 25), "a": X[:75, 0]})
+
+
+@pytest.mark.parametrize(
+    ("family", "scale"), [(families.Poisson(), "X2"), (families.Tweedie(var_power=1.5), None)]
+)
+def test_a_level_without_events_is_not_given_a_moderate_ratio(family, scale):
+    y = np.random.default_rng(0).poisson(5 * np.exp(LEVELS["a"] / 2)) * (LEVELS["f"] != "q")
+    results = GLMWOCR(y, LEVELS, family=family).fit(scale=scale)
+    ends = pickle.loads(pickle.dumps(results)).conf_int()
+    assert ends.loc["f[T.q]", 0] == -np.inf and ends.loc["f[T.q]", 1] < np.log(0.05)
+    assert np.isfinite(ends.drop("f[T.q]")).all(axis=None)
+    assert "one side only" in flat(results.summary(exponentiate=True))
+
+
+def test_the_weak_prior_does_not_grow_with_the_trials():
+    x, wins = np.arange(8.0), 50 * (np.arange(8) > 3)
+    grouped = GLMWOCR(np.c_[wins, 50 - wins], x, family=families.Binomial()).fit()
+    single = GLMWOCR(np.repeat(x > 3, 50), np.repeat(x, 50), family=families.Binomial()).fit()
+    assert grouped.params["x1"] == pytest.approx(single.params["x1"], rel=0.1)
+    assert grouped.conf_int().loc["x1", 1] == single.conf_int().loc["x1", 1] == np.inf
+
+
+def test_a_frequency_table_counts_its_rows():
+    y, x = np.tile([0.0, 1.0], 4), np.repeat(np.arange(4.0), 2)
+    counts, family = np.array([80, 20, 60, 40, 40, 60, 20, 80]), families.Binomial()
+    results = GLMWOCR(y, x, family=family, weights=counts).fit()
+    null = sm.GLM(np.repeat(y, counts), np.ones(400), family).fit(tol=1e-13)
+    score = null.score_test(exog_extra=np.repeat(x, counts)[:, None])
+    assert_allclose([results.fvalue, results.f_pvalue], np.ravel(score[:2]), rtol=1e-5)
+    assert "overdispersed" not in flat(results.summary())
+    litters = GLMWOCR(10 * np.c_[BINARY, 1 - BINARY], X, family=family).fit()
+    assert "overdispersed" in flat(litters.summary())
+    with pytest.raises(NotAvailableError, match="overdispersed"):
+        litters.bootstrap()
+
+
+@pytest.mark.parametrize("fixed", [None, OLS])
+def test_robust_tests_ignore_the_weights_unit(fixed):
+    ones, small = (
+        model_for("logit", weights=np.full(N, w)).fit(fixed=fixed, cov_type="HC0")
+        for w in (1, 1 / N)
+    )
+    assert_allclose(small.conf_int(), ones.conf_int(), rtol=1e-6)
+
+
+def test_a_dispersion_needs_something_left_over():
+    with pytest.raises(NotAvailableError, match="separate"):
+        GLMWOCR(X[:, 0] > 0, X, family=families.Binomial()).fit(scale="X2")
+    with pytest.raises(NotAvailableError, match="rows to spare"):
+        GLMWOCR(np.arange(20), simulate(20, 30)[1], family=families.Poisson()).fit(scale="X2")
+
+
+def test_a_perfect_predictor_is_not_called_no_signal():
+    x = np.linspace(-1, 1, 40)
+    with pytest.warns(ConvergenceWarning, match="separate"):
+        results = GLMWOCR(x > 0, x, "PCR.d.c", families.Binomial()).fit()
+    assert results.n_components == 1

@@ -180,7 +180,7 @@ def _basis(
     if len(d) == 0:
         raise DataError(
             "There is nothing to shrink: every predictor is constant, unpenalised, or a "
-            "combination of unpenalised ones. Add a predictor that varies, or use statsmodels' OLS."
+            "combination of unpenalised ones. Add a predictor that varies, or use statsmodels."
         )
     ties = _tied_runs(d)
     for tied in ties:

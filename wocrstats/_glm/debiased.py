@@ -24,9 +24,24 @@ _FEWEST_DF = 5  # for the residuals to estimate a scale
 # under 0.92, and Firth's correction is applied.
 _FEW_EVENTS = 8
 _MIXED_STEPS = 4  # of penalised quasi-likelihood; by then the estimates move far less than an error
-WEAK_PRIOR = 0.16  # the penalty of a normal prior with SD 2.5 on each standardised slope
+_WEAK_PRIOR = 0.16  # the precision of a normal prior with SD 2.5 on each standardised slope
 
 Robust = Callable[[Sample, CovType], RobustSums]
+
+
+class _Separated(Mixed):
+    """Leaves an interval open on the side where only the prior would end it."""
+
+    def __init__(self, spectrum: Spectrum, scale: float | None, runaway: Array) -> None:
+        super().__init__(spectrum, scale)
+        self.runaway = runaway
+
+    def interval(self, alpha: float, rows: Array | None = None) -> Array:
+        ends = super().interval(alpha, rows)
+        runaway = self.runaway if rows is None else rows[:, self.runaway].any(axis=1)
+        ends[runaway & (ends[:, 1] < 0), 0] = -np.inf
+        ends[runaway & (ends[:, 0] > 0), 1] = np.inf
+        return ends
 
 
 class Debiased(NamedTuple):
@@ -38,12 +53,18 @@ class Debiased(NamedTuple):
     firth: bool
     robust: RobustSums | None
     overall: OverallTest
+    runaway: Array | None = None  # (1 + p,) flags the coefficients that separation leaves unbounded
 
     def estimates(self) -> Estimates:
         spectrum = self.spectrum
         assert spectrum is not None
         if self.method == "mixed":
-            return Mixed(spectrum, 1.0 if self.known_scale else None)
+            scale = 1.0 if self.known_scale else None
+            return (
+                Mixed(spectrum, scale)
+                if self.runaway is None
+                else _Separated(spectrum, scale, self.runaway)
+            )
         df = spectrum.df_least_squares
         scale = 1.0 if self.known_scale else spectrum.rss0 / df
         found = (
@@ -55,6 +76,29 @@ class Debiased(NamedTuple):
             "maximum likelihood's" + ", with Firth's correction for few events" * self.firth
         )
         return found
+
+
+def weak_penalty(sample: Sample, likelihood: Likelihood) -> float:
+    """Return the lambda of the weak prior. Standardising scales lambda by the mean weight."""
+    per_row = likelihood.weights.mean() if sample.scaling.standardize else 1.0
+    return _WEAK_PRIOR * likelihood.unit / float(per_row)
+
+
+def check_dispersion(sample: Sample, likelihood: Likelihood, is_unshrunk: bool = False) -> None:
+    """Refuse scale="X2" where the predictors can take up all that the family leaves over."""
+    spectrum = sample.spectrum()
+    if spectrum.df_least_squares < (1 if is_unshrunk else _FEWEST_DF):
+        raise NotAvailableError(
+            "scale='X2' needs rows to spare: with this many predictors, overdispersion cannot be "
+            "told from their effects. Use fewer, or a NegativeBinomial family."
+        )
+    if likelihood.is_binary:
+        scores = spectrum.scores(sample.block("the dispersion").X)
+        if _maximum_likelihood(spectrum, likelihood, scores, True) is None:
+            raise NotAvailableError(
+                "The predictors separate this binary response, which leaves nothing to estimate "
+                "a dispersion from. Leave out scale='X2'."
+            )
 
 
 def debias(
@@ -88,14 +132,14 @@ def debias(
         overall = overall if kind.robust else _score_test(sample, likelihood, scores)
         if name == "mse":
             return Debiased(name, None, known, False, None, overall)
-        return Debiased("mixed", _mixed(sample, likelihood, scores), known, False, None, overall)
+        mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
+        return Debiased("mixed", mixed, known, False, None, overall, runaway)
     eta, z = ml.eta, None
     if likelihood.mean_range == (0.0, 1.0) and not is_unshrunk:
-        events = likelihood.weights @ likelihood.y
-        firth = min(events, likelihood.weights.sum() - events) < _FEW_EVENTS * (
-            scores.shape[1] - sample.encoder.has_intercept
-        )
-        if firth and (found := _firth(likelihood, scores, eta)) is not None:
+        counted = replace(likelihood, weights=likelihood.weights / likelihood.unit)
+        events = min(counted.weights @ counted.y, counted.weights @ (1 - counted.y))
+        firth = events < _FEW_EVENTS * (scores.shape[1] - sample.encoder.has_intercept)
+        if firth and (found := _firth(counted, scores, eta)) is not None:
             eta, z = found
         firth = z is not None
     working = working_sample(sample, likelihood, eta, z)
@@ -125,6 +169,25 @@ def _maximum_likelihood(
         return None
     solved = likelihood.solve(scores, np.ones(spectrum.rank), np.zeros(spectrum.rank))
     return None if likelihood.is_separated(solved) else solved
+
+
+def _runaway(sample: Sample, likelihood: Likelihood, scores: Array) -> Array | None:
+    """Flag the coefficients whose information vanishes as the likelihood rises.
+
+    With many predictors for the rows, separation is no sign of a large effect, so none is flagged.
+    """
+    spectrum, ones = sample.spectrum(), np.ones(sample.spectrum().rank)
+    if spectrum.rank > likelihood.weights.sum() / 5 or not spectrum.df_least_squares:
+        return None
+    solved = likelihood.solve(scores, ones, 0 * ones)
+    if not likelihood.is_separated(solved):
+        return None
+    mapping, null = spectrum.coefficient_map, likelihood.solve(scores, 0 * ones, ones)
+    at_end, at_start = (
+        np.sum(mapping @ posterior * mapping, axis=1)
+        for posterior in (solved.posterior, np.linalg.pinv(null.information))
+    )
+    return np.abs(at_end) > 1e3 * at_start
 
 
 def _firth(likelihood: Likelihood, scores: Array, eta: Array) -> tuple[Array, Array] | None:
@@ -164,14 +227,16 @@ def _mixed(sample: Sample, likelihood: Likelihood, scores: Array) -> Spectrum:
     spectrum, X = sample.spectrum(), sample.block("the coefficients' tests").X
     basis, z = spectrum.basis, spectrum.d**2
     eta = likelihood.solve(scores, np.zeros(len(z)), np.ones(len(z))).eta
+    # The floor keeps separated data finite. Elsewhere a freed slope is all but unpenalised.
+    can_separate = likelihood.known_scale or np.isin(likelihood.y, likelihood.mean_range).any()
+    floor = weak_penalty(sample, likelihood) if can_separate else 1e-8 * z[-1]
+    freed: list[int] = []
     for _ in range(_MIXED_STEPS):
         working = working_sample(sample, likelihood, eta).spectrum()
         mixed = Mixed(working, 1.0 if likelihood.known_scale else None)
-        # The floor keeps separated data finite. Elsewhere a freed slope is all but unpenalised.
-        floor = WEAK_PRIOR if likelihood.known_scale else 1e-8 * z[-1]
-        strong = (X[:, mixed.freed] - basis.moments.center[mixed.freed]) * basis.multiplier[
-            mixed.freed
-        ]
+        # Once freed, a slope stays so. Else one that is far out, and so vague, goes back and forth.
+        freed = sorted({*freed, *mixed.freed})
+        strong = (X[:, freed] - basis.moments.center[freed]) * basis.multiplier[freed]
         ratios = np.append(max(mixed.scan.reml.penalty, floor) / z, np.full(strong.shape[1], floor))
         solved = likelihood.solve(
             np.hstack([scores, strong]), 1 / (1 + ratios), ratios / (1 + ratios), eta
@@ -197,7 +262,8 @@ def _score_test(sample: Sample, likelihood: Likelihood, scores: Array) -> Overal
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
     working = working_sample(sample, likelihood, eta).spectrum()
     df = working.df_least_squares
-    if likelihood.known_scale and not likelihood.is_binary and df:
+    is_bernoulli = likelihood.is_binary and bool(np.all(likelihood.weights == 1))
+    if likelihood.known_scale and not is_bernoulli and df:
         return f_test(LeastSquares(working, df, scale=1.0))._replace(kind="score")
     # For a binary response, the F distribution is nearer the permutation law than chi-squared is.
     return (score_test(working) if is_wide else f_test(LeastSquares(working, df)))._replace(

@@ -58,7 +58,10 @@ def check_response(family: Any, y: Array, name: str) -> None:
     if is_binomial(family):
         wrong = (y < 0) | (y > 1)
         wanted = "lie between 0 and 1 (give the trials as weights)"
-    elif isinstance(family, families.Gamma | families.InverseGaussian):
+    elif (
+        isinstance(family, families.Gamma | families.InverseGaussian)
+        or getattr(family, "var_power", 0) > 2
+    ):
         wrong, wanted = y <= 0, "be positive"
     elif has_known_scale(family) or isinstance(family, families.Tweedie):
         wrong, wanted = y < 0, "not be negative"

@@ -26,8 +26,9 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError
-from .debiased import WEAK_PRIOR, debias
+from .debiased import check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, Profile
+from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
 from .working import WorkingFit, working_sample
@@ -44,6 +45,8 @@ class GLMTuner:
         keywords = mapping(cov_kwds, "cov_kwds")
         kind = check_cov_options(cov_type, keywords)
         groups = self.sample.cluster_labels(keywords["groups"]) if "groups" in keywords else None
+        if has_known_scale(self.likelihood.family) and not self.likelihood.known_scale:
+            check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
         fit = self._tune(variant, options)
         fit.cov_type = kind.name
         if not fit.has_errors or (not kind.robust and options.inference == "auto"):
@@ -134,8 +137,9 @@ class GLMTuner:
         fit = self._ridge("reml", options)
         if fit.goodness.separated and not (options.fixed or options.bounds):
             # Even the marginal likelihood can rise all the way to lambda = 0.
-            fit = self._ridge("reml", replace(options, bounds={"lambda": (WEAK_PRIOR, np.inf)}))
-            reason += f" To keep the slopes finite, lambda was held at {WEAK_PRIOR} or more."
+            least = weak_penalty(self.sample, self.likelihood)
+            fit = self._ridge("reml", replace(options, bounds={"lambda": (least, np.inf)}))
+            reason += f" To keep the slopes finite, lambda was held at {least:.3g} or more."
         return replace(fit, criterion_reason=reason)
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
@@ -186,6 +190,10 @@ class GLMTuner:
                 objective.scores[:, columns], filters, 1 - filters, start
             )
             if values and self.likelihood.is_separated(solved):
+                if np.argmin(values) == 0 and objective.value_of(solved) < values[0]:
+                    # The empty fit would say that there is no signal. This one warns instead.
+                    values.append(objective.value_of(solved))
+                    break
                 count = len(filters)
                 remark = f"Fits with {count} or more components are separated, and were not tried."
                 break

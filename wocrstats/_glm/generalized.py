@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._fit.base import Fit
 from .._fit.paths import filter_path
@@ -28,6 +29,8 @@ from .deviance import DevianceObjective
 from .families import log_likelihood
 from .irls import Likelihood, Solved, mean_of
 from .working import WorkingFit
+
+_OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 
 
 class Goodness(NamedTuple):
@@ -96,6 +99,14 @@ class GLMFit(Fit):
         spectrum, filters = self.linearized.spectrum, self.linearized.tuned.filters
         residual = max(self.goodness.deviance - np.sum(((1 - filters) * spectrum.gamma) ** 2), 0)
         return float(np.sqrt(max(spectrum.y_norm**2 - spectrum.rss0, 0) + residual))
+
+    @property
+    def is_overdispersed(self) -> bool:
+        """Whether the response clearly varies more than the inference assumes."""
+        pearson, df = self.goodness.pearson_chi2, self.df_resid
+        if self.scale != 1 or self.cov_type != "nonrobust" or self.goodness.binary or df < 1:
+            return False
+        return bool(pearson > _OVERDISPERSED * df and chdtrc(df, pearson) < 0.01)
 
     @property
     def is_unshrunk(self) -> bool:
@@ -221,7 +232,7 @@ def glm_fit(
     family, y, weights = likelihood.family, likelihood.y, likelihood.weights
     mean, df = mean_of(family, solved.eta), solved.df + extra_df
     pearson = float(np.sum(weights * (y - mean) ** 2 / family.variance(mean)))
-    scale = pearson / (len(y) - df) if len(y) - df > 1e-6 else np.nan
+    scale = pearson / (len(y) - df) if len(y) - df > 0.99 else np.nan
     scale = 1.0 if likelihood.known_scale else scale
     # statsmodels profiles the scale out of a normal likelihood, and of no other.
     normal = type(family).__name__ == "Gaussian" and getattr(family.link, "power", 0) == 1
@@ -237,7 +248,7 @@ def glm_fit(
         converged=solved.converged,
         separated=likelihood.is_separated(solved),
         llnull=llf(mean_of(family, null.eta), scale),
-        binary=likelihood.is_binary,
+        binary=likelihood.is_binary and (sample.trials is None or sample.trials.max() == 1),
     )
     z, working = likelihood.working(solved.eta)
     valid = not goodness.separated and np.isfinite(scale)

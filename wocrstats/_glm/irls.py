@@ -55,6 +55,11 @@ class Likelihood:
     def is_binary(self) -> bool:
         return self.mean_range == (0.0, 1.0) and bool(np.isin(self.y, (0, 1)).all())
 
+    @property
+    def unit(self) -> float:
+        """The weight of one observation: 1, unless the weights average less."""
+        return min(float(self.weights.mean()), 1.0)
+
     def derivative(self, eta: Array) -> Array:
         """Return each row's derivative by eta of its log-likelihood at unit scale."""
         z, weights = self.working(eta)
@@ -133,12 +138,14 @@ class Likelihood:
             posterior,
             log_det,
             bool(converged),
-            bool(np.any(np.sum(scores @ posterior * scores, axis=1) > 100 * (1 + reach))),
+            bool(
+                np.any(np.sum(scores @ posterior * scores, axis=1) > 100 * (1 + reach) / self.unit)
+            ),
         )
 
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, or reproduces a binary response."""
-        saturated = solved.deviance < 1.0 and np.isin(self.y, (0, 1)).all()
+        saturated = solved.deviance < self.unit and np.isin(self.y, (0, 1)).all()
         return bool(saturated) or not solved.converged or (self.known_scale and solved.runs_away)
 
     def _step(

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
-from scipy.special import chdtrc
 
 from .._data import counted, listing
 from .._decompose.spectrum import Spectrum
@@ -27,7 +26,6 @@ from .._tuning.variants import RIDGE
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
-_OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
@@ -230,7 +228,7 @@ def _row_evidence(fit: LinearFit) -> str:
     return ""
 
 
-def _tuning_notes(fit: LinearFit) -> Iterator[str]:
+def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
         kept = np.count_nonzero(fit.spectrum.basis.multiplier)
@@ -260,7 +258,9 @@ def _tuning_notes(fit: LinearFit) -> Iterator[str]:
     elif evidence := _row_evidence(fit):
         yield (
             f"{evidence} The standard error shown can understate the spread, and the interval can "
-            "be too narrow. Refit with cov_type='HC3', and report that interval."
+            "be too narrow."
+            + " Refit with cov_type='HC3', and report that interval."
+            * can_be_robust
         )
     elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
         yield (
@@ -329,28 +329,43 @@ def fit_notes(fit: LinearFit) -> list[str]:
     return [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
 
 
-def _overdispersion_notes(fit: GLMFit) -> Iterator[str]:
-    pearson, df = fit.goodness.pearson_chi2, fit.df_resid
-    if fit.scale != 1 or fit.cov_type != "nonrobust" or fit.goodness.binary or df < 1:
-        return
-    if pearson > _OVERDISPERSED * df and chdtrc(df, pearson) < 0.01:
-        yield (
-            f"The response is overdispersed: Pearson's chi2 is {pearson / df:.1f} times its "
-            "degrees of freedom, where this family assumes 1. So every error shown is too small, "
-            "and the fit shrinks too little. Refit with scale='X2', or with cov_type='HC0'."
-        )
+def _overdispersion_note(fit: GLMFit, has_ml: bool) -> str:
+    remedy = "scale='X2'" + ", or with cov_type='HC0'" * has_ml
+    if fit.spectrum.df_least_squares < 5:
+        remedy = "fewer predictors, or a NegativeBinomial family"
+    return (
+        f"The response is overdispersed: Pearson's chi2 is "
+        f"{fit.goodness.pearson_chi2 / fit.df_resid:.1f} times its degrees of freedom, where this "
+        "family assumes 1. So every error shown is too small, and the fit shrinks too little. "
+        f"Refit with {remedy}."
+    )
 
 
 def glm_notes(fit: GLMFit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if fit.goodness.separated:
         yield SEPARATION
-    yield from (overdispersed := list(_overdispersion_notes(fit)))
+    elif np.isnan(fit.scale):
+        yield (
+            "This fit all but interpolates the response, which leaves nothing to estimate the "
+            "dispersion from. So it has no errors or tests. Use criterion='cv'."
+        )
+    has_ml = fit.tests is None or fit.tests.method != "mixed"
+    if fit.tests is not None and fit.tests.runaway is not None:
+        yield (
+            "The predictors separate the response, wholly or in part, so maximum likelihood does "
+            "not exist. A weak prior keeps the estimates finite. An effect that the data bound on "
+            "one side only has an infinite end to its interval."
+        )
+    if fit.is_overdispersed:
+        yield _overdispersion_note(fit, has_ml)
     if fit.criterion_reason and status != "fixed":
         yield fit.criterion_reason
     if fit.working is not None:
-        if not (overdispersed and status == "interior"):  # they would only repeat that warning
-            yield from _tuning_notes(fit.working)
+        if not (
+            fit.is_overdispersed and status == "interior"
+        ):  # they would only repeat that warning
+            yield from _tuning_notes(fit.working, has_ml)
         yield from _robust_notes(fit.robust)
     elif status != "fixed" and not fit.goodness.separated:
         yield f"The tuning has no standard error or interval. {reason}"
