@@ -31,7 +31,7 @@ from ._glm.irls import mean_of
 from ._inference.covariance import Covariance
 from ._inference.intervals import BOOTSTRAP_REPS
 from ._numeric import Array
-from ._report.plots import diagnostics_figure, path_figure
+from ._report.plots import coefficients_figure, diagnostics_figure, path_figure
 from ._storage import State
 from .exceptions import NotAvailableError, _warn
 
@@ -293,6 +293,10 @@ class GLMWOCRResults(Results):
     def vif(self) -> pd.DataFrame:
         """Variance inflation factors under the working weights; see `WOCRResults.vif`."""
         return variance_inflation(self._fit.linearized)
+
+    def plot_coefficients(self, ax: Any = None) -> Any:
+        """As `WOCRResults.plot_coefficients`, on the scale of the link."""
+        return coefficients_figure(self._fit, ax)
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the standardised slopes against the EDF; see `WOCRResults.plot_path`."""

@@ -27,13 +27,20 @@ from ._fit.hypotheses import (
     term_tests,
     tested,
 )
+from ._fit.latent import LatentResults, latent
 from ._fit.linear import LinearFit
 from ._fit.prediction import PredictionResults, predict_with_errors
 from ._fit.run import with_covariance
-from ._report.plots import diagnostics_figure, path_figure
+from ._report.plots import (
+    coefficients_figure,
+    diagnostics_figure,
+    outliers_figure,
+    path_figure,
+    scores_figure,
+)
 from .exceptions import OptionError
 
-__all__ = ["Influence", "PredictionResults", "WOCRResults"]
+__all__ = ["Influence", "LatentResults", "PredictionResults", "WOCRResults"]
 
 
 class WOCRResults(Results):
@@ -407,6 +414,80 @@ class WOCRResults(Results):
         matters more than most.
         """
         return importance_in_projection(self._fit)
+
+    def get_latent(
+        self, new: Any = None, *, n_components: int | None = None, alpha: float = 0.05
+    ) -> LatentResults:
+        """Return the fit's own components, with each row's Hotelling T2 and residual Q.
+
+        For the PLS and continuum variants they are the extracted components, where `scores` and
+        `loadings` are the principal ones.
+
+        Parameters
+        ----------
+        new : DataFrame, dict, Series or array of shape (k, p), optional
+            New rows. By default the training rows.
+        n_components : int, optional
+            How many, in the variant's order. By default those with a weight of at least one half.
+        alpha : float, default 0.05
+            The share of normal rows that exceed each limit.
+
+        Returns
+        -------
+        LatentResults
+        """
+        return latent(self._fit, new, n_components, alpha)
+
+    def plot_scores(self, new: Any = None, components: Any = (1, 2), ax: Any = None) -> Any:
+        """Plot the rows on two of the fit's own components, inside their 95% ellipse.
+
+        Parameters
+        ----------
+        new : DataFrame, dict or array of shape (k, p), optional
+            New rows, to draw over the training rows.
+        components : pair of int, default (1, 2)
+            Counted from 1, in the order of `get_latent`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return scores_figure(self._fit, new, components, ax)
+
+    def plot_outliers(
+        self, new: Any = None, ax: Any = None, *, n_components: int | None = None
+    ) -> Any:
+        """Plot each row's Q against its T2, with their 95% limits.
+
+        Parameters
+        ----------
+        new, n_components
+            As in `get_latent`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return outliers_figure(self._fit, new, n_components, ax)
+
+    def plot_coefficients(self, ax: Any = None) -> Any:
+        """Plot the slopes: as a curve if the names are wavelengths, and otherwise as dots.
+
+        The curve's band is two standard errors of the shrunk slopes. It shows how stable they
+        are, and is no test. The dots are per standard deviation, for at most 30 predictors, each
+        with the 95% interval of `conf_int`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return coefficients_figure(self._fit, ax)
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.

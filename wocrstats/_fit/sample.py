@@ -60,6 +60,10 @@ class Sample:
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Sample.__dataclass_fields__}
 
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.rows, ArrayRows)
+
     def live_rows(self, purpose: str) -> Rows:
         if self.rows is None:
             raise NotAvailableError(

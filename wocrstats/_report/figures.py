@@ -230,3 +230,72 @@ def draw_diagnostics(fitted: Array, resid: Array, influence: pd.DataFrame, title
         ax.axhline(0, color=_QUIET, linewidth=1)
     figure.suptitle(for_plot(title))
     return figure
+
+
+def draw_scores(
+    old: pd.DataFrame | None,
+    new: pd.DataFrame | None,
+    response: pd.Series | None,
+    radii: Array,
+    title: str,
+    ax: Any,
+) -> Any:
+    ax, turn = _panel(ax), np.linspace(0, 2 * np.pi, 200)
+    if old is not None and response is not None:
+        dots = ax.scatter(*old.to_numpy().T, c=response, s=14, linewidths=0)
+        ax.figure.colorbar(dots, ax=ax, label=for_plot(response.name))
+    if new is not None:
+        ax.plot(*new.to_numpy().T, "x", color=_ACCENT, markersize=5, label="new rows")
+    ax.plot(radii[0] * np.cos(turn), radii[1] * np.sin(turn), color=_QUIET, label="95% ellipse")
+    across, up = next(table for table in (old, new) if table is not None).columns
+    ax.set(xlabel=across, ylabel=up, title=for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def draw_outliers(t2: pd.Series, q: pd.Series, limits: Sequence[float], title: str, ax: Any) -> Any:
+    ax, style = _panel(ax), {"color": _ACCENT, "linestyle": "--", "linewidth": 1}
+    ax.scatter(t2, q, s=14, color=_MAIN, alpha=0.7, linewidths=0)
+    ax.axvline(limits[0], label="95% limits", **style)
+    ax.axhline(limits[1], **style)
+    excess = np.nan_to_num(np.fmax(t2 / limits[0], q / limits[1]).to_numpy())
+    for i in np.argsort(-excess)[: min(5, np.count_nonzero(excess > 1))]:
+        place = {"xytext": (4, 2), "textcoords": "offset points", "fontsize": "x-small"}
+        ax.annotate(for_plot(t2.index[i]), (t2.iloc[i], q.iloc[i]), **place)
+    ax.margins(0.08)
+    ax.set(xlabel="Hotelling's $T^2$", ylabel="Q, the squared residual", title=for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def draw_coefficient_curve(axis: Array, slopes: Array, errors: Array, title: str, ax: Any) -> Any:
+    ax = _panel(ax)
+    if np.isfinite(errors).any():
+        band = slopes - 2 * errors, slopes + 2 * errors
+        label = "2 standard errors, at this tuning"
+        ax.fill_between(axis, *band, color=_MAIN, alpha=0.2, linewidth=0, label=label)
+    ax.plot(axis, slopes, color=_MAIN, label="shrunk slope")
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.set(xlabel="wavelength or channel", ylabel="coefficient", title=for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6.4, 2.2 + 0.2 * len(table)), layout="constrained")[1]
+    at = -np.arange(len(table))
+    ax.plot(table["shrunk"], at, "o", color=_MAIN, label="shrunk", zorder=3)
+    if table["lower"].notna().any():
+        label = "tested estimate, with its 95% interval"
+        ax.plot(table["tested"], at, "|", color=_ACCENT, markersize=9, label=label, zorder=4)
+        ends = table[["lower", "upper"]].to_numpy()
+        ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends)]])
+        ax.autoscale_view()
+        ax.set_xlim(limits := ax.get_xlim())  # an infinite end runs to the edge
+        ax.hlines(at, *np.clip(ends, *limits).T, color=_ACCENT, linewidth=1)
+    ax.axvline(0, color="black", linewidth=0.5)
+    ax.set_yticks(at, [for_plot(str(name)[:32]) for name in table.index])
+    ax.set(xlabel="coefficient per standard deviation", title=for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure

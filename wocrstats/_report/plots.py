@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._checks import whole_number
+from .._data import counted
+from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._fit.diagnostics import component_frame
-from .._fit.hypotheses import standardized
+from .._fit.hypotheses import coefficient_intervals, standardized, tested
+from .._fit.latent import latent, own_axes, t2_limit
 from .._fit.paths import criterion_path, edf_wanders, filter_path, weight_curves
 from .._glm.generalized import GLMFit
 from .._inference.intervals import Intervals
 from .._numeric import Array
-from ..exceptions import NotAvailableError
+from ..exceptions import NotAvailableError, OptionError
 from .figures import (
+    draw_coefficient_curve,
+    draw_coefficient_dots,
     draw_components,
     draw_criterion_curve,
     draw_criterion_surface,
     draw_diagnostics,
+    draw_outliers,
     draw_path,
+    draw_scores,
     draw_weights,
 )
 from .notes import criterion_label
+
+_MOST_DOTS = 30
+_FEWEST_CHANNELS = 10
 
 
 def _title(fit: Fit) -> str:
@@ -110,6 +122,62 @@ def path_figure(fit: Fit, ax: Any) -> Any:
 
 def diagnostics_figure(fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame) -> Any:
     return draw_diagnostics(np.asarray(fitted), np.asarray(resid), influence, _title(fit))
+
+
+def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
+    if np.shape(components) != (2,) or components[0] == components[1]:
+        raise OptionError(f"components must be two different numbers, not {components!r}.")
+    at = [whole_number(number, "components", 1) - 1 for number in components]
+    spectrum, shown = fit.spectrum, max(at) + 1
+    trained = (
+        None if new is not None and not fit.sample.in_memory else latent(fit, None, shown, 0.05)
+    )
+    tables = trained, None if new is None else latent(fit, new, shown, 0.05)
+    n, df = spectrum.nobs, spectrum.nobs - spectrum.n_fixed
+    sd = own_axes(fit, shown).norms[at] * np.sqrt(n / df / spectrum.basis.moments.sum_weights)
+    radii = sd * np.sqrt(t2_limit(n, df, 2, 0.05, new is not None))
+    response = trained and pd.Series(fit.sample.block("").y, name=fit.sample.encoder.response_name)
+    old, fresh = (found and found.scores.iloc[:, at] for found in tables)
+    return draw_scores(old, fresh, response, radii, _title(fit), ax)
+
+
+def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> Any:
+    found = latent(fit, new, n_components, 0.05)
+    title = f"{_title(fit)}, {counted(found.scores.shape[1], 'component')}"
+    return draw_outliers(found.t2, found.q, (found.t2_limit, found.q_limit), title, ax)
+
+
+def coefficients_figure(fit: Fit, ax: Any) -> Any:
+    spectrum, names = fit.sample.spectrum(fit.n_screened), fit.sample.encoder.names
+    slopes, p = fit.coefficients[-len(names) :], len(names)
+    shrunk = np.setdiff1d(np.arange(p), fit.sample.scaling.unpenalized)
+    if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
+        errors = fit.estimates("conditional").bse[-p:] if fit.has_errors else np.full(p, np.nan)
+        return draw_coefficient_curve(axis, slopes[shrunk], errors[shrunk], _title(fit), ax)
+    table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
+    table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
+    table = table.mul(spectrum.basis.moments.sd, axis=0)
+    shown = np.argsort(-table["shrunk"].abs().to_numpy(), kind="stable")[:_MOST_DOTS]
+    title = _title(fit) + f", the largest {_MOST_DOTS} of {p}" * (p > _MOST_DOTS)
+    return draw_coefficient_dots(table.iloc[shown], title, ax)
+
+
+def _wavelengths(names: list[Any], spectrum: Spectrum, columns: Array) -> Array | None:
+    """Return the numbers in names such as 900, "nm902.5" or "x_001", if they are a spectrum's."""
+    found = [re.fullmatch(r"(\D*)(\d+\.?\d*)(\D*)", str(name)) for name in names]
+    parts = [match.groups() for match in found if match]
+    if len(parts) < max(len(names), _FEWEST_CHANNELS) or len({(a, z) for a, _, z in parts}) > 1:
+        return None
+    axis = np.array([float(number) for _, number, _ in parts])
+    if "[" in parts[0][0] or not (np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0)):
+        return None  # the levels of a factor, or no order
+    if axis.min() > 1:
+        return axis
+    # x1, x2, ... may be any predictors. Those of a spectrum follow their neighbours closely.
+    rows = (spectrum.loadings * spectrum.d)[columns]
+    lengths = np.linalg.norm(rows, axis=1)
+    close = np.sum(rows[1:] * rows[:-1], axis=1) > 0.9 * lengths[1:] * lengths[:-1]
+    return axis if close.mean() > 0.5 else None
 
 
 def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:

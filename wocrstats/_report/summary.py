@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._checks import level, whole_number
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
+from .._fit.latent import extracted_frame
 from .._numeric import Array
 from ..exceptions import OptionError
 from .notes import (
@@ -71,7 +72,9 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
         _fit_table(results, captions, "WOCR Regression Results", method, overall),
         _tuning_table(results, alpha),
         _coefficient_table(results, captions, alpha, max_rows, notes),
-        _component_table(results.components, max_rows, notes),
+        _component_table(results.components, max_rows, notes)
+        if fit.variant._ordering.singular_components
+        else _extracted_table(extracted_frame(fit), max_rows, notes),
     ]
     return Report(tables, notes)
 
@@ -321,3 +324,13 @@ def _component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]
         for row in frame.iloc[shown].itertuples()
     ]
     return Table(rows, ["Component", "d", "gamma", "weight", "df", "x share", "y share", "t"])
+
+
+def _extracted_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:
+    """List the components that have weight, and the next."""
+    wanted = int(np.sum(frame["weight"] >= 0.0005)) + 1
+    if max_rows is not None and wanted - 1 > max_rows:
+        notes.append(f"Showing the first {max_rows} of the {wanted - 1} components with weight.")
+    frame = frame.assign(x=frame["x_share"].cumsum(), y=frame["y_share"].cumsum())
+    rows = [[name, *map(decimals, row)] for name, row in frame[:wanted][:max_rows].iterrows()]
+    return Table(rows, ["Component", "weight", "df", "x share", "y share", "x so far", "y so far"])
