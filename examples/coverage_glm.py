@@ -78,6 +78,8 @@ TUNING = [
     Cell("logistic", 500, 20, 1.5),
     Cell("logistic", 500, 20, 0.5),
     Cell("logistic", 2000, 10, 1.0),
+    Cell("logistic", 250, 8, 2.5),
+    Cell("logistic", 300, 12, 1.5, criterion="reml"),
     Cell("logistic", 200, 60, 2.0, criterion="reml"),
     Cell("logistic", 100, 200, 3.0, criterion="reml"),
     Cell("logistic", 200, 10, 1.5, criterion="loo"),

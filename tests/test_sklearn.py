@@ -5,11 +5,11 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_iris
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.support import as_frame, simulate
@@ -20,7 +20,12 @@ from wocrstats.sklearn import WOCRClassifier, WOCRRegressor
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.gamma.c", "PLS.k"])
 def test_scikit_learns_own_checks(variant):
-    outcomes = [check["status"] for check in check_estimator(WOCRRegressor(variant))]
+    reason = "The weights are precisions, as in WLS, and not counts of repeated rows."
+    names = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
+    checks = check_estimator(
+        WOCRRegressor(variant), expected_failed_checks=dict.fromkeys(names, reason)
+    )
+    outcomes = [check["status"] for check in checks]
     assert outcomes.count("passed") > 40 and "failed" not in outcomes
 
 
@@ -82,3 +87,33 @@ def test_a_separated_class_among_three_is_fitted():
     X, y = load_iris(return_X_y=True)
     found = WOCRClassifier().fit(X, y)
     assert len(found.results_) == 3 and found.score(X, y) > 0.94
+
+
+def test_weights_targets_and_alpha_are_those_of_ridge():
+    y, X = simulate()
+    Y, weights = np.c_[y, X[:, 0] + y[::-1]], np.linspace(1, 3, len(y))
+    ours = WOCRRegressor(standardize=False).fit(X, Y, sample_weight=weights)
+    theirs = Ridge(ours.alpha_).fit(X, Y, sample_weight=weights)
+    assert_allclose(ours.coef_, theirs.coef_, rtol=1e-7)
+    assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-7)
+    assert ours.alpha_[0] != ours.alpha_[1] == pytest.approx(ours.fit(X, Y[:, 1], weights).alpha_)
+    assert not hasattr(ours.set_params(variant="PLS.k").fit(X, y), "alpha_")
+
+
+@pytest.mark.parametrize("estimator", [WOCRRegressor, WOCRClassifier])
+def test_a_sparse_pipeline_with_folds_by_group(estimator):
+    y, X = simulate(p=2)
+    levels, y, groups = (
+        np.c_[X.round().clip(-2, 2), np.ones(120)],
+        1.0 * (y > 3),
+        np.arange(120) // 9,
+    )
+    fits = [
+        make_pipeline(OneHotEncoder(sparse_output=kind), estimator(cv_folds=GroupKFold(3))).fit(
+            levels, y, **{f"{estimator.__name__.lower()}__groups": groups}
+        )
+        for kind in (True, False)
+    ]
+    assert_allclose(*(fit[-1].coef_ for fit in fits), atol=1e-9)
+    assert_allclose(*(fit.predict(levels) for fit in fits))
+    assert "3 folds" in str(fits[0][-1].results_.summary())

@@ -13,6 +13,7 @@ from .glm import GLMWOCR
 from .glm_results import GLMWOCRResults
 from .kernel import KernelWOCR, KernelWOCRResults
 from .model import WOCR
+from .multi_results import MultiWOCRResults
 from .results import WOCRResults
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "GLMWOCRResults",
     "KernelWOCR",
     "KernelWOCRResults",
+    "MultiWOCRResults",
     "Parameter",
     "Variant",
     "WOCRResults",

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, suggests_keywords, whole_number
-from ._data import Encoder, column_precision, from_arrays, from_formula, is_dask
+from ._data import Encoder, column_precision, from_arrays, from_formula, is_dask, is_sparse
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
 from ._fit.sample import Sample
+from ._fit.sparse_sample import SparseRows, SparseSample
 from ._fit.splits import with_folds
 from ._numeric import Array
 from ._storage import (
@@ -47,7 +48,7 @@ class PredictorOptions:
     rotation: str | None = None
     n_rotated: int | None = None
     screen: int | str | None = None
-    takes_dask: bool = True
+    takes_dask: bool = True  # and tall sparse matrices, which are also read in pieces
 
     def __post_init__(self) -> None:
         self.standardize = flag(self.standardize, "standardize")
@@ -79,11 +80,15 @@ class PredictorOptions:
 
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:
-            design = (from_formula if is_formula else from_arrays)(first, table, **reading)
-            sample = Sample(
+            if is_formula:
+                design = from_formula(first, table, **reading)
+            else:
+                design = from_arrays(first, table, takes_sparse=self.takes_dask, **reading)
+            block, sparse = Block(design.X, design.y, design.weights), is_sparse(design.X)
+            sample = (SparseSample if sparse else Sample)(
                 design.encoder,
                 Scaling(),
-                ArrayRows(Block(design.X, design.y, design.weights), design.borrowed),
+                SparseRows(block) if sparse else ArrayRows(block, design.borrowed),
                 design.index,
                 design.n_missing,
                 design.notes,
@@ -155,7 +160,7 @@ class Model(CopiesAttributes):
 
     @property
     def endog_names(self) -> str:
-        """The response's name."""
+        """The response's name. Several are joined by " + "."""
         return self._sample.encoder.response_name
 
     @property
@@ -165,7 +170,7 @@ class Model(CopiesAttributes):
 
     @property
     def endog(self) -> Array:
-        """The response of the rows in use, (nobs,), read-only."""
+        """The response of the rows in use, (nobs,) or (nobs, responses), read-only."""
         return _read_only(self._sample.block("endog").y)
 
     @property
@@ -266,7 +271,7 @@ class LeastSquaresModel(Model, Generic[Fitted]):
 
         Returns
         -------
-        WOCRResults or KernelWOCRResults
+        WOCRResults, MultiWOCRResults or KernelWOCRResults
         """
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, intercept_df, seed, inference
@@ -274,6 +279,9 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
+        return self._fit_with(options, cov_type, cov_kwds)
+
+    def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
         return self._results(
             self, fit_model(self._sample, self._variant, options, cov_type, cov_kwds)
         )

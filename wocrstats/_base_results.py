@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -34,7 +35,7 @@ from .exceptions import OptionError, SavedResultsError
 _ENDS = ["lower", "upper"]
 _MOST_CELLS = 250_000_000  # 2 GB for each table of replicates
 
-Loaded = TypeVar("Loaded", bound="Results")
+Loaded = TypeVar("Loaded", bound="Saved")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,49 @@ class BootstrapResults:
         return f"Bootstrap of {len(self.edf)} replicates, 95% percentile intervals:\n{intervals}"
 
 
-class Results(CopiesAttributes):
+class Saved(CopiesAttributes):
+    """Results that go to a file and back."""
+
+    remove_data: Callable[..., None]
+
+    def save(self, fname: Target, remove_data: bool = False) -> None:
+        """Write the results to a file, which is replaced whole or not at all.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool, default False
+            Leave the training rows out of the file. These results keep them.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        write_file(saved, fname)
+
+    @classmethod
+    def load(cls: type[Loaded], fname: Target) -> Loaded:
+        """Read results that `save` or pickle wrote. Loading runs code: only load files you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+
+        Returns
+        -------
+        results
+        """
+        results = read_file(fname)
+        if not isinstance(results, Saved):
+            raise SavedResultsError(
+                f"{fname} holds a {type(results).__name__}, not wocrstats results."
+            )
+        if not vars(results):
+            raise SavedResultsError(f"{fname} is damaged. Restore it, or fit and save again.")
+        return results  # type: ignore[return-value]
+
+
+class Results(Saved):
     """The size of a fit, its tuning, its components, its plots, and saving."""
 
     _fit: Fit
@@ -368,42 +411,6 @@ class Results(CopiesAttributes):
         """
         self._fit = self._fit.without_rows()
         self.model = self.model._with_sample(self._fit.sample)
-
-    def save(self, fname: Target, remove_data: bool = False) -> None:
-        """Write the results to a file, which is replaced whole or not at all.
-
-        Parameters
-        ----------
-        fname : path or binary file
-        remove_data : bool, default False
-            Leave the training rows out of the file. These results keep them.
-        """
-        saved = self
-        if remove_data:
-            saved = copy.copy(self)
-            saved.remove_data()
-        write_file(saved, fname)
-
-    @classmethod
-    def load(cls: type[Loaded], fname: Target) -> Loaded:
-        """Read results that `save` or pickle wrote. Loading runs code: only load files you trust.
-
-        Parameters
-        ----------
-        fname : path or binary file
-
-        Returns
-        -------
-        results
-        """
-        results = read_file(fname)
-        if not isinstance(results, Results):
-            raise SavedResultsError(
-                f"{fname} holds a {type(results).__name__}, not wocrstats results."
-            )
-        if not hasattr(results, "_fit"):
-            raise SavedResultsError(f"{fname} is damaged. Restore it, or fit and save again.")
-        return results  # type: ignore[return-value]
 
     def __getstate__(self) -> State:
         return {**pack(fit_to_state(self._fit)), "model": self.model}

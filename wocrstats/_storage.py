@@ -81,7 +81,7 @@ _FIELDS: dict[type, str] = {
     "splits one_se",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
-    Profile: "theta values slopes edf coordinates",
+    Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     Debiased: "method known_scale firth runaway",
 }
@@ -209,8 +209,17 @@ def sample_to_state(sample: Sample) -> State:
         "trials": sample.trials,
         "n_given": sample.n_given,
         "screen": sample.screen,
-        "bases": [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()],
+        "bases": _spectra_to_state(sample),
+        "by_response": sample.by_response and list(map(_spectra_to_state, sample.by_response)),
     }
+
+
+def _spectra_to_state(sample: Sample) -> list[tuple[int | None, State]]:
+    return [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()]
+
+
+def _spectra_from_state(bases: list[tuple[int | None, State]]) -> dict[int | None, Spectrum]:
+    return {size: _spectrum_from_state(saved) for size, saved in bases}
 
 
 def sample_from_state(state: State) -> Sample:
@@ -219,17 +228,21 @@ def sample_from_state(state: State) -> Sample:
         for _, saved in state["bases"]:  # format 1 lacks the means
             if saved["method"] != "kernel" and "means" not in saved["columns"]:
                 saved["columns"]["means"] = np.average(rows["X"], 0, rows["weights"])
-    return Sample(
+    sample = Sample(
         encoder=Encoder.from_state(state["encoder"]),
         scaling=_load(Scaling, state["layout"]),
         rows=rows and ArrayRows(_load(Block, rows)),
         index=state["index"] and index_from_state(state["index"]),
-        spectra={size: _spectrum_from_state(saved) for size, saved in state["bases"]},
+        spectra=_spectra_from_state(state["bases"]),
         trials=state.get("trials"),
         n_given=state.get("n_given"),
         **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )
+    if each := state.get("by_response"):
+        spectra = map(_spectra_from_state, each)
+        sample.by_response = [sample.of_response(*pair) for pair in enumerate(spectra)]
+    return sample
 
 
 def kernel_to_state(sample: KernelSample) -> State:

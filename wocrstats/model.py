@@ -7,7 +7,10 @@ from typing import Any
 from ._base_model import LeastSquaresModel, PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
+from ._progress import tracker
+from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
+from .multi_results import MultiWOCRResults
 from .results import WOCRResults
 
 __all__ = ["WOCR"]
@@ -21,11 +24,11 @@ class WOCR(LeastSquaresModel[WOCRResults]):
 
     Parameters
     ----------
-    endog : array_like of shape (n,)
-        The response.
-    exog : array_like or DataFrame of shape (n, p)
+    endog : array_like of shape (n,) or (n, r)
+        The response, or several. With several, `fit` returns `MultiWOCRResults`.
+    exog : array_like, sparse matrix or DataFrame of shape (n, p)
         The predictors. A column of ones from ``add_constant`` is taken as the intercept. Dask
-        arrays are fitted without collecting their rows.
+        arrays are fitted without collecting their rows, and a tall sparse matrix stays sparse.
     variant : str or Variant, default "RR.d.lambda"
         ``"RR.d.lambda"`` (ridge), ``"RR.gamma.lambda"``, ``"PCR.d.c"`` (principal components
         regression), ``"PCR.gamma.c"``, ``"PCR.d.a.c"``, ``"PCR.gamma.a.c"``, ``"PLS.k"``,
@@ -90,6 +93,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
+            several=True,
         )
 
     @classmethod
@@ -118,6 +122,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         ----------
         formula : str
             In patsy's language, with ``.`` for every column that is not on the left.
+            ``"fat + water ~ ."`` has two responses.
         data : DataFrame
             A pandas, polars or Dask frame, or a dict of columns.
         variant : str or Variant, default "RR.d.lambda"
@@ -151,5 +156,13 @@ class WOCR(LeastSquaresModel[WOCRResults]):
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
+            several=True,
         )
         return model
+
+    def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
+        if not self._sample.encoder.response.parts:
+            return super()._fit_with(options, cov_type, cov_kwds)
+        models = [self._with_sample(sample) for sample in self._sample.each_response()]
+        fits = [model._fit_with(options, cov_type, cov_kwds) for model in tracker("fits")(models)]
+        return MultiWOCRResults(self, fits)

@@ -10,13 +10,14 @@ import pandas as pd
 from scipy.special import log_expit, log_softmax
 from statsmodels.genmod.families import Binomial
 
+from ._data import NamedSparse, is_sparse, to_dense
 from ._tuning.variants import Variant
 from .exceptions import DataError
 from .glm import GLMWOCR
 from .model import WOCR
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -28,7 +29,8 @@ except ImportError as error:
 
 __all__ = ["WOCRClassifier", "WOCRRegressor"]
 
-_FIT_OPTIONS = ("criterion", "fixed", "bounds", "max_components", "cv_folds", "seed")
+_FIT_OPTIONS = ("criterion", "fixed", "bounds", "max_components", "cv_folds", "seed", "one_se")
+_CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_min_samples": 3}
 
 
 def _renamed(names: Any, new: dict[str, str]) -> Any:
@@ -42,7 +44,7 @@ def _renamed(names: Any, new: dict[str, str]) -> Any:
 class _Estimator(BaseEstimator):
     """An estimator whose parameters are the options of a model and of its `fit`."""
 
-    def _fit_model(self, model: Any, X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
+    def _fit_model(self, model: Any, X: Any, y: np.ndarray, groups: Any, **options: Any) -> Any:
         options |= self.get_params(deep=False)
         for_fit = {name: options.pop(name) for name in _FIT_OPTIONS}
         # To WOCR an unnamed column of ones, or one with these names, would be the intercept.
@@ -50,8 +52,17 @@ class _Estimator(BaseEstimator):
         renamed = {name: f"{name} (feature)" for name in ("const", "Intercept") if name in given}
         for option in ("unpenalized", "penalty_factor") if renamed else ():
             options[option] = _renamed(options[option], renamed)
-        frame = pd.DataFrame(X, columns=_renamed(given, renamed), copy=False)
-        return model(y.astype(float), frame, **options).fit(**for_fit)
+        names = _renamed(given, renamed)
+        table = (
+            NamedSparse(X, names) if is_sparse(X) else pd.DataFrame(X, columns=names, copy=False)
+        )
+        groups = None if groups is None else np.asarray(groups)  # by position, as X is
+        return model(y.astype(float), table, **options).fit(cv_groups=groups, **for_fit)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _coefficients(self, results: Any) -> tuple[float, np.ndarray]:
         """Return the intercept and the slopes."""
@@ -60,34 +71,32 @@ class _Estimator(BaseEstimator):
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
 
-class WOCRRegressor(RegressorMixin, _Estimator):
+class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """Weighted Orthogonal Components Regression, tuned as it is fitted.
 
     Parameters
     ----------
     variant, standardize, fit_intercept, unpenalized, penalty_factor, rotation, n_rotated, screen
         As for `wocrstats.WOCR`.
-    criterion, fixed, bounds, max_components, cv_folds, seed
+    criterion, fixed, bounds, max_components, cv_folds, seed, one_se
         As for `wocrstats.WOCR.fit`.
 
     Attributes
     ----------
-    results_ : WOCRResults
+    results_ : WOCRResults or MultiWOCRResults
         The full results, with ``summary()``.
-    coef_ : ndarray of shape (n_features,)
-    intercept_ : float
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    intercept_ : float or ndarray of shape (n_targets,)
+    alpha_ : float or ndarray of shape (n_targets,)
+        The tuned lambda, for the variants that have one. With ``standardize=False`` it is the
+        ``alpha`` of scikit-learn's ``Ridge``.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
         Only if the features had names.
-
-    Notes
-    -----
-    There is no ``sample_weight``. scikit-learn reads it as a count of repeated rows, and the
-    weights of `wocrstats.WOCR` are precisions, which tune differently.
     """
 
     def __init__(
@@ -105,8 +114,9 @@ class WOCRRegressor(RegressorMixin, _Estimator):
         rotation: str | None = None,
         n_rotated: int | None = None,
         screen: int | str | None = None,
-        cv_folds: int = 10,
+        cv_folds: Any = 10,
         seed: int = 0,
+        one_se: bool = False,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -122,24 +132,38 @@ class WOCRRegressor(RegressorMixin, _Estimator):
         self.screen = screen
         self.cv_folds = cv_folds
         self.seed = seed
+        self.one_se = one_se
 
-    def fit(self, X: Any, y: Any) -> WOCRRegressor:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> WOCRRegressor:
         """Tune and fit.
 
         Parameters
         ----------
-        X : array_like of shape (n_samples, n_features)
-        y : array_like of shape (n_samples,)
+        X : array_like or sparse matrix of shape (n_samples, n_features)
+        y : array_like of shape (n_samples,) or (n_samples, n_targets)
+            Each target is tuned for itself.
+        sample_weight : float or array_like of shape (n_samples,), optional
+            Precisions, as in ``WLS``. A weight of 2 is not the same as a repeated row, which
+            would add a residual degree of freedom and so change the tuning.
+        groups : array_like of shape (n_samples,), optional
+            Rows with the same label stay in one fold; see ``cv_groups`` in `wocrstats.WOCR.fit`.
 
         Returns
         -------
         self
         """
-        X, y = validate_data(
-            self, X, y, dtype=[np.float64, np.float32], y_numeric=True, ensure_min_samples=3
-        )
-        self.results_ = self._fit_model(WOCR, X, y)
-        self.intercept_, self.coef_ = self._coefficients(self.results_)
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_CHECKS)
+        y, weights = to_dense(y, "y") if is_sparse(y) else y, sample_weight
+        if weights is not None:
+            weights = np.full(len(y), weights) if np.isscalar(weights) else np.asarray(weights)
+        self.results_ = found = self._fit_model(WOCR, X, y, groups, weights=weights)
+        each = [found] if y[0].size == 1 else [results for _, results in found.items()]
+        intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
+        shaped = (lambda values: values[0]) if y.ndim == 1 else (lambda values: values)
+        self.intercept_, self.coef_ = shaped(intercepts), shaped(slopes)
+        vars(self).pop("alpha_", None)  # of an earlier fit, by another variant
+        if "lambda" in each[0].tuning_params:
+            self.alpha_ = shaped(np.array([results.tuning_params["lambda"] for results in each]))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -147,11 +171,11 @@ class WOCRRegressor(RegressorMixin, _Estimator):
 
         Parameters
         ----------
-        X : array_like of shape (n_samples, n_features)
+        X : array_like or sparse matrix of shape (n_samples, n_features)
 
         Returns
         -------
-        ndarray of shape (n_samples,)
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._linear_predictor(X)
 
@@ -166,7 +190,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
     ----------
     variant, standardize, fit_intercept, unpenalized, penalty_factor
         As for `wocrstats.GLMWOCR`.
-    criterion, fixed, bounds, max_components, cv_folds, seed
+    criterion, fixed, bounds, max_components, cv_folds, seed, one_se
         As for `wocrstats.GLMWOCR.fit`.
 
     Attributes
@@ -180,10 +204,6 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
         Only if the features had names.
-
-    Notes
-    -----
-    There is no ``sample_weight``; see `WOCRRegressor`.
     """
 
     def __init__(
@@ -198,8 +218,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
-        cv_folds: int = 10,
+        cv_folds: Any = 10,
         seed: int = 0,
+        one_se: bool = False,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -212,21 +233,24 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         self.penalty_factor = penalty_factor
         self.cv_folds = cv_folds
         self.seed = seed
+        self.one_se = one_se
 
-    def fit(self, X: Any, y: Any) -> WOCRClassifier:
+    def fit(self, X: Any, y: Any, *, groups: Any = None) -> WOCRClassifier:
         """Tune and fit.
 
         Parameters
         ----------
-        X : array_like of shape (n_samples, n_features)
+        X : array_like or sparse matrix of shape (n_samples, n_features)
         y : array_like of shape (n_samples,)
             The class labels.
+        groups : array_like of shape (n_samples,), optional
+            Rows with the same label stay in one fold.
 
         Returns
         -------
         self
         """
-        X, y = validate_data(self, X, y, dtype=[np.float64, np.float32], ensure_min_samples=3)
+        X, y = validate_data(self, X, y, **_CHECKS)
         check_classification_targets(y)
         classes = np.unique(y)
         if len(classes) == 1:
@@ -234,7 +258,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
                 f"y has only one class, {classes.tolist()[0]!r}. Give rows of at least two."
             )
         modelled = classes[1:] if len(classes) == 2 else classes
-        fits = [self._fit_model(GLMWOCR, X, y == label, family=Binomial()) for label in modelled]
+        fits = [
+            self._fit_model(GLMWOCR, X, y == label, groups, family=Binomial()) for label in modelled
+        ]
         self.classes_, self.results_ = classes, fits[0] if len(fits) == 1 else fits
         self.intercept_, self.coef_ = map(
             np.array, zip(*map(self._coefficients, fits), strict=True)

@@ -9,6 +9,7 @@ from .frames import as_array, as_frame, is_dask, is_table
 from .messages import counted, listing
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
+from .sparse import NamedSparse, by_rows, fits_dense, is_sparse, row_spans, to_dense
 
 __all__ = [
     "Design",
@@ -28,4 +29,10 @@ __all__ = [
     "linear_constraints",
     "listing",
     "split_terms",
+    "NamedSparse",
+    "by_rows",
+    "fits_dense",
+    "is_sparse",
+    "row_spans",
+    "to_dense",
 ]

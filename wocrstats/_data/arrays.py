@@ -13,11 +13,20 @@ from .counts import counts_name, drop_without_trials, is_counts, stack_counts
 from .design import Design, from_frame, learn_response
 from .encoder import Encoder
 from .formula import Factor, ModelSpec
-from .frames import as_array, as_frame, check_unique, column_sums, is_table, reject_infinite
+from .frames import (
+    as_array,
+    as_frame,
+    check_unique,
+    column_sums,
+    infinite,
+    is_table,
+    reject_infinite,
+)
 from .layout import Layout, no_predictors
 from .messages import listing, several_responses, show
 from .new_rows import InputColumns, without_column
 from .rows import RowFilter, RowSelection, reserved_columns
+from .sparse import NamedSparse, by_rows, stays_sparse, to_dense
 
 
 def from_arrays(
@@ -28,11 +37,20 @@ def from_arrays(
     missing: str = "raise",
     fit_intercept: bool = True,
     binary_response: bool = False,
+    several: bool = False,
+    takes_sparse: bool = False,
     offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Check a response and its predictors. A table's text columns become dummies."""
-    y, name, index = read_endog(endog, binary_response)
+    y, response, index = read_endog(endog, binary_response, several)
     n = len(y if isinstance(y, np.ndarray) else y.codes)
+    matrix, names = exog if isinstance(exog, NamedSparse) else (exog, None)
+    if takes_sparse and stays_sparse(matrix):
+        _check_lengths(n, matrix.shape)
+        rows = RowFilter(RowSelection(n, index), weights, missing, offsets)
+        return _from_sparse(y, by_rows(matrix), names, response, rows, bool(fit_intercept))
+    if names is not None:
+        exog = pd.DataFrame(to_dense(matrix, "this fit"), index, names, copy=False)
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if is_table(exog):
@@ -50,24 +68,22 @@ def from_arrays(
         selection = RowSelection(n, index)
         if X.dtype.kind in "biuf":
             rows = RowFilter(selection, weights, missing, offsets)
-            return _from_matrix(
-                y, X, Factor(name, name), rows, bool(fit_intercept), binary_response
-            )
+            return _from_matrix(y, X, response, rows, bool(fit_intercept), binary_response)
         frame = pd.DataFrame(X, index=index, columns=default_names(X.shape[1])).infer_objects()
     reserved = reserved_columns(weights, offsets)
-    spec = all_columns(frame.columns.tolist(), reserved, name, fit_intercept, binary_response)
+    spec = all_columns(frame.columns.tolist(), reserved, response, fit_intercept, binary_response)
     spec.labelled = selection.frame is not None
     return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets), y)
 
 
 def all_columns(
-    labels: list[Hashable], reserved: Sequence[Hashable], y: str, intercept: bool, binary: bool
+    labels: list[Hashable], reserved: Sequence[Hashable], y: Factor, intercept: bool, binary: bool
 ) -> ModelSpec:
     """Return the model in which every column but the `reserved` ones is a term."""
     taken = set(reserved)
     terms: list[Any] = [(i,) for i, label in enumerate(labels) if label not in taken]
     # Booleans count as numbers here: they are most often dummies that the caller has made.
-    return ModelSpec(terms, bool(intercept), Factor(y, y), binary, numeric_kinds="biuf")
+    return ModelSpec(terms, bool(intercept), y, binary, numeric_kinds="biuf")
 
 
 def _from_matrix(
@@ -76,7 +92,7 @@ def _from_matrix(
     """The fast path for a numeric array: one pass over it, and no pandas."""
     X = given.astype(np.float64, copy=False)
     rows.drop(missing_rows(y), response.name)
-    if is_counts(y):
+    if binary and is_counts(y):
         drop_without_trials(y, rows)
     sums = column_sums(X)
     ones_at = _first_ones(X, sums)
@@ -98,6 +114,38 @@ def _from_matrix(
     return Design.of(y, X, np.may_share_memory(X, given), encoder, rows, [], trials)
 
 
+def _from_sparse(
+    y: Values,
+    X: Any,
+    names: list[Hashable] | None,
+    response: Factor,
+    rows: RowFilter,
+    intercept: bool,
+) -> Design:
+    """Do what `_from_matrix` does for compressed rows, without making them dense."""
+    rows.drop(missing_rows(y), response.name)
+    (n, p), named, ones_at = X.shape, names is not None, None
+    ones = np.bincount(X.indices, (X.data == 1) | np.isnan(X.data), p) == n
+    if not named and ones.any():
+        ones_at = int(ones.argmax())
+        X = X[:, np.arange(p) != ones_at]
+    names = names or list(default_names(X.shape[1]))
+    if not names:
+        raise no_predictors()
+    wrong = np.flatnonzero(~np.isfinite(X.data))
+    row, column = np.searchsorted(X.indptr, wrong, "right") - 1, X.indices[wrong]
+    for j in np.unique(column):
+        rows.drop(np.isin(np.arange(n), row[(column == j) & np.isnan(X.data[wrong])]), names[j])
+    for i in np.flatnonzero(rows.keep[row])[:1]:
+        raise infinite(names[column[i]], X.data[wrong[i]], rows.selection.label(int(row[i])))
+    rows.counts.check_enough()
+    y = learn_response(response, y, False, rows)[0]
+    inputs = InputColumns(names, named=named, ones_at=ones_at)
+    layout = Layout(list(names), names, [], [])
+    encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
+    return Design.of(y, X if rows.keep.all() else X[rows.keep], False, encoder, rows, [], None)
+
+
 def _first_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
     """Return the first column of exact ones, apart from any missing values."""
     for j in np.nonzero((sums == len(X)) | (sums != sums))[0].tolist():
@@ -113,8 +161,31 @@ def default_names(p: int) -> tuple[Hashable, ...]:
     return tuple(f"x{j}" for j in range(1, p + 1))
 
 
-def read_endog(endog: Any, binary: bool = False) -> tuple[Values, str, pd.Index | None]:
-    """Return the response's values, name and index. A `binary` one may be two columns of counts."""
+def read_endog(
+    endog: Any, binary: bool = False, several: bool = False
+) -> tuple[Values, Factor, pd.Index | None]:
+    """Return the response's values, variable and index. A `binary` one may be two counts."""
+    table = as_frame(endog, "endog") if is_table(endog) else endog
+    if not isinstance(table, str | pd.DataFrame | pd.Series | pd.Categorical):
+        table = as_array(table, "endog")
+    width = table.shape[1] if np.ndim(table) == 2 else 1
+    if not ((several and width > 1) or (binary and width == 2)):
+        values, name, index = _read_one_response(endog if is_table(endog) else table)
+        return values, Factor(name, name), index
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame(table, columns=[f"y{j + 1}" for j in range(width)])
+    names = list(map(str, table.columns))
+    check_unique(pd.Index(names if several else []))
+    values = stack_counts([read(column, label) for label, column in table.items()], names, binary)
+    name, parts = counts_name(names), [Factor(name, name) for name in names if several]
+    return (
+        values,
+        Factor(name, name, parts=parts),
+        table.index if isinstance(endog, pd.DataFrame) else None,
+    )
+
+
+def _read_one_response(endog: Any) -> tuple[Values, str, pd.Index | None]:
     if isinstance(endog, str):
         raise DataError(
             f"endog must hold the response's values, not the text {show(endog)}. For a formula, "
@@ -123,10 +194,6 @@ def read_endog(endog: Any, binary: bool = False) -> tuple[Values, str, pd.Index 
     if is_table(endog):
         frame = as_frame(endog, "endog")
         index = frame.index if isinstance(endog, pd.DataFrame) else None
-        if binary and frame.shape[1] == 2:
-            names = frame.columns.tolist()
-            columns = [read(column, label) for label, column in frame.items()]
-            return stack_counts(columns, names), counts_name(names), index
         if frame.shape[1] != 1:
             raise several_responses("endog", frame.shape[1])
         name = str(frame.columns[0])
@@ -139,8 +206,6 @@ def read_endog(endog: Any, binary: bool = False) -> tuple[Values, str, pd.Index 
     array = as_array(endog, "endog")
     if array.ndim == 0:
         raise DataError(f"endog must have a value for each row, but is {show(endog)}.")
-    if binary and array.shape[1:] == (2,):
-        return *read_endog(pd.DataFrame(array, columns=["y1", "y2"]), binary)[:2], None
     if array.ndim == 2:
         if array.shape[1] != 1:
             raise several_responses("endog", array.shape[1])

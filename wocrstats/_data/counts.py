@@ -1,4 +1,4 @@
-"""A binomial response of two columns: the successes and the failures of each row."""
+"""A response of several columns: several responses, or a binomial's successes and failures."""
 
 from collections.abc import Hashable, Sequence
 from typing import TypeGuard
@@ -20,15 +20,19 @@ def counts_name(names: Sequence[Hashable]) -> str:
     return " + ".join(map(str, names))
 
 
-def stack_counts(columns: Sequence[Values], names: Sequence[Hashable]) -> np.ndarray:
-    """Return the successes and the failures side by side, (n, 2)."""
+def stack_counts(
+    columns: Sequence[Values], names: Sequence[Hashable], binary: bool = True
+) -> np.ndarray:
+    """Return the columns side by side. They are the successes and the failures if `binary`."""
     numbers = []
     for values, name in zip(map(as_zero_one, columns), names, strict=True):
         if isinstance(values, Labels):
             reject_typed_numbers(values, name)
+            what = "Successes and failures" if binary else "The responses"
+            remedy = "Give two counts, or one column of two labels" if binary else "Code it as such"
             raise DataError(
-                f"Successes and failures must be numbers, but {show(name)} has the {values.kind} "
-                f"values {listing(values.levels)}. Give two counts, or one column of two labels."
+                f"{what} must be numbers, but {show(name)} has the {values.kind} values "
+                f"{listing(values.levels)}. {remedy}."
             )
         if values.size != len(values):
             raise several_responses(str(name), values.shape[1])

@@ -52,9 +52,10 @@ _ROUND_OFF = 2 * np.finfo(np.float64).eps
 class Design:
     """A response and a matrix that are ready to fit.
 
-    `y` (n,) and `X` (n, p) are finite float64, and `X` has no intercept column. `X` may be a view
-    of the caller's data if `borrowed`, and must never be written to. For successes and failures,
-    `y` is the proportion, and `weights` are the `trials` (n,) times any weights that were given.
+    `y` (n,), or (n, r) for several responses, and `X` (n, p) are finite float64. `X` has no
+    intercept column, and is sparse if a tall sparse matrix was given. It may be a view of the
+    caller's data if `borrowed`, and must never be written to. For successes and failures, `y` is
+    the proportion, and `weights` are the `trials` (n,) times any weights that were given.
     """
 
     y: np.ndarray
@@ -110,6 +111,7 @@ def from_formula(
     missing: str = "drop",
     fit_intercept: bool = True,
     binary_response: bool = False,
+    several: bool = False,
     offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Evaluate a formula on a table. Names that are not columns are sought in `namespace`.
@@ -120,7 +122,7 @@ def from_formula(
     check_unique(frame.columns)
     scope = Scope(frame.columns.tolist(), len(frame), namespace)
     reserved = reserved_columns(weights, offsets, subset)
-    spec = parse_formula(formula, scope, reserved, fit_intercept, binary_response)
+    spec = parse_formula(formula, scope, reserved, fit_intercept, binary_response, several)
     selection = RowSelection(len(frame), frame.index, frame)
     # As columns, the caller's vectors lose the same rows, and new rows must bring them too.
     for name, values in scope.vectors.items():
@@ -147,7 +149,8 @@ def from_frame(
     encoder = variables.learn(values, rows.counts.n_used, notes)
     y, trials = learn_response(spec.response, data.y, spec.binary_response, rows)
     last = frame.index[-1 - rows.keep[::-1].argmax()]
-    reject_totals_row(y if trials is None else y * trials, data.direct, used, last)
+    first = y if y.ndim == 1 else y[:, 0]
+    reject_totals_row(first if trials is None else y * trials, data.direct, used, last)
     X = data.matrix(encoder.layout, used)
     shared = data.shared and isinstance(used, slice) and not encoder.layout.blocks
     return Design.of(y, X, shared, encoder, rows, notes, trials)
@@ -219,7 +222,7 @@ class Variables:
 
     @property
     def with_response(self) -> list[Factor]:
-        return [*self.factors.values(), *(self.spec.counts or [self.spec.response])]
+        return [*self.factors.values(), *(self.spec.left or [self.spec.response])]
 
     def read(
         self, frame: pd.DataFrame, rows: RowFilter, y: Values | None = None, whole: bool = True
@@ -269,8 +272,9 @@ class Variables:
                     first = frame.index[undefined.argmax()]
                     rows.counts.undefined.append((term.name, int(undefined.sum()), first))
             y = values[last]
-            if self.spec.counts:
-                y = stack_counts([y, values[last + 1]], [part.name for part in self.spec.counts])
+            if left := self.spec.left:
+                parts = [values[i] for i in range(last, len(variables))]
+                y = stack_counts(parts, [part.name for part in left], self.spec.binary_response)
             if self.spec.binary_response and is_counts(y):
                 drop_without_trials(y, rows)
             if (before == rows.keep).all():
@@ -284,14 +288,16 @@ class Variables:
         keep = data.rows.keep
         reject_infinite(data.direct, data.inf_rows & keep, list(self.direct.values()), data.index)
         response, widths = self.spec.response, (1, 2) if self.spec.binary_response else (1,)
-        if not isinstance(data.y, Labels) and data.y.ndim == 2 and data.y.shape[1] not in widths:
-            raise several_responses(str(response.name), data.y.shape[1])
+        width = 1 if isinstance(data.y, Labels) or data.y.ndim == 1 else data.y.shape[1]
+        if width not in widths and not response.parts:
+            raise several_responses(str(response.name), width)
         variables = [*self.factors.values(), response]
         for variable, found in zip(variables, [*data.values, data.y], strict=True):
             if not isinstance(found, Labels) and np.isinf(found).any():
                 found = found.reshape(len(keep), -1)
                 inf_rows = np.isinf(found).any(axis=1) & keep
-                reject_infinite(found, inf_rows, [variable.name] * found.shape[1], data.index)
+                names = [part.name for part in variable.parts] or [variable.name] * found.shape[1]
+                reject_infinite(found, inf_rows, names, data.index)
 
     def learn(self, values: list[Values], n: int, notes: list[str]) -> Encoder:
         """Give each factor its levels or its width, lay out the matrix, and add to `notes`.
@@ -367,6 +373,10 @@ def learn_response(
     response: Factor, values: Values, binary: bool, rows: RowFilter
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return a private copy of the response in the rows in use, and any trials. Record levels."""
+    if response.parts:
+        assert isinstance(values, np.ndarray)
+        pairs = zip(response.parts, values.T, strict=True)
+        return np.array([learn_response(*pair, False, rows)[0] for pair in pairs]).T, None
     name, values, trials = str(response.name), values if binary else as_zero_one(values), None
     if isinstance(values, Labels):
         labels = values.take(rows.keep).used()

@@ -328,6 +328,7 @@ def _factor_to_state(factor: Factor) -> dict[str, Any]:
         "levels": to_plain(factor.levels),
         "width": factor.width,
         "counts": factor.counts,
+        "parts": [_factor_to_state(part) for part in factor.parts],
     }
     if isinstance(factor.source, Expression):
         return state | {"expression": factor.source.to_state()}
@@ -340,4 +341,5 @@ def _factor_from_state(state: dict[str, Any]) -> Factor:
     else:
         source = from_plain(state["column"])
     name, levels = from_plain(state["name"]), from_plain(state["levels"])
-    return Factor(name, source, levels, state["width"], state.get("counts"))
+    parts = [_factor_from_state(part) for part in state.get("parts", ())]
+    return Factor(name, source, levels, state["width"], state.get("counts"), parts)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..exceptions import DataError, FormulaError, NotAvailableError
 from .columns import read_numbers
 from .messages import listing, show
+from .sparse import is_sparse, to_dense
 
 MAX_COLUMNS = 100_000
 MAX_CELLS = 1_000_000_000
@@ -98,8 +99,8 @@ def as_array(data: Any, what: str) -> np.ndarray:
     """Return an array of at most two dimensions, with NaN for masked values."""
     if type(data) is np.ndarray:
         array = data
-    elif hasattr(type(data), "toarray"):
-        raise DataError(f"{what} is sparse, but centring makes it dense. Pass {what}.toarray().")
+    elif is_sparse(data):
+        array = to_dense(data, "this use")
     elif isinstance(data, np.ma.MaskedArray):
         filler: Any = float if data.dtype.kind in "biuf" else object
         array = np.asarray(np.ma.filled(data.astype(filler), np.nan))

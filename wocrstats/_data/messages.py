@@ -41,5 +41,5 @@ def several_responses(name: str, width: int) -> DataError:
     return DataError(
         f"The response {show(name)} has {width} columns, but must have one. "
         + (f"{PROPORTIONS} Otherwise fit" if width == 2 else "Fit")
-        + " one model for each response, and check that the response comes before the predictors."
+        + " several responses with WOCR, and check that the response comes before the predictors."
     )

@@ -237,7 +237,7 @@ class RowCounts:
         if self.n_selected != self.n_given:
             causes.append(f"subset keeps {self.n_selected}")
         if self.n_weightless:
-            causes.append(f"the weight is 0 in {self.n_weightless}")
+            causes.append(f"the weight is zero in {self.n_weightless}")
         if self.n_without_trials:
             causes.append(f"there are no trials in {self.n_without_trials}")
         if self.n_missing:

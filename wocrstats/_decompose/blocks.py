@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple, Protocol, TypeVar
@@ -59,6 +60,9 @@ class Rows(Protocol):
     def in_memory(self, purpose: str) -> Block:
         """Return all rows at once, or refuse, naming `purpose`."""
 
+    def of_response(self, column: int) -> Rows:
+        """Return the same rows with one of their several responses."""
+
 
 class ArrayRows:
     """Rows held in memory. A borrowed matrix is checked for changes before each later use."""
@@ -66,6 +70,11 @@ class ArrayRows:
     def __init__(self, block: Block, borrowed: bool = False) -> None:
         self.block = block
         self._fingerprint = self._take_fingerprint() if borrowed else None
+
+    def of_response(self, column: int) -> ArrayRows:
+        rows = copy.copy(self)
+        rows.block = self.block._replace(y=self.block.y[:, column])
+        return rows
 
     def _take_fingerprint(self) -> Array:
         # Unequal multipliers make the sum notice reordered rows as well as edited ones.

@@ -56,10 +56,10 @@ class KernelSample(Sample):
             return super().decompose(block, n_screened)
         return decompose_kernel(block, self.scaling, self.kernel.function, self.params)
 
-    def _decompose_all(self, n_screened: int | None) -> Spectrum:
-        return (
-            self._tune_bandwidth() if self.tunes_bandwidth else super()._decompose_all(n_screened)
-        )
+    def _decompose_each(self) -> list[Spectrum]:
+        if self.tunes_bandwidth:
+            return [self._tune_bandwidth()]
+        return [self.decompose(self.block("the decomposition"), None)]
 
     def _tune_bandwidth(self) -> Spectrum:
         """Maximise the restricted likelihood of kernel ridge, whichever variant is to be fitted."""

@@ -132,7 +132,9 @@ def t2_limit(n: int, df: int, k: int, alpha: float, is_new: bool) -> float:
     return float(df**2 / n * betaincinv(k / 2, (df - k) / 2, 1 - alpha)) if df > k else np.nan
 
 
-def _q_limit(variances: Array, p: int, n: int, df: int, k: int, alpha: float, is_new: bool) -> float:
+def _q_limit(
+    variances: Array, p: int, n: int, df: int, k: int, alpha: float, is_new: bool
+) -> float:
     """Match three moments of sum(variances * chi2(1)) with a shifted chi-square."""
     if not variances.any() or df - k < 2:
         return np.nan

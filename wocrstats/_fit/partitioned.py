@@ -52,6 +52,9 @@ class PartitionedRows:
     def in_memory(self, purpose: str) -> Block:
         raise _refusal(purpose)
 
+    def of_response(self, column: int) -> PartitionedRows:
+        return PartitionedRows(self.design.of_response(column))
+
 
 @dataclass
 class PartitionedSample(Sample):
@@ -62,8 +65,8 @@ class PartitionedSample(Sample):
         assert isinstance(rows, PartitionedRows)
         return rows.design
 
-    def _decompose_all(self, n_screened: int | None) -> Spectrum:
-        return self._rotate(decompose_triangle(self.triangle, self.scaling)[0])
+    def _decompose_each(self) -> list[Spectrum]:
+        return decompose_triangle(self.triangle, self.scaling)
 
     def grouped(self, groups: Any) -> Rows:
         return PartitionedRows(self._design("clustering").grouped(groups))

@@ -7,7 +7,6 @@ from functools import cache
 from typing import Any
 
 from .._checks import mapping
-from .._decompose.blocks import ArrayRows
 from .._inference.robust import CovType, check_cov_options, robust_sums
 from .._progress import tracker
 from .._tuning.auto import (
@@ -66,7 +65,7 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
 def tune_model(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
     if sample.screen is not None:
         return _tune_screened(sample, variant, options)
-    has_rows = isinstance(sample.rows, ArrayRows)
+    has_rows = sample.in_memory
     choice = choose_criterion(options.criterion, variant, sample.spectrum(), has_rows)
     fit = tune_by(sample, None, variant, choice.criterion, options)
     fit.criterion_reason = choice.reason

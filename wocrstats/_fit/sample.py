@@ -11,7 +11,18 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice
-from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table
+from .._data import (
+    Encoder,
+    RowSelection,
+    as_array,
+    as_frame,
+    by_rows,
+    is_dask,
+    is_sparse,
+    is_table,
+    row_spans,
+    to_dense,
+)
 from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling
@@ -23,6 +34,8 @@ from .._tuning.auto import Extremes
 from ..exceptions import DataError, NotAvailableError
 
 Align = Callable[[Any, str], Any]
+
+_SHARED_ROWS = "A row that lacks any one of the responses is left out for them all."
 
 
 @dataclass
@@ -46,6 +59,7 @@ class Sample:
     extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
     trials: Array | None = None  # (n,) of a response of successes and failures
     n_given: int | None = None  # the rows of the data, before any were left out
+    by_response: list[Sample] | None = None  # of several responses, once they are decomposed
 
     is_linear = True  # the fit is, in the encoded predictors
 
@@ -68,8 +82,8 @@ class Sample:
         if self.rows is None:
             raise NotAvailableError(
                 f"The training rows are needed for {purpose}, and remove_data() has dropped "
-                "them, or they were in Dask and so were not saved. Fit the model again, or save "
-                "one that was fitted in memory with its data."
+                "them, or they were in Dask or sparse and so were not saved. Fit the model again, "
+                "or save one that was fitted in memory with its data."
             )
         return self.rows
 
@@ -124,11 +138,33 @@ class Sample:
 
     def spectrum(self, n_screened: int | None = None) -> Spectrum:
         if n_screened not in self.spectra:
-            self.spectra[n_screened] = self._decompose_all(n_screened)
+            self.spectra[n_screened] = (
+                self._rotate(self._decompose_each()[0])
+                if n_screened is None
+                else self.decompose(self.block("screening"), n_screened)
+            )
         return self.spectra[n_screened]
 
-    def _decompose_all(self, n_screened: int | None) -> Spectrum:
-        return self.decompose(self.block("the decomposition"), n_screened)
+    def _decompose_each(self) -> list[Spectrum]:
+        return decompose(self.block("the decomposition"), self.scaling)
+
+    def each_response(self) -> list[Sample]:
+        """Return a sample for each of several responses. One decomposition serves them all."""
+        if self.by_response is None:
+            spectra = [] if self.screen is not None else self._decompose_each()
+            self.by_response = [
+                self.of_response(j, {None: self._rotate(spectra[j])} if spectra else {})
+                for j in range(len(self.encoder.response.parts))
+            ]
+        return self.by_response
+
+    def of_response(self, column: int, spectra: dict[int | None, Spectrum]) -> Sample:
+        encoder = replace(self.encoder, response=self.encoder.response.parts[column])
+        rows = self.rows and self.rows.of_response(column)
+        notes = [_SHARED_ROWS] * bool(self.n_missing) + self.notes
+        return replace(
+            self, encoder=encoder, rows=rows, spectra=spectra, notes=notes, by_response=None
+        )
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         """Screen, decompose and rotate some rows: all of them, or a fold's."""
@@ -153,6 +189,10 @@ class Sample:
             from .._data.dask import map_new_rows
 
             return map_new_rows(self.encoder, new, predictor(spectrum, slopes), unseen)
+        if is_sparse(new) and new.ndim == 2:
+            new = by_rows(new)
+            pieces = (to_dense(new[span], "prediction") for span in row_spans(new))
+            return np.concatenate([self.predict(X, spectrum, slopes, unseen) for X in pieces])
         rows, index = self.encoder.read(new, unseen)
         values = spectrum.predict(rows.X, slopes)
         if not self.is_linear:  # else the mean coding has given the mean prediction

@@ -28,6 +28,7 @@ class Profile(NamedTuple):
     slopes: Array  # (g,) its derivatives
     edf: Array  # (g,)
     coordinates: Array  # (g, q + m)
+    gain: float = 1.0  # see `working.score_gain`
 
 
 @dataclass

@@ -31,7 +31,7 @@ from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
-from .working import WorkingFit, working_sample
+from .working import WorkingFit, score_gain, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
 
@@ -113,7 +113,7 @@ class GLMTuner:
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use criterion='reml'."
             )
-        sample = replace(self.sample, rows=ArrayRows(block.take(others)), spectra={})
+        sample = replace(self.sample, rows=ArrayRows(block.take(others)), spectra={}, trials=None)
         if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
             pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked(), "")
             sample = working_sample(sample, likelihood, _eta(pilot))
@@ -153,6 +153,10 @@ class GLMTuner:
             profile = objective.profile(optimum.theta[0, 0]) if objective.is_tuned else None
             working = working_sample(self.sample, self.likelihood, solved.eta)
             fit.working = self._linearize(fit, working, exact, profile)
+            # With many predictors for the rows, the errors are already on the large side.
+            if profile and objective.criterion.formula and not fit.spectrum.is_crowded:
+                gain = score_gain(objective, fit.working, solved.eta, optimum.theta[0, 0])
+                fit.working.profile = profile._replace(gain=gain)
         return fit
 
     def _linearize(

@@ -15,9 +15,12 @@ from .._numeric import Array
 from .._tuning.criteria import at_unit_scale
 from .._tuning.noise import Pilot
 from .._tuning.pilot import estimate_noise
-from .._tuning.spectral import Correction, CurveObjective
-from .deviance import Profile
-from .irls import Likelihood
+from .._tuning.spectral import Correction, CurveObjective, SpectralObjective
+from .deviance import DevianceObjective, Profile
+from .irls import Likelihood, mean_of
+
+_NUDGE = 2e-4
+_FAR = 4.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
 
 
 def working_sample(
@@ -39,6 +42,39 @@ def working_sample(
     )
 
 
+def score_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: float) -> float:
+    """Return how much more the exact criterion's slope follows the response than the quadratic's.
+
+    The quadratic holds the working weights fixed, but they move with the fit, most of all for a
+    binary response. The two are compared in the direction to which the slope is most sensitive.
+    """
+    quadratic, likelihood, spectrum = fit.quadratic, exact.likelihood, fit.spectrum
+    assert isinstance(quadratic, SpectralObjective)
+    ends = np.log(spectrum.d[[-1, 0]] ** 2) + np.array([-_FAR, _FAR])
+    theta = np.clip([[estimate]], *ends)
+    move = quadratic.gradient_forms(theta, 0)[0, :-1] * spectrum.gamma
+    d_eta = spectrum.scores(fit.sample.block("the fit").X)[:, spectrum.n_fixed :] @ move
+    with np.errstate(all="ignore"):
+        step = _NUDGE * min(
+            0.5 / np.abs(d_eta).max(), np.linalg.norm(spectrum.gamma) / np.linalg.norm(move)
+        )
+        # Drawn a little toward its mean, a response of 0 or 1 can move either way.
+        center = likelihood.y + _NUDGE * (mean_of(likelihood.family, eta) - likelihood.y)
+        d_y = step * d_eta * likelihood.family.link.inverse_deriv(eta)
+    if not np.isfinite(d_y).all():
+        return 1.0
+    slopes = []
+    for sign in (1, -1):
+        moved = replace(exact, likelihood=replace(likelihood, y=center + sign * d_y))
+        moved.fits.update(exact.fits)
+        gamma = spectrum.observed._replace(gamma=(spectrum.gamma + sign * step * move)[None])
+        pair = moved, quadratic.for_responses(gamma)
+        slopes.append([each.gradient(theta[None], [0])[1].item() for each in pair])
+    by_exact, by_quadratic = np.subtract(*slopes)
+    # A gain under 1 is not used, since other directions may make up for it.
+    return float(np.fmax(by_exact / by_quadratic, 1.0)) if by_quadratic else 1.0
+
+
 @dataclass(kw_only=True)
 class WorkingFit(LinearFit):
     """The working problem at the tuning that was found.
@@ -55,14 +91,18 @@ class WorkingFit(LinearFit):
         return Pilot(1.0, np.inf, True) if self.known_scale else estimate_noise(self.spectrum)
 
     @cached_property
+    def quadratic(self) -> CurveObjective:
+        criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion
+        return objective_for(self.sample, None, self.variant, criterion, self.options)
+
+    @cached_property
     def objective(self) -> CurveObjective:
         from scipy.interpolate import CubicHermiteSpline
 
-        criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion
-        objective = objective_for(self.sample, None, self.variant, criterion, self.options)
+        objective = self.quadratic
         if self.profile is None:
             return objective
-        theta, values, slopes, edf, _ = self.profile
+        theta, values, slopes, edf, _, gain = self.profile
         own, own_slopes = objective.gradient(theta[None, :, None], [0])
         gaps = np.array([values - own[0], slopes - own_slopes[0, :, 0]])
         # Toward either end the criterion flattens, until its changes are round-off.
@@ -72,4 +112,4 @@ class WorkingFit(LinearFit):
             return objective
         spline = CubicHermiteSpline(theta[usable], *gaps[:, usable])
         edf = edf - objective.edf(theta[None, :, None])[0]
-        return replace(objective, correction=Correction(spline, edf[usable]))
+        return replace(objective, correction=Correction(spline, edf[usable], gain))

@@ -65,7 +65,7 @@ def confidence_region(
     critical: float,
 ) -> list[Region]:
     best, regions = variation_at(tuned.setting), []
-    reference = tuned.theta
+    reference, critical = tuned.theta, critical * objective.gain
     if np.isinf(reference[objective.domain.free]).any():
         # At lambda = 0 a criterion may have only a limit, which the grid's end stands for.
         reference = np.clip(reference, *objective.grid().points[[0, -1]])

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
+from .._data import listing
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.latent import extracted_frame
 from .._numeric import Array
+from .._progress import tracker
 from ..exceptions import OptionError
 from .notes import (
     coefficient_notes,
@@ -132,6 +134,47 @@ def glm_summary(
     if fit.working is not None:
         tables.append(_component_table(results.components, max_rows, notes))
     return Report(tables, notes)
+
+
+def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
+    first, alpha = each[0], level(alpha)
+    fit, curve = first._fit, first._fit.variant.curve
+    left: Pairs = [("Model", fit.variant.name), ("No. Observations", first.nobs)]
+    right: Pairs = [("Responses", len(each)), ("Covariance Type", first.cov_type)]
+    # One parameter is shown with its interval. Of two, only the EDF is well determined.
+    name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
+    show: Any = (lambda value: f"{value:g}".replace("nan", ABSENT)) if curve.counts else significant
+    rows, statuses = [], set()
+    for results in tracker("summary")(each):
+        statuses.add(status := results.tuning_status)
+        found = None if status in _UNTUNED else results._fit.intervals("score", alpha)
+        ends = [np.nan] * 2 if found is None else found.params[0] if name else found.edf
+        if name:
+            error = significant(results.tuning_bse[name])
+            cells = [show(results.tuning_params[name]), error, *map(show, ends)]
+            cells.append(decimals(results.edf, 2))
+        else:
+            cells = [decimals(value, 2) for value in (results.edf, *ends)]
+        tuned_by = "fixed" if status == "fixed" else criterion_label(results.criterion)
+        rows.append([results.model.endog_names, tuned_by, *cells, decimals(results.rsquared)])
+    interval = _interval_header(alpha)
+    header = [name, "std err", *interval, "EDF"] if name else ["EDF", *interval]
+    notes = [
+        "Each response is tuned for itself. Its own summary, such as "
+        f"results[{first.model.endog_names!r}].summary(), has its coefficients and tests, and "
+        "any caution about its standard error."
+    ]
+    if reasons := sorted(statuses - {"interior"}) if name else []:
+        notes.append(f"The tuning has no standard error where it is {' or '.join(reasons)}.")
+    if flattered := [
+        r.model.endog_names for r in each if any(evidence_notes(r._fit, r._fit.overall_test))
+    ]:
+        notes.append(f"R-squared is no evidence of an effect for {listing(flattered)}.")
+    tables = [
+        _pair_table(left, right, title or "WOCR Regression Results"),
+        Table(rows, ["Response", "by", *header, "R-squared"]),
+    ]
+    return Report(tables, [*notes, *data_notes(fit.sample, fit.spectrum)])
 
 
 def _pair_table(left: Pairs, right: Pairs, title: str) -> Table:

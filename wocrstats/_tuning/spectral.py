@@ -27,6 +27,7 @@ class Correction(NamedTuple):
 
     spline: Any  # the criterion's part
     edf: Array  # the EDF's, at the spline's knots
+    gain: float  # how many times as much the exact slope varies from sample to sample
 
     def at(self, theta: Array, derivative: int = 0) -> Array:
         """Past the knots, the slope is in proportion to lambda below and 1 / lambda above."""
@@ -67,6 +68,10 @@ class CurveObjective(Objective):
     @property
     def is_tuned(self) -> bool:
         return bool(self.domain.free) or len(self.settings) > 1
+
+    @property
+    def gain(self) -> float:
+        return 1.0 if self.correction is None else self.correction.gain
 
     def values(self, theta: Array) -> Array:
         values = super().values(theta)
@@ -364,7 +369,7 @@ class SpectralObjective(CurveObjective):
         size = np.sqrt(np.outer(floor.diagonal(), floor.diagonal())) + TINY
         values, axes = np.linalg.eigh((4 * noise.times_omega(linear) @ linear.T - 2 * floor) / size)
         signal = axes * np.maximum(values, 0.0) @ axes.T * size
-        return signal + floor + np.outer(last, last) * noise.rss0_variance
+        return (signal + floor + np.outer(last, last) * noise.rss0_variance) * self.gain**2
 
 
 def weighted_sum(terms: Array, by: Array | None) -> Array:

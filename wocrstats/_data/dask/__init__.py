@@ -1,6 +1,6 @@
 """Designs whose rows stay in Dask. Importing this package imports Dask."""
 
-from .lazy_predict import map_new_rows
+from .lazy_predict import map_new_rows, side_by_side
 from .passes import Chunk, PartitionedDesign, Reduction
 from .reading import from_dask_arrays, from_dask_formula
 
@@ -11,4 +11,5 @@ __all__ = [
     "from_dask_arrays",
     "from_dask_formula",
     "map_new_rows",
+    "side_by_side",
 ]

@@ -89,17 +89,17 @@ def _unite(first: list[Any], second: list[Any], kind: str) -> list[Any]:
 class NumericSummary:
     """What the checks for a constant response and for a row of totals need."""
 
-    low: float  # of the response, as are the next two
-    high: float
-    n_nonzero: int
-    sums: np.ndarray  # of the response and then the direct columns
+    low: np.ndarray  # of each response
+    high: np.ndarray
+    n_nonzero: int  # in the first response
+    sums: np.ndarray  # of that response and then the direct columns
     last: np.ndarray  # the last row of the same
     last_label: Hashable
 
     def merge(self, other: "NumericSummary") -> "NumericSummary":
         with np.errstate(all="ignore"):
             sums = self.sums + other.sums
-        low, high = min(self.low, other.low), max(self.high, other.high)
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         n_nonzero = self.n_nonzero + other.n_nonzero
         return NumericSummary(low, high, n_nonzero, sums, other.last, other.last_label)
 
@@ -124,6 +124,8 @@ class FirstPass:
         data, frame = read_partition(variables, missing, part), part.frame
         keep, counts, values = data.rows.keep, data.rows.counts, [*data.values, data.y]
         summaries = [VariableSummary.of(found, keep) for found in values]
+        if variables.spec.left and isinstance(data.y, np.ndarray):
+            values = [*data.values, *data.y.T]
         trials = [
             check_partition(v.source, frame, found) if isinstance(v.source, Expression) else None
             for v, found in zip(variables.with_response, values, strict=True)
@@ -131,11 +133,12 @@ class FirstPass:
         ones = find_ones(frame[watched])
         first = cls(counts, (len(frame),), (counts.n_used,), summaries, trials, ones)
         if counts.n_used and not isinstance(data.y, Labels):
-            y, i = data.y[keep].ravel(), int(np.flatnonzero(keep)[-1])
+            Y = data.y[keep].reshape(counts.n_used, -1)
+            y, i = Y[:, 0], int(np.flatnonzero(keep)[-1])
             with np.errstate(all="ignore"):
                 sums = np.append(y.sum(), data.direct.sum(axis=0, where=keep[:, None]))
             last, nonzero = np.append(y[-1], data.direct[i]), int(np.count_nonzero(y))
-            first.numbers = NumericSummary(y.min(), y.max(), nonzero, sums, last, frame.index[i])
+            first.numbers = NumericSummary(Y.min(0), Y.max(0), nonzero, sums, last, frame.index[i])
             if not variables.factors:
                 names = list(variables.direct.values())
                 first.reduced = how.of(chunks(data, Layout(names, names, [], [])))

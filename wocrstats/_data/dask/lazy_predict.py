@@ -62,3 +62,12 @@ def _apply(rows: Any, task: Opaque) -> Any:
                 found = expression.evaluate({c: frame[c] for c in expression.columns})
                 check_partition(expression, frame, found.values)
     return pd.Series(values, rows.index) if isinstance(rows, pd.DataFrame) else values
+
+
+def side_by_side(columns: list[Any], names: list[str]) -> Any:
+    """Join lazy values of the same rows into a Dask frame, or for arrays into a matrix."""
+    if is_array(columns[0]):
+        import dask.array as da
+
+        return da.stack(columns, axis=1, allow_unknown_chunksizes=True)
+    return columns[0].to_frame(names[0]).assign(**dict(zip(names[1:], columns[1:], strict=True)))

@@ -44,7 +44,11 @@ class Reduction(NamedTuple):
 def read_partition(variables: Variables, missing: str, part: Partition) -> ModelFrame:
     frame, extras = part.frame, part.extras
     rows = RowFilter(RowSelection(len(frame), frame.index), extras.get("weights"), missing)
-    y = read_endog(extras["endog"])[0] if "endog" in extras else None
+    y = (
+        read_endog(extras["endog"], several=bool(variables.spec.response.parts))[0]
+        if "endog" in extras
+        else None
+    )
     data = variables.read(frame, rows, y, whole=False)
     variables.check(data)
     return data
@@ -53,10 +57,13 @@ def read_partition(variables: Variables, missing: str, part: Partition) -> Model
 def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Chunk]:
     """Encode the rows in use a few at a time, since dummies can outgrow the partition."""
     used, weights, p = np.flatnonzero(data.rows.keep), data.rows.weights, len(layout.names)
+    y = data.y
+    if isinstance(y, Labels):  # then no row is in use
+        y = np.zeros(0)
+    y = y.ravel() if y.shape[1:] == (1,) else y
     if not len(used):
-        yield Chunk(np.zeros((0, p)), np.zeros(0), None, None if groups is None else np.zeros(0))
+        yield Chunk(np.zeros((0, p)), y[:0], None, None if groups is None else np.zeros(0))
         return
-    assert not isinstance(data.y, Labels)
     groups = None if groups is None else _cluster_labels(groups, used, data.index)
     size = max(_CHUNK_CELLS // p, 4 * p)  # a chunk must be taller than the factor that it becomes
     for start in range(0, len(used), size):
@@ -64,7 +71,7 @@ def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Chu
         rows = span if len(used) == len(data.index) else used[span]
         yield Chunk(
             data.matrix(layout, rows),
-            data.y[rows].ravel(),
+            y[rows],
             None if weights is None else weights[rows],
             None if groups is None else groups[span],
         )
@@ -99,6 +106,7 @@ class PartitionEncoder:
     missing: str
     layout: Layout
     n_used: tuple[int, ...]  # the rows in use in each partition
+    response: int | None = None  # the one to read, of several
 
     def _read(self, part: Partition) -> tuple[Iterator[Chunk], pd.Index]:
         data = read_partition(self.variables, self.missing, part)
@@ -108,6 +116,9 @@ class PartitionEncoder:
                 f"The Dask data have changed since the model was built: {len(index)} rows are "
                 f"usable where {self.n_used[part.number]} were. Build the model again."
             )
+        if self.response is not None:
+            assert isinstance(data.y, np.ndarray)
+            data.y = data.y[:, self.response]
         return chunks(data, self.layout, part.extras.get(_GROUPS)), index
 
     def summarize(self, how: Reduction, part: Partition) -> Any:
@@ -141,6 +152,9 @@ class PartitionedDesign:
         """The Dask frame, if every one of its rows is in use."""
         table, all_used = self.partitions.table, self.worker.n_used == self.partitions.lengths
         return table if all_used and not is_array(table) else None
+
+    def of_response(self, column: int) -> "PartitionedDesign":
+        return replace(self, worker=replace(self.worker, response=column))
 
     def grouped(self, groups: Any) -> "PartitionedDesign":
         return replace(self, partitions=self.partitions.with_extra(_GROUPS, groups))

@@ -37,6 +37,7 @@ def from_dask_formula(
     weights: Any = None,
     missing: str = "drop",
     fit_intercept: bool = True,
+    several: bool = False,
 ) -> Learned:
     """Do what `from_formula` does for a Dask frame, and reduce its encoded rows."""
     if subset is not None:
@@ -53,7 +54,7 @@ def from_dask_formula(
     check_unique(table.columns)
     labels = table.columns.tolist()
     scope = Scope(labels, None, namespace)
-    spec = parse_formula(formula, scope, reserved_columns(weights), fit_intercept)
+    spec = parse_formula(formula, scope, reserved_columns(weights), fit_intercept, several=several)
     return _learn(Partitions(table, labels), spec, weights, missing, reduction)
 
 
@@ -65,9 +66,11 @@ def from_dask_arrays(
     weights: Any = None,
     missing: str = "raise",
     fit_intercept: bool = True,
+    several: bool = False,
 ) -> Learned:
     """Do what `from_arrays` does for predictors in Dask, and reduce their encoded rows."""
-    name = read_endog(blank(checked(endog, "endog")) if is_dask(endog) else endog)[1]
+    given = blank(checked(endog, "endog")) if is_dask(endog) else endog
+    response = read_endog(given, several=several)[1]
     table = checked(exog, "exog")
     if is_array(table):
         table = table[:, None] if table.ndim == 1 else table
@@ -78,7 +81,7 @@ def from_dask_arrays(
             table = table.to_frame("x1" if table.name is None else table.name)
         check_unique(table.columns)
         labels = table.columns.tolist()
-    spec = all_columns(labels, reserved_columns(weights), name, fit_intercept, False)
+    spec = all_columns(labels, reserved_columns(weights), response, fit_intercept, False)
     spec.labelled = not is_array(table)
     partitions = Partitions(table, labels).with_extra("endog", endog)
     return _learn(partitions, spec, weights, missing, reduction)
@@ -152,7 +155,8 @@ def _first_pass(
     read = labels
     if spec.labelled:
         read = [labels[i] for i in (*variables.used, *ones)]
-        read += [] if "endog" in given.extras else spec.response.columns
+        if "endog" not in given.extras:
+            read += [label for part in spec.left or [spec.response] for label in part.columns]
     partitions = replace(given, labels=read)
     summarize = partial(FirstPass.of, variables, missing, [labels[i] for i in watched], how)
     first = partitions.reduce(summarize, partial(FirstPass.merge, how=how))

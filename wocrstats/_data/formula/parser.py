@@ -38,6 +38,7 @@ class Factor:
     levels: list[Any] | None = None  # None for numbers
     width: int = 1
     counts: list[int] | None = None  # the training rows of each level
+    parts: "Sequence[Factor]" = ()  # the responses, if this stands for several
 
     @property
     def columns(self) -> list[Hashable]:
@@ -73,14 +74,19 @@ class ModelSpec:
     formula: str | None = None
     numeric_kinds: str = "iuf"  # the kinds of dtype that enter the matrix as they are
     labelled: bool = True  # False for an array, whose columns have no names of their own
-    counts: Sequence[Factor] = ()  # the successes and the failures, if they make the response
+    left: Sequence[Factor] = ()  # several responses, or the successes and the failures
 
 
 def parse_formula(
-    formula: str, scope: Scope, reserved: Sequence[Hashable], intercept: bool, binary: bool = False
+    formula: str,
+    scope: Scope,
+    reserved: Sequence[Hashable],
+    intercept: bool,
+    binary: bool = False,
+    several: bool = False,
 ) -> ModelSpec:
     """Work out the response and the terms. The dot leaves out the `reserved` columns."""
-    left, right = _split(formula, binary)
+    left, right = _split(formula, np.inf if several else 1 + binary)
     labels, targets = scope.labels, [scope.factor(text) for text in left]
     responses = [
         Factor(key, replace(scope.expressions[key], zero_one=not binary))
@@ -89,6 +95,8 @@ def parse_formula(
         for key in targets
     ]
     if len(set(targets)) < len(targets):
+        if several:
+            raise FormulaError("The formula has the same response twice. Give each once.")
         raise FormulaError(f"The successes and the failures are the same column. {PROPORTIONS}")
     taken = {scope.position.get(label) for part in responses for label in part.columns}
     taken |= {scope.position.get(label) for label in reserved}
@@ -114,14 +122,15 @@ def parse_formula(
     spec = ModelSpec(
         terms, intercept, responses[0], binary, expressions, spelling, parser.named, str(formula)
     )
-    if len(responses) == 2:
+    if len(responses) > 1:
         name = counts_name([part.name for part in responses])
-        spec.response, spec.counts = Factor(name, name), responses
+        spec.left = responses
+        spec.response = Factor(name, name, parts=responses if several else ())
     return spec
 
 
-def _split(formula: str, binary: bool) -> tuple[list[str], list[str]]:
-    """Return the text of the response, or of its two counts, and the tokens on the right."""
+def _split(formula: str, most: float) -> tuple[list[str], list[str]]:
+    """Return the text of each of at most `most` responses, and the tokens on the right."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string like 'y ~ x1 + x2', not {show(formula)}.")
     tokens = _tokenize(formula)
@@ -134,11 +143,11 @@ def _split(formula: str, binary: bool) -> tuple[list[str], list[str]]:
     left = tokens[:tilde]
     while len(left) > 2 and left[0] == "(" and left[-1] == ")":
         left = left[1:-1]
-    parts = left[::2] if binary and len(left) == 3 and left[1] == "+" else left[:1]
+    parts = left[::2] if len(left) < 2 * most and set(left[1::2]) == {"+"} else left[:1]
     if len(left) != 2 * len(parts) - 1 or any(p in _OPERATORS or p == "." for p in parts):
         raise FormulaError(
-            f"The left of the formula, {show(' '.join(left))}, must be one response. Fit one model "
-            "for each response, put arithmetic inside I(...), and an awkward name in Q('...')."
+            f"The left of the formula, {show(' '.join(left))}, must be one response, or in WOCR "
+            "several joined by '+'. Put arithmetic inside I(...), and an awkward name in Q('...')."
             + (f" {PROPORTIONS}" if left.count("+") == 1 else "")
         )
     return parts, tokens[tilde + 1 :]

@@ -1,0 +1,63 @@
+"""SciPy's sparse matrices: made dense if they are small or wide, and else read in pieces."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..exceptions import DataError, NotAvailableError
+
+MAX_DENSE_CELLS = 100_000_000  # 800 MB
+MAX_SPARSE_COLUMNS = 5_000  # the triangular factor of this many takes 200 MB
+_SMALL_CELLS = 2_000_000
+_TALL = 5  # rows for each column; with fewer, the decomposition is about as large as dense X
+_PIECE_CELLS = 1 << 18
+
+
+class NamedSparse(NamedTuple):
+    """A sparse matrix whose columns have names. As in a frame, none is taken for the intercept."""
+
+    matrix: Any
+    names: list[Hashable]
+
+
+def is_sparse(data: Any) -> bool:
+    return type(data).__module__.startswith("scipy.sparse")
+
+
+def fits_dense(matrix: Any) -> bool:
+    return bool(np.prod(matrix.shape, dtype=float) <= MAX_DENSE_CELLS)
+
+
+def to_dense(matrix: Any, purpose: str) -> np.ndarray:
+    if not fits_dense(matrix):
+        raise NotAvailableError(
+            f"The sparse matrix of {' x '.join(f'{size:,}' for size in matrix.shape)} would have "
+            f"to be dense for {purpose}, and the limit is {MAX_DENSE_CELLS:,} cells. Use fewer "
+            f"rows or columns. WOCR needs no dense copy of up to {MAX_SPARSE_COLUMNS:,} columns "
+            f"that have {_TALL} rows each, if it is tuned by a formula."
+        )
+    return matrix.toarray()
+
+
+def stays_sparse(matrix: Any) -> bool:
+    if not is_sparse(matrix) or matrix.ndim != 2:
+        return False
+    n, p = matrix.shape
+    return bool(n * p > _SMALL_CELLS and n >= _TALL * p and p <= MAX_SPARSE_COLUMNS)
+
+
+def by_rows(matrix: Any) -> Any:
+    """Return a private copy in compressed rows, of float64."""
+    if matrix.dtype.kind not in "biuf":
+        raise DataError(f"The sparse matrix has the dtype {matrix.dtype}. Give real numbers.")
+    rows = matrix.tocsr().astype(np.float64)
+    rows.sum_duplicates()
+    return rows
+
+
+def row_spans(matrix: Any) -> Iterator[slice]:
+    """Yield spans of rows that are small when dense, yet taller than wide."""
+    n, p = matrix.shape
+    size = max(_PIECE_CELLS // max(p, 1), min(2 * p, MAX_DENSE_CELLS // 2 // max(p, 1)), 1)
+    return (slice(start, start + size) for start in range(0, max(n, 1), size))
