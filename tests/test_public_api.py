@@ -15,10 +15,10 @@ import wocrstats.sklearn
 from tests.support import REFERENCE, simulate
 from wocrstats._base_results import BootstrapResults
 from wocrstats.glm_results import GLMPredictionResults
-from wocrstats.results import Influence, PredictionResults
+from wocrstats.results import Influence, LatentResults, PredictionResults
 
 RECORD = REFERENCE / "public_api.json"
-RETURNED = [BootstrapResults, GLMPredictionResults, Influence, PredictionResults]
+RETURNED = [BootstrapResults, GLMPredictionResults, Influence, LatentResults, PredictionResults]
 CONSTRUCTOR_ONLY = ["Curve", "Parameter", "Variant"]
 
 

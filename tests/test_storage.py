@@ -180,6 +180,7 @@ def test_files_of_format_2_still_open_whole(path):
     loaded, rows = WOCRResults.load(path), pd.DataFrame(expected["rows"])
     expected, rows["day"] = expected[path.stem], pd.to_datetime(rows["day"])
     assert_allclose(loaded.predict(rows), expected.pop("predict"), rtol=1e-9)
+    assert_allclose(loaded.predict(rows.assign(g="z"), unseen="average"), expected.pop("unseen"))
     for name, values in expected.items():
         found = getattr(loaded, name)  # the tests are worked out again, with a search for REML
         assert_allclose(found() if callable(found) else found, values, rtol=1e-6, err_msg=name)

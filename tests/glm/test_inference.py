@@ -307,3 +307,13 @@ def test_a_perfect_predictor_is_not_called_no_signal():
     with pytest.warns(ConvergenceWarning, match="separate"):
         results = GLMWOCR(x > 0, x, "PCR.d.c", families.Binomial()).fit()
     assert results.n_components == 1
+
+
+def test_counts_of_trials_can_be_held_out():
+    trials = 2 + np.arange(N) % 5
+    wins, family = np.random.default_rng(2).binomial(trials, expit(ETA)), families.Binomial()
+    models = (
+        GLMWOCR(np.c_[wins, trials - wins], X, "PCR.d.c", family),
+        GLMWOCR(wins / trials, X, "PCR.d.c", family, weights=trials),
+    )
+    assert_allclose(*(model.fit("cv", cv_folds=2).criterion_value for model in models))
