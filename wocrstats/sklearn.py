@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ class _Estimator(BaseEstimator):
     """An estimator whose parameters are the options of a model and of its `fit`."""
 
     def _fit_model(self, model: Any, X: Any, y: np.ndarray, groups: Any, **options: Any) -> Any:
-        options |= self.get_params(deep=False)
+        options = self.get_params(deep=False) | options
         for_fit = {name: options.pop(name) for name in _FIT_OPTIONS}
         # To WOCR an unnamed column of ones, or one with these names, would be the intercept.
         given = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
@@ -257,9 +257,11 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
             raise DataError(
                 f"y has only one class, {classes.tolist()[0]!r}. Give rows of at least two."
             )
+        folds = list(self.cv_folds) if isinstance(self.cv_folds, Iterator) else self.cv_folds
         modelled = classes[1:] if len(classes) == 2 else classes
         fits = [
-            self._fit_model(GLMWOCR, X, y == label, groups, family=Binomial()) for label in modelled
+            self._fit_model(GLMWOCR, X, y == label, groups, family=Binomial(), cv_folds=folds)
+            for label in modelled
         ]
         self.classes_, self.results_ = classes, fits[0] if len(fits) == 1 else fits
         self.intercept_, self.coef_ = map(

@@ -66,6 +66,15 @@ def test_the_components_and_q_add_up_to_the_predictors(options):
     assert not whole.q.any() and np.isnan(whole.q_limit)
 
 
+@pytest.mark.parametrize(("standardize", "added"), [(False, 9.0), (True, np.inf)])
+def test_q_sees_a_dead_channel_come_alive(standardize, added):
+    y, X = simulate(60, 5)
+    results = WOCR(y, np.c_[X, np.full(60, 0.1)], standardize=standardize).fit()
+    new = np.c_[X[[0, 0]], [0.1, 3.1]]
+    assert np.diff(results.get_latent(new, n_components=2).q) == pytest.approx(added)
+    assert np.isfinite(results.plot_outliers(new).axes[0].collections[0].get_offsets()).all()
+
+
 def test_a_pls_summary_lists_its_own_components():
     y, X = simulate(60, 5)
     text = flat(WOCR(y, X, "PLS.k").fit(fixed={"k": 2}).summary())

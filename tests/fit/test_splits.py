@@ -12,7 +12,7 @@ from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from tests.support import ALL, as_frame, flat, simulate
+from tests.support import ALL, as_frame, flat, orthonormal, simulate
 from wocrstats import GLMWOCR, WOCR, compare
 from wocrstats.exceptions import NotAvailableError, OptionError, WOCRError
 
@@ -169,6 +169,7 @@ def test_compare_and_screening_take_the_folds():
         ({"cv_groups": np.where(GROUPS, GROUPS, np.nan)}, "missing"),
         ({"cv_groups": GROUPS, "criterion": "gcv"}, "does not use"),
         ({"one_se": True, "criterion": "gcv"}, "held-out"),
+        ({"one_se": True, "fixed": {"lambda": 1}}, "no tuning to move"),
         ({"one_se": "yes"}, "one_se"),
         ({"one_se": True, "cv_folds": SERIES[:1]}, "two folds"),
     ],
@@ -177,3 +178,8 @@ def test_compare_and_screening_take_the_folds():
 def test_bad_folds(options, message):
     with pytest.raises(WOCRError, match=message):
         WOCR(Y, X).fit(**options)
+
+
+def test_a_count_cannot_part_tied_components():
+    with pytest.raises(OptionError, match="Keep 0 or 3"):
+        WOCR(Y, orthonormal(N, 3), "PCR.d.c").fit(fixed={"k": 2})

@@ -30,7 +30,8 @@ class LatentResults:
     t2 : Series of shape (n,)
         Hotelling's statistic: the sum of a row's squared scores, each over its variance.
     q : Series of shape (n,)
-        The squared length of what the components leave of a scaled row.
+        The squared length of what the components leave of a scaled row. It is infinite for a new
+        row that departs from a standardised column that was constant.
     t2_limit, q_limit : float
         What a share `alpha` of normal rows would exceed. New rows have wider limits than the
         training rows. NaN where there is none, as when the components leave nothing over.
@@ -113,7 +114,13 @@ def latent(
     precision = spectrum.basis.moments.sum_weights * df / n  # of a row's unit score
     q = np.sum((coordinates @ leftover) ** 2, axis=1)
     if new is not None:
+        moments = spectrum.basis.moments
+        # A column that was constant has no SD, so on that scale any departure is infinite.
+        level_of = moments.center if moments.means is None else moments.means
+        moved = np.where(np.isclose(X, level_of, 1e-9, 0.0), 0.0, X - level_of)[:, moments.constant]
+        beyond = np.sum(moved**2, axis=1)
         q += spectrum.basis.outside(X)
+        q += np.where(beyond > 0, np.inf, 0.0) if sample.scaling.standardize else beyond
     variances = np.linalg.svd(leftover, compute_uv=False) ** 2 / precision
     return LatentResults(
         pd.DataFrame(unit_scores * norms, index, names),

@@ -255,6 +255,9 @@ def draw_scores(
 
 def draw_outliers(t2: pd.Series, q: pd.Series, limits: Sequence[float], title: str, ax: Any) -> Any:
     ax, style = _panel(ax), {"color": _ACCENT, "linestyle": "--", "linewidth": 1}
+    if (off := np.isinf(q)).any():
+        q = q.mask(off, 1.2 * np.nanmax([*q[~off], limits[1], 0.0]))
+        ax.plot(t2[off], q[off], "^", color=_ACCENT, label="infinite Q")
     ax.scatter(t2, q, s=14, color=_MAIN, alpha=0.7, linewidths=0)
     ax.axvline(limits[0], label="95% limits", **style)
     ax.axhline(limits[1], **style)

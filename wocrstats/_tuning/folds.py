@@ -96,7 +96,7 @@ def splits_for(block: Block, options: FitOptions, stratify: bool = False) -> lis
 
 def simplest_within_one_se(objective: CurveObjective, best: Optimum) -> Optimum:
     """Move the last free parameter toward less weight, while the error is within one SE."""
-    if not objective.domain.free or not np.isfinite(best.value[0]):
+    if not np.isfinite(best.value[0]):
         return best
     objective, which = objective.at_setting(float(best.setting[0])), objective.domain.free[-1]
     start = objective.curve.final(best.theta[0])

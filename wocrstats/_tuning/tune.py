@@ -119,9 +119,15 @@ def _fixed_count(
     count = whole_number(options.fixed["k"], "fixed['k']", 0)
     if count > (most := min(options.max_components or spectrum.rank, spectrum.rank)):
         raise OptionError(f"{count} components were asked for, but at most {most} exist here.")
-    return count, float(
-        variant.curve.cut_points(variant._ordering.z(spectrum, None)[None])[1][0, count]
-    )
+    least, usual, _ = variant.curve.cut_points(variant._ordering.z(spectrum, None)[None])
+    if count and np.isposinf(least[0, count]) and variant._ordering.linear:
+        counts = np.append(0, np.flatnonzero(least[0] < np.inf))
+        raise OptionError(
+            f"Components {count} and {count + 1} have the same variance, as in a balanced design, "
+            f"so there are no first {count}. Keep {counts[counts < count].max()} or "
+            f"{counts[counts > count].min()}, or use ridge."
+        )
+    return count, float(usual[0, count])
 
 
 def make_objective(
@@ -138,7 +144,7 @@ def make_objective(
     ranges = _user_ranges(variant, options)
     limit = _component_limit(variant, options, ranges, spectrum.rank)
     if (fixed := _fixed_count(variant, options, spectrum)) is not None:
-        # The limit parts tied components. In folds, whose z differ, it alone keeps the count.
+        # In folds, whose z differ, the limit alone keeps the count.
         count, cut = fixed
         limit, cut = count or None, (0.0 if count else 1e150) if criterion.refits else cut
         ranges["c"] = cut, cut
@@ -177,6 +183,8 @@ def make_objective(
 
 
 def search(objective: CurveObjective, options: FitOptions) -> Optimum:
+    if options.one_se and not objective.domain.free:
+        raise OptionError("one_se has no tuning to move, as it is fixed. Leave out one of the two.")
     best = minimize(objective)
     return simplest_within_one_se(objective, best) if options.one_se else best
 
