@@ -93,7 +93,7 @@ def public(kind):
 
 def test_the_results_public_names_are_those_in_the_manual():
     page = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
-    table = page.split("| `WOCRResults` | |")[1].split("##")[0]
+    table = page.split("| `WOCRResults` | |")[1].split("\n\n")[0]
     assert public(wocrstats.WOCRResults) | {"model"} == set(re.findall(r"`(\w+)", table))
     assert all(
         f"`{name}`" in page or f".{name}`" in page for name in wocrstats.__all__ if name[0] != "_"

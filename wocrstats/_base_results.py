@@ -46,7 +46,8 @@ class BootstrapResults:
     ----------
     tuning_params : DataFrame of shape (reps, parameters)
     edf : Series of shape (reps,)
-    weights : DataFrame of shape (reps, components)
+    weights : DataFrame of shape (reps, m)
+        For each of the m components.
     """
 
     tuning_params: pd.DataFrame

@@ -39,7 +39,7 @@ class KernelWOCRResults(Results):
 
     @property
     def dual_params(self) -> Any:
-        """Each training row's coefficient in the expansion on the centred kernel, (nobs,)."""
+        """Each training row's coefficient in the expansion on the centred kernel, (n,)."""
         fit, block = self._fit, self._fit.sample.block("the dual coefficients")
         scores = fit.spectrum.scores(block.X)[:, fit.spectrum.n_fixed :]
         dual = scores @ (fit.tuned.filters * fit.spectrum.gamma / fit.spectrum.d**2)
@@ -90,12 +90,12 @@ class KernelWOCRResults(Results):
 
     @property
     def fittedvalues(self) -> Any:
-        """The fit at each training row, (nobs,): a Series, or an array for array input."""
+        """The fit at each training row, (n,): a Series, or an array for array input."""
         return self.predict()
 
     @property
     def resid(self) -> Any:
-        """The response less `fittedvalues`, (nobs,)."""
+        """The response less `fittedvalues`, (n,)."""
         return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
 
     def predict(self, exog: Any = None, *, unseen: str = "raise") -> Any:

@@ -161,9 +161,10 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
         shaped = (lambda values: values[0]) if y.ndim == 1 else (lambda values: values)
         self.intercept_, self.coef_ = shaped(intercepts), shaped(slopes)
-        vars(self).pop("alpha_", None)  # of an earlier fit, by another variant
         if "lambda" in each[0].tuning_params:
             self.alpha_ = shaped(np.array([results.tuning_params["lambda"] for results in each]))
+        elif hasattr(self, "alpha_"):  # of an earlier fit, by another variant
+            del self.alpha_
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -107,7 +107,7 @@ def test_lists_with_text():
         (X, Y, {}, "3 columns"),
         (Y, X + 1j, {}, "complex"),
         (Y + 1j, X, {}, "complex"),
-        (Y, sparse.csr_matrix(X), {}, "toarray"),
+        (Y, sparse.csr_matrix(X[1:]), {}, "same rows"),
         (Y, X[:, :, None], {}, "two dimensions"),
         (Y, None, {}, "exog must have"),
         (Y, [[1, 2], [3]], {}, "differ in length"),

@@ -54,6 +54,9 @@ def test_a_new_process_gives_the_same_matrix(data, tmp_path):
 def test_the_state_does_not_grow_with_the_rows(data):
     tables = data, pd.concat([data] * 20)
     encoders = [from_formula(FORMULA, table, namespace=NAMESPACE).encoder for table in tables]
+    for few, many in zip(*(encoder.layout.factors for encoder in encoders), strict=True):
+        assert many.counts == (few.counts and [20 * count for count in few.counts])
+        many.counts = few.counts  # a larger number takes another byte
     assert len(pickle.dumps(encoders[0])) == len(pickle.dumps(encoders[1]))
 
 

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
-from wocrstats import GLMWOCR, WOCR
+from wocrstats import GLMWOCR, KernelWOCR
 from wocrstats.exceptions import DataError, FormulaError
 
 BINOMIAL = sm.families.Binomial()
@@ -143,7 +143,7 @@ def test_a_row_of_totals_is_refused(data):
 
 
 @pytest.mark.parametrize(
-    "kind, options", [(WOCR, {}), (GLMWOCR, {"family": sm.families.Poisson()})]
+    "kind, options", [(KernelWOCR, {}), (GLMWOCR, {"family": sm.families.Poisson()})]
 )
 def test_only_the_binomial_family_takes_two_columns(data, kind, options):
     with pytest.raises(FormulaError, match="binomial GLMWOCR"):

@@ -82,9 +82,11 @@ def test_a_glms_gradient_is_the_derivative_of_its_criterion(link, criterion, mon
     link = getattr(sm.families.links, link)()
     is_gamma = type(link).__name__ == "Log"
     family = (sm.families.Gamma if is_gamma else sm.families.Binomial)(link)
-    seen, search = [], fitting.minimize
+    seen, search = [], fitting.search
     monkeypatch.setattr(
-        fitting, "minimize", lambda objective: search(seen.append(objective) or objective)
+        fitting,
+        "search",
+        lambda objective, options: search(seen.append(objective) or objective, options),
     )
     GLMWOCR(np.exp(y / 4) if is_gamma else y > 3, X, family=family, unpenalized=[0]).fit(criterion)
     points = np.array([[[-1.0], [2.0], [5.0]]])

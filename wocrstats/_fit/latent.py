@@ -20,7 +20,7 @@ from .sample import as_index
 
 @dataclass(frozen=True, eq=False)
 class LatentResults:
-    """Some n rows on k components of the scaled predictors.
+    """The scores of n rows on k components of the scaled predictors.
 
     Attributes
     ----------

@@ -70,7 +70,7 @@ def score_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: 
         gamma = spectrum.observed._replace(gamma=(spectrum.gamma + sign * step * move)[None])
         pair = moved, quadratic.for_responses(gamma)
         slopes.append([each.gradient(theta[None], [0])[1].item() for each in pair])
-    by_exact, by_quadratic = np.subtract(*slopes)
+    by_exact, by_quadratic = np.subtract(slopes[0], slopes[1])
     # A gain under 1 is not used, since other directions may make up for it.
     return float(np.fmax(by_exact / by_quadratic, 1.0)) if by_quadratic else 1.0
 
