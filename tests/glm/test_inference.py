@@ -317,3 +317,17 @@ def test_counts_of_trials_can_be_held_out():
         GLMWOCR(wins / trials, X, "PCR.d.c", family, weights=trials),
     )
     assert_allclose(*(model.fit("cv", cv_folds=2).criterion_value for model in models))
+
+
+def test_the_error_of_log_lambda_allows_for_the_moving_weights():
+    def fit(y):
+        return GLMWOCR(y, X[:15, :3], family=families.Binomial(), weights=np.full(15, 200)).fit()
+
+    y = expit(2.5 * ETA[:15])
+    results = fit(y)
+    steps = 1e-3 * y * (1 - y)
+    moved = [fit(y + step).tuning_params["lambda"] for step in np.diag(steps)]
+    slopes = np.log(moved / results.tuning_params["lambda"]) / steps
+    by_refits = np.sqrt(slopes**2 @ (results.mu * (1 - results.mu)) / 200)
+    assert results.tuning_bse_log["lambda"] == pytest.approx(by_refits, rel=0.1)
+    assert results._fit.working.profile.gain > 1.2
