@@ -329,5 +329,4 @@ def test_the_error_of_log_lambda_allows_for_the_moving_weights():
     moved = [fit(y + step).tuning_params["lambda"] for step in np.diag(steps)]
     slopes = np.log(moved / results.tuning_params["lambda"]) / steps
     by_refits = np.sqrt(slopes**2 @ (results.mu * (1 - results.mu)) / 200)
-    assert results.tuning_bse_log["lambda"] == pytest.approx(by_refits, rel=0.1)
-    assert results._fit.working.profile.gain > 1.2
+    assert results.tuning_bse_log["lambda"] == pytest.approx(by_refits, rel=0.01)

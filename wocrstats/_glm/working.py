@@ -20,7 +20,7 @@ from .deviance import DevianceObjective, Profile
 from .irls import Likelihood, mean_of
 
 _NUDGE = 2e-4
-_FAR = 4.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
+_FAR = 15.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
 
 
 def working_sample(
