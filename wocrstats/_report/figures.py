@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._numeric import Array
-from .tables import for_plot
+from .text import for_plot
 
 _MAIN, _ACCENT, _QUIET = "#1f5f9e", "#c8501e", "#8a8a8a"
 _MOST_LABELS = 10

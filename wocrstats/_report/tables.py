@@ -8,12 +8,13 @@ import io
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from .text import printable
 
 WIDTH = 78
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -56,16 +57,6 @@ def decimals(value: float, places: int = 3) -> str:
     return text.lstrip("-") if float(text) == 0 else text
 
 
-def printable(text: object) -> str:
-    """Spell out line breaks and other control characters, which would break a table."""
-    return "".join(
-        repr(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Zl", "Zp")
-        else character
-        for character in str(text)
-    )
-
-
 def for_latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text).replace("--", "-{}-")
 
@@ -74,11 +65,6 @@ def for_csv(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return "'" + text if risky else text
-
-
-def for_plot(text: object) -> str:
-    """Keep matplotlib from reading text as mathematics."""
-    return printable(text).replace("$", r"\$")
 
 
 def _wrap(text: str, indent: str = "") -> list[str]:
