@@ -31,10 +31,12 @@ from ._storage import (
     variant_to_state,
 )
 from ._tuning.options import FitOptions
-from ._tuning.variants import Variant
+from ._tuning.variants import RIDGE, Variant
 from .exceptions import OptionError
 
 Fitted = TypeVar("Fitted")
+
+_MOST_GROUPS = 50
 
 
 @dataclass
@@ -49,6 +51,8 @@ class PredictorOptions:
     n_rotated: int | None = None
     screen: int | str | None = None
     takes_dask: bool = True  # and tall sparse matrices, which are also read in pieces
+    penalty_groups: Any = None
+    takes_adaptive: bool = False
 
     def __post_init__(self) -> None:
         self.standardize = flag(self.standardize, "standardize")
@@ -71,6 +75,31 @@ class PredictorOptions:
             raise OptionError(
                 f"screen must be a number of predictors, or 'cv', not {self.screen!r}."
             )
+        self._check_learned()
+
+    @property
+    def _is_adaptive(self) -> bool:
+        return isinstance(self.penalty_factor, str)
+
+    def _check_learned(self) -> None:
+        if self._is_adaptive:
+            choice(self.penalty_factor, "penalty_factor", ("adaptive",))
+            if not self.takes_adaptive:
+                raise OptionError(
+                    "penalty_factor='adaptive' is for WOCR alone. Give the factors as numbers, or "
+                    "in a GLM use penalty_groups."
+                )
+            if self.penalty_groups is not None:
+                raise OptionError("Give penalty_groups or penalty_factor='adaptive', not both.")
+        elif self.penalty_groups is None:
+            return
+        option = "penalty_factor='adaptive'" if self._is_adaptive else "penalty_groups"
+        if self.variant != RIDGE:
+            raise OptionError(
+                f"{option} is for ridge, and not for {self.variant.name}. Use the default variant."
+            )
+        if self.screen is not None:
+            raise OptionError(f"{option} cannot follow screening. Leave out screen=.")
 
     def read(self, first: Any, table: Any, is_formula: bool, **reading: Any) -> Sample:
         """Read a formula and its data, or a response and its predictors."""
@@ -98,7 +127,11 @@ class PredictorOptions:
                 n_given=design.rows.n,
             )
         encoder = sample.encoder
-        factors = _penalty_factors(encoder, self.penalty_factor, self.unpenalized)
+        given = None if self._is_adaptive else self.penalty_factor
+        factors = _penalty_factors(encoder, given, self.unpenalized)
+        sample.adaptive = self._is_adaptive
+        if self.penalty_groups is not None:
+            sample.penalty_groups = _penalty_groups(encoder, self.penalty_groups, factors)
         precision = column_precision(encoder, table)
         sample.scaling = Scaling(encoder.has_intercept, self.standardize, factors, precision)
         sample.screen, sample.n_rotated = self.screen, self.n_rotated
@@ -134,6 +167,51 @@ def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarr
     if unpenalized is not None:
         factors[encoder.positions(unpenalized, "unpenalized")] = 0.0
     return factors
+
+
+def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict[str, Array]:
+    """Return the shrunk columns of each group. Those in none form one more."""
+    shrunk = (
+        np.ones(len(encoder.names), bool) if factors is None else (factors > 0) & (factors < np.inf)
+    )
+    if isinstance(given, str):
+        choice(given, "penalty_groups", ("terms",))
+        listed = [(name, at) for name, at in encoder.terms().items() if shrunk[at].any()]
+    elif isinstance(given, Mapping) and given:
+        listed = [(k, encoder.positions(v, f"penalty_groups[{k!r}]")) for k, v in given.items()]
+    else:
+        raise OptionError(
+            "penalty_groups must be 'terms', or a dict from names to lists of predictors, not "
+            f"{given!r}."
+        )
+    groups: dict[str, Array] = {}
+    owners: dict[int, Hashable] = {}
+    for name, columns in listed:
+        for column in columns:
+            if owners.setdefault(column, name) != name:
+                raise OptionError(
+                    f"{encoder.names[column]!r} is in both the groups {owners[column]!r} and "
+                    f"{name!r}. Put each predictor in one."
+                )
+        if str(name) in groups:
+            raise OptionError(f"Two of penalty_groups are named {str(name)!r}. Rename one.")
+        groups[str(name)] = np.array([j for j in columns if shrunk[j]], dtype=int)
+        if len(groups[str(name)]) == 0:
+            raise OptionError(
+                f"The group {name!r} has no predictor to shrink: it is empty, or all of it is "
+                "unpenalised or left out. Remove it from penalty_groups."
+            )
+    if len(rest := np.setdiff1d(np.flatnonzero(shrunk), list(owners))):
+        name = "other"
+        while name in groups:
+            name += "_"
+        groups[name] = rest
+    if len(groups) > _MOST_GROUPS:
+        raise OptionError(
+            f"penalty_groups makes {len(groups)} groups, and at most {_MOST_GROUPS} can be tuned. "
+            "Name a few in a dict, and the other predictors will share one penalty."
+        )
+    return groups
 
 
 def _read_only(values: Array) -> Array:

@@ -201,15 +201,16 @@ class Results(Saved):
     @property
     def tuning_params(self) -> pd.Series:
         """The tuning parameters on their natural scale, fixed ones included."""
-        return pd.Series(self._fit.tuned.params.copy(), self._fit.tuning_names)
+        return pd.Series(self._fit.tuning_params.copy(), self._fit.tuning_names)
 
     @property
     def tuning_status(self) -> str:
         """Whether the tuning has a standard error, and if not, why.
 
         ``"interior"`` has one. ``"boundary"``, ``"plateau"``, ``"trade-off"``, ``"discrete"``,
-        ``"fixed"``, ``"screened"``, ``"one-SE"`` and ``"unavailable"`` do not;
-        `tuning_message` explains each.
+        ``"fixed"``, ``"screened"``, ``"one-SE"``, ``"learned"`` and ``"unavailable"`` do not;
+        `tuning_message` explains each. Of several groups' penalties, only those that it names
+        lack one.
         """
         return self._fit.sandwich.status
 
@@ -228,19 +229,15 @@ class Results(Saved):
         cov = self._fit.sandwich.cov
         return np.pad(cov, (len(self._fit.tuning_names) - len(cov), 0), constant_values=np.nan)
 
-    @property
-    def _logs(self) -> Array:
-        return np.array([parameter.log for parameter in self._fit.variant._parameters])
-
     def cov_tuning(self) -> pd.DataFrame:
         """Return the sandwich covariance of the tuning parameters, on their natural scale.
 
         Returns
         -------
         DataFrame of shape (parameters, parameters)
-            NaN for a fixed parameter, and throughout unless `tuning_status` is ``"interior"``.
+            NaN for a parameter that is fixed, or has no standard error; see `tuning_status`.
         """
-        slope = np.where(self._logs, self._fit.tuned.params, 1.0)
+        slope = np.where(self._fit.tuning_logs, self._fit.tuning_params, 1.0)
         names = self._fit.tuning_names
         return pd.DataFrame(self._search_cov() * slope * slope[:, None], names, names)
 
@@ -253,7 +250,7 @@ class Results(Saved):
     def tuning_bse_log(self) -> pd.Series:
         """The standard errors of log(lambda) or log(a); NaN for a parameter that has no log."""
         errors = np.sqrt(self._search_cov().diagonal())
-        return pd.Series(np.where(self._logs, errors, np.nan), self._fit.tuning_names)
+        return pd.Series(np.where(self._fit.tuning_logs, errors, np.nan), self._fit.tuning_names)
 
     def _intervals(self, alpha: float, method: str) -> Intervals:
         method = choice(method, "method", ("auto", "score", "wald", "bootstrap"))
@@ -309,6 +306,7 @@ class Results(Saved):
         -------
         BootstrapResults
         """
+        self._fit.require_bootstrap()
         reps, inference = whole_number(reps, "reps", 2), self._fit.linearized.tuning_inference
         if reps > (most := _MOST_CELLS // (self._fit.spectrum.rank + 50)):
             raise OptionError(
@@ -328,12 +326,14 @@ class Results(Saved):
     def criterion_path(self) -> pd.DataFrame:
         """Return the criterion over the search's grid, and at the estimate.
 
+        With `penalty_groups`, each penalty moves in turn while the others stay at their estimates.
+
         Returns
         -------
         DataFrame of shape (points, parameters + 2)
             The tuning parameters, ``edf`` and ``criterion``, for each feasible point.
         """
-        path = criterion_path(self._fit.linearized)
+        path = criterion_path(self._fit)
         table = pd.DataFrame(path.params, columns=self._fit.tuning_names)
         return table.assign(edf=path.edf, criterion=path.values)
 
@@ -361,7 +361,8 @@ class Results(Saved):
     @property
     def condition_number(self) -> float:
         """The largest singular value of the scaled predictors over the smallest that is not 0."""
-        d = self._fit.spectrum.basis.d
+        fit = self._fit
+        d = (fit.sample.spectrum() if fit.is_rescaled else fit.spectrum).basis.d
         return float(d[0] / d[-1])
 
     def plot_components(self) -> Any:
@@ -371,7 +372,7 @@ class Results(Saved):
         -------
         matplotlib.figure.Figure
         """
-        return components_figure(self._fit.linearized)
+        return components_figure(self._fit)
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot the fitted weight curve, with its 95% band and the components on it.
@@ -402,7 +403,7 @@ class Results(Saved):
         -------
         matplotlib.figure.Figure
         """
-        return criterion_figure(self._fit.linearized, ax)
+        return criterion_figure(self._fit, ax)
 
     def remove_data(self) -> None:
         """Drop the training rows. `predict`, `summary` and the inference go on working.
@@ -423,6 +424,6 @@ class Results(Saved):
 
     def __repr__(self) -> str:
         fit = self._fit
-        pairs = zip(fit.variant._parameters, fit.tuned.params, strict=True)
-        tuning = ", ".join(f"{parameter.name}={value:.4g}" for parameter, value in pairs)
+        pairs = zip(fit.tuning_names, fit.tuning_params, strict=True)
+        tuning = ", ".join(f"{name}={value:.4g}" for name, value in pairs)
         return f"<{type(self).__name__} {fit.variant.name}: {tuning}, edf={fit.edf:.4g}>"

@@ -33,13 +33,16 @@ from ._decompose.scaling import Moments, Scaling
 from ._decompose.spectrum import Spectrum
 from ._fit.bandwidth import KernelSample
 from ._fit.base import Fit
+from ._fit.grouped import GroupedFit, GroupedLinearFit, GroupTuning
 from ._fit.linear import LinearFit
+from ._fit.rescaled import AdaptiveFit, RescaledFit
 from ._fit.sample import Sample
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
 from ._glm.generalized import GLMFit, Goodness
 from ._glm.offsets import Offsets
+from ._glm.penalties import GroupedGLMFit
 from ._glm.working import WorkingFit
 from ._inference.intervals import Intervals
 from ._inference.overall import OverallTest
@@ -61,6 +64,7 @@ State = dict[str, Any]
 Target = str | os.PathLike[str] | IO[bytes]
 
 _KERNEL_OPTIONS = ("params", "tunes_bandwidth", "bandwidth_at_end")
+_ADAPTIVE_FIELDS = ("penalties", "is_rejected", "known_learning_df")
 _FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
 _LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
 
@@ -76,13 +80,14 @@ _FIELDS: dict[type, str] = {
     RobustSums: "omega rss0_variance n_groups pooled unmeasured",
     Sandwich: "status reason cov",
     RowSigns: "inflation leverage",
-    Intervals: "params edf kept:filters pieces",
+    Intervals: "params edf kept:filters pieces group_edf",
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
     "splits one_se",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
+    GroupTuning: "theta penalties edf bends domain",
     Debiased: "method known_scale firth runaway",
 }
 # Classes that a program may have pickled, by the modules that earlier releases had them in.
@@ -209,6 +214,8 @@ def sample_to_state(sample: Sample) -> State:
         "trials": sample.trials,
         "n_given": sample.n_given,
         "screen": sample.screen,
+        "penalty_groups": sample.penalty_groups and list(sample.penalty_groups.items()),
+        "adaptive": sample.adaptive,
         "bases": _spectra_to_state(sample),
         "by_response": sample.by_response and list(map(_spectra_to_state, sample.by_response)),
     }
@@ -236,6 +243,8 @@ def sample_from_state(state: State) -> Sample:
         spectra=_spectra_from_state(state["bases"]),
         trials=state.get("trials"),
         n_given=state.get("n_given"),
+        penalty_groups=dict(state.get("penalty_groups") or {}) or None,
+        adaptive=state.get("adaptive", False),
         **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )
@@ -367,6 +376,10 @@ def offsets_from_state(saved: State) -> Offsets:
 
 def fit_to_state(fit: Fit) -> State:
     fit.settle()
+    return _fit_to_state(fit)
+
+
+def _fit_to_state(fit: Fit) -> State:
     options = fit.options
     fixed = {name: float(value) for name, value in options.fixed.items()}
     bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
@@ -381,6 +394,12 @@ def fit_to_state(fit: Fit) -> State:
         "sandwich": _save(fit.known_sandwich),
         "intervals": [(*key, _save(found)) for key, found in fit.known_intervals.items()],
     }
+    if isinstance(fit, GroupedFit):
+        saved["groups"] = _save(fit.groups)
+    if isinstance(fit, RescaledFit):
+        saved |= {"plain": _fit_to_state(fit.plain), "basis": _spectrum_to_state(fit.spectrum)}
+    if isinstance(fit, AdaptiveFit):
+        saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
     if isinstance(fit, LinearFit):
         return saved | {"slopes": fit.slopes, "signs": _save(fit.known_signs)}
     assert isinstance(fit, GLMFit)
@@ -398,6 +417,8 @@ def _glm_to_state(fit: GLMFit) -> State:
             "known_scale": working.known_scale,
             "profile": _save(working.profile),
         }
+    if isinstance(fit, GroupedGLMFit):
+        saved["group_robust"] = _save(fit.group_robust)
     if (tests := fit.known_tests) is not None:
         saved["tests"] = _save(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
@@ -412,9 +433,19 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         _migrate_glm(state, variant)
     elif state["format"] == 1:
         _migrate_linear(state, sample, variant)
+    groups = _load(GroupTuning, state.get("groups"))
     if (glm := state.get("glm")) is None:
-        return _linear_from_state(LinearFit, state, sample, variant)
-    fit = GLMFit(
+        kind: Any = LinearFit
+        if "plain" in state:
+            own = state["adaptive"] if groups is None else {"groups": groups}
+            plain = _linear_from_state(LinearFit, state["plain"], sample, variant)
+            kind = partial(AdaptiveFit if groups is None else GroupedLinearFit, plain=plain, **own)
+        return _linear_from_state(kind, state, sample, variant)
+    kind = GLMFit
+    if groups is not None:
+        robust = _load(RobustSums, glm["group_robust"])
+        kind = partial(GroupedGLMFit, groups=groups, group_robust=robust)
+    fit = kind(
         spectrum=_spectrum_from_state(glm["basis"]),
         coordinates=glm["coordinates"],
         goodness=_load(Goodness, glm),
@@ -467,7 +498,8 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
 
 def _linear_from_state(kind: Any, state: State, sample: Sample, variant: Variant) -> Any:
     shared, signs = _shared_fields(state, sample, variant), _load(RowSigns, state.get("signs"))
-    fit = kind(spectrum=sample.spectrum(state["form"]), known_signs=signs, **shared)
+    own = _spectrum_from_state(state["basis"]) if "plain" in state else None
+    fit = kind(spectrum=own or sample.spectrum(state["form"]), known_signs=signs, **shared)
     fit.slopes = state["slopes"]
     return fit
 

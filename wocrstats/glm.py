@@ -72,8 +72,8 @@ class GLMWOCR(Model):
         days.
     weights, var_weights : array_like of shape (n,) or column name, optional
         Two names for statsmodels' ``var_weights``: each row's variance is divided by its weight.
-    missing, standardize, fit_intercept, unpenalized, penalty_factor
-        As for `WOCR`.
+    missing, standardize, fit_intercept, unpenalized, penalty_factor, penalty_groups
+        As for `WOCR`, but the factors cannot be ``"adaptive"``.
 
     Attributes
     ----------
@@ -97,11 +97,17 @@ class GLMWOCR(Model):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
+        penalty_groups: Any = None,
     ) -> None:
         self._variant = _checked_variant(variant)
         self.family = check_family(family)
         sample = PredictorOptions(
-            self._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+            self._variant,
+            standardize,
+            unpenalized,
+            penalty_factor,
+            takes_dask=False,
+            penalty_groups=penalty_groups,
         ).read(
             endog,
             exog,
@@ -134,13 +140,19 @@ class GLMWOCR(Model):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
+        penalty_groups: Any = None,
     ) -> GLMWOCR:
         """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
         model = cls.__new__(cls)
         model._variant = _checked_variant(variant)
         model.family = check_family(family)
         sample = PredictorOptions(
-            model._variant, standardize, unpenalized, penalty_factor, takes_dask=False
+            model._variant,
+            standardize,
+            unpenalized,
+            penalty_factor,
+            takes_dask=False,
+            penalty_groups=penalty_groups,
         ).read(
             formula,
             data,

@@ -11,13 +11,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ._base_results import BootstrapResults, Results
+from ._base_results import Results
 from ._checks import choice, flag, level
-from ._fit.diagnostics import Influence, component_loadings, influence_of, variance_inflation
+from ._fit.diagnostics import (
+    Influence,
+    component_loadings,
+    influence_of,
+    penalty_factors,
+    variance_inflation,
+)
 from ._fit.hypotheses import (
     by_coefficient,
     coefficient_covariance,
     coefficient_intervals,
+    equal_penalties,
+    group_table,
     joint_test,
     standardized,
     t_tests,
@@ -29,7 +37,6 @@ from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._inference.covariance import Covariance
-from ._inference.intervals import BOOTSTRAP_REPS
 from ._numeric import Array
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure
 from ._storage import State
@@ -124,15 +131,6 @@ class GLMWOCRResults(Results):
         count = self._fit.df + (self.scale != 1)
         spare = self.nobs - count - 1
         return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
-
-    def bootstrap(self, reps: int = BOOTSTRAP_REPS, seed: int | None = None) -> BootstrapResults:
-        """Redraw the response from the fitted model, and retune each draw; see `WOCRResults`."""
-        if self._fit.is_overdispersed:
-            raise NotAvailableError(
-                "The response is overdispersed, so draws from this family would not be like it. "
-                "Refit with scale='X2'."
-            )
-        return super().bootstrap(reps, seed)
 
     def _rows(
         self, exog: Any, given: dict[str, Any], unseen: str
@@ -360,6 +358,19 @@ class GLMWOCRResults(Results):
     def params_standardized(self) -> pd.Series:
         """The slopes per standard deviation of each predictor, (p,)."""
         return standardized(self._fit)
+
+    @property
+    def penalty_factors(self) -> pd.Series:
+        """As `WOCRResults.penalty_factors`."""
+        return penalty_factors(self._fit)
+
+    def penalty_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `WOCRResults.penalty_table`."""
+        return group_table(self._fit, alpha)
+
+    def test_equal_penalties(self, first: str, second: str) -> Any:
+        """As `WOCRResults.test_equal_penalties`."""
+        return equal_penalties(self._fit, first, second)
 
     @property
     def inference(self) -> str | None:

@@ -44,9 +44,14 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         Fit an intercept, which is never shrunk. Without one nothing is centred.
     unpenalized : list of names or positions, optional
         Predictors that are not shrunk. A categorical's name stands for all its dummies.
-    penalty_factor : array_like of shape (p,) or dict, optional
+    penalty_factor : array_like of shape (p,), dict or "adaptive", optional
         Generalised ridge: the penalty on each scaled predictor is multiplied by its factor.
         0 leaves it unshrunk and inf leaves it out. A dict's other predictors have 1.
+        ``"adaptive"`` learns the factors from the data, for ridge.
+    penalty_groups : dict or "terms", optional
+        Tune a ridge penalty for each of up to 50 groups, given as ``{"name": [columns or
+        terms]}``. The predictors in none form the group ``"other"``. ``"terms"`` makes a group of
+        each term.
     rotation : {"varimax"}, optional
         Rotate the leading components, for the variants that are ordered by gamma.
     n_rotated : int, optional
@@ -78,13 +83,22 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
+        penalty_groups: Any = None,
         rotation: str | None = None,
         n_rotated: int | None = None,
         screen: int | str | None = None,
     ) -> None:
         self._variant = get_variant(variant)
         predictors = PredictorOptions(
-            self._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
+            self._variant,
+            standardize,
+            unpenalized,
+            penalty_factor,
+            rotation,
+            n_rotated,
+            screen,
+            penalty_groups=penalty_groups,
+            takes_adaptive=True,
         )
         self._sample = predictors.read(
             endog,
@@ -112,6 +126,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         fit_intercept: bool = True,
         unpenalized: Any = None,
         penalty_factor: Any = None,
+        penalty_groups: Any = None,
         rotation: str | None = None,
         n_rotated: int | None = None,
         screen: int | str | None = None,
@@ -133,7 +148,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         eval_env : int or dict, default 0
             Where names that are not columns are sought: how many frames above the caller, or
             a dict.
-        weights, standardize, fit_intercept, unpenalized, penalty_factor
+        weights, standardize, fit_intercept, unpenalized, penalty_factor, penalty_groups
             As for `WOCR`.
         rotation, n_rotated, screen
             As for `WOCR`.
@@ -145,7 +160,15 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         model = cls.__new__(cls)
         model._variant = get_variant(variant)
         predictors = PredictorOptions(
-            model._variant, standardize, unpenalized, penalty_factor, rotation, n_rotated, screen
+            model._variant,
+            standardize,
+            unpenalized,
+            penalty_factor,
+            rotation,
+            n_rotated,
+            screen,
+            penalty_groups=penalty_groups,
+            takes_adaptive=True,
         )
         model._sample = predictors.read(
             formula,

@@ -15,12 +15,15 @@ from ._fit.diagnostics import (
     component_loadings,
     importance_in_projection,
     influence,
+    penalty_factors,
     variance_inflation,
 )
 from ._fit.hypotheses import (
     by_coefficient,
     coefficient_covariance,
     coefficient_intervals,
+    equal_penalties,
+    group_table,
     joint_test,
     standardized,
     t_tests,
@@ -99,6 +102,48 @@ class WOCRResults(Results):
     def params_standardized(self) -> pd.Series:
         """The slopes per standard deviation of each predictor, (p,)."""
         return standardized(self._fit)
+
+    @property
+    def penalty_factors(self) -> pd.Series:
+        """The factor on each scaled predictor's penalty, given or learned, (p,).
+
+        With `penalty_groups` it includes the group's penalty, over their geometric mean.
+        """
+        return penalty_factors(self._fit)
+
+    def penalty_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Describe each of the `penalty_groups`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame of shape (groups, 8)
+            ``size``, ``lambda``, ``bse``, ``lower``, ``upper``, ``edf``, ``edf_lower`` and
+            ``edf_upper``.
+        """
+        return group_table(self._fit, alpha)
+
+    def test_equal_penalties(self, first: str, second: str) -> Any:
+        """Test that two of the `penalty_groups` would best share one penalty.
+
+        Like the intervals, it is about these predictors' own effects, and not about a population
+        from which they might have been drawn.
+
+        Parameters
+        ----------
+        first, second : str
+            The groups' names.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A score test, with ``statistic`` and ``pvalue``.
+        """
+        return equal_penalties(self._fit, first, second)
 
     @property
     def inference(self) -> str | None:

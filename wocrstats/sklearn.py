@@ -52,6 +52,8 @@ class _Estimator(BaseEstimator):
         renamed = {name: f"{name} (feature)" for name in ("const", "Intercept") if name in given}
         for option in ("unpenalized", "penalty_factor") if renamed else ():
             options[option] = _renamed(options[option], renamed)
+        if renamed and isinstance(sets := options["penalty_groups"], Mapping):
+            options["penalty_groups"] = {k: _renamed(v, renamed) for k, v in sets.items()}
         names = _renamed(given, renamed)
         table = (
             NamedSparse(X, names) if is_sparse(X) else pd.DataFrame(X, columns=names, copy=False)
@@ -80,7 +82,9 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 
     Parameters
     ----------
-    variant, standardize, fit_intercept, unpenalized, penalty_factor, rotation, n_rotated, screen
+    variant, standardize, fit_intercept, unpenalized, penalty_factor, penalty_groups
+        As for `wocrstats.WOCR`.
+    rotation, n_rotated, screen
         As for `wocrstats.WOCR`.
     criterion, fixed, bounds, max_components, cv_folds, seed, one_se
         As for `wocrstats.WOCR.fit`.
@@ -93,7 +97,7 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     intercept_ : float or ndarray of shape (n_targets,)
     alpha_ : float or ndarray of shape (n_targets,)
         The tuned lambda, for the variants that have one. With ``standardize=False`` it is the
-        ``alpha`` of scikit-learn's ``Ridge``.
+        ``alpha`` of scikit-learn's ``Ridge``. With `penalty_groups` it has a last axis of groups.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features,)
         Only if the features had names.
@@ -117,6 +121,7 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         cv_folds: Any = 10,
         seed: int = 0,
         one_se: bool = False,
+        penalty_groups: Any = None,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -133,6 +138,7 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         self.cv_folds = cv_folds
         self.seed = seed
         self.one_se = one_se
+        self.penalty_groups = penalty_groups
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> WOCRRegressor:
         """Tune and fit.
@@ -161,7 +167,9 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
         shaped = (lambda values: values[0]) if y.ndim == 1 else (lambda values: values)
         self.intercept_, self.coef_ = shaped(intercepts), shaped(slopes)
-        if "lambda" in each[0].tuning_params:
+        if self.penalty_groups is not None:
+            self.alpha_ = shaped(np.array([results.tuning_params for results in each]))
+        elif "lambda" in each[0].tuning_params:
             self.alpha_ = shaped(np.array([results.tuning_params["lambda"] for results in each]))
         elif hasattr(self, "alpha_"):  # of an earlier fit, by another variant
             del self.alpha_
@@ -189,7 +197,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
 
     Parameters
     ----------
-    variant, standardize, fit_intercept, unpenalized, penalty_factor
+    variant, standardize, fit_intercept, unpenalized, penalty_factor, penalty_groups
         As for `wocrstats.GLMWOCR`.
     criterion, fixed, bounds, max_components, cv_folds, seed, one_se
         As for `wocrstats.GLMWOCR.fit`.
@@ -222,6 +230,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         cv_folds: Any = 10,
         seed: int = 0,
         one_se: bool = False,
+        penalty_groups: Any = None,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -235,6 +244,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         self.cv_folds = cv_folds
         self.seed = seed
         self.one_se = one_se
+        self.penalty_groups = penalty_groups
 
     def fit(self, X: Any, y: Any, *, groups: Any = None) -> WOCRClassifier:
         """Tune and fit.

@@ -9,6 +9,7 @@ largest (Weyl's inequality). It is used only if that is a small part of the smal
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -53,6 +54,22 @@ def decompose_triangle(triangle: Triangle, scaling: Scaling) -> list[Spectrum]:
     uncentred = None if scaling.has_intercept else means[:p]
     moments = Moments(scaling, *sums, center[:p], column_norms(X), uncentred)
     return _from_centred(moments, X, stacked[:, p:], center[p:])
+
+
+def rescaled(spectrum: Spectrum, factors: Array) -> Spectrum:
+    """Return the spectrum with each predictor's penalty multiplied by a positive factor (p,).
+
+    It needs no rows: the basis and the coordinates hold all their cross-products.
+    """
+    basis, scaling = spectrum.basis, spectrum.basis.scaling
+    own = np.ones(len(factors)) if scaling.penalty_factor is None else scaling.penalty_factor
+    scaling = replace(scaling, penalty_factor=own * np.where(own > 0, factors, 1.0))
+    shrunk = (spectrum.directions * spectrum.d).T / np.where(basis.multiplier, basis.multiplier, 1)
+    X = np.vstack([basis.unpenalized.overlap, shrunk, np.zeros(len(factors))])
+    Y = np.append(spectrum.coordinates, np.sqrt(spectrum.rss0))[:, None]
+    moments = replace(basis.moments, scaling=scaling)
+    found = _from_centred(moments, X, Y, np.array([spectrum.y_center]))[0]
+    return replace(found, repeats=spectrum.repeats)
 
 
 def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array, Array]:

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates
 from .._inference.intervals import Intervals, TuningInference
@@ -44,6 +46,8 @@ class Fit(ABC):
     # reports the same figures even without its rows or its own weight function.
     known_sandwich: Sandwich | None = None
     known_intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
+
+    is_rescaled = False  # the spectrum's scaling holds penalties that were learned
 
     @cached_property
     @abstractmethod
@@ -103,13 +107,22 @@ class Fit(ABC):
         return [parameter.name for parameter in self.variant._parameters]
 
     @property
+    def tuning_params(self) -> Array:
+        return self.tuned.params
+
+    @property
+    def tuning_logs(self) -> Array:
+        """Flag the parameters that are searched in logs."""
+        return np.array([parameter.log for parameter in self.variant._parameters])
+
+    @property
     def is_screened(self) -> bool:
         return self.n_screened is not None
 
     @property
     def has_optimum(self) -> bool:
-        """Whether the tuning minimises a criterion that the inference can speak of."""
-        return not self.is_screened and not self.options.one_se
+        """Whether the weights minimise a criterion, on components that the response did not set."""
+        return not (self.is_screened or self.options.one_se or self.is_rescaled)
 
     def require_inference(self, what: str) -> None:
         if self.is_screened:
@@ -119,9 +132,17 @@ class Fit(ABC):
                 "or refit the chosen predictors on fresh data."
             )
 
+    def require_bootstrap(self) -> None:
+        if self.is_rescaled:
+            raise NotAvailableError(
+                "The bootstrap retunes one weight curve, and this fit has several penalties. So "
+                "it, and kind='sampling', are not offered. Use the default intervals and tests."
+            )
+
     @cached_property
     def tuning_inference(self) -> TuningInference:
         self.require_inference("inference on the tuning")
+        self.require_bootstrap()
         if self.options.one_se:
             raise NotAvailableError(f"{_ONE_SE} For those of the best tuning, leave out one_se.")
         return TuningInference(self.objective, self.tuned, self.noise, self.options.seed)

@@ -30,18 +30,19 @@ def component_index(fit: Fit) -> pd.Index:
 
 
 def component_frame(fit: Fit) -> pd.DataFrame:
+    is_chosen, has_optimum = fit.is_screened or fit.is_rescaled, fit.has_optimum
     y_norm, fit = fit.y_norm, fit.linearized
     spectrum = fit.spectrum
     share = spectrum.d**2 / np.sum(spectrum.d**2)
     t = np.full(spectrum.rank, np.nan)
     ends = np.full((spectrum.rank, 2), np.nan)
-    if not fit.is_screened:
+    if not is_chosen:  # else the components themselves follow the response
         variances = fit.noise.variances
         if fit.robust is not None:
             blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
             variances = np.where(blind | (variances <= 0), np.nan, variances)
         t = spectrum.gamma / np.sqrt(variances)
-    if fit.has_optimum:
+    if has_optimum:
         ends = fit.intervals().filters
     excess = share * spectrum.rank - 1
     flag = np.full(spectrum.rank, "", dtype=object)
@@ -185,10 +186,18 @@ def leverage(fit: Fit) -> Array:
         return np.concatenate(parts)
 
     hat = under(tuned.jacobian)
-    is_erratic = abs(tuned.jacobian_trace - tuned.edf) > 1e-6 * (1 + tuned.edf)
+    edf = fit.edf if fit.is_rescaled else tuned.edf
+    is_erratic = abs(tuned.jacobian_trace - edf) > 1e-6 * (1 + edf)
     if is_erratic or hat.min() < -1e-9 or hat.max() > 1 + 1e-9:
-        hat = under(nearest_shares(tuned.component_df, tuned.edf))
+        hat = under(nearest_shares(tuned.component_df, edf))
     return np.clip(hat, 0.0, 1.0)
+
+
+def penalty_factors(fit: Fit) -> pd.Series:
+    spectrum = fit.spectrum if fit.is_rescaled else fit.sample.spectrum(fit.n_screened)
+    factors = spectrum.basis.scaling.penalty_factor
+    index = as_index(fit.sample.encoder.names)
+    return pd.Series(1.0 if factors is None else factors.copy(), index, name="penalty_factor")
 
 
 def component_loadings(fit: Fit) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from .._inference.estimates import Estimates, Shrunk
 from .._numeric import Array
 from ..exceptions import NotAvailableError, _warn
 from .base import Fit
+from .grouped import GroupedFit
 from .sample import as_index
 
 _MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
@@ -171,3 +172,34 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     if not flag(scalar, "scalar"):
         table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
     return TermTestResults(table.assign(df_denom=estimates.df) if use_f else table, use_f, reasons)
+
+
+def _grouped(fit: Fit) -> GroupedFit:
+    if not isinstance(fit, GroupedFit):
+        raise NotAvailableError("This fit has no groups of predictors. Give penalty_groups=.")
+    return fit
+
+
+def group_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    fit, alpha = _grouped(fit), level(alpha)
+    groups, penalties = fit.sample.penalty_groups or {}, fit.groups.penalties
+    ends = edf_ends = np.full((len(groups), 2), np.nan)
+    if fit.sandwich.status not in ("fixed", "unavailable"):
+        found = fit.intervals("score", alpha)
+        ends, edf_ends = found.params, np.asarray(found.group_edf)
+    values = [penalties, np.sqrt(fit.sandwich.cov.diagonal()) * penalties, ends, fit.groups.edf]
+    names = ["lambda", "bse", "lower", "upper", "edf", "edf_lower", "edf_upper"]
+    table = pd.DataFrame(np.column_stack([*values, edf_ends]), list(groups), names)
+    table.insert(0, "size", [len(columns) for columns in groups.values()])
+    return table
+
+
+def equal_penalties(fit: Fit, first: Any, second: Any) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    z, df = _grouped(fit).equality_test(first, second)
+    if np.isfinite(df):
+        return ContrastResults(F=z**2, df_denom=df, df_num=1)
+    return ContrastResults(
+        chi2=z**2, df_denom=1, statistic=z**2, distribution="chi2", dist_args=(1,)
+    )

@@ -31,7 +31,7 @@ from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective
+from .._tuning.tune import make_objective, tune
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
@@ -313,3 +313,17 @@ def objective_for(
         for split in tracker("cross-validation")(splits_for(block, options))
     ]
     return make_objective(CrossValidation, *setup, block, splits)
+
+
+def tune_by(
+    sample: Sample,
+    n_screened: int | None,
+    variant: Variant,
+    criterion: Criterion,
+    options: FitOptions,
+) -> LinearFit:
+    objective = objective_for(sample, n_screened, variant, criterion, options)
+    tuned = tune(objective, options)
+    fit = LinearFit(sample, variant, options, criterion, objective.spectrum, tuned, n_screened)
+    fit.objective = objective  # folds are costly to make again
+    return fit

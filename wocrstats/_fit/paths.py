@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numeric import Array
+from .._progress import tracker
 from .._tuning.spectral import CurveObjective, thin
 from .base import Fit
+from .grouped import GroupedFit
 
 _PLANE_CELLS = 300_000
+_GROUP_STEPS = np.sinh(np.linspace(-2.8, 2.8, 41))  # in log(lambda), closest near the estimate
 
 
 class CriterionPath(NamedTuple):
@@ -28,8 +31,28 @@ def _points(objective: CurveObjective, coarseness: float) -> Array:
     return objective.grid(coarseness if len(objective.domain.free) == 1 else 1, _PLANE_CELLS).points
 
 
+def group_paths(fit: GroupedFit) -> list[CriterionPath]:
+    """Return the criterion along each tuned penalty, the others being at their estimates."""
+    objective, estimate, paths = fit.group_inference.objective, fit.groups.theta, []
+    lower, upper, _ = objective.domain
+    for group in tracker("criterion")(objective.domain.free or [0]):
+        penalty = objective.scale.penalties(estimate)[group]
+        center = np.clip(penalty, objective.scale.low, objective.scale.high)
+        line = np.append(objective.scale.theta(center * np.exp(_GROUP_STEPS)), estimate[group])
+        line = np.unique(np.clip(line, lower[group], upper[group]))
+        points = np.where(np.arange(len(estimate)) == group, line[:, None], estimate)
+        values, edf = np.transpose(
+            [(objective.score(x)[0], objective.edf(x).sum()) for x in points]
+        )
+        params = np.where(points == estimate, fit.tuning_params, objective.scale.penalties(points))
+        paths.append(CriterionPath(*(x[np.isfinite(values)] for x in (params, edf, values))))
+    return paths
+
+
 def criterion_path(fit: Fit) -> CriterionPath:
-    pieces = []
+    if isinstance(fit, GroupedFit):
+        return CriterionPath(*map(np.concatenate, zip(*group_paths(fit), strict=True)))
+    fit, pieces = fit.linearized, []
     for setting in fit.objective.settings:
         objective = fit.objective.at_setting(setting)
         points = _points(objective, 0.25)

@@ -16,27 +16,14 @@ from .._tuning.auto import (
     leverage_reason,
     leverage_remedies,
 )
-from .._tuning.criteria import CRITERIA, Criterion
+from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
-from .._tuning.tune import tune
 from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
-from .linear import LinearFit, objective_for
+from .grouped import tune_groups
+from .linear import LinearFit, tune_by
+from .rescaled import RescaledFit, tune_adaptively
 from .sample import Sample
-
-
-def tune_by(
-    sample: Sample,
-    n_screened: int | None,
-    variant: Variant,
-    criterion: Criterion,
-    options: FitOptions,
-) -> LinearFit:
-    objective = objective_for(sample, n_screened, variant, criterion, options)
-    tuned = tune(objective, options)
-    fit = LinearFit(sample, variant, options, criterion, objective.spectrum, tuned, n_screened)
-    fit.objective = objective  # folds are costly to make again
-    return fit
 
 
 def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
@@ -65,6 +52,8 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
 def tune_model(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
     if sample.screen is not None:
         return _tune_screened(sample, variant, options)
+    if sample.penalty_groups or sample.adaptive:
+        return (tune_adaptively if sample.adaptive else tune_groups)(sample, options)
     has_rows = sample.in_memory
     choice = choose_criterion(options.criterion, variant, sample.spectrum(), has_rows)
     fit = tune_by(sample, None, variant, choice.criterion, options)
@@ -123,6 +112,8 @@ def with_covariance(fit: LinearFit, cov_type: str, keywords: dict[str, Any]) -> 
 
 def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> None:
     sample, fit.cov_type = fit.sample, kind.name
+    if isinstance(fit, RescaledFit):
+        fit.plain = with_covariance(fit.plain, kind.name, keywords)
     if kind.robust:
         fit.require_inference(f"{kind.name} covariance")
         rows = (

@@ -60,6 +60,8 @@ class Sample:
     trials: Array | None = None  # (n,) of a response of successes and failures
     n_given: int | None = None  # the rows of the data, before any were left out
     by_response: list[Sample] | None = None  # of several responses, once they are decomposed
+    penalty_groups: dict[str, Array] | None = None  # each group's columns
+    adaptive: bool = False  # a penalty is learned for each predictor
 
     is_linear = True  # the fit is, in the encoded predictors
 
@@ -95,6 +97,10 @@ class Sample:
         return replace(
             self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None, trials=None
         )
+
+    def on(self, spectrum: Spectrum) -> Sample:
+        """Return the same rows under the scaling of this spectrum."""
+        return replace(self, scaling=spectrum.basis.scaling, spectra={None: spectrum})
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""

@@ -11,6 +11,7 @@ import numpy as np
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
+from .._tuning.groups import GroupObjective
 from .._tuning.objective import Grid
 from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
@@ -29,6 +30,32 @@ class Profile(NamedTuple):
     edf: Array  # (g,)
     coordinates: Array  # (g, q + m)
     gain: float = 1.0  # see `working.score_gain`
+
+
+def judge(
+    objective: CurveObjective | GroupObjective, solved: Solved, extra_df: float = 0.0
+) -> CriterionValue:
+    spectrum, criterion, loss = objective.spectrum, objective.criterion, max(solved.deviance, TINY)
+    size = solved.df + extra_df - spectrum.n_fixed
+    df_resid = spectrum.nobs - objective.df_offset - size
+    if criterion.likelihood:
+        loss, size = loss + solved.penalty, solved.log_det
+    assert criterion.formula is not None
+    sums = np.array(loss), np.array(size), np.array(df_resid)
+    with np.errstate(all="ignore"):
+        return criterion.formula(Candidate(*sums, spectrum.nobs, spectrum.n_fixed, spectrum.rank))
+
+
+def movement(
+    likelihood: Likelihood, X: Array, eta: Array, posterior: Array, move: Array
+) -> tuple[Array, Array]:
+    """Correct the coordinates' moves to the observed information. Return the weights' too."""
+    weights = likelihood.working(eta)[1]
+    observed, weight_slope = likelihood.weight_slopes(eta)
+    if np.abs(observed - weights).max() > _CANONICAL * weights.max():
+        excess = posterior @ (X.T * (observed - weights)) @ X
+        move = np.linalg.solve(np.eye(len(posterior)) + excess, move)
+    return move, (weight_slope * (X @ move).T).T
 
 
 @dataclass
@@ -66,21 +93,8 @@ class DevianceObjective(CurveObjective):
             self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_fixed
         return solved
 
-    def judge(self, solved: Solved, extra_df: float = 0.0) -> CriterionValue:
-        spectrum, loss = self.spectrum, max(solved.deviance, TINY)
-        size = solved.df + extra_df - spectrum.n_fixed
-        df_resid = spectrum.nobs - self.df_offset - size
-        if self.criterion.likelihood:
-            loss, size = loss + solved.penalty, solved.log_det
-        assert self.criterion.formula is not None
-        sums = np.array(loss), np.array(size), np.array(df_resid)
-        with np.errstate(all="ignore"):
-            return self.criterion.formula(
-                Candidate(*sums, spectrum.nobs, spectrum.n_fixed, spectrum.rank)
-            )
-
     def value_of(self, solved: Solved, extra_df: float = 0.0) -> float:
-        value = float(self.judge(solved, extra_df).value)
+        value = float(judge(self, solved, extra_df).value)
         return np.inf if np.isnan(value) else value
 
     def movement(self, solved: Solved) -> tuple[Array, Array]:
@@ -88,19 +102,15 @@ class DevianceObjective(CurveObjective):
 
         With the penalty S, the information I and P = (I + S)^-1, dS is S and P S is 1 - P I.
         """
-        X, P = self.scores, solved.posterior
-        weights = self.likelihood.working(solved.eta)[1]
-        observed, weight_slope = self.likelihood.weight_slopes(solved.eta)
+        P = solved.posterior
         move = P @ (solved.information @ solved.coordinates) - solved.coordinates
-        if np.abs(observed - weights).max() > _CANONICAL * weights.max():
-            move = np.linalg.solve(np.eye(len(P)) + P @ (X.T * (observed - weights)) @ X, move)
-        return move, weight_slope * (X @ move)
+        return movement(self.likelihood, self.scores, solved.eta, P, move)
 
     def _at(self, theta: Array) -> tuple[float, float]:
         """Return the criterion at one point, and for ridge its derivative."""
         solved = self.solve(theta)
         X, P = self.scores, solved.posterior
-        (move, d_weights), score = self.movement(solved), self.judge(solved)
+        (move, d_weights), score = self.movement(solved), judge(self, solved)
         if self.criterion.likelihood:
             d_loss, d_size, inner = solved.penalty, self.spectrum.n_fixed - solved.df, P
         else:

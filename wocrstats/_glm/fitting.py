@@ -6,7 +6,7 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,14 @@ import numpy as np
 from .._checks import mapping
 from .._decompose.blocks import ArrayRows
 from .._decompose.spectrum import Spectrum
+from .._fit.grouped import GroupTuning, group_columns, group_criterion, group_ranges
 from .._fit.sample import Sample
 from .._inference.robust import CovType, RobustSums, check_cov_options, robust_sums
 from .._numeric import Array
 from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
 from .._tuning.criteria import CRITERIA, at_unit_scale
 from .._tuning.folds import splits_for
+from .._tuning.groups import group_objective
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum
 from .._tuning.spectral import CurveObjective, SpectralObjective
@@ -31,9 +33,11 @@ from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
+from .penalties import GroupedGLMFit, exact_objective
 from .working import WorkingFit, score_gain, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
+_HELD = "To keep the slopes finite, lambda was held at {:.3g} or more."
 
 
 @dataclass
@@ -65,6 +69,8 @@ class GLMTuner:
             working.cov_type, working.robust = kind.name, robust_sums_of(working.sample, kind)
             fit.robust = working.robust
             _make_robust(fit, working.robust)
+            if isinstance(fit, GroupedGLMFit):
+                fit.group_robust = robust_sums_of(fit.unscaled_working(), kind)
         return fit
 
     def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
@@ -72,6 +78,8 @@ class GLMTuner:
             raise OptionError(
                 f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."
             )
+        if self.sample.penalty_groups:
+            return self._by_groups(options)
         if variant != RIDGE:
             return self._about(self._by_reml(FitOptions.checked(), ""), variant, options)
         if options.criterion != "auto":
@@ -116,7 +124,7 @@ class GLMTuner:
         sample = replace(self.sample, rows=ArrayRows(block.take(others)), spectra={}, trials=None)
         if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
             pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked(), "")
-            sample = working_sample(sample, likelihood, _eta(pilot))
+            sample = working_sample(sample, likelihood, pilot.eta)
         spectrum = sample.spectrum()
         # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
         scaled = replace(spectrum, d=spectrum.d * np.sqrt((len(block.y) - 1) / (len(others) - 1)))
@@ -139,8 +147,38 @@ class GLMTuner:
             # Even the marginal likelihood can rise all the way to lambda = 0.
             least = weak_penalty(self.sample, self.likelihood)
             fit = self._ridge("reml", replace(options, bounds={"lambda": (least, np.inf)}))
-            reason += f" To keep the slopes finite, lambda was held at {least:.3g} or more."
+            reason += " " + _HELD.format(least)
         return replace(fit, criterion_reason=reason)
+
+    def _by_groups(self, options: FitOptions) -> GLMFit:
+        criterion, ranges = group_criterion(options), group_ranges(self.sample, options)
+        sample, likelihood = self.sample, self.likelihood
+        pilot = self._by_reml(FitOptions.checked(), "")
+        shared, eta = float(pilot.tuned.params[0]), pilot.eta
+        used = at_unit_scale(criterion) if likelihood.known_scale else criterion
+        working = working_sample(sample, likelihood, eta).spectrum()
+        quadratic = group_objective(working, group_columns(sample), used, options, ranges, shared)
+        exact = exact_objective(quadratic, sample, likelihood, eta)
+        theta, value = exact.minimize(quadratic.starts(shared))
+        groups = GroupTuning.at(exact, theta, ranges)
+        spectrum, common = groups.as_ridge(sample)
+        held = replace(options, fixed={"lambda": common}, bounds={})
+        ridge = GLMTuner(sample.on(spectrum), likelihood)._ridge(criterion.name, held)
+        if (
+            ridge.goodness.separated
+            and criterion.likelihood
+            and not (options.fixed or options.bounds)
+        ):
+            least = weak_penalty(sample, likelihood)
+            fit = self._by_groups(replace(options, bounds={"lambda": (least, np.inf)}))
+            return replace(fit, criterion_reason=_HELD.format(least))
+        own: dict[str, Any] = {
+            "sample": sample,
+            "options": options,
+            "tuned": ridge.tuned._replace(value=value),
+        }
+        inherited = {field.name: getattr(ridge, field.name) for field in fields(ridge)}
+        return GroupedGLMFit(**inherited | own, groups=groups)
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
         objective = self._objective(self.sample.spectrum(), RIDGE, name, options)
@@ -209,7 +247,7 @@ class GLMTuner:
         return Optimum(best, np.array([min(values)]), np.array([np.nan])), remark
 
     def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
-        likelihood, eta = self.likelihood, _eta(pilot)
+        likelihood, eta = self.likelihood, pilot.eta
         working = working_sample(self.sample, likelihood, eta)
         spectrum = working.spectrum()
         choice = choose_criterion(options.criterion, variant, spectrum, has_rows=False)
@@ -243,13 +281,6 @@ class GLMTuner:
         if not fit.goodness.separated:
             fit.working = self._linearize(fit, working, optimum)
         return replace(fit, criterion_reason=reason)
-
-
-def _eta(fit: GLMFit) -> Array:
-    assert fit.likelihood is not None
-    return (
-        fit.spectrum.scores(fit.sample.block("the fit").X) @ fit.coordinates + fit.likelihood.offset
-    )
 
 
 def _make_robust(fit: GLMFit, robust: RobustSums) -> None:

@@ -174,6 +174,20 @@ class GLMFit(Fit):
             raise NotAvailableError("This needs a family of your own that was not saved.")
         return scores, self.likelihood
 
+    @property
+    def eta(self) -> Array:
+        """The linear predictor (n,) of the training rows."""
+        scores, likelihood = self._rows("the fit")
+        return scores @ self.coordinates + likelihood.offset
+
+    def require_bootstrap(self) -> None:
+        super().require_bootstrap()
+        if self.is_overdispersed:
+            raise NotAvailableError(
+                "The response is overdispersed, so draws from this family would not be like it. "
+                "Refit with scale='X2'."
+            )
+
     def slope_path(self) -> tuple[Array, Array]:
         """Return the fit's size (g,) and slopes (g, p) as the last parameter moves."""
         mapping = self.spectrum.coefficient_map[self.spectrum.basis.has_intercept :]

@@ -30,6 +30,7 @@ class Intervals(NamedTuple):
     edf: Array  # (2,)
     filters: Array  # (m, 2)
     pieces: int  # the interval is the hull of this many
+    group_edf: Array | None = None  # (groups, 2) where each group has its own penalty
 
 
 class TuningInference:

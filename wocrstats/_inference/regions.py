@@ -24,6 +24,7 @@ from .._tuning.search import Chart
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import Tuned
 from .calibration import in_variances
+from .forms import standardize
 
 _PLANE_COARSENESS = 1.0
 _PLANE_CELLS = 60_000
@@ -34,9 +35,6 @@ _NEAR_POINTS = np.array([-3.0, -1.5, -0.5, 0.0, 0.5, 1.5, 3.0])
 _PRUNING_SLACK = 1.25
 _EDGE = 0.01  # a margin this small is on the edge
 _FAR = 30.0  # stands for an infinite z in an interpolation
-# A score's variance is a mix of its plug-in estimate, which under-covers on one side, and its value
-# under the null, which does on the other. The null's share was chosen outside the coverage study.
-_NULL_SHARE = 0.25
 # The root of a likelihood ratio is divided by this, since the slopes need not be random. With it,
 # a 5% test rejects at a ratio of 6.5, near the 1% point of chi-squared, and so only prunes.
 _LIKELIHOOD_DISCOUNT = 1.3
@@ -268,23 +266,16 @@ def variation_of(objective: CurveObjective, noise: NoiseModel, seed: int) -> Var
 
 
 class QuadraticVariation(Variation):
-    """For weights ordered by d, each statistic is gamma' A gamma + a0 rss0 with A diagonal.
-
-    A form is held as the m + 1 numbers (A, a0), and its moments are in closed form.
-    """
+    """For weights ordered by d, each statistic is gamma' A gamma + a0 rss0 with A diagonal."""
 
     objective: SpectralObjective
-
-    @cached_property
-    def data(self) -> Array:
-        return np.append(self.objective.spectrum.gamma**2, self.objective.spectrum.rss0)
 
     def score_z(self, points: Array, which: int) -> Array:
         objective = self.objective
         forms = objective.gradient_forms(points, which)
         if objective.correction is None and not objective.criterion.known_scale:
-            return self._standardize(forms)
-        return self._standardize(forms, objective.gradient(points[None], [which])[1][0, :, 0])
+            return standardize(self.noise, forms)
+        return standardize(self.noise, forms, objective.gradient(points[None], [which])[1][0, :, 0])
 
     def _excess_at_known_scale(self, points: Array, theta: Array) -> Array:
         objective, both = self.objective, np.vstack([points, theta])[None]
@@ -293,7 +284,7 @@ class QuadraticVariation(Variation):
             losses = objective.as_form(objective.terms(both).lost[0], 1.0)
             excess = values[:-1] - values[-1]
             excess[np.abs(excess) < 1e-11 * abs(values[-1])] = 0.0  # round-off
-            z = self._standardize(losses[:-1] - losses[-1], excess)
+            z = standardize(self.noise, losses[:-1] - losses[-1], excess)
             if objective.criterion.likelihood and not self.noise.is_robust:
                 z = np.fmax(z, np.sqrt(excess) / _LIKELIHOOD_DISCOUNT)
         return z
@@ -318,7 +309,7 @@ class QuadraticVariation(Variation):
             differences[np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()] = (
                 0.0  # round-off
             )
-            z = self._standardize(differences)
+            z = standardize(self.noise, differences)
             if not self.objective.criterion.logarithmic:
                 return z
             # Near interpolation a loss is too skewed for that z to grow, but its log is tame.
@@ -331,57 +322,10 @@ class QuadraticVariation(Variation):
     def _sd_of_log(self, losses: Array) -> Array:
         """Return the SD of each loss's log if it were all noise, which is the most it can be."""
         diagonal, noise = losses[:, :-1], self.noise
-        mean = diagonal @ noise.variances + self.data[-1]
+        mean = diagonal @ noise.variances + noise.spectrum.rss0
         variance = 2 * np.sum(noise.times_omega_squared(diagonal) * diagonal, axis=1)
         inverse_shape = (variance + noise.rss0_variance) / mean**2
         return np.sqrt(inverse_shape + 0.75 * inverse_shape**2)  # the trigamma function, to 2%
-
-    def _standardize(self, forms: Array, observed: Array | None = None) -> Array:
-        """Divide each statistic by its SD. It is the form, plus a constant if it is `observed`.
-
-        One that is not finite is rejected outright.
-        """
-        noise, gamma = self.noise, self.objective.spectrum.gamma
-        valid = np.isfinite(forms.sum(axis=1) + (0.0 if observed is None else observed))
-        forms = np.where(valid[:, None], forms, 0.0)
-        constant = 0.0 if observed is None else np.where(valid, observed - forms @ self.data, 0.0)
-        size = np.maximum(np.abs(forms).max(axis=1), 1e-100 * np.abs(constant)) + TINY
-        forms, constant = forms / size[:, None], constant / size
-        diagonal, last = forms[:, :-1], forms[:, -1]
-        floor = 2 * np.sum(noise.times_omega_squared(diagonal) * diagonal, axis=1)
-
-        def signal(means: Array) -> Array:
-            return 4 * np.sum(noise.times_omega(diagonal * means) * diagonal * means, axis=1)
-
-        quadratic = floor + last**2 * noise.rss0_variance
-        plug_in = np.maximum(signal(gamma) - 2 * floor, 0.0) + quadratic
-        means, inflation = self._nearest_null(diagonal, last * self.data[-1] + constant)
-        under_null = inflation * signal(means) + inflation**2 * quadratic
-        variance = plug_in + _NULL_SHARE * (under_null - plug_in)
-        with np.errstate(over="ignore"):
-            z = (forms @ self.data + constant) / (np.sqrt(variance) + TINY)
-        return np.where(valid, z, np.inf)
-
-    def _nearest_null(self, diagonal: Array, rest: Array) -> tuple[Array, Array]:
-        """Return the nearest means (g, m), and multiple (g,) of the noise, with a mean of 0.
-
-        Each mean is gamma / (1 + kappa A var). The noise level moves as one more such term.
-        """
-        gamma, noise = self.objective.spectrum.gamma, self.noise
-        spread = diagonal * noise.variances
-        of_noise = spread.sum(axis=1) + rest
-        terms = np.column_stack([diagonal * gamma**2, of_noise])
-        spread = np.column_stack([spread, of_noise * noise.level_uncertainty / 4])
-        sign = np.where(terms.sum(axis=1) > 0, 1.0, -1.0)[:, None]
-        terms = sign * terms
-        spread = sign * spread / (np.abs(spread).max(axis=1)[:, None] + TINY)
-        # The expectation falls as kappa rises from zero toward a pole, or toward infinity.
-        pole = np.maximum(-spread.min(axis=1), 0.0)
-        position = np.zeros(len(spread))
-        for step in 12.0 / 2 ** np.arange(14):
-            divisor = 1 + spread / (pole + np.exp(-position))[:, None]
-            position += np.where(np.sum(terms / divisor**2, axis=1) > 0, step, -step)
-        return gamma / divisor[:, :-1], divisor[:, -1] ** -2
 
 
 class DrawnVariation(Variation):

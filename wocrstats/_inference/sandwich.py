@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import TINY, Array
 from .._tuning.noise import NoiseModel
 from .._tuning.objective import DRAWS, Objective
 
@@ -33,6 +33,16 @@ def without_error(status: str, reason: str, count: int) -> Sandwich:
     return Sandwich(status, reason, np.full((count, count), np.nan))
 
 
+def joint_covariance(hessian: Array, meat: Array) -> Array | None:
+    """Return H^-1 B H^-1, or None if H is not positive, whatever each parameter's scale."""
+    size = np.sqrt(np.abs(hessian.diagonal())) + TINY
+    if not _has_curvature(scaled := hessian / size / size[:, None]):
+        return None
+    inverse = np.linalg.inv(scaled) / size / size[:, None]
+    found = inverse @ meat @ inverse
+    return (found + found.T) / 2
+
+
 def sandwich(
     objective: Objective, theta: Array, noise: NoiseModel, seed: int, smooth: bool = False
 ) -> Array | None:
@@ -47,11 +57,10 @@ def sandwich(
     hessian = next(filter(_has_curvature, (each.hessian(theta) * scale for each in sources)), None)
     if hessian is None:
         return None
-    inverse = np.linalg.inv(hessian)
-    found = inverse @ (objective.gradient_covariance(theta, noise, seed) * scale) @ inverse
+    found = joint_covariance(hessian, objective.gradient_covariance(theta, noise, seed) * scale)
     widest = _WIDEST_JOINT_SE if len(free) > 1 else _WIDEST_LONE_SE
-    if not np.all((found.diagonal() > 0) & (found.diagonal() < widest**2)):
+    if found is None or not np.all((found.diagonal() > 0) & (found.diagonal() < widest**2)):
         return None
     cov = np.full((len(theta), len(theta)), np.nan)
-    cov[np.ix_(free, free)] = (found + found.T) / 2 * scale
+    cov[np.ix_(free, free)] = found * scale
     return cov

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,20 +50,15 @@ def draw_components(table: pd.DataFrame, noise_sd: float, title: str) -> Any:
         ax.set_ylabel(label)
     axes[1].axhline(2 * noise_sd, color=_ACCENT, linestyle="--", linewidth=1, label="2 noise SDs")
     axes[1].legend(fontsize="small")
-    axes[2].vlines(
-        at,
-        table["weight_lower"],
-        table["weight_upper"],
-        color=_QUIET,
-        linewidth=1,
-        label="95% interval",
-    )
+    if table["weight_lower"].notna().any():
+        ends = table["weight_lower"], table["weight_upper"]
+        axes[2].vlines(at, *ends, color=_QUIET, linewidth=1, label="95% interval")
+        axes[2].legend(fontsize="small")
     axes[2].plot(at, table["weight"], "o", color=_MAIN, markersize=size)
     axes[2].update_datalim([(1, 0), (1, 1)])
     axes[2].autoscale_view()
     axes[2].set(xlabel="component, in order of d", ylabel="weight")
     axes[2].xaxis.get_major_locator().set_params(integer=True)
-    axes[2].legend(fontsize="small")
     axes[0].set_title(for_plot(title))
     return figure
 
@@ -127,6 +122,38 @@ def draw_criterion_curve(
     return ax.figure
 
 
+def draw_group_criteria(
+    curves: Mapping[str, tuple[Array, Array, float, Array]], label: str, title: str, ax: Any
+) -> Any:
+    """Draw each group's (penalties, criterion, estimate, interval), the interval as a bar."""
+    ax, least = _panel(ax), min(values.min() for _, values, _, _ in curves.values())
+    inside = [np.interp(np.clip(ends, x[0], x[-1]), x, y) for x, y, _, ends in curves.values()]
+    top = 3 * np.max(np.subtract(inside, least)) or max(np.ptp(y) for _, y, _, _ in curves.values())
+    lines, seen = [], []
+    for place, (x, values, estimate, ends) in enumerate(curves.values(), 1):
+        shown = (x > 0) & np.isfinite(x)
+        x, excess, level = x[shown], values[shown] - least, -0.3 * top * place / (len(curves) + 1)
+        lines += ax.plot(x, excess, linewidth=1.3)
+        ax.plot(np.clip(ends, x[0], x[-1]), [level] * 2, color=lines[-1].get_color(), linewidth=3)
+        marker = "o" if x[0] <= estimate <= x[-1] else "<" if estimate < x[0] else ">"
+        ax.plot(np.clip(estimate, x[0], x[-1]), level, marker, color="black", markersize=4)
+        seen += [*x[excess <= top], *np.clip(ends, x[0], x[-1])]
+    ax.set(xscale="log", xlim=(min(seen) / 2, max(seen) * 2), ylim=(-0.3 * top, top or 1.0))
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
+    ax.set(xlabel="lambda; the bars are 95% intervals", ylabel=f"{label} above its minimum")
+    ax.set_title(for_plot(title))
+    _legend_beside(ax, lines[:_MOST_LABELS], list(curves)[:_MOST_LABELS])
+    return ax.figure
+
+
+def _legend_beside(ax: Any, lines: Sequence[Any], names: Sequence[object]) -> None:
+    # Given directly, a label that begins with an underscore is not hidden.
+    marks, labels = ax.get_legend_handles_labels()
+    shown = [" " + for_plot(str(name)[:32]) for name in names]
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    ax.legend([*lines, *marks], [*shown, *labels], fontsize="x-small", **place)
+
+
 def draw_criterion_surface(
     x: Array,
     edf: Array,
@@ -184,16 +211,7 @@ def draw_path(
     lines = ax.plot(edf, slopes[:, order[:_MOST_LABELS]], linewidth=1.3)
     ax.axhline(0, color="black", linewidth=0.5)
     _mark_interval(ax, estimate, interval)
-    # Given directly, a label that begins with an underscore is not hidden.
-    marks, mark_labels = ax.get_legend_handles_labels()
-    shown = [" " + for_plot(str(names[j])[:32]) for j in order[:_MOST_LABELS]]
-    ax.legend(
-        [*lines, *marks],
-        [*shown, *mark_labels],
-        fontsize="x-small",
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-    )
+    _legend_beside(ax, lines, [names[j] for j in order[:_MOST_LABELS]])
     ax.set(xlabel=labels[0], ylabel="standardised coefficient", title=for_plot(labels[1]))
     return ax.figure
 

@@ -9,7 +9,9 @@ import numpy as np
 from .._data import counted, listing
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
+from .._fit.grouped import GroupedFit
 from .._fit.linear import LinearFit
+from .._fit.rescaled import AdaptiveFit, RescaledFit
 from .._fit.run import safer_criterion
 from .._fit.sample import Sample
 from .._glm.families import SEPARATION
@@ -114,6 +116,7 @@ def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[str
 
 
 def overall_notes(fit: LinearFit) -> Iterator[str]:
+    fit = fit.plain if isinstance(fit, RescaledFit) else fit
     test = fit.overall_test
     yield from _overall_notes(test, fit.robust)
     if test.kind == "score" and len(fit.spectrum.gamma_fixed):
@@ -228,7 +231,37 @@ def _row_evidence(fit: LinearFit) -> str:
     return ""
 
 
+def _group_notes(fit: GroupedFit) -> Iterator[str]:
+    status, reason, cov = fit.sandwich
+    if status in ("fixed", "unavailable"):
+        return
+    if status != "interior":
+        yield f"{reason} Such a penalty has no standard error. Report its interval."
+    ends = fit.intervals().params
+    vague = np.isinf(ends[:, 1]) | (ends[:, 0] == 0) | (cov.diagonal() > _VAGUE_LOG_ERROR**2)
+    if (vague := vague & np.isfinite(cov.diagonal())).any():
+        yield (
+            f"For {fit.named(vague)} the penalty is poorly determined, and its standard error can "
+            "understate the spread. Report the interval."
+        )
+
+
+def _adaptive_note(fit: AdaptiveFit) -> str:
+    if fit.is_rejected:
+        return (
+            "A penalty for each predictor predicted held-out rows worse than a shared one, so this "
+            "fit is plain ridge. Having been chosen that way, its tuning has no interval."
+        )
+    return (
+        f"{fit.sandwich.reason} The EDF includes {fit.learning_df:.1f} for the learning, but the "
+        "criterion does not, and flatters the fit. The coefficients' tests are not affected."
+    )
+
+
 def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
+    if isinstance(fit, GroupedFit | AdaptiveFit):
+        yield from _group_notes(fit) if isinstance(fit, GroupedFit) else [_adaptive_note(fit)]
+        return
     status, reason, _ = fit.sandwich
     if status == "screened":
         kept = np.count_nonzero(fit.spectrum.basis.multiplier)
@@ -362,6 +395,8 @@ def glm_notes(fit: GLMFit) -> Iterator[str]:
     if fit.criterion_reason and status != "fixed":
         yield fit.criterion_reason
     if fit.working is not None:
+        if isinstance(fit, GroupedFit):
+            yield from _group_notes(fit)
         if not (
             fit.is_overdispersed and status == "interior"
         ):  # they would only repeat that warning

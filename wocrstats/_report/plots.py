@@ -13,9 +13,10 @@ from .._data import counted
 from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._fit.diagnostics import component_frame
+from .._fit.grouped import GroupedFit
 from .._fit.hypotheses import coefficient_intervals, standardized, tested
 from .._fit.latent import latent, own_axes, t2_limit
-from .._fit.paths import criterion_path, edf_wanders, filter_path, weight_curves
+from .._fit.paths import criterion_path, edf_wanders, filter_path, group_paths, weight_curves
 from .._glm.generalized import GLMFit
 from .._inference.intervals import Intervals
 from .._numeric import Array
@@ -27,6 +28,7 @@ from .figures import (
     draw_criterion_curve,
     draw_criterion_surface,
     draw_diagnostics,
+    draw_group_criteria,
     draw_outliers,
     draw_path,
     draw_scores,
@@ -34,6 +36,7 @@ from .figures import (
 )
 from .notes import criterion_label
 
+_FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
 _MOST_DOTS = 30
 _FEWEST_CHANNELS = 10
 
@@ -68,12 +71,29 @@ def weights_figure(fit: Fit, ax: Any) -> Any:
     return draw_weights(curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax)
 
 
+def _groups_figure(fit: GroupedFit, ax: Any) -> Any:
+    if not (free := fit.group_inference.objective.domain.free):
+        raise NotAvailableError(_FIXED)
+    ends, names, curves = fit.intervals().params, list(fit.sample.penalty_groups or {}), {}
+    for group, path in zip(free, group_paths(fit), strict=True):
+        curves[names[group]] = (
+            path.params[:, group],
+            path.values,
+            fit.tuning_params[group],
+            ends[group],
+        )
+    return draw_group_criteria(curves, criterion_label(fit.criterion.name), _title(fit), ax)
+
+
 def criterion_figure(fit: Fit, ax: Any) -> Any:
+    if isinstance(fit, GroupedFit):
+        return _groups_figure(fit, ax)
+    fit = fit.linearized
     path = criterion_path(fit)
     found = _intervals(fit)
     varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
     if not varying:
-        raise NotAvailableError("The tuning is fixed, so there is no curve. Fit without fixed=.")
+        raise NotAvailableError(_FIXED)
     first = varying[0]
     x = path.params[:, first]
     estimate = fit.tuned.params[first]
@@ -106,7 +126,7 @@ def path_figure(fit: Fit, ax: Any) -> Any:
         size, filters = filter_path(fit)
         slopes = np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
     slopes = slopes * fit.sample.spectrum(fit.n_screened).basis.moments.sd
-    own = fit.edf
+    own = fit.tuned.edf if fit.is_rescaled else fit.edf
     label = "effective DF"
     interval = None if found is None else found.edf
     if edf_wanders(fit):

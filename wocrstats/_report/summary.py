@@ -12,6 +12,7 @@ import pandas as pd
 from .._checks import level, whole_number
 from .._data import listing
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
+from .._fit.grouped import GroupedFit
 from .._fit.latent import extracted_frame
 from .._numeric import Array
 from .._progress import tracker
@@ -29,7 +30,7 @@ from .notes import (
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
-_UNTUNED = ("fixed", "screened", "one-SE", "unavailable")  # these have no interval
+_UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable")  # these have no interval
 _MARKS = {SMALL_BUT_RELEVANT: "(+)", LARGE_BUT_IRRELEVANT: "(0)", "": ""}
 _MARK_MEANINGS = {
     SMALL_BUT_RELEVANT: "(+) marks a low-variance component that matters to the response",
@@ -238,8 +239,27 @@ def _fit_table(
     return _pair_table(left, right, captions.title or title)
 
 
+def _group_table(results: Any, alpha: float) -> Table:
+    fit, rows = results._fit, []
+    table, tuned = results.penalty_table(alpha), results.tuning_status not in _UNTUNED
+    for (name, row), is_fixed in zip(table.iterrows(), fit.is_fixed, strict=True):
+        cells = [significant(row[key]) for key in ("lambda", "bse", "lower", "upper")]
+        if np.isinf(row["lambda"]):
+            cells[1] = "left out"
+        if is_fixed:
+            cells[1:] = "fixed", "", ""
+        edf = [decimals(row[key], 2) if tuned else "" for key in ("edf_lower", "edf_upper")]
+        rows.append([f"{name} ({row['size']:.0f})", *cells, decimals(row["edf"], 2), *edf])
+    ends = [decimals(end, 2) for end in results.edf_conf_int(alpha)] if tuned else ["", ""]
+    rows.append(["all", "", "", "", "", decimals(results.edf, 2), *ends])
+    interval = _interval_header(alpha)
+    return Table(rows, ["Group (size)", "lambda", "std err", *interval, "EDF", *interval])
+
+
 def _tuning_table(results: Any, alpha: float) -> Table:
     fit, status = results._fit, results.tuning_status
+    if isinstance(fit, GroupedFit):
+        return _group_table(results, alpha)
     ends = np.full((len(fit.tuned.params), 2), np.nan)
     edf_ends = np.full(2, np.nan)
     if status not in _UNTUNED:
@@ -366,7 +386,9 @@ def _component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]
         ]
         for row in frame.iloc[shown].itertuples()
     ]
-    return Table(rows, ["Component", "d", "gamma", "weight", "df", "x share", "y share", "t"])
+    header = ["Component", "d", "gamma", "weight", "df", "x share", "y share", "t"]
+    width = len(header) - bool(frame["tvalue"].isna().all())
+    return Table([row[:width] for row in rows], header[:width])
 
 
 def _extracted_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:

@@ -18,7 +18,7 @@ from .variants import Variant
 
 _FEWEST_ROWS_FOR_FOLDS = 10
 _FEWEST_SPARE_DF = 8
-_MOST_CELLS_FOR_ROWS = 2_000_000  # rows * rank; beyond it, intervals for loo and cv take minutes
+MOST_CELLS_FOR_ROWS = 2_000_000  # rows * rank; beyond it, intervals for loo and cv take minutes
 
 UNCHECKED = "the rows are gone, so their leverage could not be checked"
 _ODDS_RATIO = 16  # of a row's h / (1 - h) to that of a row of average leverage
@@ -83,7 +83,7 @@ def leverage_remedies(variant: Variant, spectrum: Spectrum, has_rows: bool) -> R
     """Return None if uneven leverage cannot matter, or has no remedy."""
     if not may_be_uneven(spectrum) or _is_exactly_linear(spectrum):
         return None
-    by_rows = has_rows and spectrum.nobs * spectrum.rank <= _MOST_CELLS_FOR_ROWS
+    by_rows = has_rows and spectrum.nobs * spectrum.rank <= MOST_CELLS_FOR_ROWS
     if look_up(variant.crowded_criterion, CRITERIA, "criterion").likelihood:
         return Remedies(CRITERIA["reml"], CRITERIA["loo" if by_rows else "reml"])
     if by_rows:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from .._decompose.spectrum import Responses, Spectrum
-from .._numeric import Array
+from .._numeric import TINY, Array
 
 
 class Pilot(NamedTuple):
@@ -61,6 +61,17 @@ class NoiseModel:
     def times_omega_squared(self, vectors: Array) -> Array:
         """Multiply by Omega squared elementwise, which gives tr(A Omega B Omega) for diagonals."""
         return vectors * self.omega**2 if self.omega.ndim == 1 else vectors @ self.omega**2
+
+    def covariance_of_forms(self, linear: Array, floor: Array, last: Array) -> Array:
+        """Estimate the covariance (t, t) of the forms gamma' A gamma + a0 rss0.
+
+        `linear` (t, m) is A gamma, `floor` (t, t) is 2 tr(A Omega B Omega), and `last` (t,) is a0.
+        """
+        # The signal's part, estimated without bias, may not be negative in any direction.
+        size = np.outer(*[np.sqrt(floor.diagonal())] * 2) + TINY
+        values, axes = np.linalg.eigh((4 * self.times_omega(linear) @ linear.T - 2 * floor) / size)
+        signal = axes * np.maximum(values, 0.0) @ axes.T * size
+        return signal + floor + np.outer(last, last) * self.rss0_variance
 
     @cached_property
     def _root(self) -> Array:

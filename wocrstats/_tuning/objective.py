@@ -117,6 +117,10 @@ class Objective(ABC):
             slopes.append(rise / (2 * steps[..., i]))
         return self._values(theta), np.stack(slopes, axis=-1)
 
+    def expansion(self, theta: Array) -> tuple[float, Array, Array] | None:
+        """Return the value, gradient and Hessian at one point, if they come cheaply together."""
+        return None
+
     def hessian(self, theta: Array) -> Array:
         """Return the Hessian in the free parameters at one point, averaged over the responses."""
         free, steps = self.domain.free, _HESSIAN_STEP * self.natural_steps(theta)

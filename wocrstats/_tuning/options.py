@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import choice, mapping, whole_number
+from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from ..exceptions import OptionError
 from .criteria import get_criterion
@@ -33,6 +34,10 @@ class FitOptions:
     inference: str = "auto"
     splits: list[Split] | None = None  # the caller's own folds
     one_se: bool = False
+
+    def df_offset(self, spectrum: Spectrum) -> float:
+        """Return the DF that a criterion charges for the intercept and the unpenalised columns."""
+        return spectrum.n_fixed + spectrum.basis.has_intercept * (self.intercept_df - 1)
 
     @classmethod
     def checked(

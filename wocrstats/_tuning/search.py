@@ -238,6 +238,8 @@ class Chart(NamedTuple):
 
 def _expand(objective: Objective, theta: Array) -> tuple[Array, Array, Array]:
     """Return the value, gradient and Hessian at each point, in its own chart."""
+    if len(theta) == 1 and (found := objective.expansion(theta[0])) is not None:
+        return np.array([found[0]]), found[1][None].copy(), found[2][None].copy()
     chart, t = Chart.at(objective, theta), theta.shape[1]
     moves = np.vstack([np.zeros(t), _HESSIAN_STEP * np.eye(t)])[None]
     values, gradients = objective.gradient(chart.theta(moves), list(range(t)))

@@ -365,11 +365,7 @@ class SpectralObjective(CurveObjective):
         diagonal, last = forms[:, :-1], forms[:, -1]
         linear = diagonal * self.spectrum.gamma
         floor = 2 * noise.times_omega_squared(diagonal) @ diagonal.T
-        # The signal's part, estimated without bias, may not be negative in any direction.
-        size = np.sqrt(np.outer(floor.diagonal(), floor.diagonal())) + TINY
-        values, axes = np.linalg.eigh((4 * noise.times_omega(linear) @ linear.T - 2 * floor) / size)
-        signal = axes * np.maximum(values, 0.0) @ axes.T * size
-        return (signal + floor + np.outer(last, last) * noise.rss0_variance) * self.gain**2
+        return noise.covariance_of_forms(linear, floor, last) * self.gain**2
 
 
 def weighted_sum(terms: Array, by: Array | None) -> Array:

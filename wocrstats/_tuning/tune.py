@@ -51,7 +51,7 @@ def _number(value: object, what: str) -> float:
     return float(value)
 
 
-def _user_ranges(variant: Variant, options: FitOptions) -> dict[str, Range]:
+def user_ranges(variant: Variant, options: FitOptions) -> dict[str, Range]:
     """Return the range that `fixed` or `bounds` gives each parameter that they name."""
     names, ranges = [parameter.name for parameter in variant._parameters], {}
     for option, given in (("fixed", options.fixed), ("bounds", options.bounds)):
@@ -141,7 +141,7 @@ def make_objective(
     """Set up an objective of this kind. `rows` are the fields that the kind adds."""
     ordering = variant._ordering
     curve = variant.curve
-    ranges = _user_ranges(variant, options)
+    ranges = user_ranges(variant, options)
     limit = _component_limit(variant, options, ranges, spectrum.rank)
     if (fixed := _fixed_count(variant, options, spectrum)) is not None:
         # In folds, whose z differ, the limit alone keeps the count.
@@ -167,14 +167,13 @@ def make_objective(
         ]
     )
     domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
-    df_offset = spectrum.n_fixed + spectrum.basis.has_intercept * (options.intercept_df - 1)
     return kind(
         spectrum,
         variant,
         criterion,
         domain,
         support,
-        df_offset,
+        options.df_offset(spectrum),
         limit,
         settings,
         spectrum.observed,

@@ -1,0 +1,191 @@
+"""Fits whose penalties were learned: ridge, on predictors that are scaled to match them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._decompose.blocks import ArrayRows
+from .._inference.covariance import Covariance
+from .._inference.estimates import Estimates
+from .._inference.intervals import Intervals
+from .._inference.overall import OverallTest
+from .._inference.sandwich import Sandwich, without_error
+from .._numeric import Array
+from .._progress import tracker
+from .._tuning.adaptive import STEPS, learning_df, reweighted
+from .._tuning.auto import MOST_CELLS_FOR_ROWS
+from .._tuning.criteria import CRITERIA, Criterion
+from .._tuning.folds import splits_for
+from .._tuning.options import FitOptions
+from .._tuning.spectral import CurveObjective
+from .._tuning.variants import RIDGE
+from ..exceptions import NotAvailableError, OptionError
+from .base import Fit
+from .linear import LinearFit, objective_for, tune_by
+from .sample import Sample
+from .splits import inner_splits
+
+_GUARD_FOLDS = 5
+_FEWEST_ROWS = 10
+_LEARNED = (
+    "Each predictor's penalty was learned from this same response, and no interval for lambda "
+    "or the EDF could allow for that."
+)
+
+
+@dataclass(kw_only=True)
+class RescaledFit(LinearFit):
+    """Its `spectrum` has the learned scaling. The tests are those of `plain`, which has not."""
+
+    plain: LinearFit
+
+    is_rescaled = True
+
+    @cached_property
+    def objective(self) -> CurveObjective:
+        sample, options = self.sample.on(self.spectrum), replace(self.options, fixed={}, bounds={})
+        return objective_for(sample, None, RIDGE, self.criterion, options)
+
+    @property
+    def df_unshrunk(self) -> int:
+        return self.plain.df_unshrunk
+
+    @cached_property
+    def method(self) -> str:
+        return self.plain.method
+
+    @cached_property
+    def _tested(self) -> Estimates:
+        return self.estimates("mse") if self.method == "mse" else self.plain.estimates()
+
+    @cached_property
+    def overall_test(self) -> OverallTest:
+        return self.plain.overall_test
+
+    @property
+    def signs(self) -> None:
+        return None
+
+    def without_rows(self) -> Fit:
+        bare = super().without_rows()
+        assert isinstance(bare, RescaledFit)
+        bare.plain = replace(self.plain, sample=bare.sample, spectrum=bare.sample.spectrum())
+        return bare
+
+
+@dataclass(kw_only=True)
+class AdaptiveFit(RescaledFit):
+    penalties: list[float]  # of plain ridge, then of each step
+    is_rejected: bool = False  # by cross-validation, so that the fit is plain ridge
+    known_learning_df: float | None = None
+
+    @property
+    def learning_df(self) -> float:
+        if self.known_learning_df is None:
+            added = learning_df(self.plain.spectrum, self.penalties, self.options.seed)
+            self.known_learning_df = min(added, super().df_resid)
+        return self.known_learning_df
+
+    @property
+    def edf(self) -> float:
+        return self.tuned.edf + self.learning_df
+
+    @property
+    def df_resid(self) -> float:
+        return super().df_resid - self.learning_df
+
+    @property
+    def sandwich(self) -> Sandwich:
+        return without_error("learned", _LEARNED, 1)
+
+    def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
+        raise NotAvailableError(f"{_LEARNED} For intervals, give penalty_groups instead.")
+
+    def settle(self) -> None:
+        self.known_learning_df = self.learning_df
+
+    def covariance(self, kind: str) -> Covariance:
+        if kind != "conditional":
+            raise NotAvailableError(
+                f"kind={kind!r} would leave out that the penalties were learned from this "
+                "response. Use the default, or 'conditional' for the variance at these penalties."
+            )
+        return super().covariance(kind)
+
+    def prediction_error(self, X: Array, kind: str) -> tuple[Array, float, float]:
+        """Add the squared distance from plain ridge to that fit's error, which is honest."""
+        if kind != "auto":
+            return super().prediction_error(X, kind)
+        variance, noise, df = self.plain.prediction_error(X, kind)
+        return (
+            variance + self.spectrum.basis.times(X, self.slopes - self.plain.slopes) ** 2,
+            noise,
+            df,
+        )
+
+
+def _learn(sample: Sample, criterion: Criterion, options: FitOptions) -> list[LinearFit]:
+    """Return plain ridge, and the fit of each step."""
+    fits = [tune_by(sample, None, RIDGE, criterion, options)]
+    plain, least = fits[0].spectrum, float(fits[0].tuned.params[0])
+    if not options.fixed:
+        # A criterion cannot see the learning, and on noise it would lower lambda at every step.
+        most = options.bounds.get("lambda", (0, np.inf))[1]
+        if least >= most:
+            return fits
+        options = replace(options, bounds={"lambda": (least, most)})
+    for _ in range(STEPS):
+        spectrum = reweighted(plain, fits[-1].spectrum, float(fits[-1].tuned.params[0]))
+        fits.append(tune_by(sample.on(spectrum), None, RIDGE, criterion, options))
+    return fits
+
+
+def _loses(sample: Sample, criterion: Criterion, options: FitOptions) -> bool:
+    """Whether the learning raises the held-out error by over one standard error."""
+    block, excess = sample.block("the adaptive penalties"), []
+    for train, held_out in tracker("cross-validation")(
+        splits_for(block, replace(options, cv_folds=_GUARD_FOLDS))
+    ):
+        inner = replace(sample, rows=ArrayRows(block.take(train)), spectra={})
+        fits = _learn(
+            inner, criterion, replace(options, splits=inner_splits(options.splits, train))
+        )
+        test = block.take(held_out)
+        plain, learned = (
+            (test.root_weights * (test.y - fit.spectrum.predict(test.X, fit.slopes))) ** 2
+            for fit in (fits[0], fits[-1])
+        )
+        excess.append(learned - plain)
+    pooled = np.concatenate(excess)
+    return bool(pooled.mean() > pooled.std() / np.sqrt(len(pooled)))
+
+
+def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
+    if options.inference == "mse" or options.max_components is not None:
+        wrong = "inference='mse'" if options.inference == "mse" else "max_components"
+        raise OptionError(f"{wrong} does not apply to penalty_factor='adaptive'. Leave it out.")
+    spectrum = sample.spectrum()
+    # Where the rows are many for the rank, the learning can lose little, and passes cost most.
+    by_rows = spectrum.is_crowded or spectrum.nobs * spectrum.rank <= MOST_CELLS_FOR_ROWS
+    by_rows &= sample.in_memory and spectrum.nobs >= _FEWEST_ROWS
+    usual = "loo" if by_rows else "reml"
+    criterion = CRITERIA[usual if options.criterion == "auto" else options.criterion]
+    criterion.check(RIDGE)
+    fits = _learn(sample, criterion, options)
+    if rejected := by_rows and _loses(sample, criterion, options):
+        fits = fits[:1]
+    return AdaptiveFit(
+        sample,
+        RIDGE,
+        options,
+        criterion,
+        fits[-1].spectrum,
+        fits[-1].tuned,
+        plain=fits[0],
+        penalties=[float(fit.tuned.params[0]) for fit in fits],
+        is_rejected=rejected,
+        known_learning_df=0.0 if rejected else None,
+    )

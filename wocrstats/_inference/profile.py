@@ -1,0 +1,169 @@
+"""The uncertainty in the penalties of several groups.
+
+A group's interval inverts the efficient score test. At each value of its penalty the others are
+tuned again, and the criterion's slope is freed of their estimation by the Hessian. That slope is
+a quadratic form in the response, so it is standardised as a single penalty's is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._numeric import TINY, Array
+from .._progress import tracker
+from .._tuning.groups import GroupObjective
+from .._tuning.noise import NoiseModel
+from .._tuning.objective import Domain
+from .forms import standardize_matrix
+from .sandwich import joint_covariance
+
+_TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
+_FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale
+_FLAT = 1e-6  # an eigenvalue of the Hessian's correlation form that counts as none
+
+
+@dataclass
+class GroupInference:
+    objective: GroupObjective
+    quadratic: GroupObjective  # says how the slope varies; in a GLM it is the working problem's
+    theta: Array
+    noise: NoiseModel
+
+    @cached_property
+    def cov(self) -> Array:
+        """The sandwich (groups, groups) of log(lambda), NaN for a group that has none."""
+        lower, upper, _ = self.objective.domain
+        held = np.flatnonzero((self.theta <= lower) | (self.theta >= upper)).tolist()
+        cov = np.full((len(self.theta),) * 2, np.nan)
+        exact, quadratic = (x.within(held, self.theta) for x in (self.objective, self.quadratic))
+        if free := exact.domain.free:
+            meat = quadratic.gradient_covariance(self.theta, self.noise, 0)
+            found = joint_covariance(exact.hessian(self.theta), meat)
+            cov[np.ix_(free, free)] = np.nan if found is None else found
+        slope = self.objective.scale.slopes(self.theta)[0]
+        return cov / np.outer(slope, slope)
+
+    def _efficient_z(self, theta: Array, tested: Array, retuned: Array) -> float:
+        """Standardise the slope along `tested`, given the directions (k, groups) just retuned."""
+        if len(retuned):
+            hessian = self.objective.curvature(theta)
+            inner = retuned @ hessian @ retuned.T
+            size = np.sqrt(np.abs(inner.diagonal())) + TINY
+            values, axes = np.linalg.eigh(inner / size / size[:, None])
+            axes = (retuned.T / size) @ axes[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+            tested = tested - axes @ (tested @ hessian @ axes)
+        value, gradient = self.objective.score(theta)
+        if not np.isfinite(value):
+            return np.nan
+        form = self.quadratic.form(theta, tested)
+        return standardize_matrix(self.noise, *form, float(tested @ gradient))
+
+    def _profile(self, group: int, position: float, start: Array) -> tuple[Array, float]:
+        """Return the best tuning that has this group at this position, and the test there."""
+        units = np.eye(len(start))
+        start = np.where(units[group], position, start)
+        others = self.objective.within([group], start)
+        theta = others.descend(start, _TOLERANCE)[0]
+        inside = (theta > others.domain.lower) & (theta < others.domain.upper)
+        return theta, self._efficient_z(theta, units[group], units[inside])
+
+    def _end(self, group: int, side: int, critical: float) -> Array:
+        """Walk from the estimate until the test rejects. Return the whole tuning there."""
+        from scipy.optimize import brentq
+
+        limit = self.objective.domain[side > 0][group]
+        tried: dict[float, tuple[Array, float]] = {}
+
+        def margin(position: float) -> float:
+            if position not in tried:
+                nearest = min(tried, key=lambda known: abs(known - position), default=None)
+                start = self.theta if nearest is None else tried[nearest][0]
+                tried[position] = self._profile(group, position, start)
+            z = np.nan_to_num(side * tried[position][1], nan=1e30, posinf=1e30, neginf=-1e30)
+            return float(np.arcsinh(z) - np.arcsinh(critical))
+
+        error = np.sqrt(self.cov[group, group]) * self.objective.scale.slopes(self.theta)[0][group]
+        inside, step = self.theta[group], np.fmin(critical * error, _FIRST_STEP)
+        while inside != limit:
+            outside = inside + side * step if step < abs(limit - inside) else limit
+            if margin(outside) > 0:
+                if margin(inside) < 0:
+                    inside = brentq(margin, inside, outside, xtol=1e-3 * abs(outside - inside))
+                break
+            inside, step = outside, min(1.5 * step, _LONGEST_STEP)
+        if inside == self.theta[group]:
+            return self.theta
+        margin(inside)
+        return tried[inside][0]
+
+    def by_score(self, alpha: float) -> Array:
+        """Return the tuning (groups, 2, groups) at each end of each group's interval."""
+        critical, groups = self.noise.critical_value(alpha), range(len(self.theta))
+        return np.array(
+            [
+                [self._end(group, side, critical) for side in (-1, 1)]
+                for group in tracker("intervals")(groups)
+            ]
+        )
+
+    def by_wald(self, alpha: float) -> Array:
+        scale, (lower, upper, _) = self.objective.scale, self.objective.domain
+        reach = self.noise.critical_value(alpha) * np.diag(
+            np.nan_to_num(self.cov.diagonal()) ** 0.5
+        )
+        with np.errstate(over="ignore"):
+            ends = scale.penalties(self.theta) * np.exp(np.stack([-reach, reach], axis=1))
+        return np.clip(scale.theta(ends), lower, upper)
+
+    def edf_intervals(self, ends: Array) -> Array:
+        """Return intervals (groups + 1, 2) for each group's EDF, and last for their sum.
+
+        Each penalty alone is moved to the ends of its interval, and the changes in an EDF are
+        combined as errors are, with the sandwich's correlations.
+        """
+
+        def edf(theta: Array) -> Array:
+            each = self.objective.edf(theta)
+            return np.append(each, each.sum())
+
+        count, estimate = len(ends), edf(self.theta)
+        alone = np.where(np.eye(count)[:, None], ends, self.theta)
+        changes, retuned = (np.apply_along_axis(edf, -1, x) - estimate for x in (alone, ends))
+        errors = np.sqrt(self.cov.diagonal())
+        correlation = np.nan_to_num(self.cov / np.outer(errors, errors))
+        np.fill_diagonal(correlation, 1.0)
+        found = []
+        for side in (-1, 1):
+            signed = np.maximum(side * changes, 0).max(axis=1) * (
+                2 * (side * changes).argmax(1) - 1
+            )
+            reach = np.sqrt(np.maximum(np.sum(signed * (correlation @ signed), axis=0), 0.0))
+            found.append(estimate + side * np.maximum(reach, (side * retuned).max(axis=(0, 1))))
+        rank = self.objective.spectrum.rank
+        most = np.append(np.bincount(self.objective.factor.group), rank)
+        return np.clip(np.column_stack(found), 0.0, most[:, None])
+
+    def equality_z(self, pair: Sequence[int]) -> float:
+        """Test that two groups' best penalties are equal, by the score at the best shared one."""
+        (first, second), objective = pair, self.objective
+        if self.theta[first] == self.theta[second]:  # both are at the same end
+            return 0.0
+        each = np.arange(len(self.theta))
+        kept, merged = np.unique(np.where(each == second, first, each), return_inverse=True)
+        group = merged[objective.factor.group]
+        order = np.argsort(group, kind="stable")
+        factor = objective.factor._replace(rows=objective.factor.rows[order], group=group[order])
+        domain = Domain(*(part[kept] for part in objective.domain))
+        shared, starts = (
+            replace(objective, factor=factor, domain=domain),
+            np.tile(self.theta, (2, 1)),
+        )
+        starts[1, first] = self.theta[second]
+        theta = min((shared.descend(start[kept]) for start in starts), key=lambda x: x[1])[0]
+        units, inside = np.eye(len(merged)), (theta > domain.lower) & (theta < domain.upper)
+        retuned = (merged == np.flatnonzero(inside)[:, None]).astype(float)
+        return -self._efficient_z(theta[merged], units[first] - units[second], retuned)

@@ -1,0 +1,341 @@
+"""A ridge penalty for each group of predictors, tuned on the spectrum alone.
+
+Let T stack the groups' columns of diag(d) V', each transposed and over the root of its lambda.
+The fit leaves Q gamma of the coordinates, where Q = (I + T'T)^-1. Every derivative by log(lambda)
+is then a sum over a group's rows of T Q, or over its block of T Q T'.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._decompose.spectrum import Spectrum
+from .._numeric import EPS, TINY, Array
+from .._progress import tracker
+from ..exceptions import OptionError
+from .criteria import CRITERIA, Candidate, Criterion, CriterionValue, at_unit_scale
+from .noise import NoiseModel
+from .objective import Domain, Grid, Objective
+from .options import FitOptions
+from .search import THOROUGH, descend
+
+_END = 12.0  # in log(lambda) past the scale's bends; further out nothing changes by 1e-5
+_RELATIVE_STEP = 1e-6
+_EMPTY = 1e-20  # a group with this share of the predictors' variance has only round-off
+_FELLNER_SCHALL_STEPS = 3
+_WEAK_EDF, _RIVAL = 20.0, 4.0  # a group under this EDF is tried out, if that costs this little
+
+SameGroups = TypeVar("SameGroups", bound="GroupObjective")
+
+
+class PenaltyScale(NamedTuple):
+    """theta = log((lambda + low) / (lambda + high)).
+
+    It follows log(lambda) between the bends, lambda below them and 1 / lambda above. So 0 and
+    infinity are at a finite distance, and the criterion still has a slope there.
+    """
+
+    low: float
+    high: float
+
+    @property
+    def ends(self) -> Array:
+        return self.theta(np.array([0.0, np.inf]))
+
+    def theta(self, penalties: Array) -> Array:
+        inside = np.clip(penalties, self.low * np.exp(-_END), self.high * np.exp(_END))
+        return -np.log1p((self.high - self.low) / (inside + self.low))
+
+    def penalties(self, theta: Array) -> Array:
+        return self.low * np.expm1(theta - np.log(self.low / self.high)) / -np.expm1(theta)
+
+    def reported(self, theta: Array) -> Array:
+        """Return the penalties, with the ends as 0 and infinity."""
+        first, last = self.ends
+        return np.where(theta <= first, 0.0, np.where(theta >= last, np.inf, self.penalties(theta)))
+
+    def slopes(self, theta: Array) -> tuple[Array, Array]:
+        """Return theta's derivative by log(lambda), and its second over its first."""
+        at = self.penalties(theta)
+        below, above = at / (at + self.low), at / (at + self.high)
+        return below * (self.high - self.low) / (at + self.high), 1 - below - above
+
+
+class GroupFactor(NamedTuple):
+    """Rows L_g for each group, such that L_g' L_g is the Gram matrix of its columns' scores."""
+
+    rows: Array  # (r, m)
+    group: Array  # (r,) rising
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, groups: Sequence[Array]) -> GroupFactor:
+        parts = [spectrum.directions[columns] * spectrum.d for columns in groups]
+        parts = [np.linalg.qr(x, mode="r") if len(x) > spectrum.rank else x for x in parts]
+        return cls(np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts))))
+
+    @property
+    def starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.group, prepend=-1))
+
+    def sums(self, values: Array) -> Array:
+        """Sum the first axis within each group."""
+        return np.add.reduceat(values, self.starts)
+
+    def over_root(self, penalties: Array) -> Array:
+        return self.rows / np.sqrt(penalties)[self.group, None]
+
+
+class GroupSolution:
+    """The fit at one set of penalties, from a QR decomposition of [T; I]."""
+
+    def __init__(self, factor: GroupFactor, penalties: Array, gamma: Array) -> None:
+        axes, triangle = np.linalg.qr(np.vstack([factor.over_root(penalties), np.eye(len(gamma))]))
+        self.factor, self.gamma = factor, gamma
+        self.top, self.root = axes[: -len(gamma)], axes[-len(gamma) :]  # T R^-1, and R^-1
+        self.log_det = 2 * float(np.log(np.abs(triangle.diagonal())).sum())
+        self.whitened = gamma @ self.root
+        self.resid = self.root @ self.whitened
+        self.slopes = self.top @ self.whitened  # (r,) each times the root of its lambda
+        self.edf = factor.sums(np.einsum("ij,ij->i", self.top, self.top))
+
+    @cached_property
+    def gains(self) -> Array:
+        """T Q, (r, m)."""
+        return self.top @ self.root.T
+
+    @cached_property
+    def rest(self) -> Array:
+        """Q, (m, m)."""
+        return self.root @ self.root.T
+
+    def _pairs(self, rows: Array, weights: Array) -> Array:
+        """Return sum(rows * weights) within each group, (groups, m)."""
+        return self.factor.sums(rows * weights[:, None])
+
+    def _block_sums(self, other: Array) -> Array:
+        """Sum (T Q T') * (other other') over each pair of groups, a block of rows at a time."""
+        sums, cuts = [], self.factor.starts[1:]
+        for top, own in zip(np.split(self.top, cuts), np.split(other, cuts), strict=True):
+            block = self.top @ top.T
+            sums.append(np.einsum("ij,ij->i", block, block if other is self.top else other @ own.T))
+        return self.factor.sums(np.column_stack(sums))
+
+    def derivatives(self, likelihood: bool) -> tuple[Array, Array]:
+        """Differentiate a candidate's loss and size by each log(lambda)."""
+        if likelihood:
+            return self.factor.sums(self.slopes**2), -self.edf
+        spared = self.factor.sums(np.einsum("ij,ij->i", self.gains, self.gains))
+        return 2 * self.factor.sums(self.slopes * (self.gains @ self.resid)), -spared
+
+    def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
+        loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
+        own = self._pairs(self.top, self.slopes)
+        if likelihood:
+            return loss + 2 * own @ own.T, size - self._block_sums(self.top)
+        moves = self._pairs(self.gains, self.slopes)
+        cross = own @ self._pairs(self.top, self.gains @ self.resid).T
+        loss += 2 * (cross + cross.T + moves @ moves.T)
+        return loss, size - 2 * self._block_sums(self.gains)
+
+
+@dataclass
+class GroupObjective(Objective):
+    """A criterion's formula over every group's penalty, on a `PenaltyScale`."""
+
+    spectrum: Spectrum
+    criterion: Criterion
+    df_offset: float
+    factor: GroupFactor
+    scale: PenaltyScale
+    domain: Domain
+    _latest: dict[bytes, GroupSolution] = field(default_factory=dict, init=False)
+
+    exact_gradient = True
+
+    def within(self: SameGroups, pinned: Sequence[int], theta: Array) -> SameGroups:
+        """Return the objective with these groups held at their values in theta."""
+        lower, upper = self.domain.lower.copy(), self.domain.upper.copy()
+        lower[list(pinned)] = upper[list(pinned)] = theta[list(pinned)]
+        return self.on(self.domain._replace(lower=lower, upper=upper))
+
+    def on(self: SameGroups, domain: Domain) -> SameGroups:
+        twin = replace(self, domain=domain)
+        twin._latest = self._latest
+        return twin
+
+    def solve(self, theta: Array) -> GroupSolution:
+        if (key := theta.tobytes()) not in self._latest:
+            self._latest.clear()
+            penalties = self.scale.penalties(theta)
+            self._latest[key] = GroupSolution(self.factor, penalties, self.spectrum.gamma)
+        return self._latest[key]
+
+    def edf(self, theta: Array) -> Array:
+        """Return each group's part of the EDF."""
+        return self.solve(theta).edf
+
+    def _candidate(self, at: GroupSolution) -> Candidate:
+        spectrum, likelihood = self.spectrum, self.criterion.likelihood
+        left, spared = at.whitened if likelihood else at.resid, np.sum(at.root**2)
+        return Candidate(
+            np.array(max(spectrum.rss0 + left @ left, EPS**2 * spectrum.total + TINY)),
+            np.array(at.log_det if likelihood else at.edf.sum()),
+            np.array(spectrum.nobs - self.df_offset - spectrum.rank + spared),
+            spectrum.nobs,
+            spectrum.n_fixed,
+            spectrum.rank,
+        )
+
+    def _judge(self, candidate: Candidate) -> CriterionValue:
+        assert self.criterion.formula is not None
+        with np.errstate(all="ignore"):
+            return self.criterion.formula(candidate)
+
+    def score(self, theta: Array) -> tuple[float, Array]:
+        """Return the criterion, and its gradient by log(lambda)."""
+        at = self.solve(theta)
+        found = self._judge(self._candidate(at))
+        loss, size = at.derivatives(self.criterion.likelihood)
+        return float(found.value), found.by_loss * loss + found.by_size * size
+
+    def curvature(self, theta: Array) -> Array:
+        """Return the Hessian by log(lambda)."""
+        at, likelihood = self.solve(theta), self.criterion.likelihood
+        here = self._candidate(at)
+        found, first = self._judge(here), np.array(at.derivatives(likelihood))
+        # The formula's own second derivatives, by the loss and by the size.
+        steps = _RELATIVE_STEP * np.array([here.loss, max(abs(here.df_resid), TINY)])
+        loss, size = np.array([[1.0, -1, 0, 0], [0, 0, 1, -1]]) * steps[:, None]
+        moved = here._replace(
+            loss=here.loss + loss, size=here.size + size, df_resid=here.df_resid - size
+        )
+        slopes = np.array(np.broadcast_arrays(*self._judge(moved)[1:]))
+        outer = first.T @ ((slopes[:, ::2] - slopes[:, 1::2]) / (2 * steps)) @ first
+        loss, size = at.second_derivatives(likelihood)
+        hessian = outer + found.by_loss * loss + found.by_size * size
+        return (hessian + hessian.T) / 2
+
+    def expansion(self, theta: Array) -> tuple[float, Array, Array]:
+        (value, gradient), (slope, bend) = self.score(theta), self.scale.slopes(theta)
+        if not np.isfinite(value + gradient.sum()):
+            return np.inf, np.zeros(len(theta)), np.eye(len(theta))
+        hessian = (self.curvature(theta) - np.diag(gradient * bend)) / np.outer(slope, slope)
+        return value, gradient / slope, hessian
+
+    def hessian(self, theta: Array) -> Array:
+        return self.expansion(theta)[2][np.ix_(self.domain.free, self.domain.free)]
+
+    def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
+        found = np.apply_along_axis(lambda point: np.append(*self.score(point)), -1, theta)
+        return found[..., 0], (found[..., 1:] / self.scale.slopes(theta)[0])[..., which]
+
+    def natural_steps(self, theta: Array) -> Array:
+        return self.scale.slopes(theta)[0]
+
+    def _values(self, theta: Array) -> Array:
+        return np.apply_along_axis(lambda point: self.score(point)[0], -1, theta)
+
+    def grid(self, coarseness: float = 1.0, cells: int | None = None) -> Grid:
+        """Return the line on which the groups share one penalty."""
+        first, last = self.scale.ends
+        line = np.linspace(first, last, int((last - first) / coarseness) + 2)
+        return Grid(np.clip(line[:, None], *self.domain[:2]), np.zeros(len(line), dtype=int))
+
+    def form(self, theta: Array, combination: Array) -> tuple[Array, float]:
+        """Return (A, a0) such that combination @ gradient is gamma' A gamma + a0 rss0.
+
+        The gradient is by log(lambda). At a known scale it has a constant as well.
+        """
+        at, likelihood = self.solve(theta), self.criterion.likelihood
+        here, shares = self._candidate(at), combination[self.factor.group]
+        found, gains = self._judge(here), at.gains[shares != 0]
+        change, loss = gains.T * shares[shares != 0] @ gains, at.rest
+        if not likelihood:
+            change, loss = change @ at.rest, at.rest @ at.rest
+            change = change + change.T
+        price = found.by_size * (combination @ at.derivatives(likelihood)[1]) / here.loss
+        price = 0.0 if self.criterion.known_scale else float(price)
+        return found.by_loss * change + price * loss, price
+
+    def gradient_covariance(self, theta: Array, noise: NoiseModel, seed: int) -> Array:
+        units = np.diag(1 / self.scale.slopes(theta)[0])[self.domain.free]
+        forms, last = map(np.array, zip(*(self.form(theta, unit) for unit in units), strict=True))
+        spread = noise.times_omega(forms)
+        floor = 2 * np.einsum("aij,bji->ab", spread, spread)
+        return noise.covariance_of_forms(forms @ self.spectrum.gamma, floor, last)
+
+    def descend(self, start: Array, tolerance: float = THOROUGH.tolerance) -> tuple[Array, float]:
+        """Return the nearest minimum, and the criterion there."""
+        start = np.clip(start, *self.domain[:2])[None]
+        theta, value = descend(self, start, 2 * THOROUGH.iterations, tolerance, race=False)
+        return theta[0], float(value[0])
+
+    def minimize(self, starts: list[Array]) -> tuple[Array, float]:
+        """Return the least of the minima that are reached from these points."""
+        found = [self.descend(start) for start in tracker("tuning")(starts)]
+        theta, value = min(found, key=lambda pair: pair[1])
+        if not np.isfinite(value) and self.domain.free:
+            raise OptionError(
+                f"criterion={self.criterion.name!r} cannot be computed for these penalties, as "
+                "too few rows are left over. Widen the bounds, or use criterion='reml'."
+            )
+        # A weak group can have a second minimum at infinity.
+        for group in self.domain.free:
+            start = np.where(np.arange(len(theta)) == group, self.domain.upper, theta)
+            if 0.01 < self.edf(theta)[group] < _WEAK_EDF and self._excess(start, value) < _RIVAL:
+                theta, value = min((theta, value), self.descend(start), key=lambda pair: pair[1])
+        return theta, value if np.isfinite(value) else np.nan
+
+    def _excess(self, theta: Array, least: float) -> float:
+        """Return how far the criterion is above `least`, in noise variances."""
+        value = self.score(theta)[0]
+        return (
+            value - least
+            if self.criterion.logarithmic
+            else self.spectrum.nobs * (value / least - 1)
+        )
+
+    def starts(self, common: float) -> list[Array]:
+        """Return where to search from, given the best penalty that the groups could share."""
+        shared = np.clip(
+            self.scale.theta(np.full(len(self.domain.lower), common)), *self.domain[:2]
+        )
+        reml = CRITERIA["reml"]
+        by_reml = replace(
+            self, criterion=at_unit_scale(reml) if self.criterion.known_scale else reml
+        )
+        # From the middle of the spectrum, Fellner and Schall's update finds a small strong group
+        # that a shared penalty near 0 or infinity would hide.
+        theta = np.full(len(shared), self.scale.theta(np.median(self.spectrum.d**2)))
+        for _ in range(_FELLNER_SCHALL_STEPS):
+            at = by_reml.solve(theta := np.clip(theta, *self.domain[:2]))
+            precision = by_reml._judge(by_reml._candidate(at)).by_loss
+            ratio = at.edf / (precision * at.derivatives(True)[0] + TINY)
+            with np.errstate(over="ignore"):
+                theta = self.scale.theta(self.scale.penalties(theta) * ratio)
+        return [theta, shared]
+
+
+def group_objective(
+    spectrum: Spectrum,
+    groups: Sequence[Array],
+    criterion: Criterion,
+    options: FitOptions,
+    ranges: Array,
+    common: float,
+) -> GroupObjective:
+    """Set up the objective. `ranges` (groups, 2) bound the penalties, and `common` is ridge's."""
+    factor, z = GroupFactor.of(spectrum, groups), spectrum.d**2
+    # One predictor may hold all the signal, and then wants p times less than the shared penalty.
+    least = common / len(spectrum.basis.multiplier) if spectrum.df_least_squares else z[-1]
+    scale = PenaltyScale(np.clip(least, 1e-12 * z[-1], z[-1]) / np.e, z[0] * np.e)
+    lower, upper = scale.theta(ranges).T.copy()
+    is_empty = factor.sums(np.sum(factor.rows**2, axis=1)) < _EMPTY * z[-1]
+    lower[is_empty] = upper[is_empty]
+    domain = Domain(lower, upper, (ranges != [0, np.inf]).any(axis=1))
+    return GroupObjective(spectrum, criterion, options.df_offset(spectrum), factor, scale, domain)
