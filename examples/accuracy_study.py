@@ -1,6 +1,7 @@
 """Test error on real data, beside scikit-learn, and the coverage of new observations.
 
 python examples/accuracy_study.py [--splits 24] [--variant-splits 3] [--csv PATH:RESPONSE] ...
+python examples/accuracy_study.py --adaptive
 
 Each split trains on two thirds of the rows. Errors are geometric means over the splits, which
 one outlying test row cannot dominate.
@@ -14,7 +15,7 @@ import pandas as pd
 from accuracy_tasks import built_in, choosing, read_csv, reported
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import ElasticNetCV, RidgeCV
 from sklearn.model_selection import KFold
 from study_tools import NINE, markdown, run_all, split, standardize
 
@@ -71,7 +72,25 @@ def run_split(y, X, seed, variants=NINE):
     return errors, covered
 
 
-def study(data, splits, variants=NINE, workers=None):
+def adaptive_split(y, X, seed, _):
+    """Do the same for a penalty on each predictor, beside the elastic net."""
+    train, test = split(np.random.default_rng(seed), len(y))
+    X = X[:, np.ptp(X[train], axis=0) > 0]
+    Z, new = standardize(X[train], X[test])
+    forecast = WOCR(y[train], X[train], penalty_factor="adaptive").fit().get_prediction(X[test])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the elastic net's, of convergence
+        predictions = {
+            "RidgeCV": RidgeCV(PENALTIES).fit(Z, y[train]).predict(new),
+            "adaptive": forecast.predicted_mean,
+            "`ElasticNetCV`": ElasticNetCV().fit(Z, y[train]).predict(new),
+        }
+    lower, upper = forecast.conf_int(obs=True).T
+    errors = {name: np.log(np.mean((found - y[test]) ** 2)) for name, found in predictions.items()}
+    return errors, {"adaptive's coverage": np.mean((lower <= y[test]) & (y[test] <= upper))}
+
+
+def study(data, splits, variants=NINE, workers=None, run=run_split):
     """Return the errors over RidgeCV's, and the coverages, one row a task."""
     tasks = [(*pair, seed, variants) for pair in data.values() for seed in range(splits)]
     names = [f"{name}, {round(2 * len(y) / 3)} × {X.shape[1]}" for name, (y, X) in data.items()]
@@ -80,7 +99,7 @@ def study(data, splits, variants=NINE, workers=None):
         .groupby(level=0, sort=False)
         .mean()
         .rename_axis("training data")
-        for part in zip(*run_all(run_split, tasks, "splits", workers), strict=True)
+        for part in zip(*run_all(run, tasks, "splits", workers), strict=True)
     )
     return np.exp(errors.sub(errors.pop("RidgeCV"), axis=0)), covered
 
@@ -120,7 +139,13 @@ def main():
     parser.add_argument("--variant-splits", type=int, default=3, help="for all nine variants")
     parser.add_argument("--csv", action="append", default=[], help="numeric columns only")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--adaptive", action="store_true", help="only penalty_factor='adaptive'")
     arguments = parser.parse_args()
+    if arguments.adaptive:
+        ratios, covered = study(reported(), arguments.splits, (), arguments.workers, adaptive_split)
+        text = ratios.join(covered).map("{:.2f}".format)
+        text.loc["geometric mean"] = [*geometric_mean(ratios).map("{:.3f}".format), ""]
+        return print(markdown(text, "Test error over `RidgeCV`'s, on the tasks held out"))
     held_out, guides = reported(), choosing() | dict(map(read_csv, arguments.csv))
     for title, data, splits, variants, tabulate in [
         ("Tasks held out", held_out, arguments.splits, [RIDGE, PLS], by_task),

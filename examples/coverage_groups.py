@@ -151,7 +151,7 @@ def run(cell, reps):
         "clustered": {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(cell.n) // CLUSTER}},
         "serial": {"cov_type": "HAC", "cov_kwds": {"maxlags": 8}},
     }.get(cell.errors, {})
-    rng, kind = np.random.default_rng(2), {"penalty_groups": named}
+    rng, kind = np.random.default_rng([cell.n, *cell.sizes]), {"penalty_groups": named}
     if cell.errors in FAMILIES:
         kind["family"] = FAMILIES[cell.errors]()
     for _ in range(reps):

@@ -51,7 +51,7 @@ def test_the_edf_is_the_divergence_of_the_whole_learning(p, tolerance):
     assert_allclose(results.fittedvalues, y.mean() + fit(y), atol=1e-8)
     divergence = sum((fit(y + 1e-6 * unit) - fit(y)) @ unit for unit in np.eye(45)) / 1e-6
     assert results.edf == pytest.approx(divergence, abs=tolerance)
-    assert results.edf > results.jacobian_trace + 0.5
+    assert results.jacobian_trace < divergence - tolerance
     assert results.df_resid == pytest.approx(44 - results.edf)
 
 

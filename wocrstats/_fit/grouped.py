@@ -213,6 +213,7 @@ class GroupedFit(Fit):
         params = np.where(own == groups.theta[:, None], groups.penalties[:, None], params)
         edf = np.column_stack([inference.edf_intervals(ends), np.append(groups.edf, self.edf)])
         edf = np.column_stack([edf.min(axis=1), edf.max(axis=1)])
+        edf[np.append(np.isinf(params[:, 1]), np.isinf(params[:, 1]).all()), 0] = 0.0
         return Intervals(params, edf[-1], np.full((self.spectrum.rank, 2), np.nan), 1, edf[:-1])
 
     def settle(self) -> None:

@@ -23,6 +23,7 @@ from .sandwich import joint_covariance
 
 _TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale
+_HOPELESS = 6.0  # an excess of the criterion, in noise variances
 _FLAT = 1e-6  # an eigenvalue of the Hessian's correlation form that counts as none
 
 
@@ -47,6 +48,10 @@ class GroupInference:
         slope = self.objective.scale.slopes(self.theta)[0]
         return cov / np.outer(slope, slope)
 
+    @cached_property
+    def _least(self) -> float:
+        return self.objective.score(self.theta)[0]
+
     def _efficient_z(self, theta: Array, tested: Array, retuned: Array) -> float:
         """Standardise the slope along `tested`, given the directions (k, groups) just retuned."""
         if len(retuned):
@@ -59,8 +64,12 @@ class GroupInference:
         value, gradient = self.objective.score(theta)
         if not np.isfinite(value):
             return np.nan
-        form = self.quadratic.form(theta, tested)
-        return standardize_matrix(self.noise, *form, float(tested @ gradient))
+        form, noise = self.quadratic.form(theta, tested), self.noise
+        if not (noise.pilot.from_least_squares or noise.is_robust):
+            # Without residuals, a larger penalty is itself a hypothesis of more noise.
+            variance = max(noise.pilot.variance, self.quadratic.noise_variance(theta))
+            noise = NoiseModel.spherical(noise.spectrum, noise.pilot._replace(variance=variance))
+        return standardize_matrix(noise, *form, float(tested @ gradient))
 
     def _profile(self, group: int, position: float, start: Array) -> tuple[Array, float]:
         """Return the best tuning that has this group at this position, and the test there."""
@@ -87,14 +96,21 @@ class GroupInference:
             return float(np.arcsinh(z) - np.arcsinh(critical))
 
         error = np.sqrt(self.cov[group, group]) * self.objective.scale.slopes(self.theta)[0][group]
-        inside, step = self.theta[group], np.fmin(critical * error, _FIRST_STEP)
-        while inside != limit:
-            outside = inside + side * step if step < abs(limit - inside) else limit
-            if margin(outside) > 0:
-                if margin(inside) < 0:
-                    inside = brentq(margin, inside, outside, xtol=1e-3 * abs(outside - inside))
+        inside = here = self.theta[group]
+        step, outside = np.fmin(critical * error, _FIRST_STEP), None
+        while here != limit:
+            here = here + side * step if step < abs(limit - here) else limit
+            step = min(1.5 * step, _LONGEST_STEP)
+            if margin(here) <= 0:
+                inside, outside = here, None
+                continue
+            outside = here if outside is None else outside
+            # Without residuals the test can reject near zero noise, and accept again further out.
+            is_last = self.noise.pilot.from_least_squares or side < 0
+            if is_last or not self.objective.excess(tried[here][0], self._least) < _HOPELESS:
                 break
-            inside, step = outside, min(1.5 * step, _LONGEST_STEP)
+        if outside is not None and margin(inside) < 0:
+            inside = brentq(margin, inside, outside, xtol=1e-3 * abs(outside - inside))
         if inside == self.theta[group]:
             return self.theta
         margin(inside)
@@ -143,6 +159,8 @@ class GroupInference:
             )
             reach = np.sqrt(np.maximum(np.sum(signed * (correlation @ signed), axis=0), 0.0))
             found.append(estimate + side * np.maximum(reach, (side * retuned).max(axis=(0, 1))))
+        if count > 1:  # the groups' small biases, all downward, add up in the total
+            found[1][-1] = max(found[1][-1], estimate[-1] + (found[1][-1] - found[0][-1]) / 2)
         rank = self.objective.spectrum.rank
         most = np.append(np.bincount(self.objective.factor.group), rank)
         return np.clip(np.column_stack(found), 0.0, most[:, None])

@@ -75,7 +75,7 @@ class GroupFactor(NamedTuple):
     @classmethod
     def of(cls, spectrum: Spectrum, groups: Sequence[Array]) -> GroupFactor:
         parts = [spectrum.directions[columns] * spectrum.d for columns in groups]
-        parts = [np.linalg.qr(x, mode="r") if len(x) > spectrum.rank else x for x in parts]
+        parts = [np.asarray(np.linalg.qr(x, "r")) if len(x) > spectrum.rank else x for x in parts]
         return cls(np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts))))
 
     @property
@@ -191,6 +191,11 @@ class GroupObjective(Objective):
             spectrum.rank,
         )
 
+    def noise_variance(self, theta: Array) -> float:
+        """Return REML's estimate at these penalties."""
+        left, spectrum = self.solve(theta).whitened, self.spectrum
+        return float(spectrum.rss0 + left @ left) / (spectrum.nobs - spectrum.n_fixed)
+
     def _judge(self, candidate: Candidate) -> CriterionValue:
         assert self.criterion.formula is not None
         with np.errstate(all="ignore"):
@@ -287,11 +292,11 @@ class GroupObjective(Objective):
         # A weak group can have a second minimum at infinity.
         for group in self.domain.free:
             start = np.where(np.arange(len(theta)) == group, self.domain.upper, theta)
-            if 0.01 < self.edf(theta)[group] < _WEAK_EDF and self._excess(start, value) < _RIVAL:
+            if 0.01 < self.edf(theta)[group] < _WEAK_EDF and self.excess(start, value) < _RIVAL:
                 theta, value = min((theta, value), self.descend(start), key=lambda pair: pair[1])
         return theta, value if np.isfinite(value) else np.nan
 
-    def _excess(self, theta: Array, least: float) -> float:
+    def excess(self, theta: Array, least: float) -> float:
         """Return how far the criterion is above `least`, in noise variances."""
         value = self.score(theta)[0]
         return (
