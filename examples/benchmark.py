@@ -1,13 +1,12 @@
 """Time and memory, as ratios within one run. Run it on an otherwise idle machine.
 
-python examples/benchmark.py           about five minutes, most of it spent in RidgeCV
-python examples/benchmark.py --quick   leaves out RidgeCV with 100 penalties on tall data
+python examples/benchmark.py [PART ...]    all the parts take about ten minutes
 
-`RidgeEM` is timed if the fastridge package is installed.
+glum and himalaya are timed if they are installed.
 """
 
 import argparse
-import subprocess
+import importlib.util
 import sys
 import time
 import tracemalloc
@@ -15,22 +14,39 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import sparse
+from scipy.special import expit
 from sklearn.cross_decomposition import PLSRegression
-from sklearn.linear_model import RidgeCV
+from sklearn.linear_model import LogisticRegressionCV, RidgeCV
 from sklearn.model_selection import GridSearchCV
-from study_tools import NINE, SIX, correlated, markdown
+from study_tools import correlated, markdown, standardize
 
-from wocrstats import WOCR, compare
+from wocrstats import GLMWOCR, WOCR
 
-TALL = [(200_000, 100), (1_000_000, 50), (20_000, 1000)]
-WIDE, SMALL = (500, 20_000), (500, 50)
+SCALE = 1.0  # of the rows; the tests run a small version
 
 
-def make(n, p):
-    rng = np.random.default_rng(0)
-    X = correlated(rng, n, p, 0.5) + 3
-    return X @ rng.standard_normal(p) / np.sqrt(p) + rng.standard_normal(n), X
+def make(n, p, rho=0.5):
+    rng, n = np.random.default_rng(0), max(int(n * SCALE), 60)
+    X = correlated(rng, n, max(int(p * SCALE**0.5), 6), rho) + 3
+    return X @ rng.standard_normal(X.shape[1]) / np.sqrt(X.shape[1]) + rng.standard_normal(n), X
+
+
+def binary(n, p):
+    rng, Z = np.random.default_rng(1), standardize(make(n, p)[1])[0]
+    return rng.random(len(Z)) < expit(Z @ rng.normal(size=Z.shape[1]) / np.sqrt(Z.shape[1])), Z
+
+
+def with_factor(n, levels):
+    (y, X), rng = make(n, 10), np.random.default_rng(1)
+    codes = rng.integers(max(int(levels * SCALE), 3), size=len(y))
+    return as_frame(y + rng.normal(size=levels)[codes], X).assign(g=pd.Categorical(codes))
+
+
+def as_frame(y, X):
+    return pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])]).assign(y=y)
 
 
 def best_time(work, budget=2.0):
@@ -44,154 +60,149 @@ def best_time(work, budget=2.0):
     return min(times)
 
 
-def ridge_cv(y, X, count):
-    return best_time(lambda: RidgeCV(np.logspace(-3, 3, count)).fit(X, y))
-
-
-def ridge_em(y, X):
-    try:
-        from fastridge import RidgeEM
-    except ImportError:
-        return np.nan
-    return best_time(lambda: RidgeEM().fit(X, y))
-
-
-def as_frame(y, X):
-    return pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])]).assign(y=y)
-
-
-class Sheet(list):
-    def add(self, case, measure, ratio, at_most=None, at_least=None):
-        if np.isnan(ratio):
-            return
-        target = f"≤ {at_most}" if at_most else f"≥ {at_least}" if at_least else ""
-        met = ratio <= (at_most or np.inf) and ratio >= (at_least or 0)
-        text = f"{ratio:.0f}" if ratio >= 20 else f"{ratio:.2f}"
-        self.append((case, measure, text if met else f"**{text}**", target))
-        print(*self[-1], file=sys.stderr)
-
-
-def large_case(sheet, n, p, quick):
-    (y, X), case = make(n, p), f"{n:,} × {p:,}"
-    frame, tall = as_frame(y, X), n > p
-    ours = best_time(lambda: WOCR(y, X).fit().params)
-    floor = best_time(lambda: np.linalg.eigh(X.T @ X if tall else X @ X.T))
-    by_formula = best_time(lambda: WOCR.from_formula("y ~ .", frame).fit().params)
-    sheet.add(
-        case,
-        f"fit ({ours * 1e3:.0f} ms) / floor",
-        ours / floor,
-        3 if p <= 100 else 2 if tall else 2.5,
-    )
-    sheet.add(case, "`y ~ .` / arrays", by_formula / ours, 1.5)
-    if not (quick and tall):
-        sheet.add(
-            case,
-            "`RidgeCV`, 100 penalties / fit",
-            ridge_cv(y, X, 100) / ours,
-            None,
-            40 if tall else 2,
-        )
-    if not tall:
-        return
-    sheet.add(case, "`RidgeCV`, 3 penalties / fit", ridge_cv(y, X, 3) / ours, None, 2.5)
-    sheet.add(case, "`RidgeEM` / fit", ridge_em(y, X) / ours, None, 5)
-    sheet.add(
-        case, "`compare` / one fit", best_time(lambda: compare("y ~ .", frame)) / by_formula, 1.5
-    )
+def peak_megabytes(work):
     tracemalloc.start()
-    _ = WOCR(y, X).fit().params
-    sheet.add(case, "peak memory / X", tracemalloc.get_traced_memory()[1] / X.nbytes, 0.3)
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    return peak / 1e6
 
 
-def small_case(sheet):
-    (y, X), case = make(*SMALL), "500 × 50"
-    em, hundred = ridge_em(y, X), ridge_cv(y, X, 100)
-    for variant in NINE:
-        ours = best_time(lambda v=variant: WOCR(y, X, v).fit().params, 0.5)
-        results, paper = WOCR(y, X, variant).fit(), variant in SIX
-        if variant.startswith("RR"):
-            sheet.add(case, f"`{variant}` / `RidgeEM`", ours / em, 1)
-        sheet.add(
-            case,
-            f"`{variant}` ({ours * 1e3:.1f} ms) / `RidgeCV`, 100",
-            ours / hundred,
-            1 if paper else None,
-        )
-        replicates = best_time(lambda r=results: r.bootstrap(1000), 0.5)
-        sheet.add(
-            case, f"`{variant}`: 1,000 replicates / fit", replicates / ours, 100 if paper else None
-        )
-    search = GridSearchCV(PLSRegression(), {"n_components": range(1, 21)})
-    ours = best_time(lambda: WOCR(y, X, "PLS.k").fit().params, 0.5)
-    sheet.add(
-        case,
-        "5-fold grid search over 20 k / `PLS.k`",
-        best_time(lambda: search.fit(X, y)) / ours,
-        None,
-        5,
-    )
+def fit(y, X, criterion="auto", **options):
+    return lambda: WOCR(y, X, **options).fit(criterion).params
 
 
-def other_cases(sheet):
-    frame = as_frame(*make(*TALL[0]))
+def logistic_fit(y, X):
+    return lambda: GLMWOCR(y, X, family=sm.families.Binomial()).fit().params
+
+
+def formula_fit(frame):
+    return lambda: WOCR.from_formula("y ~ .", frame).fit().params
+
+
+def floor(X):
+    return lambda: np.linalg.eigh(X.T @ X if len(X) > X.shape[1] else X @ X.T)
+
+
+def ridge_cv(y, X, count, **options):
+    return lambda: RidgeCV(np.logspace(-3, 3, count), **options).fit(X, y)
+
+
+def versus(case, ours, peers):
+    """Yield a row of the table for each peer."""
+    own = best_time(ours)
+    for name, work in peers.items():
+        yield case, f"{own:.3g}", name, f"{own / best_time(work):.2g}"
+
+
+def ridge():
+    for n, p in [(1_000_000, 50), (20_000, 1000), (500, 20_000), (500, 50)]:
+        y, X = make(n, p)
+        count = 3 if n > 1000 else 100
+        peers = {"floor": floor(X)} if X.size > 1e5 else {}
+        peers[f"`RidgeCV`, {count} penalties"] = ridge_cv(y, X, count)
+        yield from versus(f"ridge, {n:,} × {p:,}", fit(y, X), peers)
+    frame = as_frame(*make(200_000, 100))
     spelt = "y ~ " + " + ".join(frame.columns[:-1])
-    ours = best_time(lambda: str(WOCR.from_formula("y ~ .", frame).fit().summary()))
-    theirs = best_time(lambda: str(smf.ols(spelt, frame).fit().summary()))
-    sheet.add("200,000 × 100", "`smf.ols` / ours, formula to summary", theirs / ours, None, 4)
-
-    y, X = make(*TALL[0])
-    by_arrays = best_time(lambda: WOCR(y, X).fit().params)
-    separate = pd.concat([frame[name].copy() for name in frame], axis=1)  # as read_csv can give
-    by_formula = best_time(lambda: WOCR.from_formula("y ~ .", separate).fit().params)
-    sheet.add(
-        "200,000 × 100", "`y ~ .` / arrays, each column stored apart", by_formula / by_arrays, 1.5
-    )
-    X[:, 1] = X[:, 0]
-    by_qr = best_time(lambda: WOCR(y, X).fit().params)
-    sheet.add("200,000 × 100", "fit with a duplicated column (by QR) / fit", by_qr / by_arrays)
-
-    y, X = make(4_000_000, 50)
-    times = [best_time(lambda n=n: WOCR(y[:n], X[:n]).fit().params) for n in (400_000, 4_000_000)]
-    sheet.add("4,000,000 × 50", "fit / fit of a tenth of the rows", times[1] / times[0], 12)
-
-    model = WOCR(*make(12_000, 2000), "PCR.d.a.c")
-    start = time.perf_counter()
-    model.fit()
-    whole, search = time.perf_counter() - start, best_time(model.fit)
-    sheet.add(
-        "12,000 × 2,000", f"search for a and c ({search * 1e3:.0f} ms) / whole fit", search / whole
+    yield from versus(
+        "formula to summary, 200,000 × 100",
+        lambda: str(WOCR.from_formula("y ~ .", frame).fit().summary()),
+        {"`smf.ols`": lambda: str(smf.ols(spelt, frame).fit().summary())},
     )
 
-    def importing(name):
-        return best_time(
-            lambda: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
+
+def collinear():
+    for n, p in [(200_000, 100), (20_000, 1000)]:
+        y, X = make(n, p, 0.9999)
+        yield from versus(f"correlated 0.9999, {n:,} × {p:,}", fit(y, X), {"floor": floor(X)})
+
+
+def held_out():
+    for criterion, n, p in [("loo", 1_000_000, 50), ("cv", 1_000_000, 50), ("cv", 20_000, 1000)]:
+        y, X = make(n, p)
+        yield from versus(
+            f"`{criterion}`, {n:,} × {p:,}", fit(y, X, criterion), {"floor": floor(X)}
         )
+    y, X = make(500, 50)
+    search = GridSearchCV(PLSRegression(), {"n_components": range(1, min(X.shape[1], 20) + 1)})
+    peers = {"`GridSearchCV` over 20 k": lambda: search.fit(X, y)}
+    yield from versus("`PLS.k`, 500 × 50", fit(y, X, variant="PLS.k"), peers)
 
-    sheet.add(
-        "import",
-        "`wocrstats` / `statsmodels.api`",
-        importing("wocrstats") / importing("statsmodels.api"),
-        1,
-    )
+
+def factor():
+    frame = with_factor(100_000, 1000)
+    dummies = sparse.identity(len(frame["g"].cat.categories), format="csr")[frame["g"].cat.codes]
+    X = sparse.hstack([frame.drop(columns=["y", "g"]), dummies[:, 1:]], format="csr")
+    case = f"100,000 rows, a factor of 1,000 levels ({peak_megabytes(formula_fit(frame)):.0f} MB)"
+    peers = {"sparse floor": lambda: np.linalg.eigh((X.T @ X).toarray())}
+    yield from versus(case, formula_fit(frame), peers)
+
+
+def responses():
+    X, rng = make(5000, 200)[1], np.random.default_rng(1)
+    Y = X @ rng.normal(size=(X.shape[1], max(int(500 * SCALE), 2))) / np.sqrt(X.shape[1])
+    Y += rng.normal(size=Y.shape)
+    peers = {"`RidgeCV`, 20 penalties each": ridge_cv(Y, X, 20, alpha_per_target=True)}
+    yield from versus("500 responses, 5,000 × 200", fit(Y, X), peers)
+
+
+def logistic():
+    for n, p in [(50_000, 100), (5000, 500)]:
+        y, X = binary(n, p)
+        peers = {"`LogisticRegressionCV`": lambda y=y, X=X: LogisticRegressionCV().fit(X, y)}
+        if importlib.util.find_spec("glum"):
+            from glum import GeneralizedLinearRegressorCV
+
+            tuned = GeneralizedLinearRegressorCV(family="binomial", l1_ratio=0, n_alphas=10)
+            peers["glum, 10 penalties"] = lambda y=y, X=X, tuned=tuned: tuned.fit(X, y * 1.0)
+        yield from versus(f"logistic, {n:,} × {p:,}", logistic_fit(y, X), peers)
+
+
+def groups():
+    y, X = make(100_000, 200)
+    five = dict(enumerate(part.tolist() for part in np.array_split(range(X.shape[1]), 5)))
+    ours = fit(y, X, penalty_groups=five)
+    yield from versus("5 groups, 100,000 × 200", ours, {"one penalty": fit(y, X)})
+    if importlib.util.find_spec("himalaya"):
+        from accuracy_groups import by_himalaya, strong_and_weak
+
+        y, X, _, named = strong_and_weak(0, 200)
+        peers = {"himalaya's `GroupRidgeCV`": lambda: by_himalaya(y, X)}
+        yield from versus("2 groups, 200 × 2,010", fit(y, X, penalty_groups=named), peers)
+
+
+def growth():
+    paths = {
+        "ridge": lambda n: fit(*make(n, 50)),
+        "correlated 0.9999": lambda n: fit(*make(n, 50, 0.9999)),
+        "`loo`": lambda n: fit(*make(n, 50), "loo"),
+        "`cv`": lambda n: fit(*make(n, 50), "cv"),
+        "logistic": lambda n: logistic_fit(*binary(n, 50)),
+        "a factor of 300 levels": lambda n: formula_fit(with_factor(n, 300)),
+    }
+    for name, path in paths.items():
+        small, large = path(100_000), path(1_000_000)
+        memory = peak_megabytes(large) / peak_megabytes(small)
+        peers = {f"a tenth of the rows (memory × {memory:.1f})": small}
+        yield from versus(f"{name}, 1,000,000 rows", large, peers)
+
+
+PARTS = [ridge, collinear, held_out, factor, responses, logistic, groups, growth]
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--quick", action="store_true")
-    quick, sheet = parser.parse_args().quick, Sheet()
+    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
+    wanted, rows = parser.parse_args().parts, []
     warnings.simplefilter("ignore")
-    for n, p in [*TALL, WIDE]:
-        large_case(sheet, n, p, quick)
-    small_case(sheet)
-    other_cases(sheet)
+    for part in PARTS:
+        for row in part() if not wanted or part.__name__ in wanted else ():
+            print(*row, sep=" | ", file=sys.stderr)
+            rows.append(row)
     print(
-        markdown(
-            pd.DataFrame(sheet, columns=["case", "ratio", "measured", "target"]).set_index("case")
-        )
+        markdown(pd.DataFrame(rows, columns=["fit", "seconds", "peer", "ratio"]).set_index("fit"))
     )
 
 

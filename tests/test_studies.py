@@ -1,7 +1,9 @@
 """Small seeded versions of the studies in examples/."""
 
+import accuracy_groups
 import accuracy_study
 import benchmark
+import coverage_groups
 import coverage_study
 import numpy as np
 import pandas as pd
@@ -75,8 +77,19 @@ def test_the_papers_command_runs_without_boston(tmp_path, capsys):
     assert len(list(tmp_path.glob("figure_*.png"))) == 4
 
 
+def test_each_groups_interval_covers():
+    found = coverage_groups.run(coverage_groups.Cell(100, (4, 4), (0.4, 0.4), mirrored=True), 30)
+    assert found["lowest"] >= plausible(0.95, 30)[0] and found["equal"] <= 0.17
+    assert 0.6 < found["SE / SD, from"] <= found["to"] < 1.5
+
+
+def test_groups_beat_one_penalty_where_a_few_predictors_are_strong():
+    errors = accuracy_groups.run(0, 80, 300)
+    assert errors["`penalty_groups`"] < 0.6 * errors["one penalty"]
+
+
 def test_the_benchmark_reports_its_ratios(monkeypatch):
-    monkeypatch.setattr(benchmark, "best_time", lambda work, budget=0: (work(), 1.0)[1])
-    sheet = benchmark.Sheet()
-    benchmark.large_case(sheet, 300, 10, quick=True)
-    assert ("300 × 10", "`RidgeCV`, 3 penalties / fit", "**1.00**", "≥ 2.5") in sheet
+    monkeypatch.setattr(benchmark, "SCALE", 0.001)
+    monkeypatch.setattr(benchmark, "best_time", lambda work: (work(), 2.0)[1])
+    rows = [*benchmark.collinear(), *benchmark.factor(), *benchmark.responses()]
+    assert [row[1:] for row in rows[:2]] == [("2", "floor", "1")] * 2 and len(rows) == 4

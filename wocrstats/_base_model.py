@@ -110,14 +110,16 @@ class PredictorOptions:
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:
             if is_formula:
-                design = from_formula(first, table, **reading)
+                design = from_formula(first, table, takes_sparse=self.takes_dask, **reading)
             else:
                 design = from_arrays(first, table, takes_sparse=self.takes_dask, **reading)
             block, sparse = Block(design.X, design.y, design.weights), is_sparse(design.X)
             sample = (SparseSample if sparse else Sample)(
                 design.encoder,
                 Scaling(),
-                SparseRows(block) if sparse else ArrayRows(block, design.borrowed),
+                SparseRows(block, bool(design.encoder.layout.blocks))
+                if sparse
+                else ArrayRows(block, design.borrowed),
                 design.index,
                 design.n_missing,
                 design.notes,

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
+
+_OPEN = threading.local()
 
 
 def _is_watched() -> bool:
@@ -15,16 +18,40 @@ def _is_watched() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
+def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
+    from tqdm import tqdm
+
+    # Some terminals report a size of zero, at which tqdm would draw nothing.
+    width = min(shutil.get_terminal_size().columns or 80, 80)
+    style = {"leave": False, "delay": 0.2, "miniters": 0, "ncols": width - 1, "nrows": 20}
+    with tqdm(total=len(steps), desc=label, **style) as bar:
+        _OPEN.bar = bar
+        try:
+            for step in steps:
+                yield step
+                bar.update()
+        finally:
+            _OPEN.bar = None
+
+
+def heartbeat() -> None:
+    """Let the open bar appear, and its clock run, in the middle of a long step."""
+    if (bar := getattr(_OPEN, "bar", None)) is not None:
+        bar.update(0)
+
+
+def _inner(steps: Sequence[Any]) -> Iterator[Any]:
+    for step in steps:
+        heartbeat()
+        yield step
+
+
 def tracker(label: str) -> Callable[[Sequence[Any]], Iterable[Any]]:
-    """Return a wrapper for the steps of a loop."""
+    """Return a wrapper for the steps of a loop. Only the outermost loop gets a bar."""
 
     def track(steps: Sequence[Any]) -> Iterable[Any]:
-        if len(steps) < 2 or not _is_watched():
-            return steps
-        from tqdm import tqdm
-
-        # Some terminals report a size of zero, at which tqdm would draw nothing.
-        width = min(shutil.get_terminal_size().columns or 80, 80)
-        return tqdm(steps, desc=label, leave=False, delay=0.2, ncols=width - 1, nrows=20)
+        if getattr(_OPEN, "bar", None) is not None:
+            return _inner(steps)
+        return _with_bar(steps, label) if len(steps) > 1 and _is_watched() else steps
 
     return track

@@ -37,6 +37,7 @@ from ._fit.grouped import GroupedFit, GroupedLinearFit, GroupTuning
 from ._fit.linear import LinearFit
 from ._fit.rescaled import AdaptiveFit, RescaledFit
 from ._fit.sample import Sample
+from ._fit.sparse_sample import SparseRows, SparseSample
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
@@ -202,12 +203,17 @@ def _spectrum_from_state(state: State) -> Spectrum:
 
 def sample_to_state(sample: Sample) -> State:
     in_memory = isinstance(sample.rows, ArrayRows)
+    encoded = (
+        sample.rows if isinstance(sample.rows, SparseRows) and sample.rows.is_encoded else None
+    )
+    is_labelled = (in_memory or encoded) and sample.index is not None
     return {
         "encoder": sample.encoder.to_state(),
         "layout": _save(sample.scaling),
         "recipe": {"rotated": sample.rotated, "n_rotated": sample.n_rotated},
         "rows": _save(sample.block("the saved copy")) if in_memory else None,
-        "index": index_to_state(sample.index) if in_memory and sample.index is not None else None,
+        "index": index_to_state(sample.index) if is_labelled else None,
+        "sparse_rows": encoded and _sparse_to_state(encoded.block),
         "n_missing": sample.n_missing,
         "notes": sample.notes,
         "weighted": sample.weighted,
@@ -219,6 +225,17 @@ def sample_to_state(sample: Sample) -> State:
         "bases": _spectra_to_state(sample),
         "by_response": sample.by_response and list(map(_spectra_to_state, sample.by_response)),
     }
+
+
+def _sparse_to_state(block: Block) -> State:
+    X: Any = block.X
+    return _save(block) | {"X": ((X.data, X.indices, X.indptr), X.shape)}
+
+
+def _sparse_from_state(saved: State) -> SparseRows:
+    from scipy.sparse import csr_matrix
+
+    return SparseRows(_load(Block, saved | {"X": csr_matrix(*saved["X"])}), is_encoded=True)
 
 
 def _spectra_to_state(sample: Sample) -> list[tuple[int | None, State]]:
@@ -248,6 +265,8 @@ def sample_from_state(state: State) -> Sample:
         **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )
+    if sparse := state.get("sparse_rows"):
+        sample = replace(SparseSample(**sample.fields()), rows=_sparse_from_state(sparse))
     if each := state.get("by_response"):
         spectra = map(_spectra_from_state, each)
         sample.by_response = [sample.of_response(*pair) for pair in enumerate(spectra)]
@@ -461,7 +480,7 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         kind = partial(
             WorkingFit, known_scale=saved["known_scale"], profile=_load(Profile, saved["profile"])
         )
-        fit.working = _linear_from_state(kind, saved, working, variant)
+        fit.known_working = _linear_from_state(kind, saved, working, variant)
     if (saved := glm.get("tests")) is not None:
         fit.known_tests = _load(
             Debiased,

@@ -12,7 +12,6 @@ import pandas as pd
 from ._base_model import PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._decompose.blocks import ArrayRows
 from ._fit.linear import LinearFit
 from ._fit.run import tune_model
 from ._fit.sample import Sample
@@ -51,7 +50,7 @@ def _held_out_errors(sample: Sample, candidates: Candidates, folds: FitOptions) 
     block, found = sample.block("cross-validation"), []
     for rows, held_out in tracker("cross-validation")(splits_for(block, folds)):
         test, errors = block.take(held_out), {}
-        inner = replace(sample, rows=ArrayRows(block.take(rows)), spectra={}, extremes=None)
+        inner = sample.of_rows(block.take(rows))
         for name, (variant, options) in candidates.items():
             own = replace(options, splits=inner_splits(options.splits, rows))
             fit = tune_model(inner, variant, own)

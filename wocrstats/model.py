@@ -7,7 +7,7 @@ from typing import Any
 from ._base_model import LeastSquaresModel, PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._progress import tracker
+from ._fit.run import fit_each_response
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .multi_results import MultiWOCRResults
@@ -186,6 +186,5 @@ class WOCR(LeastSquaresModel[WOCRResults]):
     def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
         if not self._sample.encoder.response.parts:
             return super()._fit_with(options, cov_type, cov_kwds)
-        models = [self._with_sample(sample) for sample in self._sample.each_response()]
-        fits = [model._fit_with(options, cov_type, cov_kwds) for model in tracker("fits")(models)]
-        return MultiWOCRResults(self, fits)
+        fits = fit_each_response(self._sample, self._variant, options, cov_type, cov_kwds)
+        return MultiWOCRResults(self, [WOCRResults(self._with_sample(x.sample), x) for x in fits])

@@ -5,13 +5,23 @@ from .constraints import linear_constraints, split_terms
 from .design import Design, from_formula
 from .encoder import Encoder, column_precision
 from .formula import caller_namespace
-from .frames import as_array, as_frame, is_dask, is_table
+from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table
 from .messages import counted, listing
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
-from .sparse import NamedSparse, by_rows, fits_dense, is_sparse, row_spans, to_dense
+from .sparse import (
+    MAX_DENSE_CELLS,
+    NamedSparse,
+    by_rows,
+    fits_dense,
+    is_sparse,
+    row_spans,
+    to_dense,
+)
 
 __all__ = [
+    "MAX_CELLS",
+    "MAX_DENSE_CELLS",
     "Design",
     "Encoder",
     "RowSelection",

@@ -73,7 +73,7 @@ def from_arrays(
     reserved = reserved_columns(weights, offsets)
     spec = all_columns(frame.columns.tolist(), reserved, response, fit_intercept, binary_response)
     spec.labelled = selection.frame is not None
-    return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets), y)
+    return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets), y, takes_sparse)
 
 
 def all_columns(

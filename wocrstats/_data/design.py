@@ -53,7 +53,7 @@ class Design:
     """A response and a matrix that are ready to fit.
 
     `y` (n,), or (n, r) for several responses, and `X` (n, p) are finite float64. `X` has no
-    intercept column, and is sparse if a tall sparse matrix was given. It may be a view of the
+    intercept column, and is sparse if it is tall and mostly zeros. It may be a view of the
     caller's data if `borrowed`, and must never be written to. For successes and failures, `y` is
     the proportion, and `weights` are the `trials` (n,) times any weights that were given.
     """
@@ -112,6 +112,7 @@ def from_formula(
     fit_intercept: bool = True,
     binary_response: bool = False,
     several: bool = False,
+    takes_sparse: bool = False,
     offsets: Mapping[str, Any] | None = None,
 ) -> Design:
     """Evaluate a formula on a table. Names that are not columns are sought in `namespace`.
@@ -130,11 +131,17 @@ def from_formula(
     if subset is not None:
         selection = selection.subset(subset)
         frame = frame.iloc[selection.positions]
-    return from_frame(frame, spec, RowFilter(selection, weights, missing, offsets))
+    return from_frame(
+        frame, spec, RowFilter(selection, weights, missing, offsets), None, takes_sparse
+    )
 
 
 def from_frame(
-    frame: pd.DataFrame, spec: ModelSpec, rows: RowFilter, y: Values | None = None
+    frame: pd.DataFrame,
+    spec: ModelSpec,
+    rows: RowFilter,
+    y: Values | None = None,
+    takes_sparse: bool = False,
 ) -> Design:
     """Build the design. `y` is the response's values, where they are not in the frame."""
     variables = Variables(spec, frame, lambda i: _all_ones(frame.iloc[:, i]))
@@ -151,7 +158,7 @@ def from_frame(
     last = frame.index[-1 - rows.keep[::-1].argmax()]
     first = y if y.ndim == 1 else y[:, 0]
     reject_totals_row(first if trials is None else y * trials, data.direct, used, last)
-    X = data.matrix(encoder.layout, used)
+    X = data.matrix(encoder.layout, used, encoder.layout.is_sparse(len(y)) and takes_sparse)
     shared = data.shared and isinstance(used, slice) and not encoder.layout.blocks
     return Design.of(y, X, shared, encoder, rows, notes, trials)
 
@@ -168,13 +175,18 @@ class ModelFrame:
     values: list[Values]  # of each factor
     y: Values
 
-    def matrix(self, layout: Layout, rows: np.ndarray | slice) -> np.ndarray:
+    def matrix(self, layout: Layout, rows: np.ndarray | slice, sparse: bool = False) -> Any:
         """Return the encoded predictors of some rows in use."""
         values = (take_rows(found, rows) for found in self.values)
         coded = [
             found.recode(factor.levels or [], factor.name) if isinstance(found, Labels) else found
             for factor, found in zip(layout.factors, values, strict=True)
         ]
+        if (
+            sparse
+            and np.isfinite((X := layout.assemble_sparse(self.direct[rows], coded)).data).all()
+        ):
+            return X
         X = layout.assemble(self.direct[rows], coded)
         layout.reject_overflow(X, self.index, rows)
         return X

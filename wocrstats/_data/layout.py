@@ -18,6 +18,9 @@ from .columns import UNSEEN
 from .formula import Coding, Factor, Key, Term, choose_codings, code_factor
 from .frames import MAX_CELLS, check_size, column_sums, locate_nonfinite, reject_infinite
 from .messages import listing, show
+from .sparse import MAX_SPARSE_COLUMNS, TALL
+
+_DENSE_CELLS = 5_000_000
 
 
 @dataclass
@@ -72,6 +75,57 @@ class Layout:
                     columns = crossed.reshape(n, width)
                 X[:, block.start : block.start + block.width] = columns
         return X
+
+    def is_sparse(self, n: int) -> bool:
+        """Whether n rows are large, tall and mostly the zeros of dummies."""
+        p, stored = len(self.names), len(self.direct)
+        for block in self.blocks:
+            dummies = (
+                len(self.factors[i].levels or ()) - (c != -1)
+                for i, c in block.parts
+                if isinstance(c, int)
+            )
+            stored += block.width // max(prod(dummies), 1)
+        is_sparse = n * p > _DENSE_CELLS and n >= TALL * p and stored < p / 10
+        if is_sparse and p > MAX_SPARSE_COLUMNS and n * p > MAX_CELLS / 2:
+            widest = max(self.blocks, key=lambda block: block.width)
+            raise FormulaError(
+                f"The model has {p:,} columns ({widest.width:,} for {show(widest.term)}), and with "
+                f"{n:,} rows the limit is {MAX_SPARSE_COLUMNS:,}. Merge the rare levels, or leave "
+                "that term out."
+            )
+        return is_sparse
+
+    def assemble_sparse(self, direct: np.ndarray, values: Sequence[np.ndarray]) -> Any:
+        """Return the training rows' matrix in compressed rows, with no dummy ever dense."""
+        from scipy.sparse import csr_matrix
+
+        n = len(direct)
+        entries, places = [direct], [np.broadcast_to(self.direct_positions(), direct.shape)]
+        for block in self.blocks:
+            entry, place, width = np.ones((n, 1)), np.zeros((n, 1), dtype=np.int32), 1
+            for i, coding in block.parts:
+                codes = values[i].reshape(n, -1)
+                if isinstance(coding, int):
+                    own, size = codes != coding, len(self.factors[i].levels or ()) - (coding != -1)
+                    at = np.maximum(codes - ((codes >= coding) & (coding != -1)), 0)
+                else:
+                    own = self._coded(i, coding, values[i])
+                    at, size = np.arange(own.shape[1])[None], own.shape[1]
+                with np.errstate(all="ignore"):
+                    entry = (own[:, :, None] * entry[:, None]).reshape(n, -1)
+                place, width = (
+                    (at[:, :, None] * width + place[:, None]).reshape(n, -1),
+                    width * size,
+                )
+            if block.width:
+                entries.append(entry)
+                places.append(place + block.start)
+        data, columns = np.hstack(entries), np.hstack(places, dtype=np.int32, casting="same_kind")
+        starts = np.arange(n + 1) * data.shape[1]
+        matrix = csr_matrix((data.ravel(), columns.ravel(), starts), (n, len(self.names)))
+        matrix.eliminate_zeros()
+        return matrix
 
     def reject_overflow(self, X: np.ndarray, index: pd.Index, rows: np.ndarray | slice) -> None:
         """Raise if a product of finite columns is infinite. X holds the rows ``index[rows]``."""

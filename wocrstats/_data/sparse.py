@@ -10,7 +10,7 @@ from ..exceptions import DataError, NotAvailableError
 MAX_DENSE_CELLS = 100_000_000  # 800 MB
 MAX_SPARSE_COLUMNS = 5_000  # the triangular factor of this many takes 200 MB
 _SMALL_CELLS = 2_000_000
-_TALL = 5  # rows for each column; with fewer, the decomposition is about as large as dense X
+TALL = 5  # rows for each column; with fewer, the decomposition is about as large as dense X
 _PIECE_CELLS = 1 << 18
 
 
@@ -25,17 +25,17 @@ def is_sparse(data: Any) -> bool:
     return type(data).__module__.startswith("scipy.sparse")
 
 
-def fits_dense(matrix: Any) -> bool:
-    return bool(np.prod(matrix.shape, dtype=float) <= MAX_DENSE_CELLS)
+def fits_dense(matrix: Any, limit: int = MAX_DENSE_CELLS) -> bool:
+    return bool(np.prod(matrix.shape, dtype=float) <= limit)
 
 
-def to_dense(matrix: Any, purpose: str) -> np.ndarray:
-    if not fits_dense(matrix):
+def to_dense(matrix: Any, purpose: str, limit: int = MAX_DENSE_CELLS) -> np.ndarray:
+    if not fits_dense(matrix, limit):
         raise NotAvailableError(
             f"The sparse matrix of {' x '.join(f'{size:,}' for size in matrix.shape)} would have "
-            f"to be dense for {purpose}, and the limit is {MAX_DENSE_CELLS:,} cells. Use fewer "
+            f"to be dense for {purpose}, and the limit is {limit:,} cells. Use fewer "
             f"rows or columns. WOCR needs no dense copy of up to {MAX_SPARSE_COLUMNS:,} columns "
-            f"that have {_TALL} rows each, if it is tuned by a formula."
+            f"that have {TALL} rows each, if it is tuned by a formula."
         )
     return matrix.toarray()
 
@@ -44,7 +44,7 @@ def stays_sparse(matrix: Any) -> bool:
     if not is_sparse(matrix) or matrix.ndim != 2:
         return False
     n, p = matrix.shape
-    return bool(n * p > _SMALL_CELLS and n >= _TALL * p and p <= MAX_SPARSE_COLUMNS)
+    return bool(n * p > _SMALL_CELLS and n >= TALL * p and p <= MAX_SPARSE_COLUMNS)
 
 
 def by_rows(matrix: Any) -> Any:

@@ -13,7 +13,7 @@ from .blocks import Block, typical_row
 class Triangle(NamedTuple):
     """R of the QR decomposition of sqrt(weights) * [1, [X, Y] - shift]."""
 
-    R: Array  # (at most 1 + p + k, 1 + p + k)
+    R: Array  # (at most 1 + p + k, 1 + p + k); only its first column need be triangular
     shift: Array  # (p + k,)
     n_predictors: int
     nobs: int

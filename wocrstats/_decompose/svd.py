@@ -18,24 +18,21 @@ from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis, Unpenalized
 from .blocks import Block, typical_row
+from .gram import Gram, Preview, gram_of, shift_of
 from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms
 from .spectrum import Projection, Spectrum, project, with_repeats
 
 _TIE = 1e-10  # singular values closer than this, relatively, have no directions of their own
 _GRAM_ERROR = 1e-10  # the most relative error that a Gram matrix may put in a d**2, or in rss0
-_BUFFER_CELLS = 1 << 16
+_UNSHIFTED_ERROR = 1e-11  # the same, as a sample predicts it, if the means are left in
+_LARGE_CELLS, _TALL = 1_000_000, 10  # from this size and shape, a sample of rows picks the route
 
 
 def decompose(block: Block, scaling: Scaling) -> list[Spectrum]:
     """Return each response's spectrum. They share one basis."""
     n, p = block.X.shape
-    if n <= p + 1:
-        spectra = _from_centred(*centre_rows(block, scaling))
-    elif len(scaling.unpenalized) or not (spectra := _by_tall_gram(block, scaling)):
-        spectra = decompose_triangle(
-            reduce(merge_triangles, map(triangle_of, block.split())), scaling
-        )
+    spectra = _from_centred(*centre_rows(block, scaling)) if n <= p + 1 else _tall(block, scaling)
     columns = zip(spectra, block.Y.T, strict=True)
     return [with_repeats(spectrum, block._replace(y=y)) for spectrum, y in columns]
 
@@ -125,43 +122,37 @@ def _remove_unpenalized(moments: Moments, X: Array, Y: Array) -> tuple[Unpenaliz
     return Unpenalized(positions, right / d / norm[:, None], overlap), fixed
 
 
-def _shifted_gram(block: Block, shift: Array) -> Array:
-    """Return the weighted Gram matrix of [[X, Y] - shift, 1], a cache-full of rows at a time."""
-    (n, p), width = block.X.shape, len(shift) + 1
-    size = min(n, max(_BUFFER_CELLS // p, 1024, min(4 * p, n // 8)))
-    by_column = abs(block.X.strides[0]) < abs(block.X.strides[1])
-    buffer = np.ones((size, width), order="F" if by_column else "C")
-    gram, product = np.zeros((width, width)), np.empty((width, width))
-    for start in range(0, n, size):
-        piece = block.take(slice(start, start + size))
-        rows = buffer[: len(piece.y)]
-        np.subtract(piece.X, shift[:p], out=rows[:, :p])
-        np.subtract(piece.Y, shift[p:], out=rows[:, p:-1])
-        if piece.weights is not None:
-            rows[:, -1] = 1.0
-            rows *= piece.root_weights[:, None]
-        gram += np.matmul(rows.T, rows, out=product)
-    return gram
-
-
-def _by_tall_gram(block: Block, scaling: Scaling) -> list[Spectrum]:
-    """Decompose through the p x p Gram matrix, or return nothing if that would lose digits."""
+def _tall(block: Block, scaling: Scaling) -> list[Spectrum]:
     n, p = block.X.shape
-    shift = np.append(typical_row(block.X), typical_row(block.Y)) * scaling.has_intercept
-    with np.errstate(all="ignore"):
-        gram = _shifted_gram(block, shift)
-    squares = gram.diagonal()
-    if not squares.max() < 1e280 or any(
-        np.any(block.X[:, j] != shift[j]) for j in np.flatnonzero(squares[:p] < 1e-280)
-    ):
-        return []  # squares overflowed or underflowed
+    width = p + block.Y.shape[1]
+    preview = Preview.of(block) if n * p >= _LARGE_CELLS and n >= _TALL * width else None
+    is_hopeful = preview is None or EPS * preview.condition < _GRAM_ERROR
+    if is_hopeful and not len(scaling.unpenalized):
+        shift = shift_of(block) * scaling.has_intercept
+        if preview and EPS * preview.condition * (1 + preview.offset) < _UNSHIFTED_ERROR:
+            shift[:p] = 0.0  # which spares a copy of X
+        gram = gram_of(block, shift)
+        tiny = np.flatnonzero(gram.matrix.diagonal()[:p] < 1e-280)  # constant, or underflowed
+        is_exact = all(np.all(block.X[:, j] == shift[j]) for j in tiny)
+        if is_exact and (spectra := decompose_gram(gram, scaling)):
+            return spectra
+    triangle = preview and preview.triangle(block)
+    return decompose_triangle(
+        triangle or reduce(merge_triangles, map(triangle_of, block.split())), scaling
+    )
+
+
+def decompose_gram(sums: Gram, scaling: Scaling) -> list[Spectrum]:
+    """Decompose a Gram matrix, or return nothing if that would lose digits."""
+    gram, shift, p, n, sum_log_weights = sums
+    if not gram.diagonal().max() < 1e280:
+        return []
     sum_weights = float(gram[-1, -1])
     offset = gram[-1, :-1] / sum_weights
     means, offset = None if scaling.has_intercept else offset[:p], offset * scaling.has_intercept
-    gram = gram[:-1, :-1]
-    gram -= np.outer(sum_weights * offset, offset)
+    gram = gram[:-1, :-1] - np.outer(sum_weights * offset, offset)
     center, norm = shift + offset, np.sqrt(np.maximum(gram.diagonal(), 0.0))
-    moments = Moments(scaling, n, sum_weights, block.sum_log_weights, center[:p], norm[:p], means)
+    moments = Moments(scaling, n, sum_weights, sum_log_weights, center[:p], norm[:p], means)
 
     multiplier = moments.multiplier()
     used = np.flatnonzero(multiplier)
@@ -184,7 +175,7 @@ def _by_tall_gram(block: Block, scaling: Scaling) -> list[Spectrum]:
     y_size = norm[p:] ** 2 + sum_weights * offset[p:] ** 2
     if not np.all(EPS * (y_size + size * np.sum((gamma / d) ** 2, axis=1)) < _GRAM_ERROR * rss0):
         return []
-    del gram, scaled, squares  # lowers the peak memory when p is large
+    del gram, scaled  # lowers the peak memory when p is large
     directions = np.zeros((p, len(d)))
     directions[used] = vectors
     basis = _basis(moments, Unpenalized.none(p), d, (directions,), "gram")

@@ -244,11 +244,13 @@ class GroupedFit(Fit):
 class GroupedLinearFit(GroupedFit, RescaledFit):
     @cached_property
     def group_inference(self) -> GroupInference:
-        plain = self.plain
+        plain, theta = self.plain, self.groups.theta
         objective = self._group_objective(plain.spectrum, self.criterion)
         pilot = group_pilot(plain.spectrum, self.pilot)
         model = NoiseModel.spherical if plain.robust is None else plain.robust.noise_model
-        return GroupInference(objective, objective, self.groups.theta, model(plain.spectrum, pilot))
+        return GroupInference(
+            objective, objective, theta, model(plain.spectrum, pilot), np.ones(len(theta))
+        )
 
 
 def tune_groups(sample: Sample, options: FitOptions) -> GroupedLinearFit:

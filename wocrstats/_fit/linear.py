@@ -23,18 +23,18 @@ from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest, f_test, score_test
 from .._inference.signs import RowSigns, row_signs, tunes_one_log
 from .._numeric import Array
-from .._progress import tracker
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
-from .._tuning.folds import CrossValidation, LeastSquaresRows, LeaveOneOut, splits_for
+from .._tuning.folds import CrossValidation, LeastSquaresRows, LeaveOneOut
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, tune
+from .._tuning.tune import Batch, make_objective, tune
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
+from .fold_rows import fold_rows
 from .sample import Sample
 
 _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have almost no power
@@ -142,9 +142,12 @@ class LinearFit(Fit):
         return replace(model(self.spectrum, self.pilot), least_squares_rows=rows)
 
     def _least_squares_rows(self) -> tuple[Array, Array]:
-        return self.spectrum.least_squares_rows(
-            self.sample.block(f"{self.criterion.name} inference")
-        )
+        if self.sample.in_memory or not isinstance(self.objective, CrossValidation):
+            block = self.sample.block(f"{self.criterion.name} inference")
+            return self.spectrum.least_squares_rows(block)
+        # The folds' stand-ins mix many rows each, so their errors have the pooled variance.
+        scores = self.spectrum.least_squares_rows(self.objective.rows.block)[0]
+        return scores, np.full(len(scores), np.sqrt(self.spectrum.rss0 / len(scores)))
 
     @property
     def signs(self) -> RowSigns | None:
@@ -305,14 +308,10 @@ def objective_for(
     setup = spectrum, variant, criterion, options
     if criterion.formula is not None:
         return make_objective(SpectralObjective, *setup)
+    if criterion.refits:
+        return make_objective(CrossValidation, *setup, fold_rows(sample, n_screened, options))
     block = sample.block(f"criterion={criterion.name!r}")
-    if not criterion.refits:
-        return make_objective(LeaveOneOut, *setup, LeastSquaresRows.of(spectrum, block))
-    splits = [
-        (split, sample.decompose(block.take(split[0]), n_screened))
-        for split in tracker("cross-validation")(splits_for(block, options))
-    ]
-    return make_objective(CrossValidation, *setup, block, splits)
+    return make_objective(LeaveOneOut, *setup, LeastSquaresRows.of(spectrum, block))
 
 
 def tune_by(
@@ -321,9 +320,10 @@ def tune_by(
     variant: Variant,
     criterion: Criterion,
     options: FitOptions,
+    batch: Batch | None = None,
 ) -> LinearFit:
     objective = objective_for(sample, n_screened, variant, criterion, options)
-    tuned = tune(objective, options)
+    tuned = tune(objective, options, batch.optimum(objective) if batch else None)
     fit = LinearFit(sample, variant, options, criterion, objective.spectrum, tuned, n_screened)
     fit.objective = objective  # folds are costly to make again
     return fit

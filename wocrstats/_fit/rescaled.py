@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._decompose.blocks import ArrayRows
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
 from .._inference.intervals import Intervals
@@ -149,7 +148,7 @@ def _loses(sample: Sample, criterion: Criterion, options: FitOptions) -> bool:
     for train, held_out in tracker("cross-validation")(
         splits_for(block, replace(options, cv_folds=_GUARD_FOLDS))
     ):
-        inner = replace(sample, rows=ArrayRows(block.take(train)), spectra={})
+        inner = sample.of_rows(block.take(train))
         fits = _learn(
             inner, criterion, replace(options, splits=inner_splits(options.splits, train))
         )

@@ -12,12 +12,13 @@ from .._progress import tracker
 from .._tuning.auto import (
     UNCHECKED,
     choose_criterion,
-    count_extreme_rows,
     leverage_reason,
     leverage_remedies,
+    may_be_uneven,
 )
 from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
+from .._tuning.tune import Batch
 from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
 from .grouped import tune_groups
@@ -49,31 +50,34 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
     return tune_by(sample, best.n_screened, variant, wanted, options)
 
 
-def tune_model(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
+def tune_model(
+    sample: Sample, variant: Variant, options: FitOptions, batch: Batch | None = None
+) -> LinearFit:
     if sample.screen is not None:
         return _tune_screened(sample, variant, options)
     if sample.penalty_groups or sample.adaptive:
         return (tune_adaptively if sample.adaptive else tune_groups)(sample, options)
     has_rows = sample.in_memory
     choice = choose_criterion(options.criterion, variant, sample.spectrum(), has_rows)
-    fit = tune_by(sample, None, variant, choice.criterion, options)
+    fit = tune_by(sample, None, variant, choice.criterion, options, batch)
     fit.criterion_reason = choice.reason
-    return _allow_for_leverage(fit, has_rows)
+    return _allow_for_leverage(fit, has_rows, batch)
 
 
-def _allow_for_leverage(fit: LinearFit, has_rows: bool) -> LinearFit:
+def _allow_for_leverage(fit: LinearFit, has_rows: bool, batch: Batch | None) -> LinearFit:
     """Where leverage is uneven, replace a formula that "auto" chose, or flag one that was named."""
     sample, criterion, is_auto = fit.sample, fit.criterion, fit.options.criterion == "auto"
     remedies = leverage_remedies(fit.variant, fit.spectrum, has_rows)
     if (
         remedies is None
+        or (sample.extremes is not None and not sample.extremes.extreme)
         or criterion.formula is None
         or criterion is (remedies.full if is_auto else remedies.extreme)
         or not fit.objective.is_tuned
         or fit.spectrum.basis.method == "kernel"  # its last components fit single rows on any data
     ):
         return fit
-    retune = cache(lambda remedy: tune_by(sample, None, fit.variant, remedy, fit.options))
+    retune = cache(lambda remedy: tune_by(sample, None, fit.variant, remedy, fit.options, batch))
     # Skip a pass over large data if the remedy changes the filter factors by under 0.5 in all.
     if (
         remedies.full.formula
@@ -81,7 +85,7 @@ def _allow_for_leverage(fit: LinearFit, has_rows: bool) -> LinearFit:
     ):
         return fit
     if sample.extremes is None and sample.rows is not None:
-        sample.extremes = count_extreme_rows(fit.spectrum, sample.rows)
+        sample.extremes = sample.count_extremes(fit.spectrum)
     if (found := sample.extremes) is None:
         fit.criterion_reason = fit.criterion_reason or UNCHECKED
         return fit
@@ -93,11 +97,16 @@ def _allow_for_leverage(fit: LinearFit, has_rows: bool) -> LinearFit:
 
 
 def fit_model(
-    sample: Sample, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
+    sample: Sample,
+    variant: Variant,
+    options: FitOptions,
+    cov_type: str,
+    cov_kwds: Any,
+    batch: Batch | None = None,
 ) -> LinearFit:
     keywords = mapping(cov_kwds, "cov_kwds")
     kind = check_cov_options(cov_type, keywords)
-    fit = tune_model(sample, variant, options)
+    fit = tune_model(sample, variant, options, batch)
     _set_covariance(fit, kind, keywords)
     _warn_if_interpolating(fit)
     return fit
@@ -140,3 +149,22 @@ def _warn_if_interpolating(fit: LinearFit) -> None:
             f"the response is nearly free of noise, use criterion={safer_criterion(fit)!r}.",
             InterpolationWarning,
         )
+
+
+def fit_each_response(
+    sample: Sample, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
+) -> list[LinearFit]:
+    samples, fits = sample.each_response(), []
+    batch = None if sample.screen else Batch([own.spectrum() for own in samples])
+    if (
+        batch
+        and sample.extremes is None
+        and sample.in_memory
+        and may_be_uneven(samples[0].spectrum())
+    ):
+        sample.extremes = samples[0].count_extremes(samples[0].spectrum())
+    for own in tracker("fits")(samples):
+        own.extremes = sample.extremes or own.extremes  # leverage is the same for them all
+        fits.append(fit_model(own, variant, options, cov_type, cov_kwds, batch))
+        sample.extremes = own.extremes
+    return fits

@@ -30,7 +30,7 @@ from .._decompose.screening import screened
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose
 from .._numeric import Array
-from .._tuning.auto import Extremes
+from .._tuning.auto import Extremes, count_extreme_rows
 from ..exceptions import DataError, NotAvailableError
 
 Align = Callable[[Any, str], Any]
@@ -102,6 +102,12 @@ class Sample:
         """Return the same rows under the scaling of this spectrum."""
         return replace(self, scaling=spectrum.basis.scaling, spectra={None: spectrum})
 
+    def of_rows(self, block: Block) -> Sample:
+        """Return a sample of some of the rows, in memory, that is yet to be decomposed."""
+        return replace(
+            Sample(**self.fields()), rows=ArrayRows(block), spectra={}, extremes=None, trials=None
+        )
+
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""
         if self.aligner is not None:
@@ -145,7 +151,7 @@ class Sample:
     def spectrum(self, n_screened: int | None = None) -> Spectrum:
         if n_screened not in self.spectra:
             self.spectra[n_screened] = (
-                self._rotate(self._decompose_each()[0])
+                self.rotate(self._decompose_each()[0])
                 if n_screened is None
                 else self.decompose(self.block("screening"), n_screened)
             )
@@ -154,12 +160,15 @@ class Sample:
     def _decompose_each(self) -> list[Spectrum]:
         return decompose(self.block("the decomposition"), self.scaling)
 
+    def count_extremes(self, spectrum: Spectrum) -> Extremes:
+        return count_extreme_rows(spectrum, self.live_rows("the leverage"))
+
     def each_response(self) -> list[Sample]:
         """Return a sample for each of several responses. One decomposition serves them all."""
         if self.by_response is None:
             spectra = [] if self.screen is not None else self._decompose_each()
             self.by_response = [
-                self.of_response(j, {None: self._rotate(spectra[j])} if spectra else {})
+                self.of_response(j, {None: self.rotate(spectra[j])} if spectra else {})
                 for j in range(len(self.encoder.response.parts))
             ]
         return self.by_response
@@ -175,9 +184,9 @@ class Sample:
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         """Screen, decompose and rotate some rows: all of them, or a fold's."""
         scaling = self.scaling if n_screened is None else screened(block, self.scaling, n_screened)
-        return self._rotate(decompose(block, scaling)[0])
+        return self.rotate(decompose(block, scaling)[0])
 
-    def _rotate(self, spectrum: Spectrum) -> Spectrum:
+    def rotate(self, spectrum: Spectrum) -> Spectrum:
         return rotate(spectrum, self.n_rotated) if self.rotated else spectrum
 
     def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:

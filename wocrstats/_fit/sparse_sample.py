@@ -3,27 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .._data import fits_dense, row_spans, to_dense
+from .._data import MAX_CELLS, MAX_DENSE_CELLS, fits_dense, row_spans, to_dense
 from .._decompose.blocks import Block, Rows, Summary
+from .._decompose.gram import sparse_gram
 from .._decompose.qr import merge_triangles, triangle_of
 from .._decompose.spectrum import Spectrum
-from .._decompose.svd import decompose_triangle
+from .._decompose.svd import decompose_gram, decompose_triangle
 from .._numeric import Array
+from .._progress import tracker
+from .._tuning.auto import Extremes, count_extreme_rows, may_be_extreme
 from .sample import Sample, labelled
 
 
 @dataclass
 class SparseRows:
     block: Block  # its X is in compressed rows
+    is_encoded: bool = False  # it is made of dummies, and so may be as large dense as a formula's
+
+    @property
+    def limit(self) -> int:
+        return MAX_CELLS if self.is_encoded else MAX_DENSE_CELLS
 
     def pieces(self) -> Iterator[Block]:
-        for span in row_spans(self.block.X):
+        for span in tracker("rows")(list(row_spans(self.block.X))):
             piece = self.block.take(span)
             yield piece._replace(X=to_dense(piece.X, "one piece"))
 
@@ -33,10 +41,10 @@ class SparseRows:
         return reduce(merge, map(summarize, self.pieces()))
 
     def in_memory(self, purpose: str) -> Block:
-        return self.block._replace(X=to_dense(self.block.X, purpose))
+        return self.block._replace(X=to_dense(self.block.X, purpose, self.limit))
 
     def of_response(self, column: int) -> SparseRows:
-        return SparseRows(self.block._replace(y=self.block.y[:, column]))
+        return replace(self, block=self.block._replace(y=self.block.y[:, column]))
 
 
 @dataclass
@@ -48,11 +56,22 @@ class SparseSample(Sample):
 
     @property
     def in_memory(self) -> bool:
-        return self.rows is not None and fits_dense(self._rows("").block.X)
+        return self.rows is not None and fits_dense(self._rows("").block.X, self._rows("").limit)
 
     def _decompose_each(self) -> list[Spectrum]:
-        triangle = self._rows("the decomposition").reduce(triangle_of, merge_triangles)
-        return decompose_triangle(triangle, self.scaling)
+        rows, scaling = self._rows("the decomposition"), self.scaling
+        sizes = np.abs(rows.block.X.data)
+        if not len(scaling.unpenalized) and not np.any((sizes < 1e-120) & (sizes > 0)):
+            gram = sparse_gram(rows.block, scaling.has_intercept)
+            if spectra := decompose_gram(gram, scaling):
+                return spectra
+        triangles = map(triangle_of, rows.pieces())
+        return decompose_triangle(reduce(merge_triangles, triangles), scaling)
+
+    def count_extremes(self, spectrum: Spectrum) -> Extremes:
+        rows = self._rows("the leverage")
+        suspects = rows.block.take(may_be_extreme(spectrum, rows.block))
+        return count_extreme_rows(spectrum, SparseRows(suspects))
 
     def grouped(self, groups: Any) -> Rows:
         block = self._rows("clustering").block

@@ -13,12 +13,16 @@ from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
 from .._tuning.groups import GroupObjective
 from .._tuning.objective import Grid
-from .._tuning.spectral import CurveObjective
+from .._tuning.search import Optimum, minimize
+from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
-from .irls import Likelihood, Solved, mean_of
+from .irls import Likelihood, Solved, is_costly, mean_of, row_variances
 
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
+_FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
+_TRUSTED_MOVE = 1.5  # in log(lambda), of the quadratic approximation
+_MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to the power 1.8
 
 
 class Profile(NamedTuple):
@@ -67,6 +71,7 @@ class DevianceObjective(CurveObjective):
     # By the last parameter: the coordinates and EDF of each fit so far, and the criterion there.
     fits: dict[float, tuple[Array, float]] = field(default_factory=dict, init=False)
     known: dict[float, tuple[float, float]] = field(default_factory=dict, init=False)
+    latest: Solved | None = field(default=None, init=False)
 
     @property
     def exact_gradient(self) -> bool:  # type: ignore[override]
@@ -82,14 +87,21 @@ class DevianceObjective(CurveObjective):
     def solve(self, theta: Array) -> Solved:
         """Return the fit at one point, starting from the nearest so far."""
         weight, rest, _ = self.weights(theta[None, None])
-        rank, position, start = self.spectrum.rank, _finite(theta[-1]), None
+        rank, position = self.spectrum.rank, _finite(theta[-1])
+        start: Array | Solved | None = None
         filters = self.ordering.filters(self.components, weight, rank)[0, 0]
         rest = np.where(filters > 0, self.ordering.filters(self.components, rest, rank)[0, 0], 1.0)
         if self.fits:
             nearest = min(self.fits, key=lambda known: abs(known - position))
-            start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
+            if self.latest is None or self.latest.coordinates is not self.fits[nearest][0]:
+                start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
+            elif nearest == position and self.latest.converged and len(theta) == 1:
+                return self.latest
+            else:
+                start = self.latest
         solved = self.likelihood.solve(self.scores, filters, rest, start)
         if solved.converged or not self.fits:
+            self.latest = solved
             self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_fixed
         return solved
 
@@ -117,7 +129,7 @@ class DevianceObjective(CurveObjective):
             smoother = P @ solved.information
             d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
             d_size, inner = np.sum(smoother * smoother.T) - solved.df, P - smoother @ P
-        d_size += d_weights @ np.einsum("ij,ij->i", X @ inner, X)
+        d_size += d_weights @ row_variances(X, inner)
         return self.value_of(solved), float(score.by_loss * d_loss + score.by_size * d_size)
 
     def _values(self, theta: Array) -> Array:
@@ -151,6 +163,73 @@ class DevianceObjective(CurveObjective):
         moved = replace(self, support=self.support._replace(z=z, saturated=True))
         return CurveObjective.grid(moved, _COARSENESS)
 
+    def nearby_minimum(self) -> Optimum | None:
+        """Find ridge's minimum in a few fits, or return None if it must be scanned for.
+
+        With many rows for each column the quadratic approximation is close. Where it has one
+        interior minimum, the exact slope is followed from there by secant steps.
+        """
+        if (
+            not (is_costly(self.scores) and self.criterion.formula)
+            or self.domain.chosen.any()
+            or self.limit
+        ):
+            return None
+        if not self.domain.free or (guess := self._guess()) is None:
+            return None
+        position, curvature = guess
+        seen = []
+        for _ in range(_MOST_SECANTS):
+            value, slope = self._evaluate(np.array([[[position]]]))[0, 0]
+            if not np.isfinite(value + slope) or self.latest is None or not curvature > 0:
+                return None
+            seen.append((slope, position))
+            # Inverse interpolation through the last three points, which converges the fastest.
+            slopes, places = np.transpose(seen[-3:])
+            weights = [
+                np.prod(np.delete(slopes, i) / (np.delete(slopes, i) - slopes[i]))
+                for i in range(len(slopes))
+            ]
+            step = -slope / curvature if len(seen) == 1 else float(weights @ (places - position))
+            if not abs(step) < 2 * _TRUSTED_MOVE:
+                return None
+            position += step
+            if abs(step) < _LAST_STEP:
+                return Optimum(np.array([[position]]), np.array([value]), np.array([np.nan]))
+        return None
+
+    def _guess(self) -> tuple[float, float] | None:
+        """Return the quadratic approximation's only minimum, and its curvature there."""
+        typical = self.likelihood.working(self.likelihood.null_eta)[1] / self.likelihood.weights
+        position = float(np.log(_FIRST_GUESS * self.spectrum.rank * typical.mean()))
+        for _ in range(3):
+            solved = self.solve(np.array([position]))
+            if not solved.converged or (quadratic := self._quadratic(solved)) is None:
+                return None
+            last, position = position, float(minimize(quadratic).theta[0, 0])
+            slopes = quadratic.gradient(quadratic.grid().points[None], [0])[1][0, :, 0]
+            if np.isinf(position) or np.sum((slopes[:-1] < 0) & (slopes[1:] >= 0)) != 1:
+                return None
+            if abs(position - last) < _TRUSTED_MOVE:
+                return position, quadratic.hessian(np.array([position])).item()
+        return None
+
+    def _quadratic(self, solved: Solved) -> SpectralObjective | None:
+        """Return the working problem's objective, from the information and not from the rows."""
+        q, d, information = self.spectrum.n_fixed, self.spectrum.d, solved.information
+        cross = information[q:, :q]
+        left = information[q:, q:] - cross @ np.linalg.solve(information[:q, :q], cross.T)
+        z, axes = np.linalg.eigh(left * d * d[:, None])
+        if not z[0] > 1e-12 * z[-1]:
+            return None
+        z, axes = z[::-1], axes[:, ::-1]
+        resid = self.likelihood.derivative(solved.eta) @ self.scores[:, q:] * d @ axes / np.sqrt(z)
+        gamma = resid + solved.coordinates[q:] / d @ axes * np.sqrt(z)
+        rss0 = solved.deviance - resid @ resid
+        spectrum = replace(self.spectrum, d=np.sqrt(z), gamma=gamma, rss0=rss0)
+        setup = self.criterion, self.domain, self.support._replace(z=z), self.df_offset, self.limit
+        return SpectralObjective(spectrum, RIDGE, *setup, self.settings, spectrum.observed)
+
     def profile(self, estimate: float) -> Profile:
         """Return the fits that converged, on the grid and at the estimate."""
         points = self.grid().points[:, 0]
@@ -178,7 +257,7 @@ class ApproximateLeaveOneOut(DevianceObjective):
 
     def _left_out(self, theta: Array) -> tuple[Likelihood, Array]:
         solved, likelihood = self.solve(theta), self.likelihood
-        variance = np.einsum("ij,ij->i", self.scores @ solved.posterior, self.scores)
+        variance = row_variances(self.scores, solved.posterior)
         spare = 1 - variance * likelihood.working(solved.eta)[1]
         # A row that the unshrunk columns fit by themselves cannot be left out.
         usable = np.flatnonzero(self._can_be_left_out)

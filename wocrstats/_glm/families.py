@@ -44,6 +44,13 @@ def is_binomial(family: Any) -> bool:
     return isinstance(family, stock_families().Binomial)
 
 
+def is_logistic(family: Any) -> bool:
+    """Whether it is statsmodels' own binomial family and logit link, and no subclass."""
+    names = type(family).__qualname__, type(family.link).__qualname__
+    modules = type(family).__module__, type(family.link).__module__
+    return names == ("Binomial", "Logit") and all(x.startswith("statsmodels.") for x in modules)
+
+
 def has_known_scale(family: Any) -> bool:
     families = stock_families()
     return isinstance(family, families.Binomial | families.Poisson | families.NegativeBinomial)

@@ -7,6 +7,7 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
 from .penalties import GroupedGLMFit, exact_objective
-from .working import WorkingFit, score_gain, working_sample
+from .working import WorkingFit, ridge_gain, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
 _HELD = "To keep the slopes finite, lambda was held at {:.3g} or more."
@@ -121,7 +122,7 @@ class GLMTuner:
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use criterion='reml'."
             )
-        sample = replace(self.sample, rows=ArrayRows(block.take(others)), spectra={}, trials=None)
+        sample = self.sample.of_rows(block.take(others))
         if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
             pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked(), "")
             sample = working_sample(sample, likelihood, pilot.eta)
@@ -182,20 +183,29 @@ class GLMTuner:
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
         objective = self._objective(self.sample.spectrum(), RIDGE, name, options)
-        optimum = exact = search(objective, options)
-        if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
-            optimum = optimum._replace(theta=np.maximum(optimum.theta, objective.grid().points[0]))
+        optimum = exact = objective.nearby_minimum()
+        if optimum is None or exact is None:
+            optimum = exact = search(objective, options)
+            if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
+                lowest = objective.grid().points[0]
+                optimum = optimum._replace(theta=np.maximum(optimum.theta, lowest))
         solved = objective.solve(optimum.theta[0])
         fit = glm_fit(self.sample, objective, options, tune(objective, options, optimum), solved)
         if not fit.goodness.separated:
-            profile = objective.profile(optimum.theta[0, 0]) if objective.is_tuned else None
-            working = working_sample(self.sample, self.likelihood, solved.eta)
-            fit.working = self._linearize(fit, working, exact, profile)
-            # With many predictors for the rows, the errors are already on the large side.
-            if profile and objective.criterion.formula and not fit.spectrum.is_crowded:
-                gain = score_gain(objective, fit.working, solved.eta, optimum.theta[0, 0])
-                fit.working.profile = profile._replace(gain=gain)
+            at = float(optimum.theta[0, 0])
+            fit.linearize = partial(self._linearize_ridge, replace(fit), objective, exact, at)
         return fit
+
+    def _linearize_ridge(
+        self, fit: GLMFit, objective: DevianceObjective, exact: Optimum, estimate: float
+    ) -> WorkingFit:
+        profile, eta = objective.profile(estimate) if objective.is_tuned else None, fit.eta
+        sample = working_sample(self.sample, self.likelihood, eta)
+        working = self._linearize(fit, sample, exact, profile)
+        # With many predictors for the rows, the errors are already on the large side.
+        if profile and objective.criterion.formula and not fit.spectrum.is_crowded:
+            working.profile = profile._replace(gain=ridge_gain(objective, working, eta, estimate))
+        return working
 
     def _linearize(
         self, fit: GLMFit, working: Sample, optimum: Optimum, profile: Profile | None = None
@@ -279,7 +289,7 @@ class GLMTuner:
             extra = tuned.n_components + spectrum.n_fixed - solved.df
         fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
         if not fit.goodness.separated:
-            fit.working = self._linearize(fit, working, optimum)
+            fit.known_working = self._linearize(fit, working, optimum)
         return replace(fit, criterion_reason=reason)
 
 

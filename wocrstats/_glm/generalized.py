@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -54,8 +55,16 @@ class GLMFit(Fit):
     goodness: Goodness
     covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
     likelihood: Likelihood | None = None  # None once the data have been removed
-    working: WorkingFit | None = None  # None if the fit did not settle, or is from format 1
+    known_working: WorkingFit | None = None
+    linearize: Callable[[], WorkingFit] | None = None  # works that out, when it is first needed
     known_tests: Debiased | None = None
+
+    @property
+    def working(self) -> WorkingFit | None:
+        """None if the fit did not settle, or is from format 1."""
+        if self.linearize is not None:
+            self.known_working, self.linearize = self.linearize(), None
+        return self.known_working
 
     @property
     def linearized(self) -> WorkingFit:
@@ -136,7 +145,7 @@ class GLMFit(Fit):
         working, tests = self.working and self.working.without_rows(), self.known_tests
         if tests is not None and tests.spectrum is not None:
             tests = tests._replace(spectrum=tests.spectrum.without_rows())
-        return replace(bare, likelihood=None, working=working, known_tests=tests)  # type: ignore[arg-type]
+        return replace(bare, likelihood=None, known_working=working, known_tests=tests)  # type: ignore[arg-type]
 
     @cached_property
     def coefficients(self) -> Array:

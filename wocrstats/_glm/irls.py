@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from .._numeric import Array
+from .._progress import heartbeat
 from ..exceptions import DataError
+from .families import is_logistic
 
 _MOST_STEPS = 100
 _ETA_STEP = 1e-5
 _MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
 _STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
+_COSTLY = 20_000_000  # rows * columns**2
+_KEPT_MOVE, _KEPT_RATE = (
+    0.05,
+    0.2,
+)  # the information is kept after a step this small, and shrinking so
+_PIECE_CELLS = 1 << 16
+_LOGISTIC_REACH = 25.0
 
 
 class Solved(NamedTuple):
@@ -25,7 +37,7 @@ class Solved(NamedTuple):
     posterior: Array  # (q + m, q + m) the inverse of information + penalty
     log_det: float  # of that sum, over the penalty's own
     converged: bool
-    runs_away: bool  # some row's linear predictor has lost nearly all its information
+    scores: Array  # (n, q + m)
 
     @property
     def df(self) -> float:
@@ -60,13 +72,41 @@ class Likelihood:
         """The weight of one observation: 1, unless the weights average less."""
         return min(float(self.weights.mean()), 1.0)
 
+    @property
+    def null_eta(self) -> Array:
+        """The linear predictor of a fit near the mean."""
+        return (
+            self.family.link(np.average(self.y, weights=self.weights))
+            + self.offset
+            - self.offset.mean()
+        )
+
+    @cached_property
+    def _saturated(self) -> Array:
+        return xlogy(self.y, self.y) + xlogy(1 - self.y, 1 - self.y)
+
+    def _logistic(self, eta: Array) -> tuple[Array, Array] | None:
+        """Return the mean and one less it, for a logistic fit that is far from statsmodels' clips.
+
+        The family's own general methods take five times as long.
+        """
+        if not is_logistic(self.family) or not np.abs(eta).max() < _LOGISTIC_REACH:
+            return None
+        odds = np.exp(eta)
+        rest = 1 / (1 + odds)
+        return odds * rest, rest
+
     def derivative(self, eta: Array) -> Array:
         """Return each row's derivative by eta of its log-likelihood at unit scale."""
+        if (terms := self._logistic(eta)) is not None:
+            return self.weights * (self.y * terms[1] - (1 - self.y) * terms[0])
         z, weights = self.working(eta)
         return weights * (z + self.offset - eta)
 
     def deviance(self, eta: Array) -> float:
         """Return the deviance, or inf where the means are not possible ones."""
+        if (terms := self._logistic(eta)) is not None:
+            return 2 * float(self.weights @ (self._saturated - self.y * eta - np.log(terms[1])))
         with np.errstate(all="ignore"):
             mean = self.family.link.inverse(eta)
             variance = self.family.variance(mean)
@@ -77,6 +117,9 @@ class Likelihood:
 
     def working(self, eta: Array) -> tuple[Array, Array]:
         """Return the working response, without the offset, and the working weights."""
+        if (terms := self._logistic(eta)) is not None:
+            variance = terms[0] * terms[1]
+            return eta - self.offset + (self.y - terms[0]) / variance, self.weights * variance
         with np.errstate(all="ignore"):
             mean = self.family.link.inverse(eta)
             slope = self.family.link.deriv(mean)
@@ -85,6 +128,9 @@ class Likelihood:
 
     def weight_slopes(self, eta: Array) -> tuple[Array, Array]:
         """Return the observed information's weights, and the working weights' derivative by eta."""
+        if (terms := self._logistic(eta)) is not None:
+            weights = self.weights * terms[0] * terms[1]
+            return weights, weights * (terms[1] - terms[0])
         has_pole = getattr(self.family.link, "power", 1) != 1
         is_linear = getattr(self.family.link, "power", 0) == 1
         step = _ETA_STEP * (np.abs(eta) if has_pole else np.abs(eta).mean() if is_linear else 1.0)
@@ -93,77 +139,98 @@ class Likelihood:
         return observed / (2 * step), slopes / (2 * step)
 
     def solve(
-        self, scores: Array, filters: Array, rest: Array, start: Array | None = None
+        self, scores: Array, filters: Array, rest: Array, start: Array | Solved | None = None
     ) -> Solved:
-        """Minimise deviance + sum(rest / filters * coordinate**2), from a guess at eta.
+        """Minimise deviance + sum(rest / filters * coordinate**2), from a guess at eta or a fit.
 
         `filters` and `rest` (m,) belong to the last m columns. Solving for coordinate /
-        sqrt(filters) makes a weight of 0 as ordinary as any other.
+        sqrt(filters) makes a weight of 0 as ordinary as any other. Where the information is
+        costly, it is kept for as long as the steps shrink fast.
         """
-        q = scores.shape[1] - len(filters)
+        q, is_large = scores.shape[1] - len(filters), is_costly(scores)
         gain = np.sqrt(np.concatenate([np.ones(q), filters]))
         ridge = np.concatenate([np.zeros(q), rest])
-        design = scores * gain
+
+        def system(information: Array) -> Array:
+            return information * gain * gain[:, None] + np.diag(ridge)
+
+        solution, value, inverse = None, np.inf, None
         eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
-        solution, value, converged, last_move, stalls = None, np.inf, False, np.inf, 0
+        if isinstance(eta, Solved):
+            near, eta = eta, eta.eta
+            if is_large and gain.all():
+                solution, inverse = near.coordinates / gain, _inverse(system(near.information))[0]
+                value = near.deviance + float(ridge @ solution**2)
+        converged, last_move, stalls = False, np.inf, 0
         for _ in range(_MOST_STEPS):
-            z, weights = self.working(eta)
-            weighted = design.T * weights
-            target = _inverse(weighted @ design + np.diag(ridge))[0] @ (weighted @ z)
-            new, new_value = self._step(design, ridge, solution, target, value)
+            heartbeat()
+            if inverse is None:
+                z, weights = self.working(eta)
+                inverse = _inverse(system(weighted_gram(scores, weights)))[0]
+                target = inverse @ (gain * (weights * z @ scores))
+            else:
+                slope = gain * (self.derivative(eta) @ scores) - ridge * solution
+                target = solution + inverse @ slope
+            full = scores @ (gain * target) + self.offset
             # The full step is what is judged: one that was cut short at the edge of the means'
             # range is small, and a separated fit's deviance settles while its coefficients run.
-            move = np.abs(design @ target + self.offset - eta).max() / (np.abs(eta).max() + 1e-30)
+            move = np.abs(full - eta).max() / (np.abs(eta).max() + 1e-30)
+            old = (
+                self._near_mean(scores, gain, ridge) if solution is None else (solution, eta, value)
+            )
             converged = solution is not None and move <= 1e-9
+            solution, eta, new_value = self._step(ridge, old, target, full)
             stalls += bool(value - new_value <= 1e-12 * abs(new_value) and move > 0.9 * last_move)
-            solution, value, eta, last_move = new, new_value, design @ new + self.offset, move
+            if not is_large or move > min(_KEPT_MOVE, _KEPT_RATE * last_move):
+                inverse = None
+            value, last_move = new_value, move
             if converged or stalls == _MOST_STALLS:
                 converged = move <= _STALLED_MOVE
                 break
         assert solution is not None
-        information = (scores.T * self.working(eta)[1]) @ scores
-        inverse, log_det = _inverse(information * gain * gain[:, None] + np.diag(ridge))
+        information = weighted_gram(scores, self.working(eta)[1])
+        inverse, log_det = _inverse(system(information))
         with np.errstate(divide="ignore"):
             log_det -= float(np.log(rest).sum())
-        posterior = inverse * gain * gain[:, None]
-        penalty = float(ridge @ solution**2)
-        # On a log or logit scale an error of 50 is absurd, however large eta is.
-        reach = eta**2 if hasattr(self.family.link, "power") else np.minimum(eta**2, 25.0)
-        return Solved(
-            gain * solution,
-            eta,
-            value - penalty,
-            penalty,
-            information,
-            posterior,
-            log_det,
-            bool(converged),
-            bool(
-                np.any(np.sum(scores @ posterior * scores, axis=1) > 100 * (1 + reach) / self.unit)
-            ),
-        )
+        posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
+        sums = value - penalty, penalty, information, posterior, log_det
+        return Solved(gain * solution, eta, *sums, bool(converged), scores)
 
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, or reproduces a binary response."""
         saturated = solved.deviance < self.unit and np.isin(self.y, (0, 1)).all()
-        return bool(saturated) or not solved.converged or (self.known_scale and solved.runs_away)
+        return bool(saturated) or not solved.converged or self._runs_away(solved)
+
+    def _runs_away(self, solved: Solved) -> bool:
+        """Whether some row's linear predictor has lost nearly all its information."""
+        if not self.known_scale:
+            return False
+        eta, scores = solved.eta, solved.scores
+        # On a log or logit scale an error of 50 is absurd, however large eta is.
+        reach = eta**2 if hasattr(self.family.link, "power") else np.minimum(eta**2, 25.0)
+        limit, largest = 100 * (1 + reach) / self.unit, np.abs(solved.posterior).sum(axis=0).max()
+        doubtful = largest * np.einsum("ij,ij->i", scores, scores) > limit
+        return bool(np.any(row_variances(scores[doubtful], solved.posterior) > limit[doubtful]))
+
+    def _near_mean(self, scores: Array, gain: Array, ridge: Array) -> tuple[Array, Array, float]:
+        """Return a fit that the first step must beat: its solution, eta and value."""
+        level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
+        first, solution = scores[:, 0] * gain[0], np.zeros(len(gain))
+        solution[0] = level * first.sum() / (first @ first) if first.any() else 0.0
+        eta = first * solution[0] + self.offset
+        return solution, eta, self.deviance(eta) + float(ridge @ solution**2)
 
     def _step(
-        self, design: Array, ridge: Array, old: Array | None, new: Array, value: float
-    ) -> tuple[Array, float]:
+        self, ridge: Array, old: tuple[Array, Array, float], new: Array, eta: Array
+    ) -> tuple[Array, Array, float]:
         """Halve the step until it is possible and no worse."""
-        if old is None:  # the first step must beat a fit near the mean
-            level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
-            old = np.linalg.lstsq(design[:, :1], np.full(len(design), level), rcond=None)[0]
-            old = np.concatenate([old, np.zeros(len(new) - 1)])
-            value = self.deviance(design @ old + self.offset) + float(ridge @ old**2)
         for _ in range(60):
-            found = self.deviance(design @ new + self.offset) + float(ridge @ new**2)
-            if np.isfinite(found) and found <= value + 1e-11 * abs(value):
-                return new, found
-            new = (new + old) / 2
-        if np.isfinite(value):
-            return old, value
+            found = self.deviance(eta) + float(ridge @ new**2)
+            if np.isfinite(found) and found <= old[2] + 1e-11 * abs(old[2]):
+                return new, eta, found
+            new, eta = (new + old[0]) / 2, (eta + old[1]) / 2
+        if np.isfinite(old[2]):
+            return old
         raise DataError(
             "No coefficients were found that give every row a possible mean under the "
             f"{type(self.family.link).__name__} link. Shrink more, or use another link."
@@ -177,3 +244,25 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     return np.linalg.inv(scaled) / size / size[:, None], np.linalg.slogdet(scaled)[1] + 2 * np.log(
         size
     ).sum()
+
+
+def is_costly(scores: Array) -> bool:
+    """Whether forming the information is most of a step's work."""
+    return len(scores) * scores.shape[1] ** 2 >= _COSTLY and len(scores) >= 5 * scores.shape[1]
+
+
+def _pieces(scores: Array) -> Iterator[slice]:
+    size = max(_PIECE_CELLS // max(scores.shape[1], 1), 1024)
+    return (slice(start, start + size) for start in range(0, max(len(scores), 1), size))
+
+
+def weighted_gram(scores: Array, weights: Array) -> Array:
+    """Return X' diag(weights) X for positive weights, a cache-full of rows at a time."""
+    pieces = (scores[at] * np.sqrt(weights[at])[:, None] for at in _pieces(scores))
+    return sum((rows.T @ rows for rows in pieces), np.zeros(1))
+
+
+def row_variances(scores: Array, covariance: Array) -> Array:
+    """Return the diagonal (n,) of X covariance X'."""
+    pieces = (scores[at] for at in _pieces(scores))
+    return np.concatenate([np.einsum("ij,ij->i", rows @ covariance, rows) for rows in pieces])

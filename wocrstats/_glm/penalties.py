@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from .._tuning.noise import NoiseModel
 from .._tuning.objective import Objective
 from .deviance import judge, movement
 from .generalized import GLMFit
-from .irls import Likelihood, Solved
-from .working import working_sample
+from .irls import Likelihood, Solved, row_variances
+from .working import score_gain, working_sample
 
 
 class _Point(NamedTuple):
@@ -81,7 +81,7 @@ class GroupDeviance(GroupObjective):
                 "ij,ij->i", left @ P @ (solved.information * unit * unit[:, None]), left @ P
             )
             d_loss, d_size = -2 * self.likelihood.derivative(solved.eta) @ X @ moves, -sums(spared)
-        d_size = d_size + np.einsum("ij,ij->i", X @ inner, X) @ d_weights
+        d_size = d_size + row_variances(X, inner) @ d_weights
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 
     def curvature(self, theta: Array) -> Array:
@@ -121,14 +121,31 @@ class GroupedGLMFit(GroupedFit, GLMFit):
     @cached_property
     def group_inference(self) -> GroupInference:
         pilot, likelihood = self.linearized.pilot, self._rows("the penalties' intervals")[1]
-        spectrum, known = self.unscaled_working().spectrum(), likelihood.known_scale
+        working, theta = self.unscaled_working(), self.groups.theta
+        spectrum, known = working.spectrum(), likelihood.known_scale
         quadratic = self._group_objective(
             spectrum, at_unit_scale(self.criterion) if known else self.criterion
         )
         model = NoiseModel.spherical if self.group_robust is None else self.group_robust.noise_model
         pilot = pilot if known else group_pilot(spectrum, pilot)
         exact = exact_objective(quadratic, self.sample, likelihood, self.eta)
-        return GroupInference(exact, quadratic, self.groups.theta, model(spectrum, pilot))
+
+        def gain(unit: Array) -> float:
+            def slope(objective: GroupObjective, **moved: Any) -> float:
+                return float(replace(objective, **moved).score(theta)[1] @ unit)
+
+            return score_gain(
+                likelihood,
+                self.eta,
+                working,
+                quadratic.form(theta, unit)[0] @ spectrum.gamma,
+                lambda moved: slope(exact, likelihood=moved),
+                lambda gamma: slope(quadratic, spectrum=replace(spectrum, gamma=gamma)),
+            )
+
+        # With many predictors for the rows, the errors are already on the large side.
+        gains = [1.0 if spectrum.is_crowded else gain(unit) for unit in np.eye(len(theta))]
+        return GroupInference(exact, quadratic, theta, model(spectrum, pilot), np.array(gains))
 
     def _sandwich(self) -> Sandwich:
         if self.working is None and not self.is_fixed.all():

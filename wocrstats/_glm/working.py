@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,18 +43,22 @@ def working_sample(
     )
 
 
-def score_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: float) -> float:
+def score_gain(
+    likelihood: Likelihood,
+    eta: Array,
+    working: Sample,
+    move: Array,
+    exact: Callable[[Likelihood], float],
+    quadratic: Callable[[Array], float],
+) -> float:
     """Return how much more the exact criterion's slope follows the response than the quadratic's.
 
     The quadratic holds the working weights fixed, but they move with the fit, most of all for a
-    binary response. The two are compared in the direction to which the slope is most sensitive.
+    binary response. The two slopes, functions of a likelihood and of gamma, are compared along
+    `move` (m,), the direction of gamma to which they are most sensitive.
     """
-    quadratic, likelihood, spectrum = fit.quadratic, exact.likelihood, fit.spectrum
-    assert isinstance(quadratic, SpectralObjective)
-    ends = np.log(spectrum.d[[-1, 0]] ** 2) + np.array([-_FAR, _FAR])
-    theta = np.clip([[estimate]], *ends)
-    move = quadratic.gradient_forms(theta, 0)[0, :-1] * spectrum.gamma
-    d_eta = spectrum.scores(fit.sample.block("the fit").X)[:, spectrum.n_fixed :] @ move
+    spectrum = working.spectrum()
+    d_eta = spectrum.scores(working.block("the fit").X)[:, spectrum.n_fixed :] @ move
     with np.errstate(all="ignore"):
         step = _NUDGE * min(
             0.5 / np.abs(d_eta).max(), np.linalg.norm(spectrum.gamma) / np.linalg.norm(move)
@@ -63,16 +68,35 @@ def score_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: 
         d_y = step * d_eta * likelihood.family.link.inverse_deriv(eta)
     if not np.isfinite(d_y).all():
         return 1.0
-    slopes = []
-    for sign in (1, -1):
-        moved = replace(exact, likelihood=replace(likelihood, y=center + sign * d_y))
-        moved.fits.update(exact.fits)
-        gamma = spectrum.observed._replace(gamma=(spectrum.gamma + sign * step * move)[None])
-        pair = moved, quadratic.for_responses(gamma)
-        slopes.append([each.gradient(theta[None], [0])[1].item() for each in pair])
-    by_exact, by_quadratic = np.subtract(slopes[0], slopes[1])
+    up, down = (
+        [
+            exact(replace(likelihood, y=center + sign * d_y)),
+            quadratic(spectrum.gamma + sign * step * move),
+        ]
+        for sign in (1, -1)
+    )
+    by_exact, by_quadratic = np.subtract(up, down)
     # A gain under 1 is not used, since other directions may make up for it.
     return float(np.fmax(by_exact / by_quadratic, 1.0)) if by_quadratic else 1.0
+
+
+def ridge_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: float) -> float:
+    quadratic, spectrum = fit.quadratic, fit.spectrum
+    assert isinstance(quadratic, SpectralObjective)
+    ends = np.log(spectrum.d[[-1, 0]] ** 2) + np.array([-_FAR, _FAR])
+    theta = np.clip([[estimate]], *ends)
+
+    def by_exact(likelihood: Likelihood) -> float:
+        moved = replace(exact, likelihood=likelihood)
+        moved.fits.update(exact.fits)
+        return moved.gradient(theta[None], [0])[1].item()
+
+    def by_quadratic(gamma: Array) -> float:
+        moved = quadratic.for_responses(spectrum.observed._replace(gamma=gamma[None]))
+        return moved.gradient(theta[None], [0])[1].item()
+
+    move = quadratic.gradient_forms(theta, 0)[0, :-1] * spectrum.gamma
+    return score_gain(exact.likelihood, eta, fit.sample, move, by_exact, by_quadratic)
 
 
 @dataclass(kw_only=True)

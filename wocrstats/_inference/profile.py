@@ -33,6 +33,7 @@ class GroupInference:
     quadratic: GroupObjective  # says how the slope varies; in a GLM it is the working problem's
     theta: Array
     noise: NoiseModel
+    gains: Array  # (groups,) how many times as much the exact slopes vary as the quadratic's
 
     @cached_property
     def cov(self) -> Array:
@@ -43,6 +44,7 @@ class GroupInference:
         exact, quadratic = (x.within(held, self.theta) for x in (self.objective, self.quadratic))
         if free := exact.domain.free:
             meat = quadratic.gradient_covariance(self.theta, self.noise, 0)
+            meat *= np.outer(self.gains[free], self.gains[free])
             found = joint_covariance(exact.hessian(self.theta), meat)
             cov[np.ix_(free, free)] = np.nan if found is None else found
         slope = self.objective.scale.slopes(self.theta)[0]
@@ -54,6 +56,7 @@ class GroupInference:
 
     def _efficient_z(self, theta: Array, tested: Array, retuned: Array) -> float:
         """Standardise the slope along `tested`, given the directions (k, groups) just retuned."""
+        gain = self.gains[tested != 0].mean()
         if len(retuned):
             hessian = self.objective.curvature(theta)
             inner = retuned @ hessian @ retuned.T
@@ -69,7 +72,7 @@ class GroupInference:
             # Without residuals, a larger penalty is itself a hypothesis of more noise.
             variance = max(noise.pilot.variance, self.quadratic.noise_variance(theta))
             noise = NoiseModel.spherical(noise.spectrum, noise.pilot._replace(variance=variance))
-        return standardize_matrix(noise, *form, float(tested @ gradient))
+        return standardize_matrix(noise, *form, float(tested @ gradient)) / gain
 
     def _profile(self, group: int, position: float, start: Array) -> tuple[Array, float]:
         """Return the best tuning that has this group at this position, and the test there."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._checks import level, whole_number
 from .._data import listing
+from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import GroupedFit
 from .._fit.latent import extracted_frame
@@ -60,8 +61,18 @@ class Captions(NamedTuple):
         return list(self.xname)
 
 
+def _work_out(fit: Fit, alpha: float) -> None:
+    """Do the slow parts of a first summary, under one progress bar."""
+    for step in tracker("summary")(["error", "intervals", "tests"]):
+        if step == "tests":
+            fit.settle()
+        elif fit.sandwich.status not in _UNTUNED and step == "intervals":
+            fit.intervals("score", alpha)
+
+
 def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
+    _work_out(fit, alpha)
     test = fit.overall_test
     notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
     notes += data_notes(fit.sample, fit.spectrum)
@@ -84,6 +95,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
 
 def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, sample = results._fit, results._fit.sample
+    _work_out(fit, level(alpha))
     notes = [*evidence_notes(fit, None), *fit_notes(fit), *kernel_notes(sample)]
     kernel: Pairs = [("Kernel", sample.kernel.name)]
     kernel += [(f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)]
@@ -99,6 +111,7 @@ def glm_summary(
     results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
 ) -> Report:
     model, fit, alpha, max_rows = results.model, results._fit, level(alpha), _row_limit(max_rows)
+    _work_out(fit, alpha)
     test, label, status = fit.overall_test, criterion_label(results.criterion), fit.sandwich.status
     notes, name = list(glm_notes(fit)), "Wald" if test.kind == "F" else "Score"
     left: Pairs = [

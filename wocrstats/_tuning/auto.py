@@ -128,11 +128,17 @@ def _sketch(spectrum: Spectrum) -> Array:
     return spectrum.basis.from_scaled_slopes(scaled)[-len(scaled) :] / np.sqrt(_SKETCH_SIZE)
 
 
-def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
+def may_be_extreme(spectrum: Spectrum, block: Block, sketch: Array | None = None) -> Array:
+    """Flag (n,) the rows, dense or sparse, whose exact leverage is worth its cost."""
     # Exact leverages cost p * m a row, and the sketch p * k. It puts a leverage of 1/2 under
     # 1/8 with probability 0.001, and one of 1 with probability 1e-5.
+    sketch = _sketch(spectrum) if sketch is None else sketch
     rough = block.X @ sketch - spectrum.basis.moments.center @ sketch
-    suspects = block.take(np.einsum("ij,ij->i", rough, rough) * block.root_weights**2 > 1 / 8)
+    return np.einsum("ij,ij->i", rough, rough) * block.root_weights**2 > 1 / 8
+
+
+def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
+    suspects = block.take(may_be_extreme(spectrum, block, sketch))
     squares = (spectrum.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
     # Leverage on the unshrunk columns is the same at every tuning, so it does not count.
     shrunk, spare = squares[:, spectrum.n_fixed :].sum(axis=1), 1 - squares.sum(axis=1)

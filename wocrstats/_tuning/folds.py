@@ -12,6 +12,7 @@ import numpy as np
 from .._decompose.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import Array
+from .._progress import heartbeat
 from .options import FitOptions, Split
 from .orderings import Components
 from .search import Optimum
@@ -19,24 +20,32 @@ from .spectral import CurveObjective
 
 _FULL_LEVERAGE = 1e-9
 _BISECTIONS = 24
+_PIECE_CELLS = 1 << 16
 
 
 class LeastSquaresRows(NamedTuple):
     """What leaving one row out needs of the least-squares fit."""
 
     scores: Array  # (n, m)
-    squares: Array  # (n, m) of the scores
     resid: Array  # (n,)
     spare: Array  # (n,) one less the leverage
     usable: Array  # (n,) a row that the unshrunk columns fit by themselves cannot be left out
 
     @classmethod
     def of(cls, spectrum: Spectrum, block: Block) -> LeastSquaresRows:
-        scores, resid = spectrum.least_squares_rows(block)
-        spare = 1 - np.sum(scores**2, axis=1)
-        scores, spare = scores[:, spectrum.n_fixed :], np.where(spare > _FULL_LEVERAGE, spare, 0.0)
-        squares = scores**2
-        return cls(scores, squares, resid, spare, spare + squares.sum(axis=1) > _FULL_LEVERAGE)
+        n, q = len(block.y), spectrum.n_fixed
+        scores, (resid, fixed, shrunk) = np.empty((n, spectrum.rank)), np.empty((3, n))
+        for span in _spans(n, max(_PIECE_CELLS // block.X.shape[1], 256)):
+            own, resid[span] = spectrum.least_squares_rows(block.take(span))
+            scores[span] = own[:, q:]
+            fixed[span], shrunk[span] = (np.einsum("ij,ij->i", x, x) for x in np.hsplit(own, [q]))
+        spare = 1 - fixed - shrunk
+        spare[spare <= _FULL_LEVERAGE] = 0.0
+        return cls(scores, resid, spare, spare + shrunk > _FULL_LEVERAGE)
+
+
+def _spans(n: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, n, size))
 
 
 @dataclass
@@ -47,31 +56,69 @@ class LeaveOneOut(CurveObjective):
 
     @property
     def chunk_cells(self) -> int:
-        return max(len(self.rows.resid) // 16, 1)  # larger chunks suit the matrix products
+        return int(np.clip(len(self.rows.resid) // 16, 1, 256))  # large chunks suit the products
 
-    def _errors(self, theta: Array) -> Array:
-        rows, (gamma, _, resid) = self.rows, self.responses
-        resid = (rows.resid[None] if resid is None else resid) * (rows.spare > 0)
-        some = self.weights(theta).rest
-        rest = np.ones((*some.shape[:2], gamma.shape[1]))
-        rest[..., : some.shape[2]] = some
-        errors = resid[:, None] + (rest * gamma[:, None]) @ rows.scores.T
-        errors /= rows.spare + rest @ rows.squares.T
-        return errors if rows.usable.all() else errors[..., rows.usable]
+    def _pieces(self, theta: Array, which: list[int]) -> Iterator[tuple[Array, Array]]:
+        """Yield some rows' errors (b, g, k), and their derivatives (len(which), b, g, k)."""
+        rows, (gamma, _, resid), weights = self.rows, self.responses, self.weights(theta)
+        z, natural = self.components.z[:, None], self.natural(theta)
+        rest = np.zeros((1 + len(which), *weights.rest.shape[:2], gamma.shape[1]))
+        rest[0] = 1.0
+        rest[..., : z.shape[-1]] = [
+            weights.rest,
+            *(-self.curve.derivative(z, natural, weights, i)[0] for i in which),
+        ]
+        lost = rest * gamma[:, None]
+        for span in _spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 32), 1024)):
+            scores, spare = rows.scores[span], rows.spare[span]
+            errors, left = (
+                (part.reshape(-1, gamma.shape[1]) @ by.T).reshape(*part.shape[:-1], -1)
+                for part, by in ((lost, scores), (rest, scores**2))
+            )
+            errors[0] += (rows.resid[span] if resid is None else resid[:, None, span]) * (spare > 0)
+            left[0] += spare
+            errors /= left[0]
+            errors[1:] -= errors[0] * (left[1:] / left[0])
+            errors = errors if rows.usable[span].all() else errors[..., rows.usable[span]]
+            yield errors[0], errors[1:]
+
+    def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
+        values = slopes = np.zeros(1)
+        for errors, changes in self._pieces(theta, which):
+            values = values + np.einsum("bgn,bgn->bg", errors, errors)
+            slopes = slopes + 2 * np.einsum("bgn,tbgn->bgt", errors, changes)
+        return values / self._count, slopes / self._count
+
+    @cached_property
+    def _count(self) -> int:
+        return int(np.count_nonzero(self.rows.usable))
 
     def _values(self, theta: Array) -> Array:
-        errors = self._errors(theta)
-        return np.einsum("bgn,bgn->bg", errors, errors) / errors.shape[-1]
+        return self._gradient(theta, [])[0]
+
+    def worth_scanning(self, points: Array) -> Array:
+        """No row's error is under its residual, so least squares' error rules out the worst."""
+        rows, parts = self.rows, self.components
+        if self.count > 1 or self.responses.resid is not None or not rows.spare.all():
+            return points
+        rest = self.weights(points[None]).rest[0]
+        if self.limit is not None or rest.max(axis=1).min() > 1e-12:
+            return points
+        sse = parts.leftover[0] + rest**2 @ parts.energy[0]
+        hopeful = sse <= (1 + 1e-9) * np.sum((rows.resid / rows.spare) ** 2)
+        kept = np.convolve(hopeful, np.ones(5), "full")[2:-2] > 0
+        kept[[0, -1]] = True
+        return points[kept]
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            squares = self._errors(theta[None, None])[0, 0] ** 2
+            squares = np.hstack([x[0, 0] for x, _ in self._pieces(theta[None, None], [])]) ** 2
         return squares, np.ones(len(squares))
 
 
 def assign_folds(block: Block, count: int, seed: int, stratify: bool = False) -> list[Array]:
     """Return the rows that each fold holds out: the same rows, however the data are ordered."""
-    order = np.argsort(block.y, kind="stable")
+    order = np.argsort(block.y)
     if np.any(np.diff(block.y[order]) == 0):
         # Ties go by the row's distance from the centre, which has no units or column order.
         center, spread = block.X.mean(axis=0), np.ptp(block.X, axis=0)
@@ -126,7 +173,7 @@ def simplest_within_one_se(objective: CurveObjective, best: Optimum) -> Optimum:
 
 
 class _Fold(NamedTuple):
-    """One fold for b responses, its held-out rows reduced to at most m."""
+    """One fold for b responses, its held-out rows reduced to about m."""
 
     components: Components
     gamma: Array  # (b, m)
@@ -135,37 +182,67 @@ class _Fold(NamedTuple):
     unreachable: Array  # (b,) the held-out error that no weights can change
 
 
+class HeldOut(NamedTuple):
+    spectrum: Spectrum  # of the training rows
+    rows: Block  # the held-out ones, or a few that have their cross-products
+    nobs: int
+
+
+class FoldRows(NamedTuple):
+    folds: list[HeldOut]
+    # The rows on which responses are redrawn, and each fold's positions among them.
+    block: Block
+    tests: list[Array]
+    trains: list[Array] | None  # None if each fold trains on all its other rows
+
+
 @dataclass
 class CrossValidation(CurveObjective):
     """The mean squared v-fold error, with one decomposition a fold."""
 
-    block: Block
-    splits: list[tuple[Split, Spectrum]]  # with the spectrum of the training rows
+    rows: FoldRows
 
-    def _weighted_responses(self) -> Array:
-        """Return the responses (b, n), up to parts that every fold fits exactly."""
-        spectrum, (gamma, _, resid) = self.spectrum, self.responses
+    def _by_fold(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the training gamma (b, m), and the held-out scores and responses (b, k).
+
+        What the unshrunk columns predict of those responses is taken out.
+        """
+        (folds, block, tests, trains), (gamma, _, resid) = self.rows, self.responses
         if resid is None:
-            return ((self.block.y - spectrum.y_center) * self.block.root_weights)[None]
-        return gamma @ spectrum.least_squares_rows(self.block)[0][:, spectrum.n_fixed :].T + resid
+            for spectrum, rows, _ in folds:
+                scores, q = spectrum.scores(rows.X) * rows.root_weights[:, None], spectrum.n_fixed
+                fixed = scores[:, spectrum.basis.has_intercept : q] @ spectrum.gamma_fixed
+                target = (rows.y - spectrum.y_center) * rows.root_weights - fixed
+                yield spectrum.gamma[None], scores[:, q:], target[None]
+            return
+        whole = self.spectrum.least_squares_rows(block)[0]
+        responses = gamma @ whole[:, self.spectrum.n_fixed :].T + resid
+        for k, (spectrum, _, _) in enumerate(folds):
+            heartbeat()
+            scores, q = spectrum.scores(block.X) * block.root_weights[:, None], spectrum.n_fixed
+            test = scores[tests[k]]
+            if trains is None:
+                scores[tests[k]] = 0.0
+            else:
+                scores *= np.bincount(trains[k], minlength=len(scores))[:, None]
+            coordinates = responses @ scores
+            target = responses[:, tests[k]] - coordinates[:, :q] @ test[:, :q].T
+            yield coordinates[:, q:], test[:, q:], target
 
     @cached_property
     def folds(self) -> list[_Fold]:
-        responses, nobs, folds = self._weighted_responses(), len(self.block.y), []
-        for (train, held_out), spectrum in self.splits:
-            scores = spectrum.scores(self.block.X) * self.block.root_weights[:, None]
-            test, q = scores[held_out], spectrum.n_fixed
-            scores *= np.bincount(train, minlength=nobs)[:, None]
-            coordinates = responses @ scores
-            target = responses[:, held_out] - coordinates[:, :q] @ test[:, :q].T
-            span, design = np.linalg.qr(test[:, q:])
-            reachable = target @ span
+        folds, nobs = [], self.spectrum.nobs
+        for fold, (gamma, design, target) in zip(self.rows.folds, self._by_fold(), strict=True):
+            missed = np.zeros(len(target))
+            if len(design) > 1.25 * design.shape[1]:
+                span, design = np.linalg.qr(design)
+                missed = np.sum((target - target @ span @ span.T) ** 2, axis=1)
+                target = target @ span
             # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
-            d = spectrum.d * np.sqrt((nobs - 1) / (spectrum.nobs - 1))
-            inner = Responses(coordinates[:, q:], np.zeros(len(responses)))
+            d = fold.spectrum.d * np.sqrt((nobs - 1) / (fold.spectrum.nobs - 1))
+            inner = Responses(gamma, np.zeros(len(gamma)))
             parts = self.ordering.components(d, inner, self.limit, self.settings[0])
-            missed = np.sum((target - reachable @ span.T) ** 2, axis=1)
-            folds.append(_Fold(parts, inner.gamma, design, reachable, missed))
+            folds.append(_Fold(parts, gamma, design, target, missed))
         return folds
 
     def take(self, which: Array | slice) -> CrossValidation:
@@ -186,7 +263,7 @@ class CrossValidation(CurveObjective):
 
     @cached_property
     def _counts(self) -> Array:
-        return np.array([len(held_out) for (_, held_out), _ in self.splits])
+        return np.array([fold.nobs for fold in self.rows.folds])
 
     def _values(self, theta: Array) -> Array:
         return sum(self._sums(theta), np.zeros(1)) / self._counts.sum()

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, TINY, Array
-from .._progress import tracker
+from .._progress import heartbeat, tracker
 from ..exceptions import OptionError
 from .criteria import CRITERIA, Candidate, Criterion, CriterionValue, at_unit_scale
 from .noise import NoiseModel
@@ -170,6 +170,7 @@ class GroupObjective(Objective):
 
     def solve(self, theta: Array) -> GroupSolution:
         if (key := theta.tobytes()) not in self._latest:
+            heartbeat()
             self._latest.clear()
             penalties = self.scale.penalties(theta)
             self._latest[key] = GroupSolution(self.factor, penalties, self.spectrum.gamma)

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._numeric import Array
+from .._progress import heartbeat
 from .noise import NoiseModel
 
 DRAWS = 160  # redrawn responses behind a test; their SD has an error of about 6%
@@ -76,6 +77,10 @@ class Objective(ABC):
     def candidates(self) -> Array | None:
         """Return the points (b, g, t) to choose among, if there is no slope to follow."""
         return None if self.domain.free else self.domain.lower[None, None]
+
+    def worth_scanning(self, points: Array) -> Array:
+        """Return a line's points (g, t), less any inner ones that cannot be near the minimum."""
+        return points
 
     def is_log(self, which: int) -> bool:
         """Whether a parameter is searched in logs, so that its grid's ends stand for 0 and inf."""
@@ -146,6 +151,7 @@ class Objective(ABC):
     def _in_chunks(
         self, evaluate: Callable[[Objective, Array], tuple[Array, ...]], theta: Array
     ) -> tuple[Array, ...]:
+        heartbeat()
         points, count = max(_CHUNK_CELLS // self.chunk_cells, 1), max(self.count, len(theta))
         responses = count if self._shares_work(theta) else max(points // theta.shape[1], 1)
         with np.errstate(all="ignore"):  # NaN marks an infeasible point
@@ -153,6 +159,7 @@ class Objective(ABC):
                 return evaluate(self, theta)
             rows = []
             for some in _slices(count, responses):
+                heartbeat()
                 part, own = self.take(some), theta if len(theta) == 1 else theta[some]
                 pieces = [evaluate(part, own[:, at]) for at in _slices(theta.shape[1], points)]
                 rows.append([np.concatenate(item, axis=1) for item in zip(*pieces, strict=True)])

@@ -66,7 +66,7 @@ def _minimize_branch(objective: Objective, effort: Effort) -> tuple[Array, Array
         return _pick(theta, objective.values(theta))
     grid, free = objective.grid(effort.coarseness, effort.cells), objective.domain.free
     if len(free) == 1:
-        return _along_line(objective, grid.points, free[0], effort)
+        return _along_line(objective, objective.worth_scanning(grid.points), free[0], effort)
     return _from_many_starts(objective, grid, effort)
 
 

@@ -1,0 +1,124 @@
+"""The rows of cross-validation's folds. Tall ones are read once, and stand in as a few rows.
+
+A fold trains on the cross-products of all the others, and its own give its held-out error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from itertools import accumulate
+from typing import TypeVar
+
+import numpy as np
+
+from .._decompose.blocks import Block
+from .._decompose.gram import Gram, gram_of, shift_of, stand_ins
+from .._decompose.qr import Triangle, merge_triangles, triangle_of
+from .._decompose.svd import decompose_gram, decompose_triangle
+from .._numeric import Array
+from .._progress import tracker
+from .._tuning.folds import FoldRows, HeldOut, assign_folds, splits_for
+from .._tuning.options import FitOptions, Split
+from ..exceptions import OptionError
+from .sample import Sample
+
+Part = TypeVar("Part")
+
+_TALL = 10  # rows for each column
+_LARGE_CELLS = 200_000
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
+
+
+def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> FoldRows:
+    if not sample.in_memory and options.splits is None and n_screened is None:
+        return _in_one_pass(sample, options)
+    block = sample.block("criterion='cv'")
+    n, p = block.X.shape
+    if n_screened is None and sample.is_linear and n >= _TALL * p and n * p >= _LARGE_CELLS:
+        if options.splits is None:
+            tests = assign_folds(block, options.cv_folds, options.seed)
+        else:
+            tests = _partition(options.splits, n)
+        if tests and n - max(map(len, tests)) >= _TALL / 2 * p and n >= len(tests) * p:
+            return FoldRows(_tall_folds(sample, block, tests), block, tests, None)
+    splits = splits_for(block, options)
+    folds = [
+        HeldOut(sample.decompose(block.take(train), n_screened), block.take(test), len(test))
+        for train, test in tracker("cross-validation")(splits)
+    ]
+    return FoldRows(folds, block, [test for _, test in splits], [train for train, _ in splits])
+
+
+def _partition(splits: list[Split], n: int) -> list[Array]:
+    """Return the held-out rows, if each row is held out once and trained on in every other fold."""
+    tests = [test for _, test in splits]
+    wholes = [tests, *splits]
+    is_whole = (np.all(np.bincount(np.concatenate(parts), minlength=n) == 1) for parts in wholes)
+    return tests if all(is_whole) else []
+
+
+def _all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Iterator[Part]:
+    """Merge what lies before and after each part. Subtracting it from the total would cancel."""
+    after, before = list(accumulate(parts[:0:-1], merge))[::-1], parts[0]
+    yield after[0]
+    for part, rest in zip(parts[1:-1], after[1:], strict=True):
+        yield merge(before, rest)
+        before = merge(before, part)
+    yield before
+
+
+def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOut]:
+    if sample.spectrum().basis.method == "gram":
+        shift, folds = shift_of(block) * sample.scaling.has_intercept, []
+        grams = [gram_of(block, shift, test) for test in tests]
+        others = _all_but_each(grams, Gram.plus)
+        for own in tracker("cross-validation")(grams):
+            if not (spectra := decompose_gram(next(others), sample.scaling)):
+                break
+            rows = stand_ins(own.root(), shift, own.n_predictors)
+            folds.append(HeldOut(sample.rotate(spectra[0]), rows, own.nobs))
+        else:
+            return folds
+    pieces = (block.take(test).split() for test in tests)
+    return _from_triangles(sample, [reduce(merge_triangles, map(triangle_of, x)) for x in pieces])
+
+
+def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
+    others = _all_but_each(triangles, merge_triangles)
+    return [
+        HeldOut(
+            sample.rotate(decompose_triangle(next(others), sample.scaling)[0]),
+            stand_ins(own.R, own.shift, own.n_predictors),
+            own.nobs,
+        )
+        for own in tracker("cross-validation")(triangles)
+    ]
+
+
+def _hashed_triangles(count: int, seed: int, block: Block) -> list[Triangle]:
+    """Deal out rows by a hash of their values, which no order or partitioning can change."""
+    bits = (np.column_stack([block.X, block.y]) + 0.0).view(np.uint64)
+    salts = np.random.default_rng(seed).integers(0, 2**63, bits.shape[1], dtype=np.uint64)
+    bits += salts
+    for mixer in _MIXERS:
+        bits ^= bits >> np.uint64(31)
+        bits *= mixer
+    fold = (bits.sum(axis=1) >> np.uint64(32)) % np.uint64(count)
+    return [triangle_of(block.take(fold == k)) for k in range(count)]
+
+
+def _merge_each(first: list[Triangle], second: list[Triangle]) -> list[Triangle]:
+    return list(map(merge_triangles, first, second))
+
+
+def _in_one_pass(sample: Sample, options: FitOptions) -> FoldRows:
+    deal = partial(_hashed_triangles, options.cv_folds, options.seed)
+    triangles = [x for x in sample.live_rows("criterion='cv'").reduce(deal, _merge_each) if x.nobs]
+    sizes = [triangle.nobs for triangle in triangles]
+    if sum(sizes) - max(sizes) < 3:
+        raise OptionError("There are too few distinct rows for criterion='cv'. Use 'gcv'.")
+    folds = _from_triangles(sample, triangles)
+    X, y, weights = (np.concatenate([fold.rows[i] for fold in folds]) for i in range(3))
+    tests = np.split(np.arange(len(y)), np.cumsum([len(fold.rows.y) for fold in folds])[:-1])
+    return FoldRows(folds, Block(X, y, weights), tests, None)
