@@ -84,7 +84,7 @@ def test_each_groups_interval_covers():
 
 
 def test_groups_beat_one_penalty_where_a_few_predictors_are_strong():
-    errors = accuracy_groups.run(0, 80, 300)
+    errors = pd.DataFrame([accuracy_groups.run(seed, 80, 600) for seed in range(3)]).mean()
     assert errors["`penalty_groups`"] < 0.6 * errors["one penalty"]
 
 

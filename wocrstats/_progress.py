@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+_DELAY = 0.2  # seconds; quicker work shows no bar
 _OPEN = threading.local()
 
 
@@ -23,7 +24,7 @@ def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
 
     # Some terminals report a size of zero, at which tqdm would draw nothing.
     width = min(shutil.get_terminal_size().columns or 80, 80)
-    style = {"leave": False, "delay": 0.2, "miniters": 0, "ncols": width - 1, "nrows": 20}
+    style = {"leave": False, "delay": _DELAY, "miniters": 0, "ncols": width - 1, "nrows": 20}
     with tqdm(total=len(steps), desc=label, **style) as bar:
         _OPEN.bar = bar
         try:

@@ -377,7 +377,6 @@ def test_what_needs_the_rows_is_refused_by_name():
         "subset=": lambda: WOCR.from_formula("y ~ a", data, subset=data["a"] > 0),
         "screen=1": lambda: WOCR.from_formula("y ~ a + b", data, screen=1),
         "'loo'": lambda: model.fit("loo"),
-        "'cv'": lambda: model.fit("cv"),
         "cross-validation": lambda: compare("y ~ a + b", data, "RR.d.lambda", cv=3),
         "scores": lambda: results.scores,
         "influence": results.get_influence,

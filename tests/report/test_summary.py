@@ -108,6 +108,7 @@ def test_progress_is_shown_only_at_a_terminal(monkeypatch, capsys):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr("sys.stderr", terminal)
-    bar = _progress.tracker("bootstrap")([1, 2, 3])
-    bar.refresh()
-    assert list(bar) == [1, 2, 3] and "bootstrap" in terminal.getvalue()
+    monkeypatch.setattr(_progress, "_DELAY", 0)
+    assert list(_progress.tracker("bootstrap")([1, 2, 3])) == [1, 2, 3]
+    WOCR(*simulate(), "PLS.k").fit().summary()
+    assert "bootstrap" in terminal.getvalue() and "summary" in terminal.getvalue()

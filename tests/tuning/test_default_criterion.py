@@ -125,7 +125,7 @@ def test_a_refit_without_the_rows_says_what_it_could_not_check():
 @pytest.mark.parametrize(("variant", "remedy"), [("RR.d.lambda", "reml"), ("PLS.a.c", "bicc")])
 def test_dask_agrees_with_large_data_in_memory(variant, remedy, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    monkeypatch.setattr(auto, "_MOST_CELLS_FOR_ROWS", 0)
+    monkeypatch.setattr(auto, "MOST_CELLS_FOR_ROWS", 0)
     frame = rare_levels()
     wave = np.sin(np.arange(len(frame)))  # a small component that matters parts the criteria
     frame = frame.assign(e=frame["a"] + 0.05 * wave, y=frame["y"] + 1.5 * wave)

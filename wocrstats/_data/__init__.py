@@ -10,7 +10,6 @@ from .messages import counted, listing
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .sparse import (
-    MAX_DENSE_CELLS,
     NamedSparse,
     by_rows,
     fits_dense,
@@ -21,7 +20,6 @@ from .sparse import (
 
 __all__ = [
     "MAX_CELLS",
-    "MAX_DENSE_CELLS",
     "Design",
     "Encoder",
     "RowSelection",

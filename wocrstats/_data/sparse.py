@@ -25,17 +25,18 @@ def is_sparse(data: Any) -> bool:
     return type(data).__module__.startswith("scipy.sparse")
 
 
-def fits_dense(matrix: Any, limit: int = MAX_DENSE_CELLS) -> bool:
-    return bool(np.prod(matrix.shape, dtype=float) <= limit)
+def fits_dense(matrix: Any, limit: int | None = None) -> bool:
+    return bool(np.prod(matrix.shape, dtype=float) <= (limit or MAX_DENSE_CELLS))
 
 
-def to_dense(matrix: Any, purpose: str, limit: int = MAX_DENSE_CELLS) -> np.ndarray:
+def to_dense(matrix: Any, purpose: str, limit: int | None = None) -> np.ndarray:
     if not fits_dense(matrix, limit):
         raise NotAvailableError(
             f"The sparse matrix of {' x '.join(f'{size:,}' for size in matrix.shape)} would have "
-            f"to be dense for {purpose}, and the limit is {limit:,} cells. Use fewer "
-            f"rows or columns. WOCR needs no dense copy of up to {MAX_SPARSE_COLUMNS:,} columns "
-            f"that have {TALL} rows each, if it is tuned by a formula."
+            f"to be dense for {purpose}, and the limit is {limit or MAX_DENSE_CELLS:,} cells. "
+            f"Use fewer rows or columns. WOCR needs no dense copy of up to "
+            f"{MAX_SPARSE_COLUMNS:,} columns that have {TALL} rows each, unless it is tuned by "
+            "'loo' or by folds of your own."
         )
     return matrix.toarray()
 

@@ -96,15 +96,19 @@ def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
     ]
 
 
-def _hashed_triangles(count: int, seed: int, block: Block) -> list[Triangle]:
+def fold_by_hash(rows: Array, count: int, seed: int) -> Array:
     """Deal out rows by a hash of their values, which no order or partitioning can change."""
-    bits = (np.column_stack([block.X, block.y]) + 0.0).view(np.uint64)
+    bits = (rows + 0.0).view(np.uint64)
     salts = np.random.default_rng(seed).integers(0, 2**63, bits.shape[1], dtype=np.uint64)
     bits += salts
     for mixer in _MIXERS:
         bits ^= bits >> np.uint64(31)
         bits *= mixer
-    fold = (bits.sum(axis=1) >> np.uint64(32)) % np.uint64(count)
+    return (bits.sum(axis=1) >> np.uint64(32)).astype(int) % count
+
+
+def _hashed_triangles(count: int, seed: int, block: Block) -> list[Triangle]:
+    fold = fold_by_hash(np.column_stack([block.X, block.y]), count, seed)
     return [triangle_of(block.take(fold == k)) for k in range(count)]
 
 

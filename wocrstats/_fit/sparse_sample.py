@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import MAX_CELLS, MAX_DENSE_CELLS, fits_dense, row_spans, to_dense
+from .._data import MAX_CELLS, fits_dense, row_spans, to_dense
 from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.gram import sparse_gram
 from .._decompose.qr import merge_triangles, triangle_of
@@ -27,8 +27,8 @@ class SparseRows:
     is_encoded: bool = False  # it is made of dummies, and so may be as large dense as a formula's
 
     @property
-    def limit(self) -> int:
-        return MAX_CELLS if self.is_encoded else MAX_DENSE_CELLS
+    def limit(self) -> int | None:
+        return MAX_CELLS if self.is_encoded else None
 
     def pieces(self) -> Iterator[Block]:
         for span in tracker("rows")(list(row_spans(self.block.X))):

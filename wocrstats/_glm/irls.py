@@ -161,6 +161,8 @@ class Likelihood:
             if is_large and gain.all():
                 solution, inverse = near.coordinates / gain, _inverse(system(near.information))[0]
                 value = near.deviance + float(ridge @ solution**2)
+        # A null fit to balanced classes has an eta of 0. Only under a power link has it units.
+        least_eta = 1e-30 if hasattr(self.family.link, "power") else 1e-3
         converged, last_move, stalls = False, np.inf, 0
         for _ in range(_MOST_STEPS):
             heartbeat()
@@ -174,7 +176,7 @@ class Likelihood:
             full = scores @ (gain * target) + self.offset
             # The full step is what is judged: one that was cut short at the edge of the means'
             # range is small, and a separated fit's deviance settles while its coefficients run.
-            move = np.abs(full - eta).max() / (np.abs(eta).max() + 1e-30)
+            move = np.abs(full - eta).max() / (np.abs(eta).max() + least_eta)
             old = (
                 self._near_mean(scores, gain, ridge) if solution is None else (solution, eta, value)
             )

@@ -54,6 +54,12 @@ class GroupInference:
     def _least(self) -> float:
         return self.objective.score(self.theta)[0]
 
+    @cached_property
+    def _is_near_zero_noise(self) -> bool:
+        pilot = self.noise.pilot
+        own = np.inf if pilot.from_least_squares else self.quadratic.noise_variance(self.theta)
+        return own < pilot.variance / 2
+
     def _efficient_z(self, theta: Array, tested: Array, retuned: Array) -> float:
         """Standardise the slope along `tested`, given the directions (k, groups) just retuned."""
         gain = self.gains[tested != 0].mean()
@@ -76,10 +82,16 @@ class GroupInference:
 
     def _profile(self, group: int, position: float, start: Array) -> tuple[Array, float]:
         """Return the best tuning that has this group at this position, and the test there."""
-        units = np.eye(len(start))
-        start = np.where(units[group], position, start)
-        others = self.objective.within([group], start)
-        theta = others.descend(start, _TOLERANCE)[0]
+        units, scale, tolerance = np.eye(len(start)), self.objective.scale, _TOLERANCE
+        starts = [np.where(units[group], position, start)]
+        others = self.objective.within([group], starts[0])
+        if not self.objective.spectrum.df_least_squares:
+            # Near interpolation only the penalties' ratios matter, however small they all are.
+            ratio = scale.penalties(starts[0])[group] / scale.penalties(start)[group]
+            starts.append(np.clip(scale.theta(ratio * scale.penalties(start)), *others.domain[:2]))
+            starts.sort(key=lambda theta: np.nan_to_num(others.score(theta)[0], nan=np.inf))
+            tolerance *= min(scale.penalties(starts[0]).min() / scale.low, 1.0)
+        theta = others.descend(starts[0], tolerance)[0]
         inside = (theta > others.domain.lower) & (theta < others.domain.upper)
         return theta, self._efficient_z(theta, units[group], units[inside])
 
@@ -95,7 +107,10 @@ class GroupInference:
                 nearest = min(tried, key=lambda known: abs(known - position), default=None)
                 start = self.theta if nearest is None else tried[nearest][0]
                 tried[position] = self._profile(group, position, start)
-            z = np.nan_to_num(side * tried[position][1], nan=1e30, posinf=1e30, neginf=-1e30)
+            theta, z = tried[position]
+            z = np.nan_to_num(side * z, nan=1e30, posinf=1e30, neginf=-1e30)
+            if side > 0 and self._is_near_zero_noise:  # the score's variance is then too small
+                z = np.fmin(z, np.sqrt(max(self.objective.excess(theta, self._least), 0.0)))
             return float(np.arcsinh(z) - np.arcsinh(critical))
 
         error = np.sqrt(self.cov[group, group]) * self.objective.scale.slopes(self.theta)[0][group]

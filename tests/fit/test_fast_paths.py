@@ -1,0 +1,183 @@
+"""The routes that large data take give what the plain ones, and other software, give."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
+from sklearn.model_selection import KFold
+
+from tests.support import OLS, as_frame, simulate, standardized
+from wocrstats import GLMWOCR, WOCR, compare
+from wocrstats._data import layout
+from wocrstats._decompose import svd
+from wocrstats._fit import fold_rows
+from wocrstats._fit.sparse_sample import SparseSample
+from wocrstats._glm import irls
+from wocrstats.exceptions import FormulaError
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("rho", [0.3, 0.9999, 1 - 1e-9])
+def test_a_sample_of_rows_picks_a_route_that_keeps_the_digits(rho, order, monkeypatch):
+    y, X = simulate(5000, 8, rho=rho)
+    X, weights = np.asarray(X, order=order), np.linspace(1, 2, 5000) if order == "F" else None
+    monkeypatch.setattr(svd, "_LARGE_CELLS", 0)
+    monkeypatch.setattr(svd, "triangle_of", None)  # Householder's method is not needed
+    results = WOCR(y, X, weights=weights).fit(fixed=OLS)
+    exact = sm.WLS(y, sm.add_constant(X), 1.0 if weights is None else weights).fit()
+    assert_allclose(results.params, exact.params, atol=1e-9 * np.abs(exact.params).max())
+    assert_allclose(results.bse, exact.bse, rtol=1e-8 if rho > 0.99999 else 1e-10)
+
+
+@pytest.mark.parametrize("flaw", ["duplicate", "outlier", "rare"])
+def test_rows_unlike_their_sample_go_through_qr(flaw, monkeypatch):
+    y, X = simulate(9000, 6, rho=0.99999)
+    if flaw == "outlier":
+        X[1, 0] = 1e7
+    else:
+        X[:, 0] = X[:, 1] if flaw == "duplicate" else np.arange(9000) == 1
+    plain = WOCR(y, X).fit("gcv", fixed={"lambda": 1e-3})
+    monkeypatch.setattr(svd, "_LARGE_CELLS", 0)
+    assert_allclose(WOCR(y, X).fit("gcv", fixed={"lambda": 1e-3}).params, plain.params, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("variant", "options", "rho"),
+    [
+        ("RR.d.lambda", {}, 0.5),
+        ("RR.d.lambda", {"weights": np.linspace(1, 5, 400), "fit_intercept": False}, 0.5),
+        ("RR.d.lambda", {"unpenalized": [2]}, 0.5),
+        ("PLS.k", {}, 1 - 1e-8),
+        ("PCR.gamma.c", {"rotation": "varimax"}, 0.7),
+    ],
+)
+def test_folds_from_cross_products_are_the_folds_from_rows(variant, options, rho, monkeypatch):
+    y, X = simulate(400, 6, rho=rho, noise=6.0)
+    plain = WOCR(y, X, variant, **options).fit("cv", cv_folds=4)
+    monkeypatch.setattr(fold_rows, "_LARGE_CELLS", 0)
+    fast = WOCR(y, X, variant, **options).fit("cv", cv_folds=4)
+    assert len(fast._fit.objective.rows.folds[0].rows.y) == 8
+    assert fast.criterion_value == pytest.approx(plain.criterion_value, rel=1e-10)
+    assert_allclose(fast.fittedvalues, plain.fittedvalues, atol=1e-7)
+    assert_allclose(fast.tuning_conf_int(), plain.tuning_conf_int(), rtol=1e-4)
+
+
+def test_those_folds_give_scikit_learns_held_out_error(monkeypatch):
+    monkeypatch.setattr(fold_rows, "_LARGE_CELLS", 0)
+    (y, X), errors = simulate(400, 6), []
+    for train, test in KFold(4).split(X):
+        ridge = Ridge(30 * 299 / 399).fit(X[train], y[train])
+        errors.append((ridge.predict(X[test]) - y[test]) ** 2)
+    results = WOCR(y, X, standardize=False).fit(cv_folds=KFold(4), fixed={"lambda": 30})
+    assert results.criterion_value == pytest.approx(np.mean(errors), rel=1e-11)
+
+
+def test_cv_on_dask_ignores_order_and_partitions_and_is_cv_on_the_same_folds():
+    frame = as_frame(*simulate(300, 5, noise=6.0))
+    first, second = (
+        WOCR.from_formula("y ~ .", dd.from_pandas(rows, count)).fit("cv", cv_folds=3)
+        for rows, count in ((frame, 2), (frame[::-1].reset_index(drop=True), 5))
+    )
+    assert_allclose(first.params, second.params, rtol=1e-7)
+    fold = fold_rows.fold_by_hash(frame.to_numpy(), 3, 0)
+    assert np.bincount(fold).min() > 80
+    pairs = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(3)]
+    memory = WOCR.from_formula("y ~ .", frame).fit(cv_folds=pairs)
+    assert_allclose(first.params, memory.params, rtol=1e-7)
+    assert_allclose(first.tuning_conf_int(), memory.tuning_conf_int(), rtol=0.15)  # both are drawn
+    assert "CV" in str(pickle.loads(pickle.dumps(first)).summary())
+
+
+@pytest.mark.parametrize("noise", [0.5, 40.0])
+def test_loo_in_pieces_and_with_points_ruled_out_is_scikit_learns(noise):
+    y, X = simulate(5000, 20, noise=noise)
+    results = WOCR(y, X).fit("loo")
+    alphas = results.tuning_params["lambda"] * np.array([1e-3, 0.1, 0.97, 1, 1.03, 10, 1e3])
+    peer = RidgeCV(alphas).fit(standardized(X), y)
+    assert peer.alpha_ == alphas[3]
+    assert results.criterion_value == pytest.approx(-peer.best_score_, rel=1e-10)
+
+
+def factors(n=1500):
+    rng = np.random.default_rng(0)
+    g, h, x = rng.integers(60, size=n), rng.integers(3, size=n), rng.normal(1e4, 1, n)
+    y = rng.normal(size=60)[g] + x + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "x": x, "z": x - 1e4, "g": pd.Categorical(g), "h": h, "w": 1 + h})
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ x + g", "z ~ 0 + g + y", "y ~ g * z + C(h, Sum)", "y ~ x + C(h):g", "y ~ g + C(h) + h"],
+)
+def test_dummies_that_stay_sparse_give_the_dense_results(formula, monkeypatch):
+    frame = factors()
+    dense = WOCR.from_formula(formula, frame, weights="w").fit(cov_type="HC1")
+    monkeypatch.setattr(layout, "_DENSE_CELLS", 0)
+    results = WOCR.from_formula(formula, frame, weights="w").fit(cov_type="HC1")
+    assert isinstance(results._fit.sample, SparseSample)
+    theirs = patsy.dmatrix(formula.split("~")[1], frame, return_type="dataframe")
+    assert_allclose(results.model.exog, theirs[results.model.exog_names])
+    assert_allclose(results.params, dense.params, rtol=1e-7, atol=1e-9)
+    assert_allclose(results.bse, dense.bse, rtol=1e-7)
+    loaded = pickle.loads(pickle.dumps(results))
+    pd.testing.assert_series_equal(loaded.resid, dense.resid, atol=1e-7)
+
+
+def test_sparse_dummies_with_rare_levels_folds_and_too_many_levels(monkeypatch):
+    frame = factors().assign(
+        g=lambda f: pd.Categorical(np.where(f.index < 30, -1 - f.index, f["g"]))
+    )
+    dense = (
+        WOCR.from_formula("y ~ x + g", frame).fit(),
+        compare("y ~ x + g", frame, "PCR.d.c", cv=2),
+    )
+    monkeypatch.setattr(layout, "_DENSE_CELLS", 0)
+    results = WOCR.from_formula("y ~ x + g", frame).fit()
+    assert results.criterion == dense[0].criterion == "loo"
+    assert_allclose(compare("y ~ x + g", frame, "PCR.d.c", cv=2)["cv_mse"], dense[1]["cv_mse"])
+    many = pd.DataFrame({"y": np.arange(100_000.0), "g": np.arange(100_000) % 9000})
+    with pytest.raises(FormulaError, match="8,999 columns.*Merge the rare levels"):
+        WOCR.from_formula("y ~ C(g)", many)
+
+
+def test_responses_of_any_scale_share_one_search():
+    y, X = simulate(200, 8)
+    Y = np.column_stack([y, 1e-20 * y[::-1], 1e20 * (y + X[:, 0] ** 2), X @ np.ones(8)])
+    for own, results in zip(Y.T, (r for _, r in WOCR(Y, X).fit().items()), strict=True):
+        assert_allclose(results.fittedvalues, WOCR(own, X).fit().fittedvalues, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("family", "criterion", "signal"),
+    [
+        (sm.families.Binomial(), "auto", 0.3),
+        (sm.families.Binomial(), "reml", 2.0),
+        (sm.families.Binomial(), "auto", 0.0),
+        (sm.families.Binomial(sm.families.links.Probit()), "auto", 0.3),
+        (sm.families.Poisson(), "bic", 0.3),
+    ],
+)
+def test_a_large_glms_few_fits_find_the_grids_optimum(family, criterion, signal, monkeypatch):
+    rng, Z = np.random.default_rng(0), standardized(simulate(600, 8)[1])
+    y = rng.random(600) < expit(signal * Z @ rng.normal(size=8))
+    plain = GLMWOCR(y, Z, family=family).fit(criterion)
+    monkeypatch.setattr(irls, "_COSTLY", 0)
+    fast = GLMWOCR(y, Z, family=family).fit(criterion)
+    assert_allclose(fast.params, plain.params, atol=1e-8)
+    assert_allclose(fast.tuning_conf_int(), plain.tuning_conf_int(), rtol=1e-4)
+    if signal and type(family.link).__name__ == "Logit":
+        peer = LogisticRegression(C=1 / fast.tuning_params["lambda"], tol=1e-12).fit(Z, y)
+        assert_allclose(fast.params[1:], peer.coef_[0], atol=1e-6)
+
+
+def test_a_null_fit_to_balanced_classes_converges():
+    X = np.random.default_rng(5).normal(size=(30, 40))
+    model = GLMWOCR(np.arange(30) % 2, X, family=sm.families.Binomial())
+    assert all(model.fit(fixed={"lambda": x}).converged for x in np.geomspace(1e10, 1e19, 10))
