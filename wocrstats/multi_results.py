@@ -76,7 +76,12 @@ class MultiWOCRResults(Saved):
         """The number of rows in the fit."""
         return self._results[0].nobs
 
-    params = _in_columns("params", "The coefficients, with a column for each response, (1 + p, r).")
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, with a column for each response, (1 + p, r)."""
+        values = np.column_stack([results._fit.coefficients for results in self._results])
+        return pd.DataFrame(values, self.model._sample.coefficient_index, self.keys())
+
     params_debiased = _in_columns("params_debiased", "The estimates that are tested, (1 + p, r).")
     bse = _in_columns("bse", "The standard errors of `params_debiased`, (1 + p, r).")
     pvalues = _in_columns("pvalues", "Their two-sided p-values, (1 + p, r).")

@@ -77,13 +77,14 @@ def gram_of(block: Block, shift: Array, which: Array | None = None) -> Gram:
     matrix, product = np.zeros((width, width)), np.empty((width, width))
     with np.errstate(all="ignore"):
         if which is None and block.weights is None and not shift[:p].any() and block.X.flags.forc:
-            others = np.column_stack([block.Y - shift[p:], np.ones(n)])
-            size = _rows_at_once(n, p)
+            others = np.ones((width - p, n))
+            np.subtract(block.Y.T, shift[p:, None], out=others[:-1])
+            size = 4 * _rows_at_once(n, p)
             for start in range(0, n, size):  # X is read where it lies, and only once
-                X, rest = block.X[start : start + size], others[start : start + size]
+                X, rest = block.X[start : start + size], others[:, start : start + size]
                 matrix[:p, :p] += X.T @ X
-                matrix[p:, :p] += rest.T @ X
-            matrix[:p, p:], matrix[p:, p:] = matrix[p:, :p].T, others.T @ others
+                matrix[p:, :p] += rest @ X
+            matrix[:p, p:], matrix[p:, p:] = matrix[p:, :p].T, others @ others.T
         else:
             for rows in _shifted(block, shift, which, _order(block.X)):
                 matrix += np.matmul(rows.T, rows, out=product)

@@ -21,6 +21,7 @@ from .spectral import CurveObjective
 _FULL_LEVERAGE = 1e-9
 _BISECTIONS = 24
 _PIECE_CELLS = 1 << 16
+_MANY_ROWS, _FINE_STEP = 100_000, 0.02
 
 
 class LeastSquaresRows(NamedTuple):
@@ -69,7 +70,7 @@ class LeaveOneOut(CurveObjective):
             *(-self.curve.derivative(z, natural, weights, i)[0] for i in which),
         ]
         lost = rest * gamma[:, None]
-        for span in _spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 32), 1024)):
+        for span in _spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 16), 1024)):
             scores, spare = rows.scores[span], rows.spare[span]
             errors, left = (
                 (part.reshape(-1, gamma.shape[1]) @ by.T).reshape(*part.shape[:-1], -1)
@@ -108,7 +109,14 @@ class LeaveOneOut(CurveObjective):
         hopeful = sse <= (1 + 1e-9) * np.sum((rows.resid / rows.spare) ** 2)
         kept = np.convolve(hopeful, np.ones(5), "full")[2:-2] > 0
         kept[[0, -1]] = True
-        return points[kept]
+        if len(rows.resid) < _MANY_ROWS or points.shape[1] > 1 or not self.is_log(0):
+            return points[kept]
+        # One more point costs far less than one more pass, so close in on GCV's minimum.
+        fine = np.arange(points[0, 0], points[-1, 0], _FINE_STEP)[None, :, None]
+        weight, rest, _ = self.weights(fine)
+        df_resid = len(rows.resid) - self.df_offset - weight[0].sum(axis=1)
+        best = np.argmin((parts.leftover[0] + rest[0] ** 2 @ parts.energy[0]) / df_resid**2)
+        return np.union1d(points[kept], fine[0, max(best - 2, 1) : best + 3])[:, None]
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):

@@ -79,7 +79,7 @@ class Objective(ABC):
         return None if self.domain.free else self.domain.lower[None, None]
 
     def worth_scanning(self, points: Array) -> Array:
-        """Return a line's points (g, t), less any inner ones that cannot be near the minimum."""
+        """Return the points (g, t) to scan in place of a line's grid. They have the same ends."""
         return points
 
     def is_log(self, which: int) -> bool:
