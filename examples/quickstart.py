@@ -1,5 +1,7 @@
-"""Fit tuned ridge regression to the strength of concrete, and print the summary."""
+"""The README's example."""
 
 from wocrstats import WOCR, datasets
 
-print(WOCR.from_formula("compressive_strength ~ .", datasets.load_concrete()).fit().summary())
+concrete = datasets.load_concrete()
+results = WOCR.from_formula("compressive_strength ~ .", concrete).fit()
+print(results.summary(slim=True, max_rows=2))

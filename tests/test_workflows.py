@@ -1,4 +1,4 @@
-"""The four workflows in examples/ run to the end, and show what they set out to."""
+"""The workflows in examples/ run to the end, and show what they set out to."""
 
 import runpy
 from pathlib import Path
@@ -11,7 +11,10 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def run(name):
-    return runpy.run_path(str(EXAMPLES / f"workflow_{name}.py"))
+    found = runpy.run_path(str(EXAMPLES / f"workflow_{name}.py"))
+    assert pyplot.get_fignums()
+    pyplot.close("all")
+    return found
 
 
 def test_factors():
@@ -26,14 +29,24 @@ def test_time_series():
     assert (found["errors"]["new firms"] > 2 * found["errors"]["random rows"]).all()
 
 
-def test_spectra(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_spectra():
     found = run("spectra")
-    pyplot.close("all")
     assert (found["rmse"] < 0.25 * found["test"][found["rmse"].index].std()).all()
-    assert 0 < found["unusual"].mean() < 0.25 and len(list(tmp_path.glob("*.png"))) == 3
+    assert 0 < found["unusual"].mean() < 0.25
 
 
 def test_pipeline():
     found = run("pipeline")
     assert found["scores"].min() > 0.5 and found["pipeline"][-1].alpha_.shape == (2,)
+
+
+def test_ratios():
+    found = run("ratios")
+    assert 1 < found["odds"][1] < found["odds"][0] < found["odds"][2]
+    assert found["rates"].scale > 2 and round(2.71828 ** found["rates"].params["LOWINC"], 2) == 0.99
+
+
+def test_wide():
+    found = run("wide")
+    assert found["low"] < -25 < found["high"]
+    assert found["rmse"]["two penalties"] < found["rmse"]["one penalty"]

@@ -18,6 +18,7 @@ from ._inference.bootstrap import percentiles
 from ._inference.intervals import BOOTSTRAP_REPS, Intervals
 from ._numeric import Array
 from ._progress import tracker
+from ._report.notes import all_notes
 from ._report.plots import components_figure, criterion_figure, weights_figure
 from ._storage import (
     CopiesAttributes,
@@ -223,6 +224,11 @@ class Results(Saved):
     def cov_type(self) -> str:
         """The kind of error covariance that all the inference assumes."""
         return self._fit.cov_type
+
+    @property
+    def notes(self) -> list[str]:
+        """Every caution and remark on this fit, the gravest first. `summary` shows a few."""
+        return list(map(str, all_notes(self._fit)))
 
     def _search_cov(self) -> Array:
         """The sandwich for all the parameters, with those that are searched in logs left so."""

@@ -78,7 +78,7 @@ _FIELDS: dict[type, str] = {
     Block: "X y weights",
     Features: "center multiplier landmarks grand_mean",
     Tuned: "theta setting params value kept:filters jacobian n_components component_df",
-    RobustSums: "omega rss0_variance n_groups pooled unmeasured",
+    RobustSums: "omega rss0_variance n_groups pooled unmeasured detail",
     Sandwich: "status reason cov",
     RowSigns: "inflation leverage",
     Intervals: "params edf kept:filters pieces group_edf",

@@ -316,13 +316,14 @@ class GLMWOCRResults(Results):
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        slim: bool = False,
         exponentiate: bool = False,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
         Parameters
         ----------
-        alpha, max_rows, title, yname, xname
+        alpha, max_rows, title, yname, xname, slim
             As for `WOCRResults.summary`.
         exponentiate : bool, default False
             Show odds ratios under the logit link, and rate ratios under the log link.
@@ -334,7 +335,9 @@ class GLMWOCRResults(Results):
         from ._report.summary import Captions, glm_summary  # statsmodels is slow to import
 
         ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
-        return glm_summary(self, alpha, max_rows, Captions(title, yname, xname), ratio)
+        return glm_summary(
+            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim")), ratio
+        )
 
     @property
     def fvalue(self) -> float:

@@ -67,6 +67,7 @@ class WOCRResults(Results):
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        slim: bool = False,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
@@ -82,6 +83,8 @@ class WOCRResults(Results):
             Replaces the response's name.
         xname : list of str, optional
             Replaces the names in the table of coefficients: one for each, ``Intercept`` first.
+        slim : bool, default False
+            Shorten the heading, and leave out the components.
 
         Returns
         -------
@@ -91,7 +94,9 @@ class WOCRResults(Results):
         """
         from ._report.summary import Captions, linear_summary  # statsmodels is slow to import
 
-        return linear_summary(self, alpha, max_rows, Captions(title, yname, xname))
+        return linear_summary(
+            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"))
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -537,8 +542,8 @@ class WOCRResults(Results):
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.
 
-        For smooth weights ordered by gamma the EDF rises and falls along the path, so the sum
-        of the weights takes its place.
+        PCR and PLS are drawn against the number of components. For smooth weights that follow
+        the response the EDF rises and falls along the path, so their sum takes its place.
 
         Parameters
         ----------

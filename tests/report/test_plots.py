@@ -76,3 +76,18 @@ def test_boundaries_and_extensions_draw(make):
 def test_a_fixed_tuning_has_no_criterion_curve():
     with pytest.raises(NotAvailableError, match="fixed"):
         WOCR(*simulate()).fit(fixed={"lambda": 1}).plot_criterion()
+
+
+@pytest.mark.parametrize("variant", ["PCR.d.c", "PLS.k", "CR.alpha.k"])
+def test_counts_are_drawn_against_k(variant):
+    results = WOCR(*simulate(60, 8), variant).fit()
+    for ax in (results.plot_criterion().axes[0], results.plot_path().axes[0]):
+        k = ax.lines[0].get_xdata()
+        assert "k" in ax.get_xlabel() and np.all(k % 1 == 0) and np.all(np.diff(k) >= 0)
+        assert ax.lines[-1].get_xdata()[0] == results.n_components
+
+
+def test_each_piece_of_a_confidence_set_is_shaded():
+    results = WOCR(*real_data("meats"), "PCR.d.c").fit("cv", cv_folds=3)
+    pieces = results._fit.intervals().pieces
+    assert pieces > 1 and len(results.plot_criterion().axes[0].patches) == pieces

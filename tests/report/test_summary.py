@@ -112,3 +112,42 @@ def test_progress_is_shown_only_at_a_terminal(monkeypatch, capsys):
     assert list(_progress.tracker("bootstrap")([1, 2, 3])) == [1, 2, 3]
     WOCR(*simulate(), "PLS.k").fit().summary()
     assert "bootstrap" in terminal.getvalue() and "summary" in terminal.getvalue()
+
+
+def test_grave_notes_lead_and_the_rest_are_kept():
+    frame = as_frame(*simulate(25, 40)).assign(
+        a="k", b="k", c=1.0, x1=lambda f: f.x1.where(f.index > 5)
+    )
+    results = WOCR.from_formula("y ~ .", frame, "PCR.d.c").fit()
+    shown = re.findall(r"^\[\d\] (.*)", results.summary().extra_txt, re.M)
+    assert len(results.notes) > len(shown) == 4 and shown == results.notes[:4]
+    assert "Dropped 6 rows with missing values. Missing values cost" in " ".join(shown[:3])
+    assert any(note.startswith("Each of 'a'") for note in results.notes)
+    assert "See results.notes" in flat(results.summary())
+
+
+@pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.gamma.c"])
+@pytest.mark.parametrize("shape", [(200, 30), (30, 50)])
+def test_exports_have_no_python(variant, shape):
+    summary = WOCR(*simulate(*shape), variant).fit().summary()
+    assert "max_rows=None" in str(summary) and "max_rows=None" in summary._repr_html_()
+    for text in (re.sub("<.*?>", "", summary.as_html()), summary.as_latex(), summary.as_csv()):
+        assert "Showing 20 of" in text and not re.search(r"\w=|\w\(\)|results\.", text)
+
+
+def test_the_heading_names_the_clusters_and_lags_and_one_scale_of_criteria():
+    frame = as_frame(*simulate()).assign(firm=np.arange(120) // 3)
+    model = WOCR.from_formula("y ~ . - firm", frame, "PCR.d.c")
+    assert "Clusters: 40, by firm" in flat(
+        model.fit(cov_type="cluster", cov_kwds={"groups": "firm"}).summary()
+    )
+    results = model.fit("aicc", cov_type="HAC", cov_kwds={"maxlags": 3})
+    text = flat(results.summary())
+    assert "Lags: 3, bartlett kernel" in text and f"AICc: {results.aicc:.2f}" in text
+    assert "not tuned" not in text and "Components (kept/rank)" in text
+
+
+def test_one_factor_does_not_fill_the_table():
+    frame = as_frame(*simulate(300, 20)).assign(g=np.arange(300) % 15)
+    frame["y"] += 40 * np.sin(frame["g"])
+    assert str(WOCR.from_formula("y ~ . - g + C(g)", frame).fit().summary()).count("C(g)[") == 3

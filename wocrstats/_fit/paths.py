@@ -13,6 +13,7 @@ from .._tuning.spectral import CurveObjective, thin
 from .base import Fit
 from .grouped import GroupedFit
 
+EDF = "effective DF"
 _PLANE_CELLS = 300_000
 _GROUP_STEPS = np.sinh(np.linspace(-2.8, 2.8, 41))  # in log(lambda), closest near the estimate
 
@@ -21,6 +22,7 @@ class CriterionPath(NamedTuple):
     params: Array  # (g, all) on the natural scale
     edf: Array  # (g,)
     values: Array  # (g,)
+    size: Array  # (g,) the sum of the final weights, which for a step curve is k
 
 
 def _points(objective: CurveObjective, coarseness: float) -> Array:
@@ -29,6 +31,10 @@ def _points(objective: CurveObjective, coarseness: float) -> Array:
     if objective.is_step:
         return objective.nested_fits()[1][0]
     return objective.grid(coarseness if len(objective.domain.free) == 1 else 1, _PLANE_CELLS).points
+
+
+def weight_sum(objective: CurveObjective, points: Array) -> Array:
+    return objective.weights(objective.curve.final(points)[None]).weight[0].sum(axis=1)
 
 
 def group_paths(fit: GroupedFit) -> list[CriterionPath]:
@@ -45,7 +51,7 @@ def group_paths(fit: GroupedFit) -> list[CriterionPath]:
             [(objective.score(x)[0], objective.edf(x).sum()) for x in points]
         )
         params = np.where(points == estimate, fit.tuning_params, objective.scale.penalties(points))
-        paths.append(CriterionPath(*(x[np.isfinite(values)] for x in (params, edf, values))))
+        paths.append(CriterionPath(*(x[np.isfinite(values)] for x in (params, edf, values, edf))))
     return paths
 
 
@@ -62,7 +68,14 @@ def criterion_path(fit: Fit) -> CriterionPath:
         params = objective.reported(points, np.full(len(points), setting), fit.tuned.params)
         edf = objective.edf(points[None])[0]
         feasible = np.isfinite(values)
-        pieces.append((params[feasible], edf[feasible], values[feasible]))
+        pieces.append(
+            (
+                params[feasible],
+                edf[feasible],
+                values[feasible],
+                weight_sum(objective, points)[feasible],
+            )
+        )
     return CriterionPath(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 
 
@@ -76,8 +89,11 @@ def _freed(fit: Fit) -> CurveObjective:
     return replace(objective, domain=objective.domain._replace(lower=lower, upper=upper))
 
 
-def edf_wanders(fit: Fit) -> bool:
-    return fit.variant._ordering.z_is_energy and not fit.variant.curve.selects
+def size_label(fit: Fit) -> str:
+    """Name what a path is drawn against. The EDF serves only where it rises all the way."""
+    if fit.variant.curve.selects:
+        return "components kept, k"
+    return EDF if fit.variant._ordering.linear else "sum of the weights"
 
 
 def filter_path(fit: Fit) -> tuple[Array, Array]:
@@ -86,7 +102,28 @@ def filter_path(fit: Fit) -> tuple[Array, Array]:
     points = thin(_points(objective, 1.0), 150)
     points = np.unique(np.vstack([points, objective.curve.final(fit.tuned.theta)]), axis=0)[None]
     filters = objective.filters(points)[0]
-    return filters.sum(axis=1) if edf_wanders(fit) else objective.edf(points)[0], filters
+    return weight_sum(objective, points[0]), filters
+
+
+def confidence_set(fit: Fit, by_count: bool) -> Array:
+    """Return the pieces (pieces, 2) of the 95% set of one free parameter, or of the count k."""
+    objective, which = fit.objective.at_setting(fit.tuned.setting), fit.objective.domain.free[-1]
+    if not by_count and fit.intervals().pieces == 1:
+        return fit.intervals().params[which - len(fit.tuned.theta)][None]
+    regions = fit.tuning_inference.region(0.05)
+    region = next((x for x in regions if x.setting == fit.tuned.setting), regions[0])
+    inside, every = region.points, _points(objective, 1.0)
+    inside, every = (
+        np.unique(weight_sum(objective, x) if by_count else x[:, which]) for x in (inside, every)
+    )
+    # A piece ends where a point of the grid between two accepted ones was rejected.
+    between = np.searchsorted(every, inside[1:]) - np.searchsorted(every, inside[:-1], "right")
+    pieces = np.array([x[[0, -1]] for x in np.split(inside, np.flatnonzero(between > 0) + 1)])
+    if by_count:
+        return pieces + [-0.4, 0.4]
+    pieces = objective.curve.parameters[which]._to_natural(pieces)
+    pieces[0, 0], pieces[-1, 1] = fit.intervals().params[which - len(fit.tuned.theta)]
+    return pieces
 
 
 def weight_curves(fit: Fit, points: Array, z: Array) -> Array:

@@ -19,7 +19,7 @@ from ..exceptions import NotAvailableError
 from .irls import Likelihood, Solved
 from .working import working_sample
 
-_FEWEST_DF = 5  # for the residuals to estimate a scale
+FEWEST_SCALE_DF = 5  # for the residuals to estimate a scale
 # Events for each predictor. With fewer, maximum likelihood is biased away from zero enough to cover
 # under 0.92, and Firth's correction is applied.
 _FEW_EVENTS = 8
@@ -87,7 +87,7 @@ def weak_penalty(sample: Sample, likelihood: Likelihood) -> float:
 def check_dispersion(sample: Sample, likelihood: Likelihood, is_unshrunk: bool = False) -> None:
     """Refuse scale="X2" where the predictors can take up all that the family leaves over."""
     spectrum = sample.spectrum()
-    if spectrum.df_least_squares < (1 if is_unshrunk else _FEWEST_DF):
+    if spectrum.df_least_squares < (1 if is_unshrunk else FEWEST_SCALE_DF):
         raise NotAvailableError(
             "scale='X2' needs rows to spare: with this many predictors, overdispersion cannot be "
             "told from their effects. Use fewer, or a NegativeBinomial family."
@@ -163,7 +163,7 @@ def _maximum_likelihood(
         if is_unshrunk
         else 1
         if likelihood.known_scale
-        else _FEWEST_DF
+        else FEWEST_SCALE_DF
     )
     if df < fewest:
         return None
@@ -250,7 +250,7 @@ def _mixed(sample: Sample, likelihood: Likelihood, scores: Array) -> Spectrum:
 def _score_test(sample: Sample, likelihood: Likelihood, scores: Array) -> OverallTest:
     """Test for any effect on the working problem of the null fit, which needs no other fit."""
     spectrum = sample.spectrum()
-    is_wide = spectrum.df_least_squares < _FEWEST_DF
+    is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     # As in the linear model, wide data are tested given the unpenalised columns.
     null = (
         scores[:, : spectrum.n_fixed]

@@ -104,6 +104,7 @@ class RobustSums:
     n_groups: int | None
     pooled: float  # least squares' variance of the noise
     unmeasured: Array | None = None  # (q + m, k) unit vectors that the model fits exactly
+    detail: str = ""  # the clusters' name, or the lags and their kernel
 
     @cached_property
     def measured(self) -> Array:
@@ -299,6 +300,16 @@ def _sum_clusters(rows: Rows, scores_of: Callable[[Block], _RowScores]) -> tuple
     return sums, np.vstack([exact, means[1 - np.sum(means**2, axis=1) <= _FULL_LEVERAGE]])
 
 
+def _detail(keywords: Mapping[str, Any]) -> str:
+    if "maxlags" in keywords:
+        kernel = keywords.get("kernel", "bartlett")
+        return f"{int(keywords['maxlags'])}, {kernel if isinstance(kernel, str) else 'own'} kernel"
+    name = keywords.get("groups")
+    if not isinstance(name, str) and hasattr(name, "index"):  # a Dask array's name is a hash
+        name = getattr(name, "name", None)
+    return name if isinstance(name, str) else ""
+
+
 def robust_sums(
     spectrum: Spectrum, rows: Rows, kind: CovType, keywords: Mapping[str, Any]
 ) -> RobustSums:
@@ -331,4 +342,5 @@ def robust_sums(
         axes, sizes, _ = np.linalg.svd(exact.T, full_matrices=False)
         unmeasured = axes[:, sizes > _FULL_LEVERAGE**0.5]
         omega += pooled * unmeasured @ unmeasured.T
-    return RobustSums(omega, max(total[-1, -1], 0.0) * nobs / df, n_groups, pooled, unmeasured)
+    rss0_variance = max(total[-1, -1], 0.0) * nobs / df
+    return RobustSums(omega, rss0_variance, n_groups, pooled, unmeasured, _detail(keywords))

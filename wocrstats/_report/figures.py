@@ -55,8 +55,11 @@ def draw_components(table: pd.DataFrame, noise_sd: float, title: str) -> Any:
         axes[2].vlines(at, *ends, color=_QUIET, linewidth=1, label="95% interval")
         axes[2].legend(fontsize="small")
     axes[2].plot(at, table["weight"], "o", color=_MAIN, markersize=size)
-    axes[2].update_datalim([(1, 0), (1, 1)])
-    axes[2].autoscale_view()
+    # The weights set the scale, and an interval that is far wider runs off it.
+    low, high = min(table["weight"].min(), 0.0), max(table["weight"].max(), 1.0)
+    reach = np.clip(axes[2].dataLim.intervaly, 1.3 * low - 0.3 * high, 1.3 * high - 0.3 * low)
+    pad = 0.05 * (high - low)
+    axes[2].set_ylim(min(reach[0], low) - pad, max(reach[1], high) + pad)
     axes[2].set(xlabel="component, in order of d", ylabel="weight")
     axes[2].xaxis.get_major_locator().set_params(integer=True)
     axes[0].set_title(for_plot(title))
@@ -85,21 +88,29 @@ def draw_weights(curve: pd.DataFrame, points: pd.DataFrame, label: str, title: s
 
 
 def _mark_interval(ax: Any, estimate: float, interval: Array | None) -> None:
-    """Shade an interval and mark an estimate, either of which may run off the axis."""
+    """Shade each piece of a confidence set and mark an estimate. Either may run off the axis."""
     left, right = ax.get_xlim()
-    if interval is not None:
-        ax.axvspan(
-            *np.clip(interval, left, right),
-            color=_MAIN,
-            alpha=0.15,
-            linewidth=0,
-            label="95% interval",
-        )
+    for i, piece in enumerate(np.reshape([] if interval is None else interval, (-1, 2))):
+        style = {"color": _MAIN, "alpha": 0.15, "linewidth": 0}
+        ax.axvspan(*np.clip(piece, left, right), label=None if i else "95% confidence", **style)
     label = "estimate" if left <= estimate <= right else f"estimate ({estimate:.3g}, off the axis)"
     ax.axvline(
         np.clip(estimate, left, right), color=_ACCENT, linestyle="--", label=label, clip_on=False
     )
     ax.set_xlim(left, right)
+
+
+def _label_x(ax: Any, x: Array) -> None:
+    """Keep the ticks few: whole numbers for a count, and plain ones on a short log scale."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    left, right = ax.get_xlim()
+    if ax.get_xscale() != "log":
+        ax.xaxis.get_major_locator().set_params(integer=bool(np.all(x % 1 == 0)))
+    elif right < 300 * left:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def draw_criterion_curve(
@@ -110,15 +121,31 @@ def draw_criterion_curve(
     labels: Sequence[str],
     log: bool,
     ax: Any,
+    name: str = "",
+    others: Mapping[str, tuple[Array, Array]] | None = None,
 ) -> Any:
+    """Draw a criterion along one parameter, and behind it any `others`, at other settings."""
     ax = _panel(ax)
-    ax.plot(x, values, color=_MAIN, marker="o" if len(x) < 45 else None, markersize=3)
+    marker = "o" if len(x) < 45 else None
+    ax.plot(x, values, color=_MAIN, marker=marker, markersize=3, label=name or None, zorder=3)
     if log:
         ax.set_xscale("log")
+    # The worst fits can be so bad that they would flatten the minimum.
+    least, usual = values.min(), np.quantile(values, 0.75)
+    if values.max() - least > 5 * (usual - least) > 0:
+        ax.set_ylim(least - 0.15 * (usual - least), least + 3 * (usual - least))
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    for i, (label, curve) in enumerate((others or {}).items()):
+        color = _pyplot().get_cmap("copper")(i / len(others or {}))
+        ax.plot(*curve, color=color, linewidth=0.8, alpha=0.8, label=label)
     ax.ticklabel_format(axis="y", useOffset=False)
+    _label_x(ax, x)
     _mark_interval(ax, estimate, interval)
     ax.set(xlabel=for_plot(labels[0]), ylabel=for_plot(labels[1]), title=for_plot(labels[2]))
-    ax.legend(fontsize="small")
+    if others:
+        _legend_beside(ax, [], [])
+    else:
+        ax.legend(fontsize="small")
     return ax.figure
 
 
@@ -142,6 +169,7 @@ def draw_group_criteria(
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.set(xlabel="lambda; the bars are 95% intervals", ylabel=f"{label} above its minimum")
     ax.set_title(for_plot(title))
+    _label_x(ax, x)
     _legend_beside(ax, lines[:_MOST_LABELS], list(curves)[:_MOST_LABELS])
     return ax.figure
 
@@ -190,7 +218,7 @@ def draw_criterion_surface(
         )
     ax.plot(*estimate, "*", color=_ACCENT, markeredgecolor="white", markersize=15, label="estimate")
     ax.set(xlabel=for_plot(labels[0]), ylabel="effective DF", title=for_plot(labels[2]))
-    ax.legend(fontsize="small", loc="lower left")
+    ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     return ax.figure
 
 
@@ -210,6 +238,7 @@ def draw_path(
         ax.plot(edf, slopes[:, order[_MOST_LABELS:500]], color=_QUIET, linewidth=0.4, alpha=0.4)
     lines = ax.plot(edf, slopes[:, order[:_MOST_LABELS]], linewidth=1.3)
     ax.axhline(0, color="black", linewidth=0.5)
+    _label_x(ax, edf)
     _mark_interval(ax, estimate, interval)
     _legend_beside(ax, lines, [names[j] for j in order[:_MOST_LABELS]])
     ax.set(xlabel=labels[0], ylabel="standardised coefficient", title=for_plot(labels[1]))
@@ -234,13 +263,14 @@ def draw_diagnostics(fitted: Array, resid: Array, influence: pd.DataFrame, title
     leverage.set(xlabel="leverage", ylabel="studentised residual")
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
     for i in np.argsort(-cooks)[: min(3, np.count_nonzero(cooks))]:
-        label = for_plot(influence.index[i])
+        label, is_right = for_plot(influence.index[i]), hat[i] > np.mean(leverage.get_xlim())
         leverage.annotate(
             label,
             (hat[i], standard[i]),
-            (-3, 3),
+            (-4 if is_right else 4, 0),
             textcoords="offset points",
-            ha="right",
+            ha="right" if is_right else "left",
+            va="center",
             fontsize="x-small",
             color=_ACCENT,
         )

@@ -1,19 +1,26 @@
-"""The summary's notes. Each appears only where it applies, and says what to do about it."""
+"""The summary's notes. Each appears only where it applies, and says what to do about it.
+
+A note is `Serious`, `Minor`, or as plain text between the two. Advice that names Python goes
+last, so that `tables.without_hint` can leave it out of a report.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from .._data import counted, listing
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
+from .._fit.base import Fit
 from .._fit.grouped import GroupedFit
 from .._fit.linear import LinearFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit
 from .._fit.run import safer_criterion
 from .._fit.sample import Sample
+from .._glm.debiased import FEWEST_SCALE_DF
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
 from .._inference.estimates import Estimates, Shrunk
@@ -32,6 +39,18 @@ _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
 
+class Serious(str):
+    """A note that could change a conclusion. The summary shows every one."""
+
+
+class Minor(str):
+    """Background, shown if there is room."""
+
+
+def by_importance(notes: Iterable[str]) -> list[str]:
+    return sorted(notes, key=lambda note: isinstance(note, Minor) - isinstance(note, Serious))
+
+
 def criterion_label(name: str) -> str:
     return _LABELS.get(name, name.upper())
 
@@ -46,7 +65,7 @@ def _slopes(names: Sequence[Hashable], flags: Array) -> str:
 
 def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]:
     spectrum = estimates.spectrum
-    yield (
+    yield Serious(
         "The coefficients' intervals are centred on the shrunk estimates. They cover on average, "
         "but can miss a strong effect and flag the predictors that are correlated with it."
     )
@@ -60,11 +79,11 @@ def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]
 
 def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
     strong = _names([names[j] for j in estimates.freed])
-    yield (
-        "Each coefficient is tested in a mixed model, which assumes that the other predictors' "
-        f"effects are like random draws from one normal distribution{strong and ', except for '}"
-        f"{strong}{strong and ', found to be strong'}. The tests are not exact: a predictor that "
-        "is highly correlated with a real effect can be flagged in its place."
+    yield Serious(
+        "The coefficients' tests are approximate. Each assumes that the other predictors' effects "
+        f"are like random draws from one normal distribution{strong and ', except for '}{strong}"
+        f"{strong and ', found to be strong'}. A predictor that is highly correlated with a real "
+        "effect can be flagged in its place."
     )
     if estimates.confounded.any():
         yield (
@@ -81,14 +100,6 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
     elif isinstance(estimates, Mixed):
         yield from _mixed_notes(names, estimates)
     else:
-        tilted = (
-            " The intervals are FAB ones: as valid, but shifted toward what the other coefficients "
-            "predict, and so narrower on average."
-        )
-        yield (
-            "coef is the shrunk fit, for prediction. Errors, tests and intervals are for the "
-            f"debiased estimate, which is {estimates.label}.{tilted * (estimates.name == 'fab')}"
-        )
         aliased = ~spectrum.basis.is_estimable()[-len(names) :] & ~spectrum.basis.moments.constant
         if spectrum.basis.scaling.penalty_factor is not None:
             aliased &= np.isfinite(spectrum.basis.scaling.penalty_factor)
@@ -103,16 +114,28 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
             which = _slopes(names, blind) or "the intercept or some components"
             stand_in = " The tuning's intervals take the errors there to be independent."
             yield (
-                f"No test is given for {which}. {robust.obstacle()}"
-                + stand_in * (robust.unmeasured is not None)
+                f"No test is given for {which}.{stand_in * (robust.unmeasured is not None)} "
+                + robust.obstacle()
             )
+
+
+def coefficient_key(estimates: Estimates) -> str:
+    """Say what the table's columns are."""
+    if isinstance(estimates, Shrunk):
+        return ""
+    source = "from a mixed model" if isinstance(estimates, Mixed) else estimates.label
+    tilted = " The FAB intervals lean toward what the other coefficients predict, and are as valid."
+    return (
+        "coef is shrunk, for prediction. The tests and intervals are for the debiased estimate, "
+        f"which is {source}.{tilted * (estimates.name == 'fab')}"
+    )
 
 
 def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[str]:
     if test.obstacle:
         yield f"There is no overall test. {test.obstacle}"
     elif robust and (caution := robust.caution(test.statistic, test.df_num)):
-        yield f"The F test is too liberal. {caution}"
+        yield Serious(f"The F test is too liberal. {caution}")
 
 
 def overall_notes(fit: LinearFit) -> Iterator[str]:
@@ -120,10 +143,10 @@ def overall_notes(fit: LinearFit) -> Iterator[str]:
     test = fit.overall_test
     yield from _overall_notes(test, fit.robust)
     if test.kind == "score" and len(fit.spectrum.gamma_fixed):
-        yield "The score test is of the shrunk predictors, given those that are not shrunk."
+        yield Minor("The score test is of the shrunk predictors, given those that are not shrunk.")
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
         counted = fit.df_unshrunk == fit.spectrum.df_least_squares
-        yield (
+        yield Serious(
             f"{repeats} rows repeat others exactly, and the tests "
             f"{'count' if counted else 'do not count'} them as evidence about the noise. If they "
             "are copies, remove them."
@@ -133,7 +156,7 @@ def overall_notes(fit: LinearFit) -> Iterator[str]:
 def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[str]:
     """Warn, before anything else, where a high R-squared means nothing."""
     if fit.is_exact:
-        yield (
+        yield Serious(
             "The response is an exact linear function of the predictors, so the errors and "
             "criteria reflect only round-off. Check that it was not computed from them."
         )
@@ -144,37 +167,47 @@ def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[str]:
     if fit.interpolates:
         advice = "Judge it on held-out rows."
         if fit.options.criterion != "auto":
-            advice = (
-                f"Unless the response is nearly noise-free, use criterion={safer_criterion(fit)!r}."
-            )
-        yield (
+            advice = f"Use criterion={safer_criterion(fit)!r}, unless there is almost no noise."
+        yield Serious(
             "R-squared is no evidence here, nor are the information criteria: this fit all but "
             f"interpolates the response, and its prediction intervals run wide.{by_chance} {advice}"
         )
     elif by_chance and fit.ssr < (1 - _HIGH_RSQUARED) * fit.spectrum.total:
-        yield (
+        yield Serious(
             "R-squared is no evidence here: this many predictors can fit pure noise as well."
             f"{by_chance} Judge the fit on held-out rows."
         )
 
 
 def row_notes(sample: Sample) -> Iterator[str]:
-    if sample.n_missing:
-        yield f"Dropped {counted(sample.n_missing, 'row')} with missing values."
-    yield from sample.notes
+    lost = [f"Dropped {counted(sample.n_missing, 'row')} with missing values."] * bool(
+        sample.n_missing
+    )
+    costly = [note for note in sample.notes if note.startswith("Missing values cost")]
+    if lost or costly:
+        yield (Serious if costly else str)(" ".join(lost + costly))
+    found = {
+        note: re.fullmatch(r"(.*) has only one level, .*", note, re.S) for note in sample.notes
+    }
+    single = [match[1] for match in found.values() if match]
+    if len(single) > 1:
+        yield Minor(f"Each of {_names(single)} has only one level, and so no effect.")
+    for note, match in found.items():
+        if note not in costly and not (match and len(single) > 1):
+            yield Serious(note) if "depends on other rows" in note else note
 
 
 def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[str]:
     names, columns = sample.encoder.names, spectrum.basis.moments
     yield from row_notes(sample)
     if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
-        yield f"Constant, and so given a slope of 0: {_names(constant)}."
+        yield Minor(f"Constant, and so given a slope of 0: {_names(constant)}.")
     if unpenalized := [names[j] for j in spectrum.basis.unpenalized.positions]:
         aliased = len(spectrum.gamma_fixed) < len(unpenalized)
-        warning = " They are linearly dependent, so only combinations of them are estimable."
-        yield f"Not shrunk: {_names(unpenalized)}.{warning if aliased else ''}"
+        warning = " Some are combinations of the others, so their effects cannot be told apart."
+        yield f"Not shrunk: {_names(unpenalized)}.{warning * aliased}"
     if spectrum.rotation is not None:
-        yield f"The first {len(spectrum.rotation)} components (RC) are rotated by varimax."
+        yield Minor(f"The first {len(spectrum.rotation)} components (RC) are rotated by varimax.")
 
 
 def _criterion_notes(fit: LinearFit) -> Iterator[str]:
@@ -185,12 +218,12 @@ def _criterion_notes(fit: LinearFit) -> Iterator[str]:
     if reason == UNCHECKED:
         yield f"{label} assumes even leverage, and {reason}. Fit the model with its data to check."
     elif fit.options.criterion != "auto":
-        yield (
+        yield Serious(
             f"{label} assumes even leverage, but {reason}. The fit may shrink too little and "
             "predict new rows badly, whatever its intervals say. Use criterion='auto'."
         )
     else:
-        yield (
+        yield Minor(
             f"{label} replaces {criterion_label(usual)} because {reason}. "
             f"Pass criterion={usual!r} to insist on it."
         )
@@ -265,19 +298,19 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
         kept = np.count_nonzero(fit.spectrum.basis.multiplier)
-        yield (
+        yield Serious(
             f"Screening kept the {kept} predictors that correlate most with this same response. "
             "So no standard error or interval is valid, and R-squared and the information "
-            "criteria flatter the fit. Judge it by criterion='cv', which screens anew in each fold."
+            "criteria flatter the fit. Use criterion='cv', which screens anew in each fold."
         )
         return
     if status == "fixed":
         return
     if fit.options.splits:
-        independent = " The inference takes the rows as independent: see cov_type."
+        independent = " The intervals still take the rows as independent. See cov_type."
         yield (
             f"The criterion pools the held-out rows of the {fit.options.cv_folds} folds that "
-            f"you specified.{independent * (fit.cov_type not in ('cluster', 'HAC'))}"
+            f"were specified.{independent * (fit.cov_type not in ('cluster', 'HAC'))}"
         )
     if status == "one-SE":
         yield reason
@@ -289,7 +322,7 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
     elif evidence := _row_evidence(fit):
-        yield (
+        yield Serious(
             f"{evidence} The standard error shown can understate the spread, and the interval can "
             "be too narrow."
             + " Refit with cov_type='HC3', and report that interval."
@@ -303,7 +336,9 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
     elif tunes_one_log(fit.variant):
         yield from _spectrum_notes(fit)
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
-        yield "This variant's tuning interval errs on the wide side, and its EDF interval may too."
+        yield Minor(
+            "This variant's tuning interval errs on the wide side, and its EDF interval may too."
+        )
     if intervals.pieces > 1:
         yield (
             f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "
@@ -311,9 +346,9 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
         )
     if not fit.pilot.from_least_squares and not fit.is_exact:
         spare = fit.spectrum.df_least_squares - fit.spectrum.repeats
-        yield (
-            f"Least squares leaves {spare} residual degrees of freedom, so "
-            "the noise level behind the tuning's intervals comes from a ridge fit by REML."
+        yield Minor(
+            f"Least squares leaves {spare} residual degrees of freedom, so the tuning's intervals "
+            "use the noise level of a ridge fit."
         )
 
 
@@ -329,10 +364,9 @@ def _fit_notes(fit: LinearFit) -> Iterator[str]:
             "and adjusted R-squared flatter this fit. Use compare(cv=10) to rank it."
         )
     if abs(tuned.jacobian_trace - tuned.edf) > 0.5:
-        yield (
-            f"The usual estimate of this fit's degrees of freedom is erratic here "
-            f"({tuned.jacobian_trace:.2f}). The EDF, and all that rests on it, uses a cautious "
-            "value in its place."
+        yield Minor(
+            "The usual formula for this fit's degrees of freedom is unstable here, and gives "
+            f"{tuned.jacobian_trace:.2f}. The EDF shown is a more cautious value."
         )
     if not ordering.singular_components:
         at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
@@ -341,7 +375,7 @@ def _fit_notes(fit: LinearFit) -> Iterator[str]:
     if fit.spectrum.implicit_constant is not None:
         yield (
             "There is no intercept, but the predictors span a constant, so R-squared is centred. "
-            "That constant is shrunk toward zero unless its columns are listed in unpenalized=."
+            "That constant may be shrunk toward zero. Pass its columns as unpenalized= to keep it."
         )
     elif not fit.sample.encoder.has_intercept:
         yield "There is no intercept, so nothing is centred, R-squared included."
@@ -350,23 +384,21 @@ def _fit_notes(fit: LinearFit) -> Iterator[str]:
 
 def _robust_notes(robust: RobustSums | None) -> Iterator[str]:
     if robust is not None and robust.is_indefinite:
-        yield (
+        yield Serious(
             "This kernel gave a covariance matrix that is not positive, so some errors are "
             "missing or too small. Use kernel='bartlett'."
         )
     if robust is not None and (groups := robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
-        yield f"With only {groups} clusters the intervals may cover less often than they claim."
-
-
-def fit_notes(fit: LinearFit) -> list[str]:
-    return [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
+        yield Serious(
+            f"With only {groups} clusters the intervals may cover less often than they claim."
+        )
 
 
 def _overdispersion_note(fit: GLMFit, has_ml: bool) -> str:
     remedy = "scale='X2'" + ", or with cov_type='HC0'" * has_ml
-    if fit.spectrum.df_least_squares < 5:
+    if fit.spectrum.df_least_squares < FEWEST_SCALE_DF:
         remedy = "fewer predictors, or a NegativeBinomial family"
-    return (
+    return Serious(
         f"The response is overdispersed: Pearson's chi2 is "
         f"{fit.goodness.pearson_chi2 / fit.df_resid:.1f} times its degrees of freedom, where this "
         "family assumes 1. So every error shown is too small, and the fit shrinks too little. "
@@ -374,18 +406,18 @@ def _overdispersion_note(fit: GLMFit, has_ml: bool) -> str:
     )
 
 
-def glm_notes(fit: GLMFit) -> Iterator[str]:
+def _glm_notes(fit: GLMFit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if fit.goodness.separated:
-        yield SEPARATION
+        yield Serious(SEPARATION)
     elif np.isnan(fit.scale):
-        yield (
+        yield Serious(
             "This fit all but interpolates the response, which leaves nothing to estimate the "
             "dispersion from. So it has no errors or tests. Use criterion='cv'."
         )
     has_ml = fit.tests is None or fit.tests.method != "mixed"
     if fit.tests is not None and fit.tests.runaway is not None:
-        yield (
+        yield Serious(
             "The predictors separate the response, wholly or in part, so maximum likelihood does "
             "not exist. A weak prior keeps the estimates finite. An effect that the data bound on "
             "one side only has an infinite end to its interval."
@@ -393,7 +425,7 @@ def glm_notes(fit: GLMFit) -> Iterator[str]:
     if fit.is_overdispersed:
         yield _overdispersion_note(fit, has_ml)
     if fit.criterion_reason and status != "fixed":
-        yield fit.criterion_reason
+        yield (str if "was held" in fit.criterion_reason else Minor)(fit.criterion_reason)
     if fit.working is not None:
         if isinstance(fit, GroupedFit):
             yield from _group_notes(fit)
@@ -411,19 +443,40 @@ def glm_notes(fit: GLMFit) -> Iterator[str]:
         )
     yield from _overall_notes(fit.overall_test, fit.known_tests and fit.known_tests.robust)
     if fit.cov_type in ("HC1", "HC2", "HC3"):
-        yield f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0."
+        yield Minor(
+            f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0."
+        )
     if levels := fit.sample.encoder.response_levels:
-        yield f"The model is for the probability of {levels[1]}, against {levels[0]}."
+        yield Serious(f"The model is for the probability of {levels[1]}, against {levels[0]}.")
     yield from data_notes(fit.sample, fit.spectrum)
 
 
-def kernel_notes(sample: KernelSample) -> Iterator[str]:
+def _kernel_notes(sample: KernelSample) -> Iterator[str]:
     yield from row_notes(sample)
     if sample.tunes_bandwidth:
-        end = " It is at an end of its range; set it in kernel_params to go further."
+        end = " It is at an end of its range. Set it in kernel_params to go further."
         yield (
             "The kernel's gamma was tuned first, for kernel ridge. The EDF, errors and "
             f"intervals take it as known.{end * sample.bandwidth_at_end}"
         )
     if sample.kernel.function is not None:
-        yield "A kernel fit has no coefficient for each predictor. Use predict()."
+        yield Minor("A kernel fit has no coefficient for each predictor. Use predict().")
+
+
+def all_notes(fit: Fit) -> list[str]:
+    """Return every note on a fit, those that matter most first."""
+    sample = fit.sample
+    if isinstance(fit, GLMFit):
+        notes = list(_glm_notes(fit))
+    else:
+        assert isinstance(fit, LinearFit)
+        notes = list(
+            evidence_notes(fit, None if isinstance(sample, KernelSample) else fit.overall_test)
+        )
+        notes += [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
+        if isinstance(sample, KernelSample):
+            return by_importance([*notes, *_kernel_notes(sample)])
+        notes += [*overall_notes(fit), *data_notes(sample, fit.spectrum)]
+    if fit.has_errors:
+        notes += coefficient_notes(sample.encoder.names, fit.estimates())
+    return by_importance(notes)

@@ -16,7 +16,17 @@ from .._fit.diagnostics import component_frame
 from .._fit.grouped import GroupedFit
 from .._fit.hypotheses import coefficient_intervals, standardized, tested
 from .._fit.latent import latent, own_axes, t2_limit
-from .._fit.paths import criterion_path, edf_wanders, filter_path, group_paths, weight_curves
+from .._fit.paths import (
+    EDF,
+    CriterionPath,
+    confidence_set,
+    criterion_path,
+    filter_path,
+    group_paths,
+    size_label,
+    weight_curves,
+    weight_sum,
+)
 from .._glm.generalized import GLMFit
 from .._inference.intervals import Intervals
 from .._numeric import Array
@@ -85,6 +95,25 @@ def _groups_figure(fit: GroupedFit, ax: Any) -> Any:
     return draw_group_criteria(curves, criterion_label(fit.criterion.name), _title(fit), ax)
 
 
+def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str, ax: Any) -> Any:
+    """Draw the criterion against k, with a curve for each setting of the ordering."""
+    estimate, labels = fit.tuned.n_components, (size_label(fit), label, _title(fit))
+    pieces = confidence_set(fit, by_count=True) if has_interval else None
+    has_setting = len(fit.objective.settings) > 1
+    settings = path.params[:, 0] if has_setting else np.zeros(len(path.size))
+    curves = {}
+    for setting in np.unique(settings):
+        k, first = np.unique(path.size[settings == setting], return_index=True)
+        curves[setting] = k, path.values[settings == setting][first]
+    k, values = curves.pop(fit.tuned.setting if has_setting else 0.0)
+    near = _near_minimum(k, values, None if pieces is None else pieces.ravel()[[0, -1]], False)
+    others = {f"alpha = {setting:g}": curve for setting, curve in curves.items()}
+    own = f"alpha = {fit.tuned.setting:g}, chosen" if has_setting else ""
+    return draw_criterion_curve(
+        k[near], values[near], estimate, pieces, labels, False, ax, own, others
+    )
+
+
 def criterion_figure(fit: Fit, ax: Any) -> Any:
     if isinstance(fit, GroupedFit):
         return _groups_figure(fit, ax)
@@ -99,6 +128,8 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
     estimate = fit.tuned.params[first]
     log = bool(fit.variant._parameters[first].log)
     labels = (fit.tuning_names[first], criterion_label(fit.criterion.name), _title(fit))
+    if fit.objective.is_step and fit.objective.domain.free:
+        return _counts_figure(fit, path, found is not None, labels[1], ax)
     if len(varying) > 1:
         box = None if found is None else np.array([found.params[first], found.edf])
         near = path.edf <= 1.25 * max(fit.spectrum.rank, fit.edf)
@@ -114,6 +145,8 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
         )
     interval = None if found is None else found.params[first]
     near = _near_minimum(x, path.values, interval, log)
+    if interval is not None and fit.objective.domain.free:
+        interval = confidence_set(fit, by_count=False)
     log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
     return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
 
@@ -126,13 +159,17 @@ def path_figure(fit: Fit, ax: Any) -> Any:
         size, filters = filter_path(fit)
         slopes = np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
     slopes = slopes * fit.sample.spectrum(fit.n_screened).basis.moments.sd
-    own = fit.tuned.edf if fit.is_rescaled else fit.edf
-    label = "effective DF"
-    interval = None if found is None else found.edf
-    if edf_wanders(fit):
-        own = float(fit.tuned.filters.sum())
-        label = "sum of the weights"
-        interval = None
+    own, label, interval = fit.tuned.edf if fit.is_rescaled else fit.edf, size_label(fit), None
+    if label != EDF:
+        own = float(
+            weight_sum(fit.objective.at_setting(fit.tuned.setting), fit.tuned.theta[None])[0]
+        )
+    if found is not None and label == EDF:
+        interval = found.edf
+    elif found is not None and fit.variant.curve.selects and fit.objective.domain.free:
+        interval = confidence_set(fit.linearized, by_count=True)
+    order = np.argsort(size, kind="stable")
+    size, slopes = size[order], slopes[order]
     # Near least squares the slopes of collinear data would flatten the rest of the picture.
     here = np.abs(standardized(fit).to_numpy()).max()
     near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
-from .._data import listing
+from .._data import counted, listing
 from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import GroupedFit
@@ -19,19 +19,30 @@ from .._numeric import Array
 from .._progress import tracker
 from ..exceptions import OptionError
 from .notes import (
-    coefficient_notes,
+    Serious,
+    all_notes,
+    by_importance,
+    coefficient_key,
     criterion_label,
     data_notes,
     evidence_notes,
-    fit_notes,
-    glm_notes,
-    kernel_notes,
-    overall_notes,
 )
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
 _UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable")  # these have no interval
+_MOST_NOTES = 4  # unless more are serious
+_MOST_OF_A_TERM = 3  # of its slopes, while other terms have some to show
+_SLIM = (
+    "Dep. Variable",
+    "Model",
+    "Family",
+    "No. Observations",
+    "R-squared",
+    "Deviance",
+    "Tuned By",
+    "Prob",
+)
 _MARKS = {SMALL_BUT_RELEVANT: "(+)", LARGE_BUT_IRRELEVANT: "(0)", "": ""}
 _MARK_MEANINGS = {
     SMALL_BUT_RELEVANT: "(+) marks a low-variance component that matters to the response",
@@ -40,11 +51,12 @@ _MARK_MEANINGS = {
 
 
 class Captions(NamedTuple):
-    """What the user wants shown in place of the heading and the names."""
+    """What the user wants shown in place of the heading and the names, and how much."""
 
     title: str | None = None
     yname: str | None = None
     xname: Sequence[str] | None = None
+    slim: bool = False
 
     def response(self, results: Any) -> str:
         return results.model.endog_names if self.yname is None else str(self.yname)
@@ -70,12 +82,47 @@ def _work_out(fit: Fit, alpha: float) -> None:
             fit.intervals("score", alpha)
 
 
+def _report(tables: list[Table], notes: list[str]) -> Report:
+    count = max(sum(isinstance(note, Serious) for note in notes), _MOST_NOTES)
+    if len(notes) <= count:
+        return Report(tables, notes)
+    rest = f"Not shown: {counted(len(notes) - count, 'lesser note')}. See results.notes."
+    return Report(tables, notes[:count], rest)
+
+
+def _size(results: Any) -> tuple[str, object]:
+    if results._fit.variant.curve.selects:
+        return "Components (kept/rank)", f"{results.n_components}/{results.rank}"
+    return (
+        "Rank of Predictors",
+        results._fit.sample.spectrum().rank if results._fit.is_rescaled else results.rank,
+    )
+
+
+def _covariance(results: Any) -> Pairs:
+    robust, pairs = results._fit.robust, [("Covariance Type", results.cov_type)]
+    if robust is not None and robust.n_groups is not None:
+        pairs.append(("Clusters", f"{robust.n_groups}{robust.detail and ', by '}{robust.detail}"))
+    elif robust is not None and robust.detail:
+        pairs.append(("Lags", robust.detail))
+    return pairs
+
+
+def _tuned_by(results: Any) -> Pairs:
+    """An information criterion is shown only on the scale of the AIC beside it."""
+    status, label = results.tuning_status, criterion_label(results.criterion)
+    pairs: Pairs = [("Tuned By", "nothing (fixed)" if status == "fixed" else label)]
+    if not results._fit.criterion.logarithmic:
+        pairs.append((f"{label} Error", significant(results.criterion_value, 5)))
+    elif results.criterion == "aicc" and hasattr(results, "aicc"):
+        pairs.insert(0, ("AICc", significant(results.aicc, 5)))
+    return [*pairs, ("Optimum", status if status not in _UNTUNED or status == "one-SE" else ABSENT)]
+
+
 def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
     _work_out(fit, alpha)
     test = fit.overall_test
-    notes = [*evidence_notes(fit, test), *fit_notes(fit), *overall_notes(fit)]
-    notes += data_notes(fit.sample, fit.spectrum)
     label = "F-statistic" if test.kind == "F" else "Score statistic"
     overall: Pairs = [
         (label, significant(test.statistic)),
@@ -85,26 +132,28 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
     tables = [
         _fit_table(results, captions, "WOCR Regression Results", method, overall),
         _tuning_table(results, alpha),
-        _coefficient_table(results, captions, alpha, max_rows, notes),
-        _component_table(results.components, max_rows, notes)
-        if fit.variant._ordering.singular_components
-        else _extracted_table(extracted_frame(fit), max_rows, notes),
+        _coefficient_table(results, captions, alpha, max_rows),
     ]
-    return Report(tables, notes)
+    if not captions.slim:
+        tables.append(
+            _component_table(results.components, max_rows)
+            if fit.variant._ordering.singular_components
+            else _extracted_table(extracted_frame(fit), max_rows)
+        )
+    return _report(tables, all_notes(fit))
 
 
 def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
     fit, sample = results._fit, results._fit.sample
     _work_out(fit, level(alpha))
-    notes = [*evidence_notes(fit, None), *fit_notes(fit), *kernel_notes(sample)]
     kernel: Pairs = [("Kernel", sample.kernel.name)]
     kernel += [(f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)]
     tables = [
         _fit_table(results, captions, "Kernel WOCR Regression Results", kernel),
         _tuning_table(results, level(alpha)),
-        _component_table(results.components, _row_limit(max_rows), notes),
+        _component_table(results.components, _row_limit(max_rows)),
     ]
-    return Report(tables, notes)
+    return _report(tables, all_notes(fit))
 
 
 def glm_summary(
@@ -112,19 +161,19 @@ def glm_summary(
 ) -> Report:
     model, fit, alpha, max_rows = results.model, results._fit, level(alpha), _row_limit(max_rows)
     _work_out(fit, alpha)
-    test, label, status = fit.overall_test, criterion_label(results.criterion), fit.sandwich.status
-    notes, name = list(glm_notes(fit)), "Wald" if test.kind == "F" else "Score"
+    test = fit.overall_test
+    name = "Wald" if test.kind == "F" else "Score"
     left: Pairs = [
         ("Dep. Variable", captions.response(results)),
         ("Model", model.variant),
         ("Family", type(model.family).__name__),
         ("Link", type(model.family.link).__name__),
         ("No. Observations", results.nobs),
-        ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
+        _size(results),
         ("Df Model", decimals(results.df_model, 2)),
         ("Df Residuals", f"{results.df_resid:.2f}"),
         ("Scale", significant(results.scale)),
-        ("Covariance Type", results.cov_type),
+        *_covariance(results),
         ("Coef. Inference", results.inference or ABSENT),
     ]
     right: Pairs = [
@@ -136,25 +185,23 @@ def glm_summary(
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
         ("BIC", significant(results.bic, 5)),
-        ("Tuned By", "nothing (fixed)" if status == "fixed" else label),
-        (f"Criterion ({label})", significant(results.criterion_value, 5)),
-        ("Optimum", status if status not in _UNTUNED or status == "one-SE" else ABSENT),
+        *_tuned_by(results),
     ]
     tables = [
-        _pair_table(left, right, captions.title or "GLM WOCR Regression Results"),
+        _pair_table(left, right, captions.title or "GLM WOCR Regression Results", captions.slim),
         _tuning_table(results, alpha),
-        _coefficient_table(results, captions, alpha, max_rows, notes, ratio),
+        _coefficient_table(results, captions, alpha, max_rows, ratio),
     ]
-    if fit.working is not None:
-        tables.append(_component_table(results.components, max_rows, notes))
-    return Report(tables, notes)
+    if fit.working is not None and not captions.slim:
+        tables.append(_component_table(results.components, max_rows))
+    return _report(tables, all_notes(fit))
 
 
 def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
     first, alpha = each[0], level(alpha)
     fit, curve = first._fit, first._fit.variant.curve
     left: Pairs = [("Model", fit.variant.name), ("No. Observations", first.nobs)]
-    right: Pairs = [("Responses", len(each)), ("Covariance Type", first.cov_type)]
+    right: Pairs = [("Responses", len(each)), *_covariance(first)]
     # One parameter is shown with its interval. Of two, only the EDF is well determined.
     name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
     show: Any = (lambda value: f"{value:g}".replace("nan", ABSENT)) if curve.counts else significant
@@ -173,25 +220,29 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
         rows.append([results.model.endog_names, tuned_by, *cells, decimals(results.rsquared)])
     interval = _interval_header(alpha)
     header = [name, "std err", *interval, "EDF"] if name else ["EDF", *interval]
-    notes = [
-        "Each response is tuned for itself. Its own summary, such as "
-        f"results[{first.model.endog_names!r}].summary(), has its coefficients and tests, and "
-        "any caution about its standard error."
-    ]
+    key = (
+        "Each response is tuned for itself, and has a summary of its own, with its tests and "
+        f"cautions. See results[{first.model.endog_names!r}].summary()."
+    )
+    notes: list[str] = []
     if reasons := sorted(statuses - {"interior"}) if name else []:
         notes.append(f"The tuning has no standard error where it is {' or '.join(reasons)}.")
     if flattered := [
         r.model.endog_names for r in each if any(evidence_notes(r._fit, r._fit.overall_test))
     ]:
-        notes.append(f"R-squared is no evidence of an effect for {listing(flattered)}.")
+        notes.append(Serious(f"R-squared is no evidence of an effect for {listing(flattered)}."))
     tables = [
         _pair_table(left, right, title or "WOCR Regression Results"),
-        Table(rows, ["Response", "by", *header, "R-squared"]),
+        Table(rows, ["Response", "by", *header, "R-squared"], key=[key]),
     ]
-    return Report(tables, [*notes, *data_notes(fit.sample, fit.spectrum)])
+    return Report(tables, by_importance([*notes, *data_notes(fit.sample, fit.spectrum)]))
 
 
-def _pair_table(left: Pairs, right: Pairs, title: str) -> Table:
+def _pair_table(left: Pairs, right: Pairs, title: str, slim: bool = False) -> Table:
+    if slim:
+        left, right = (
+            [pair for pair in side if pair[0].startswith(_SLIM)] for side in (left, right)
+        )
     length = max(len(left), len(right))
     sides = [
         [(f"{k}:", v) for k, v in side] + [("", "")] * (length - len(side))
@@ -215,20 +266,19 @@ def _top(importance: Array, count: int | None) -> Array:
 def _fit_table(
     results: Any, captions: Captions, title: str, extra: Pairs, test: Pairs | None = None
 ) -> Table:
-    fit, status = results._fit, results.tuning_status
-    tuned = status not in _UNTUNED
+    fit = results._fit
     left: Pairs = [
         ("Dep. Variable", captions.response(results)),
         ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
         ("No. Observations", results.nobs),
-        ("Components (used/rank)", f"{results.n_components}/{results.rank}"),
+        _size(results),
         ("Df Model", decimals(results.df_model, 2)),
         (
             "Df Residuals",
             decimals(results.df_resid, 2) if results.df_resid < 1e4 else f"{results.df_resid:.1f}",
         ),
         ("Residual Std. Error", significant(results.scale**0.5)),
-        ("Covariance Type", results.cov_type),
+        *_covariance(results),
         *extra,
         ("Condition No.", significant(results.condition_number, 3)),
     ]
@@ -239,17 +289,9 @@ def _fit_table(
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
         ("BIC", significant(results.bic, 5)),
-        (
-            "Tuned By",
-            "nothing (fixed)" if status == "fixed" else criterion_label(results.criterion),
-        ),
-        (
-            f"Criterion ({criterion_label(results.criterion)})",
-            significant(results.criterion_value, 5),
-        ),
-        ("Optimum", status if tuned or status == "one-SE" else ABSENT),
+        *_tuned_by(results),
     ]
-    return _pair_table(left, right, captions.title or title)
+    return _pair_table(left, right, captions.title or title, captions.slim)
 
 
 def _group_table(results: Any, alpha: float) -> Table:
@@ -289,17 +331,10 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     trade_off &= not fit.variant.curve.held and status not in _UNTUNED
     rows: list[list[object]] = []
     for i, (name, value) in enumerate(results.tuning_params.items()):
-        if name in fit.options.fixed or name in fit.variant.curve.held:
-            rows.append(
-                [
-                    name,
-                    f"{value:.6g}" if name in fit.options.fixed else significant(value),
-                    "",
-                    "",
-                    "",
-                    "fixed" if name in fit.options.fixed else "not tuned",
-                ]
-            )
+        if name in fit.options.fixed:
+            rows.append([name, f"{value:.6g}", "", "", "", "fixed"])
+            continue
+        if name in fit.variant.curve.held:  # a threshold's steepness only stands for a step
             continue
         if name == "c" and "k" in fit.options.fixed:
             rows.append([name, significant(value), "", "", "", f"keeps k={results.n_components}"])
@@ -330,30 +365,32 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     return Table(rows, ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"])
 
 
+def _slopes_shown(results: Any, max_rows: int | None) -> Array:
+    """Choose the unpenalised slopes, then the clearly significant, then the largest."""
+    size, fit = results.params_standardized.abs().to_numpy(), results._fit
+    priority = (results.pvalues.to_numpy()[-len(size) :] < 0.05 / len(size)).astype(int)
+    priority[fit.spectrum.basis.unpenalized.positions] = 2
+    place = np.argsort(np.lexsort((-size, -priority)))
+    for columns in fit.sample.encoder.terms().values():
+        if len(columns) > _MOST_OF_A_TERM:
+            surplus = np.array(columns)[np.argsort(place[columns])[_MOST_OF_A_TERM:]]
+            place[surplus] += len(size)
+    return np.sort(np.argsort(place)[:max_rows])
+
+
 def _coefficient_table(
-    results: Any,
-    captions: Captions,
-    alpha: float,
-    max_rows: int | None,
-    notes: list[str],
-    ratio: str = "",
+    results: Any, captions: Captions, alpha: float, max_rows: int | None, ratio: str = ""
 ) -> Table:
-    size, first = (
-        results.params_standardized.abs().to_numpy(),
-        int(results._fit.sample.encoder.has_intercept),
-    )
-    pvalues = results.pvalues
-    priority = (pvalues.to_numpy()[first:] < 0.05 / len(size)).astype(int)
-    priority[results._fit.spectrum.basis.unpenalized.positions] = 2
-    shown = np.sort(np.lexsort((-size, -priority))[:max_rows])
-    letter = "t"
-    if results._fit.has_errors:
-        notes += coefficient_notes(results._fit.sample.encoder.names, results._fit.estimates())
-        letter = "t" if np.isfinite(results._fit.estimates().df) else "z"
-    if len(shown) < len(size):
-        notes.append(
-            f"Showing {len(shown)} of {len(size)} slopes: the clearly significant, then the "
-            "largest per standard deviation. For all, use summary(max_rows=None)."
+    fit, pvalues, shown = results._fit, results.pvalues, _slopes_shown(results, max_rows)
+    first, count = int(fit.sample.encoder.has_intercept), len(fit.sample.encoder.names)
+    letter, key = "t", []
+    if fit.has_errors:
+        key.append(coefficient_key(fit.estimates()).replace("coef is", f"{ratio or 'coef'} is"))
+        letter = "t" if np.isfinite(fit.estimates().df) else "z"
+    if len(shown) < count:
+        key.append(
+            f"Showing {len(shown)} of {count} slopes, the clearest and largest. "
+            "Use max_rows=None for all."
         )
     columns: dict[str, tuple[Any, Any]] = {"coef": (results.params, significant)}
     if results.inference in ("mse", None):
@@ -375,21 +412,18 @@ def _coefficient_table(
         [names[i], *(show(cells.iloc[i]) for cells, show in columns.values())]
         for i in [*range(first), *(shown + first)]
     ]
-    return Table(rows, ["", *columns])
+    return Table(rows, ["", *columns], key=key)
 
 
-def _component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:
+def _component_table(frame: pd.DataFrame, max_rows: int | None) -> Table:
     flags = frame["flag"].to_numpy()
     # A component matters for what it adds to the fit, or for being large among the predictors.
     explained = frame["y_share"] * np.maximum(1 - (1 - frame["weight"]) ** 2, 0.5)
     importance = (explained + 0.1 * frame["x_share"] * explained.sum()).to_numpy()
     shown = _top(importance, None if max_rows is None else max(max_rows // 2, 1))
+    key = [f"{text}." for flag, text in _MARK_MEANINGS.items() if flag in flags[shown]]
     if len(shown) < len(frame):
-        notes.append(
-            f"Showing {len(shown)} of the {len(frame)} components. For all, use components."
-        )
-    if meanings := [text for flag, text in _MARK_MEANINGS.items() if flag in flags[shown]]:
-        notes.append("; ".join(meanings) + ".")
+        key.append(f"Showing {len(shown)} of {len(frame)} components. See results.components.")
     rows = [
         [
             f"{row.Index} {_MARKS[row.flag]}".strip(),
@@ -401,14 +435,17 @@ def _component_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]
     ]
     header = ["Component", "d", "gamma", "weight", "df", "x share", "y share", "t"]
     width = len(header) - bool(frame["tvalue"].isna().all())
-    return Table([row[:width] for row in rows], header[:width])
+    return Table([row[:width] for row in rows], header[:width], key=key)
 
 
-def _extracted_table(frame: pd.DataFrame, max_rows: int | None, notes: list[str]) -> Table:
+def _extracted_table(frame: pd.DataFrame, max_rows: int | None) -> Table:
     """List the components that have weight, and the next."""
     wanted = int(np.sum(frame["weight"] >= 0.0005)) + 1
+    key = []
     if max_rows is not None and wanted - 1 > max_rows:
-        notes.append(f"Showing the first {max_rows} of the {wanted - 1} components with weight.")
+        key.append(f"Showing the first {max_rows} of the {wanted - 1} components with weight.")
     frame = frame.assign(x=frame["x_share"].cumsum(), y=frame["y_share"].cumsum())
     rows = [[name, *map(decimals, row)] for name, row in frame[:wanted][:max_rows].iterrows()]
-    return Table(rows, ["Component", "weight", "df", "x share", "y share", "x so far", "y so far"])
+    return Table(
+        rows, ["Component", "weight", "df", "x share", "y share", "x so far", "y so far"], key=key
+    )

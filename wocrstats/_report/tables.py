@@ -33,6 +33,11 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 _NUMBER = re.compile(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)")
 
+# Closing advice that names Python: an imperative, then an argument, a call or an attribute.
+_HINT = re.compile(
+    r"(?<=\.) (Use|Pass|Refit|See|Raise|Set|Fit) (?=.*(\w=|\w\(\)|\w_\w|\w\.\w|\w\[)).*"
+)
+
 ABSENT = "n/a"
 
 
@@ -67,6 +72,11 @@ def for_csv(text: str) -> str:
     return "'" + text if risky else text
 
 
+def without_hint(text: str) -> str:
+    """Return a note for a reader who is not at the keyboard."""
+    return _HINT.sub("", text)
+
+
 def _wrap(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
 
@@ -80,19 +90,33 @@ def _for_html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+def _paragraph(text: str, hints: bool) -> str:
+    shown = _for_html(text if hints else without_hint(text))
+    return f'<p style="max-width:48em;margin:0.3em 0;font-size:90%">{shown}</p>'
+
+
+def _latex_paragraph(text: str) -> str:
+    return rf"{{\small\noindent {for_latex(without_hint(text))}\par}}"
+
+
 class Table(SimpleTable):
     """Rows of text under a header, or, with no header, two columns of (label, value) pairs."""
 
     def __init__(
-        self, rows: Sequence[Sequence[object]], header: Sequence[str] | None = None, title: str = ""
+        self,
+        rows: Sequence[Sequence[object]],
+        header: Sequence[str] | None = None,
+        title: str = "",
+        key: Sequence[str] = (),
     ) -> None:
+        self.key = [printable(line) for line in key if line]  # the table's own last lines
         self.body = [[printable(cell) for cell in row] for row in rows]
         self.header, self.caption = list(header or []), printable(title)
         values, stubs = [row[1:] for row in self.body], [row[0] for row in self.body]
         super().__init__(values, self.header[1:] or None, stubs, title=self.caption)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.body, self.header, self.caption)
+        return type(self), (self.body, self.header, self.caption, self.key)
 
     @property
     def _all_rows(self) -> list[list[str]]:
@@ -126,9 +150,11 @@ class Table(SimpleTable):
 
     def as_text(self, **_: Any) -> str:
         title = [self.caption.center(WIDTH).rstrip()] if self.caption else []
-        return "\n".join([*title, "=" * WIDTH, *self.lines(), "=" * WIDTH])
+        key = [line for text in self.key for line in _wrap(text)]
+        lines = [*self.lines(), *["-" * WIDTH] * bool(key), *key]
+        return "\n".join([*title, "=" * WIDTH, *lines, "=" * WIDTH])
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, hints: bool = False, **_: Any) -> str:
         def line(row: list[str], headings: tuple[int, ...] | range) -> str:
             cells = []
             for i, cell in enumerate(row):
@@ -143,7 +169,8 @@ class Table(SimpleTable):
         if self.header:
             parts.append(line(self.header, range(len(self.header))))
         parts += [line(row, (0,) if self.header else (0, 2)) for row in self.body]
-        return "\n".join([*parts, "</table>"])
+        key = [_paragraph(text, hints) for text in self.key]
+        return "\n".join([*parts, "</table>", *key])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         def cell(text: str) -> str:
@@ -157,10 +184,12 @@ class Table(SimpleTable):
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
         if self.caption:
             lines.insert(0, rf"\textbf{{{for_latex(self.caption)}}}\par\smallskip")
-        return "\n".join([r"\begin{center}\small", *lines, r"\end{center}"] if center else lines)
+        lines = [r"\begin{center}\small", *lines, r"\end{center}"] if center else lines
+        return "\n".join([*lines, *map(_latex_paragraph, self.key)])
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[self.caption], *self._all_rows] if self.caption else self._all_rows)
+        key = [[without_hint(text)] for text in self.key]
+        return _csv([*[[self.caption]] * bool(self.caption), *self._all_rows, *key])
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
@@ -172,11 +201,13 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 class Report(Summary):
     """A statsmodels `Summary` of tables and numbered notes."""
 
-    def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
+    def __init__(self, tables: list[Table], notes: Sequence[str], closing: str = "") -> None:
         super().__init__()
         self.tables = tables
         numbered = [f"[{i}] {printable(note)}" for i, note in enumerate(notes, start=1)]
-        self.extra_txt = "\n".join(["Notes:", *numbered]) if notes else None
+        self.extra_txt = (
+            "\n".join(["Notes:", *numbered, *[closing] * bool(closing)]) if notes else None
+        )
 
     @property
     def _notes(self) -> list[str]:
@@ -189,19 +220,22 @@ class Report(Summary):
         parts = [first, *(table.removeprefix(rule) for table in others)]
         return "\n".join([*parts, "", *notes] if notes else parts)
 
+    def _html(self, hints: bool) -> str:
+        notes = [_paragraph(note, hints) for note in self._notes]
+        return "\n".join([*(table.as_html(hints=hints) for table in self.tables), *notes])
+
     def as_html(self) -> str:
-        notes = [
-            f'<p style="max-width:48em;margin:0.3em 0">{_for_html(note)}</p>'
-            for note in self._notes
-        ]
-        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+        return self._html(hints=False)
+
+    def _repr_html_(self) -> str:
+        return self._html(hints=True)
 
     def as_latex(self) -> str:
-        notes = [rf"{{\small\noindent {for_latex(note)}\par}}" for note in self._notes]
+        notes = map(_latex_paragraph, self._notes)
         return "\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
 
     def as_csv(self) -> str:
-        notes = _csv([[note] for note in self._notes])
+        notes = _csv([[without_hint(note)] for note in self._notes])
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
     def __repr__(self) -> str:
