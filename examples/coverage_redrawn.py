@@ -23,7 +23,6 @@ from sklearn.datasets import load_digits
 from study_tools import markdown, marked, run_all
 
 from wocrstats import WOCR
-from wocrstats._report.notes import fit_notes
 from wocrstats.exceptions import InterpolationWarning
 
 REPS = {"gcv": 400, "loo": 200, "cv": 150}
@@ -135,7 +134,7 @@ def run_sample(y, X, criterion, truth):
 
     model = WOCR(y, X)
     results = model.fit(criterion)
-    notes, covered = " ".join(fit_notes(results._fit)), covers(results)
+    notes, covered = " ".join(results.notes), covers(results)
     interior = results.tuning_status == "interior"
     return {
         "covered": covered,

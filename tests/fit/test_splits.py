@@ -58,7 +58,7 @@ def test_the_criterion_pools_the_callers_folds(kind, options, splits):
     values = [np.concatenate(ridge_errors(penalty * by, splits)).mean() for by in (0.9, 1, 1.1)]
     assert results.criterion_value == pytest.approx(values[1]) and np.argmin(values) == 1
     assert results.criterion_path()["criterion"].min() == pytest.approx(values[1])
-    assert "folds that you specified" in flat(results.summary())
+    assert "folds that were specified" in flat(results.summary())
 
 
 def test_groups_stay_whole_whatever_the_order_of_the_rows():

@@ -301,7 +301,7 @@ def test_no_statistic_of_pls_is_impossible(k):
     assert results.gcv == pytest.approx(results.criterion_value)
     assert hat.min() >= 0 and hat.max() <= 1 and hat.sum() == pytest.approx(results.edf + 1)
     if k == 16:
-        assert results.jacobian_trace < 0 and "erratic" in flat(results.summary())
+        assert results.jacobian_trace < 0 and "unstable" in flat(results.summary())
 
 
 def within(share, level, count):

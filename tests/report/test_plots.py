@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from tests.support import ALL, as_frame, simulate
+from tests.support import ALL, as_frame, real_data, simulate
 from wocrstats import WOCR, KernelWOCR
 from wocrstats.exceptions import NotAvailableError
 

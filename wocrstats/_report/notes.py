@@ -201,7 +201,7 @@ def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[str]:
     names, columns = sample.encoder.names, spectrum.basis.moments
     yield from row_notes(sample)
     if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
-        yield Minor(f"Constant, and so given a slope of 0: {_names(constant)}.")
+        yield f"Constant, and so given a slope of 0: {_names(constant)}."
     if unpenalized := [names[j] for j in spectrum.basis.unpenalized.positions]:
         aliased = len(spectrum.gamma_fixed) < len(unpenalized)
         warning = " Some are combinations of the others, so their effects cannot be told apart."
