@@ -61,7 +61,7 @@ def test_a_constant_column_gets_a_zero_slope_and_a_note(variant, n):
     assert list(results.params[-2:]) == [0, 0]
     assert results.bse[-2:].isna().all()
     assert_allclose(results.params[:-2], WOCR(y, X, variant).fit().params, rtol=1e-5, atol=1e-9)
-    assert "slope of 0: x6, x7" in flat(results.summary())
+    assert "slope of 0: x6, x7" in " ".join(results.notes)
 
 
 @every_variant

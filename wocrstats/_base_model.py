@@ -86,8 +86,8 @@ class PredictorOptions:
             choice(self.penalty_factor, "penalty_factor", ("adaptive",))
             if not self.takes_adaptive:
                 raise OptionError(
-                    "penalty_factor='adaptive' is for WOCR alone. Give the factors as numbers, or "
-                    "in a GLM use penalty_groups."
+                    "penalty_factor='adaptive' is for WOCR alone, and not for a GLM or compare. "
+                    "Give the factors as numbers, or fit it by itself."
                 )
             if self.penalty_groups is not None:
                 raise OptionError("Give penalty_groups or penalty_factor='adaptive', not both.")

@@ -9,14 +9,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 _DELAY = 0.2  # seconds; quicker work shows no bar
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
 _OPEN = threading.local()
 
 
-def _is_watched() -> bool:
+def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        return True
-    return sys.stderr is not None and sys.stderr.isatty()
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
@@ -25,7 +28,8 @@ def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
     # Some terminals report a size of zero, at which tqdm would draw nothing.
     width = min(shutil.get_terminal_size().columns or 80, 80)
     style = {"leave": False, "delay": _DELAY, "miniters": 0, "ncols": width - 1, "nrows": 20}
-    with tqdm(total=len(steps), desc=label, **style) as bar:
+    file = sys.stdout if _in_notebook() else sys.stderr  # a notebook shows stderr as a red band
+    with tqdm(total=len(steps), desc=label, file=file, bar_format=_FORMAT, **style) as bar:
         _OPEN.bar = bar
         try:
             for step in steps:

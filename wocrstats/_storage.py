@@ -414,7 +414,7 @@ def _fit_to_state(fit: Fit) -> State:
         "intervals": [(*key, _save(found)) for key, found in fit.known_intervals.items()],
     }
     if isinstance(fit, GroupedFit):
-        saved["groups"] = _save(fit.groups)
+        saved |= {"groups": _save(fit.groups), "group_signs": _save(fit.group_signs)}
     if isinstance(fit, RescaledFit):
         saved |= {"plain": _fit_to_state(fit.plain), "basis": _spectrum_to_state(fit.spectrum)}
     if isinstance(fit, AdaptiveFit):
@@ -453,17 +453,18 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
     elif state["format"] == 1:
         _migrate_linear(state, sample, variant)
     groups = _load(GroupTuning, state.get("groups"))
+    by_group = {"groups": groups, "group_signs": _load(RowSigns, state.get("group_signs"))}
     if (glm := state.get("glm")) is None:
         kind: Any = LinearFit
         if "plain" in state:
-            own = state["adaptive"] if groups is None else {"groups": groups}
+            own = state["adaptive"] if groups is None else by_group
             plain = _linear_from_state(LinearFit, state["plain"], sample, variant)
             kind = partial(AdaptiveFit if groups is None else GroupedLinearFit, plain=plain, **own)
         return _linear_from_state(kind, state, sample, variant)
     kind = GLMFit
     if groups is not None:
         robust = _load(RobustSums, glm["group_robust"])
-        kind = partial(GroupedGLMFit, groups=groups, group_robust=robust)
+        kind = partial(GroupedGLMFit, group_robust=robust, **by_group)
     fit = kind(
         spectrum=_spectrum_from_state(glm["basis"]),
         coordinates=glm["coordinates"],

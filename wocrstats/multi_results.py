@@ -88,6 +88,7 @@ class MultiWOCRResults(Saved):
     tuning_params = _in_rows("tuning_params", "A row for each response, (r, parameters).")
     tuning_bse = _in_rows("tuning_bse", "Its standard errors, (r, parameters).")
     edf = _by_response("edf", "The effective degrees of freedom, (r,).")
+    notes = _by_response("notes", "Each response's list of notes, (r,).")
     rsquared = _by_response("rsquared", "R-squared, (r,).")
 
     def _side_by_side(self, values: Callable[[WOCRResults], Any]) -> Any:

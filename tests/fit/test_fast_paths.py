@@ -181,3 +181,13 @@ def test_a_null_fit_to_balanced_classes_converges():
     X = np.random.default_rng(5).normal(size=(30, 40))
     model = GLMWOCR(np.arange(30) % 2, X, family=sm.families.Binomial())
     assert all(model.fit(fixed={"lambda": x}).converged for x in np.geomspace(1e10, 1e19, 10))
+
+
+def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatch):
+    y, X = simulate(600, 6, noise=6.0)
+    plain = WOCR(y, X).fit("cv", cv_folds=4)
+    for name in ("_LARGE_CELLS", "_HUGE_CELLS"):
+        monkeypatch.setattr(fold_rows, name, 0)
+    fast = WOCR(y, X).fit("cv", cv_folds=4)
+    assert fast._fit.objective.rows.are_stand_ins
+    assert_allclose(fast.tuning_conf_int(), plain.tuning_conf_int(), rtol=0.15)  # both are drawn

@@ -158,7 +158,7 @@ def test_a_group_with_no_effect_is_left_out_and_still_tested():
     assert results.tuning_status == "boundary" and "inf left out" in flat(results.summary())
     ols = sm.OLS(frame["y"], sm.add_constant(frame.drop(columns="y"))).fit(cov_type="HC3")
     assert_allclose(results.bse, ols.bse)
-    with pytest.raises(NotAvailableError, match="'other' the penalty is infinite"):
+    with pytest.raises(NotAvailableError, match="'other', the effects are shrunk to zero"):
         results.tuning_conf_int(method="wald")
 
 
@@ -279,3 +279,22 @@ def test_what_is_refused():
             call()
     with pytest.raises(NotAvailableError, match="no groups"):
         WOCR.from_formula("y ~ .", FRAME).fit().penalty_table()
+
+
+@pytest.mark.parametrize("family", [None, sm.families.Gaussian()])
+def test_unequal_variances_get_the_note_of_a_single_penalty(family):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 10))
+    frame = as_frame(X.sum(axis=1) + X.sum(axis=1) ** 2 * rng.normal(size=500) / 3, X)
+    results, robust = fitted(frame, family=family), fitted(frame, family=family, cov_type="HC3")
+    results.remove_data()
+    ratio = (robust.tuning_bse / results.tuning_bse).max()
+    assert f"about {ratio:.1f} times as large" in pickle.loads(pickle.dumps(results)).notes[0]
+    assert not any("times as large" in note for note in robust.notes)
+
+
+def test_levels_of_one_row_get_a_caution():
+    frame = FRAME.assign(g=[f"g{i if i < 4 else 9}" for i in range(150)])
+    assert "rows have extreme leverage" in fitted(frame).notes[0]
+    with pytest.raises(OptionError, match="It is the response"):
+        fitted(groups={"numbers": list(FRAME)})

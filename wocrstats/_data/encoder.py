@@ -173,7 +173,11 @@ class Encoder:
             else:
                 raise OptionError(
                     f"{what} names {show(item)}, which is not a predictor. "
-                    + _suggest(item, [*self.inputs.labels, *self.names])
+                    + (
+                        "It is the response. Leave it out."
+                        if item in self.response.columns
+                        else _suggest(item, [*self.inputs.labels, *self.names])
+                    )
                 )
         return list(dict.fromkeys(found))
 

@@ -27,6 +27,7 @@ Part = TypeVar("Part")
 
 _TALL = 10  # rows for each column
 _LARGE_CELLS = 200_000
+_HUGE_CELLS = 2_000_000  # from here the inference too redraws the stand-ins, and not the rows
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
 
 
@@ -41,7 +42,9 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
         else:
             tests = _partition(options.splits, n)
         if tests and n - max(map(len, tests)) >= _TALL / 2 * p and n >= len(tests) * p:
-            return FoldRows(_tall_folds(sample, block, tests), block, tests, None)
+            folds = _tall_folds(sample, block, tests)
+            is_huge = n * p >= _HUGE_CELLS and n >= 3 * len(tests) * p
+            return _on_stand_ins(folds) if is_huge else FoldRows(folds, block, tests, None)
     splits = splits_for(block, options)
     folds = [
         HeldOut(sample.decompose(block.take(train), n_screened), block.take(test), len(test))
@@ -122,7 +125,10 @@ def _in_one_pass(sample: Sample, options: FitOptions) -> FoldRows:
     sizes = [triangle.nobs for triangle in triangles]
     if sum(sizes) - max(sizes) < 3:
         raise OptionError("There are too few distinct rows for criterion='cv'. Use 'gcv'.")
-    folds = _from_triangles(sample, triangles)
+    return _on_stand_ins(_from_triangles(sample, triangles))
+
+
+def _on_stand_ins(folds: list[HeldOut]) -> FoldRows:
     X, y, weights = (np.concatenate([fold.rows[i] for fold in folds]) for i in range(3))
     tests = np.split(np.arange(len(y)), np.cumsum([len(fold.rows.y) for fold in folds])[:-1])
-    return FoldRows(folds, Block(X, y, weights), tests, None)
+    return FoldRows(folds, Block(X, y, weights), tests, None, are_stand_ins=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import listing
+from .._decompose.blocks import Rows
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import rescaled
 from .._inference.intervals import Intervals
 from .._inference.profile import GroupInference
 from .._inference.sandwich import Sandwich, without_error
+from .._inference.signs import RowSigns, row_signs
 from .._numeric import Array
+from .._tuning.auto import leverage_reason, may_be_uneven
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.groups import GroupFactor, GroupObjective, PenaltyScale, group_objective
 from .._tuning.noise import NoiseModel, Pilot
@@ -24,7 +28,7 @@ from .._tuning.options import FitOptions
 from .._tuning.pilot import estimate_noise
 from .._tuning.tune import user_ranges
 from .._tuning.variants import RIDGE
-from ..exceptions import NotAvailableError, OptionError, _suggest
+from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .base import Fit
 from .linear import tune_by
 from .rescaled import RescaledFit
@@ -126,12 +130,32 @@ class GroupedFit(Fit):
     """What the linear model and the GLM share. Their `tuned` is that of `GroupTuning.as_ridge`."""
 
     groups: GroupTuning
+    group_signs: RowSigns | None = None
 
     is_rescaled = True
 
     @cached_property
     @abstractmethod
     def group_inference(self) -> GroupInference: ...
+
+    @abstractmethod
+    def unscaled_rows(self) -> Rows:
+        """Return the rows of the least-squares problem that the inference is about."""
+
+    @property
+    def signs(self) -> RowSigns | None:
+        """Evidence in the rows that a nonrobust error of some log(lambda) is too small."""
+        if (
+            self.group_signs is None
+            and self.robust is None
+            and np.isfinite(self.sandwich.cov).any()
+        ):
+            with suppress(DataError, NotAvailableError):  # the rows may be gone or changed
+                rows, inference = self.unscaled_rows(), self.group_inference
+                filters = 1 - inference.quadratic.solve(self.groups.theta).rest.diagonal()
+                setup = rows, inference.noise, filters, self.sandwich.cov
+                self.group_signs = row_signs(*setup, lambda x: replace(inference, noise=x).cov)
+        return self.group_signs
 
     def _group_objective(self, spectrum: Spectrum, criterion: Criterion) -> GroupObjective:
         return GroupObjective(
@@ -179,14 +203,14 @@ class GroupedFit(Fit):
         cov[flat], cov[:, flat] = np.nan, np.nan
         at_end, penalties = ~inside & ~self.is_fixed, self.groups.penalties
         cases = {
-            "is infinite, which leaves it out": at_end & np.isinf(penalties),
-            "is 0, which leaves it unshrunk": at_end & (penalties == 0),
-            "is at the bound that was given": at_end & (penalties > 0) & np.isfinite(penalties),
-            "is on a flat stretch of the criterion": flat,
+            "the effects are shrunk to zero (lambda is infinite)": at_end & np.isinf(penalties),
+            "the effects are not shrunk (lambda is 0)": at_end & (penalties == 0),
+            "lambda is at the bound that was given": at_end
+            & (penalties > 0)
+            & (penalties < np.inf),
+            "the criterion is flat": flat,
         }
-        reasons = [
-            f"For {self.named(at)} the penalty {it}." for it, at in cases.items() if at.any()
-        ]
+        reasons = [f"In {self.named(at)}, {it}." for it, at in cases.items() if at.any()]
         status = "boundary" if at_end.any() else "plateau" if flat.any() else "interior"
         reason = " ".join(reasons) or "The optimum is interior, with real curvature."
         return Sandwich(status, reason, cov)
@@ -213,12 +237,14 @@ class GroupedFit(Fit):
         params = np.where(own == groups.theta[:, None], groups.penalties[:, None], params)
         edf = np.column_stack([inference.edf_intervals(ends), np.append(groups.edf, self.edf)])
         edf = np.column_stack([edf.min(axis=1), edf.max(axis=1)])
+        edf[np.append(np.isinf(params[:, 0]), False)] = 0.0
         edf[np.append(np.isinf(params[:, 1]), np.isinf(params[:, 1]).all()), 0] = 0.0
         return Intervals(params, edf[-1], np.full((self.spectrum.rank, 2), np.nan), 1, edf[:-1])
 
     def settle(self) -> None:
         if self.sandwich.status not in ("fixed", "unavailable"):
             self.intervals()
+            self.group_signs = self.signs
 
     def position(self, group: Any) -> int:
         names = list(self.sample.penalty_groups or {})
@@ -242,6 +268,9 @@ class GroupedFit(Fit):
 
 @dataclass(kw_only=True)
 class GroupedLinearFit(GroupedFit, RescaledFit):
+    def unscaled_rows(self) -> Rows:
+        return self.sample.live_rows("the check of the penalties' errors")
+
     @cached_property
     def group_inference(self) -> GroupInference:
         plain, theta = self.plain, self.groups.theta
@@ -268,4 +297,9 @@ def tune_groups(sample: Sample, options: FitOptions) -> GroupedLinearFit:
     held = replace(plain.options, fixed={"lambda": common})
     tuned = tune_by(sample.on(spectrum), None, RIDGE, criterion, held).tuned
     setup = sample, RIDGE, options, criterion, spectrum, tuned._replace(value=value)
-    return GroupedLinearFit(*setup, plain=plain, groups=groups)
+    fit = GroupedLinearFit(*setup, plain=plain, groups=groups)
+    if sample.rows is not None and may_be_uneven(plain.spectrum):
+        sample.extremes = found = sample.extremes or sample.count_extremes(plain.spectrum)
+        if found.full or (found.extreme and not criterion.likelihood):
+            fit.criterion_reason = leverage_reason(found.extreme)
+    return fit

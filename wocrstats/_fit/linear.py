@@ -19,6 +19,7 @@ from .._inference.covariance import (
     with_tuning_response,
 )
 from .._inference.estimates import Estimates, Fab, LeastSquares, Shrunk
+from .._inference.intervals import TuningInference
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest, f_test, score_test
 from .._inference.signs import RowSigns, row_signs, tunes_one_log
@@ -142,7 +143,7 @@ class LinearFit(Fit):
         return replace(model(self.spectrum, self.pilot), least_squares_rows=rows)
 
     def _least_squares_rows(self) -> tuple[Array, Array]:
-        if self.sample.in_memory or not isinstance(self.objective, CrossValidation):
+        if not (isinstance(self.objective, CrossValidation) and self.objective.rows.are_stand_ins):
             block = self.sample.block(f"{self.criterion.name} inference")
             return self.spectrum.least_squares_rows(block)
         # The folds' stand-ins mix many rows each, so their errors have the pooled variance.
@@ -157,8 +158,12 @@ class LinearFit(Fit):
             # The rows may be gone or changed, or a weight function of the user's been lost.
             with suppress(DataError, NotAvailableError):
                 rows = self.sample.live_rows("the check of the tuning's error")
-                self.known_signs = row_signs(self.spectrum, rows, self.tuning_inference)
+                setup = rows, self.noise, self.tuned.filters, self.sandwich.cov
+                self.known_signs = row_signs(*setup, self._sandwich_under)
         return self.known_signs
+
+    def _sandwich_under(self, noise: NoiseModel) -> Array:
+        return TuningInference(self.objective, self.tuned, noise, self.options.seed).sandwich.cov
 
     def settle(self) -> None:
         super().settle()

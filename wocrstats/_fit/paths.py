@@ -15,7 +15,9 @@ from .grouped import GroupedFit
 
 EDF = "effective DF"
 _PLANE_CELLS = 300_000
-_GROUP_STEPS = np.sinh(np.linspace(-2.8, 2.8, 41))  # in log(lambda), closest near the estimate
+_GROUP_STEPS = 0.2 * np.sinh(
+    np.linspace(-4.4, 4.4, 51)
+)  # in log(lambda), closest near the estimate
 
 
 class CriterionPath(NamedTuple):

@@ -12,6 +12,7 @@ from .._inference.estimates import Estimates
 from .._inference.intervals import Intervals
 from .._inference.overall import OverallTest
 from .._inference.sandwich import Sandwich, without_error
+from .._inference.signs import RowSigns
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.adaptive import STEPS, learning_df, reweighted
@@ -31,7 +32,7 @@ _GUARD_FOLDS = 5
 _FEWEST_ROWS = 10
 _LEARNED = (
     "Each predictor's penalty was learned from this same response, and no interval for lambda "
-    "or the EDF could allow for that."
+    "or the EDF allows for that."
 )
 
 
@@ -65,7 +66,7 @@ class RescaledFit(LinearFit):
         return self.plain.overall_test
 
     @property
-    def signs(self) -> None:
+    def signs(self) -> RowSigns | None:
         return None
 
     def without_rows(self) -> Fit:
@@ -174,7 +175,7 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
     criterion = CRITERIA[usual if options.criterion == "auto" else options.criterion]
     criterion.check(RIDGE)
     fits = _learn(sample, criterion, options)
-    if rejected := by_rows and _loses(sample, criterion, options):
+    if rejected := by_rows and not fits[0].is_exact and _loses(sample, criterion, options):
         fits = fits[:1]
     return AdaptiveFit(
         sample,

@@ -72,9 +72,7 @@ class Debiased(NamedTuple):
             if self.method == "fab"
             else LeastSquares(spectrum, df, self.robust, scale)
         )
-        found.label = (
-            "maximum likelihood's" + ", with Firth's correction for few events" * self.firth
-        )
+        found.label = "maximum likelihood" + ", with Firth's correction for few events" * self.firth
         return found
 
 

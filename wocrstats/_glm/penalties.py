@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._decompose.blocks import Rows
 from .._fit.grouped import GroupedFit, group_columns, group_pilot
 from .._fit.sample import Sample
 from .._inference.profile import GroupInference
@@ -113,6 +114,9 @@ def exact_objective(
 @dataclass(kw_only=True)
 class GroupedGLMFit(GroupedFit, GLMFit):
     group_robust: RobustSums | None = None  # on the components of `unscaled_working`
+
+    def unscaled_rows(self) -> Rows:
+        return self.unscaled_working().live_rows("the check of the penalties' errors")
 
     def unscaled_working(self) -> Sample:
         """Return the working problem at this fit, without the groups' scaling."""

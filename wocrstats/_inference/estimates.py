@@ -31,7 +31,7 @@ class Estimates(ABC):
     df: float  # of the t distribution
     robust: RobustSums | None = None
     df_denom: float | None = None  # of an F test, where `df` is infinite
-    label = "least squares'"
+    label = "least squares"
 
     @abstractmethod
     def values(self, rows: Array | None = None) -> Array: ...

@@ -179,6 +179,10 @@ class GroupInference:
             found.append(estimate + side * np.maximum(reach, (side * retuned).max(axis=(0, 1))))
         if count > 1:  # the groups' small biases, all downward, add up in the total
             found[1][-1] = max(found[1][-1], estimate[-1] + (found[1][-1] - found[0][-1]) / 2)
+        # A group that may have no effect errs on one side only, so its EDF is taken off whole.
+        if (absent := ends[:, 1].diagonal() >= self.objective.scale.ends[1]).any():
+            others = np.sum(changes[~absent, :, -1].min(axis=1, initial=0.0) ** 2) ** 0.5
+            found[0][-1] = min(found[0][-1], estimate[-1] + changes[absent, 1, -1].sum() - others)
         rank = self.objective.spectrum.rank
         most = np.append(np.bincount(self.objective.factor.group), rank)
         return np.clip(np.column_stack(found), 0.0, most[:, None])

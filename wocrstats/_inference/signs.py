@@ -6,6 +6,7 @@ The sandwich takes the criterion to be quadratic and the predictors to be fixed,
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ import numpy as np
 from .._decompose.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
+from .._tuning.noise import NoiseModel
 from .._tuning.variants import Variant
-from .intervals import TuningInference
 from .robust import COV_TYPES, FEWEST_ROBUST_DF, RobustSums, robust_sums
 
 # The first three were chosen with rows redrawn from 14 data sets; docs/uncertainty.md has others.
@@ -100,16 +101,23 @@ def _along_gradient(spectrum: Spectrum, rows: Rows, filters: Array) -> tuple[Rob
     return RobustSums(omega, float(spread * correction), None, pooled), float(leverage)
 
 
-def row_signs(spectrum: Spectrum, rows: Rows, inference: TuningInference) -> RowSigns | None:
-    """Check a nonrobust standard error against the rows, if least squares leaves residuals."""
+def row_signs(
+    rows: Rows,
+    noise: NoiseModel,
+    filters: Array,
+    cov: Array,
+    cov_under: Callable[[NoiseModel], Array],
+) -> RowSigns | None:
+    """Check a nonrobust sandwich `cov` against the rows, if least squares leaves residuals."""
+    spectrum = noise.spectrum
     if spectrum.df_least_squares - spectrum.repeats < FEWEST_ROBUST_DF:
         return None
     if spectrum.nobs * max(len(spectrum.basis.moments.center), spectrum.rank) <= _MOST_CELLS:
         sums, leverage = _by_hc3(spectrum, rows)
     else:
-        sums, leverage = _along_gradient(spectrum, rows, inference.tuned.filters)
-    noise = sums.noise_model(spectrum, inference.noise.pilot)
-    noise = replace(noise, least_squares_rows=inference.noise.least_squares_rows)
-    robust = TuningInference(inference.objective, inference.tuned, noise, inference.seed)
-    ratio = robust.sandwich.cov[0, 0] / inference.sandwich.cov[0, 0]
+        sums, leverage = _along_gradient(spectrum, rows, filters)
+    robust = replace(
+        sums.noise_model(spectrum, noise.pilot), least_squares_rows=noise.least_squares_rows
+    )
+    ratio = np.fmax.reduce(cov_under(robust).diagonal() / cov.diagonal())
     return RowSigns(float(np.sqrt(ratio)), leverage)

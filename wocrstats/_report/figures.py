@@ -30,6 +30,11 @@ def _panel(ax: Any) -> Any:
     return _pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
 
 
+def _short(name: object) -> str:
+    text = str(name)
+    return for_plot(text if len(text) <= 32 else f"{text[:14]}...{text[-15:]}")
+
+
 def _spans_decades(values: Array) -> bool:
     positive = values[np.isfinite(values) & (values > 0)]
     return len(positive) > 0 and positive.max() > 100 * positive.min()
@@ -177,7 +182,7 @@ def draw_group_criteria(
 def _legend_beside(ax: Any, lines: Sequence[Any], names: Sequence[object]) -> None:
     # Given directly, a label that begins with an underscore is not hidden.
     marks, labels = ax.get_legend_handles_labels()
-    shown = [" " + for_plot(str(name)[:32]) for name in names]
+    shown = [" " + _short(name) for name in names]
     place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     ax.legend([*lines, *marks], [*shown, *labels], fontsize="x-small", **place)
 
@@ -335,10 +340,12 @@ def draw_coefficient_curve(axis: Array, slopes: Array, errors: Array, title: str
 def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
     if ax is None:
         ax = _pyplot().subplots(figsize=(6.4, 2.2 + 0.2 * len(table)), layout="constrained")[1]
+    from matplotlib.transforms import ScaledTranslation
+
     at = -np.arange(len(table))
     ax.plot(table["shrunk"], at, "o", color=_MAIN, label="shrunk", zorder=3)
     if table["lower"].notna().any():
-        label = "tested estimate, with its 95% interval"
+        label = "tested, with 95% interval, if any"
         ax.plot(table["tested"], at, "|", color=_ACCENT, markersize=9, label=label, zorder=4)
         ends = table[["lower", "upper"]].to_numpy()
         ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends)]])
@@ -346,7 +353,12 @@ def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
         ax.set_xlim(limits := ax.get_xlim())  # an infinite end runs to the edge
         ax.hlines(at, *np.clip(ends, *limits).T, color=_ACCENT, linewidth=1)
     ax.axvline(0, color="black", linewidth=0.5)
-    ax.set_yticks(at, [for_plot(str(name)[:32]) for name in table.index])
-    ax.set(xlabel="coefficient per standard deviation", title=for_plot(title))
-    ax.legend(fontsize="small")
+    ax.set_yticks(at, [_short(name) for name in table.index])
+    ax.set(xlabel="coefficient per standard deviation")
+    ax.set_title(for_plot(title), loc="right", fontsize="medium")
+    # Below the axis's label, whatever the figure's height, since any corner may hold a dot.
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    ax.legend(
+        fontsize="small", loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, ncols=2
+    )
     return ax.figure

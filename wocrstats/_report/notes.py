@@ -27,7 +27,7 @@ from .._inference.estimates import Estimates, Shrunk
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
-from .._inference.signs import is_lopsided, rests_on_fixed_predictors, tunes_one_log
+from .._inference.signs import RowSigns, is_lopsided, rests_on_fixed_predictors, tunes_one_log
 from .._numeric import Array
 from .._tuning.auto import UNCHECKED
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
@@ -119,15 +119,17 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
             )
 
 
-def coefficient_key(estimates: Estimates) -> str:
+def coefficient_key(estimates: Estimates, ratio: str) -> str:
     """Say what the table's columns are."""
     if isinstance(estimates, Shrunk):
         return ""
-    source = "from a mixed model" if isinstance(estimates, Mixed) else estimates.label
+    source = "a mixed model" if isinstance(estimates, Mixed) else estimates.label
     tilted = " The FAB intervals lean toward what the other coefficients predict, and are as valid."
     return (
-        "coef is shrunk, for prediction. The tests and intervals are for the debiased estimate, "
-        f"which is {source}.{tilted * (estimates.name == 'fab')}"
+        f"The {f'{ratio} is per unit, and' if ratio else 'coef is'} shrunk for prediction. Tests "
+        f"and intervals are for the debiased estimate, by {source}."
+        + tilted
+        * (estimates.name == "fab")
     )
 
 
@@ -215,7 +217,13 @@ def _criterion_notes(fit: LinearFit) -> Iterator[str]:
     if not reason or fit.sandwich.status == "fixed":
         return
     label = criterion_label(fit.criterion.name)
-    if reason == UNCHECKED:
+    if isinstance(fit, GroupedFit):
+        yield Serious(
+            f"Here {reason}. {label} can then shrink too little, and one penalty tuned by "
+            "leave-one-out may predict better, whatever R-squared and AIC say. Compare them on "
+            "held-out rows."
+        )
+    elif reason == UNCHECKED:
         yield f"{label} assumes even leverage, and {reason}. Fit the model with its data to check."
     elif fit.options.criterion != "auto":
         yield Serious(
@@ -248,33 +256,39 @@ def _spectrum_notes(fit: LinearFit) -> Iterator[str]:
         )
 
 
-def _row_evidence(fit: LinearFit) -> str:
+def _row_evidence(signs: RowSigns | None, spectrum: Spectrum, can_be_robust: bool) -> str:
     """Say what in the rows tells against a nonrobust standard error, if anything does."""
-    signs = fit.signs
-    if signs is not None and signs.has_unequal_errors(fit.spectrum):
-        return (
+    if signs is not None and signs.has_unequal_errors(spectrum):
+        evidence = (
             "Allowing for errors with unequal variances or long tails makes the tuning's standard "
             f"error about {signs.inflation:.1f} times as large."
         )
-    if signs is not None and signs.has_high_leverage(fit.spectrum):
-        return (
+    elif signs is not None and signs.has_high_leverage(spectrum):
+        evidence = (
             f"A row has a leverage of {signs.leverage:.2f}, so the tuning may depend on which "
             "rows were sampled."
         )
-    return ""
+    else:
+        return ""
+    return Serious(
+        f"{evidence} The standard error shown can understate the spread, and the interval can be "
+        "too narrow." + " Refit with cov_type='HC3', and report that interval." * can_be_robust
+    )
 
 
-def _group_notes(fit: GroupedFit) -> Iterator[str]:
+def _group_notes(fit: GroupedFit, can_be_robust: bool = True) -> Iterator[str]:
     status, reason, cov = fit.sandwich
     if status in ("fixed", "unavailable"):
         return
     if status != "interior":
-        yield f"{reason} Such a penalty has no standard error. Report its interval."
+        yield f"{reason} Such a lambda has an interval, but no standard error."
+    if evidence := _row_evidence(fit.signs, fit.sample.spectrum(), can_be_robust):
+        yield evidence
     ends = fit.intervals().params
     vague = np.isinf(ends[:, 1]) | (ends[:, 0] == 0) | (cov.diagonal() > _VAGUE_LOG_ERROR**2)
     if (vague := vague & np.isfinite(cov.diagonal())).any():
         yield (
-            f"For {fit.named(vague)} the penalty is poorly determined, and its standard error can "
+            f"In {fit.named(vague)}, lambda is poorly determined, and its standard error can "
             "understate the spread. Report the interval."
         )
 
@@ -283,11 +297,13 @@ def _adaptive_note(fit: AdaptiveFit) -> str:
     if fit.is_rejected:
         return (
             "A penalty for each predictor predicted held-out rows worse than a shared one, so this "
-            "fit is plain ridge. Having been chosen that way, its tuning has no interval."
+            "fit is plain ridge. Having been chosen that way, its tuning has no interval. Refit "
+            "without penalty_factor for one."
         )
+    cost = f" The learning adds {fit.learning_df:.1f} to the EDF." * (fit.learning_df >= 0.05)
     return (
-        f"{fit.sandwich.reason} The EDF includes {fit.learning_df:.1f} for the learning, but the "
-        "criterion does not, and flatters the fit. The coefficients' tests are not affected."
+        f"{fit.sandwich.reason}{cost} This lambda cannot be compared with plain ridge's, and the "
+        "criterion's estimate of the error is too low. The coefficients' tests are not affected."
     )
 
 
@@ -321,13 +337,8 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
-    elif evidence := _row_evidence(fit):
-        yield Serious(
-            f"{evidence} The standard error shown can understate the spread, and the interval can "
-            "be too narrow."
-            + " Refit with cov_type='HC3', and report that interval."
-            * can_be_robust
-        )
+    elif evidence := _row_evidence(fit.signs, fit.spectrum, can_be_robust):
+        yield evidence
     elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
         yield (
             "The tuning is poorly determined. Its standard error can then understate the spread, "
@@ -428,7 +439,7 @@ def _glm_notes(fit: GLMFit) -> Iterator[str]:
         yield (str if "was held" in fit.criterion_reason else Minor)(fit.criterion_reason)
     if fit.working is not None:
         if isinstance(fit, GroupedFit):
-            yield from _group_notes(fit)
+            yield from _group_notes(fit, has_ml)
         if not (
             fit.is_overdispersed and status == "interior"
         ):  # they would only repeat that warning

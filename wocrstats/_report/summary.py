@@ -15,8 +15,9 @@ from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import GroupedFit
 from .._fit.latent import extracted_frame
-from .._numeric import Array
+from .._numeric import TINY, Array
 from .._progress import tracker
+from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
 from .notes import (
     Serious,
@@ -90,6 +91,16 @@ def _report(tables: list[Table], notes: list[str]) -> Report:
     return Report(tables, notes[:count], rest)
 
 
+def _pvalue(value: float) -> str:
+    return "<1e-300" if value < TINY else significant(value, 3)
+
+
+def _model(fit: Fit) -> tuple[str, object]:
+    kinds = ["adaptive ridge" if fit.sample.adaptive else "ridge"] * (fit.variant == RIDGE)
+    kinds += ["weighted"] * (fit.sample.weighted and fit.sample.trials is None)
+    return "Model", fit.variant.name + f" ({', '.join(kinds)})" * bool(kinds)
+
+
 def _size(results: Any) -> tuple[str, object]:
     if results._fit.variant.curve.selects:
         return "Components (kept/rank)", f"{results.n_components}/{results.rank}"
@@ -126,7 +137,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
     label = "F-statistic" if test.kind == "F" else "Score statistic"
     overall: Pairs = [
         (label, significant(test.statistic)),
-        (f"Prob ({label})", significant(test.pvalue, 3)),
+        (f"Prob ({label})", _pvalue(test.pvalue)),
     ]
     method: Pairs = [("Coef. Inference", results.inference or ABSENT)]
     tables = [
@@ -165,7 +176,7 @@ def glm_summary(
     name = "Wald" if test.kind == "F" else "Score"
     left: Pairs = [
         ("Dep. Variable", captions.response(results)),
-        ("Model", model.variant),
+        _model(fit),
         ("Family", type(model.family).__name__),
         ("Link", type(model.family.link).__name__),
         ("No. Observations", results.nobs),
@@ -181,7 +192,7 @@ def glm_summary(
         ("Null Deviance", significant(results.null_deviance, 5)),
         ("Pearson chi2", significant(results.pearson_chi2, 5)),
         (f"{name} statistic / DF", significant(test.statistic)),
-        (f"Prob ({name} statistic)", significant(test.pvalue, 3)),
+        (f"Prob ({name} statistic)", _pvalue(test.pvalue)),
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
         ("BIC", significant(results.bic, 5)),
@@ -200,7 +211,7 @@ def glm_summary(
 def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
     first, alpha = each[0], level(alpha)
     fit, curve = first._fit, first._fit.variant.curve
-    left: Pairs = [("Model", fit.variant.name), ("No. Observations", first.nobs)]
+    left: Pairs = [_model(fit), ("No. Observations", first.nobs)]
     right: Pairs = [("Responses", len(each)), *_covariance(first)]
     # One parameter is shown with its interval. Of two, only the EDF is well determined.
     name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
@@ -226,10 +237,15 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
     )
     notes: list[str] = []
     if reasons := sorted(statuses - {"interior"}) if name else []:
-        notes.append(f"The tuning has no standard error where it is {' or '.join(reasons)}.")
-    if flattered := [
+        notes.append(
+            f"Some tunings have no standard error. Their status is {' or '.join(reasons)}."
+        )
+    if exact := [r.model.endog_names for r in each if r._fit.is_exact]:
+        notes.append(Serious(f"The predictors give {listing(exact)} exactly, but for round-off."))
+    doubtful = (
         r.model.endog_names for r in each if any(evidence_notes(r._fit, r._fit.overall_test))
-    ]:
+    )
+    if flattered := [name for name in doubtful if name not in exact]:
         notes.append(Serious(f"R-squared is no evidence of an effect for {listing(flattered)}."))
     tables = [
         _pair_table(left, right, title or "WOCR Regression Results"),
@@ -269,7 +285,7 @@ def _fit_table(
     fit = results._fit
     left: Pairs = [
         ("Dep. Variable", captions.response(results)),
-        ("Model", fit.variant.name + (" (weighted)" if fit.sample.weighted else "")),
+        _model(fit),
         ("No. Observations", results.nobs),
         _size(results),
         ("Df Model", decimals(results.df_model, 2)),
@@ -308,7 +324,10 @@ def _group_table(results: Any, alpha: float) -> Table:
     ends = [decimals(end, 2) for end in results.edf_conf_int(alpha)] if tuned else ["", ""]
     rows.append(["all", "", "", "", "", decimals(results.edf, 2), *ends])
     interval = _interval_header(alpha)
-    return Table(rows, ["Group (size)", "lambda", "std err", *interval, "EDF", *interval])
+    key = "Sandwich errors and score intervals. EDF is effective degrees of freedom."
+    return Table(
+        rows, ["Group (size)", "lambda", "std err", *interval, "EDF", *interval], key=[key]
+    )
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
@@ -366,9 +385,10 @@ def _tuning_table(results: Any, alpha: float) -> Table:
 
 
 def _slopes_shown(results: Any, max_rows: int | None) -> Array:
-    """Choose the unpenalised slopes, then the clearly significant, then the largest."""
+    """Choose the unpenalised slopes, the few largest, the clearly significant, then by size."""
     size, fit = results.params_standardized.abs().to_numpy(), results._fit
     priority = (results.pvalues.to_numpy()[-len(size) :] < 0.05 / len(size)).astype(int)
+    priority[np.argsort(-size)[: ((max_rows or 0) + 3) // 4]] = 1
     priority[fit.spectrum.basis.unpenalized.positions] = 2
     place = np.argsort(np.lexsort((-size, -priority)))
     for columns in fit.sample.encoder.terms().values():
@@ -385,7 +405,7 @@ def _coefficient_table(
     first, count = int(fit.sample.encoder.has_intercept), len(fit.sample.encoder.names)
     letter, key = "t", []
     if fit.has_errors:
-        key.append(coefficient_key(fit.estimates()).replace("coef is", f"{ratio or 'coef'} is"))
+        key.append(coefficient_key(fit.estimates(), ratio))
         letter = "t" if np.isfinite(fit.estimates().df) else "z"
     if len(shown) < count:
         key.append(

@@ -202,6 +202,7 @@ class FoldRows(NamedTuple):
     block: Block
     tests: list[Array]
     trains: list[Array] | None  # None if each fold trains on all its other rows
+    are_stand_ins: bool = False
 
 
 @dataclass
@@ -215,7 +216,7 @@ class CrossValidation(CurveObjective):
 
         What the unshrunk columns predict of those responses is taken out.
         """
-        (folds, block, tests, trains), (gamma, _, resid) = self.rows, self.responses
+        (folds, block, tests, trains, _), (gamma, _, resid) = self.rows, self.responses
         if resid is None:
             for spectrum, rows, _ in folds:
                 scores, q = spectrum.scores(rows.X) * rows.root_weights[:, None], spectrum.n_fixed
