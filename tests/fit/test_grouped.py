@@ -298,3 +298,22 @@ def test_levels_of_one_row_get_a_caution():
     assert "rows have extreme leverage" in fitted(frame).notes[0]
     with pytest.raises(OptionError, match="It is the response"):
         fitted(groups={"numbers": list(FRAME)})
+
+
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
+def test_a_separated_fit_has_no_edf_by_group():
+    binary = FRAME.assign(y=(FRAME["x1"] > FRAME["x1"].median()) * 1.0)
+    results = fitted(binary, family=sm.families.Binomial(), fixed={"lambda": 0})
+    assert results.penalty_table()["edf"].isna().all()
+    assert "separate the response" in flat(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_aicc_near_its_pole(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(8, 5))
+    y = X @ rng.normal(size=5) + 1e-8 * rng.normal(size=8)
+    results = WOCR(y, X, penalty_groups={"a": [0, 1], "b": [2, 3]}).fit("aicc")
+    assert results.penalty_table()["edf"].sum() == pytest.approx(results.edf, abs=1e-3)
+    assert results.criterion_value <= WOCR(y, X).fit("aicc").criterion_value + 1e-6

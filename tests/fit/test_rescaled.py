@@ -112,3 +112,11 @@ def test_bad_options():
     ]:
         with pytest.raises(OptionError, match=message):
             build()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_learning_cannot_take_the_edf_past_the_rank(seed):
+    y, X = sparse_truth(60, 3, seed)
+    results = adaptive(y + 0.4 * X[:, 2], X).fit()
+    assert results.jacobian_trace <= results.edf <= 3 + 1e-12
+    assert results.df_resid == pytest.approx(59 - results.edf)

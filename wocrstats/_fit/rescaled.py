@@ -86,7 +86,8 @@ class AdaptiveFit(RescaledFit):
     def learning_df(self) -> float:
         if self.known_learning_df is None:
             added = learning_df(self.plain.spectrum, self.penalties, self.options.seed)
-            self.known_learning_df = min(added, super().df_resid)
+            unused = max(self.spectrum.rank - self.tuned.edf, 0.0)
+            self.known_learning_df = min(added, unused, super().df_resid)
         return self.known_learning_df
 
     @property

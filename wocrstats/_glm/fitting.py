@@ -173,6 +173,8 @@ class GLMTuner:
             least = weak_penalty(sample, likelihood)
             fit = self._by_groups(replace(options, bounds={"lambda": (least, np.inf)}))
             return replace(fit, criterion_reason=_HELD.format(least))
+        if ridge.goodness.separated:  # each part would depend on where the iterations stopped
+            groups = groups._replace(edf=np.where(np.isinf(groups.penalties), 0.0, np.nan))
         own: dict[str, Any] = {
             "sample": sample,
             "options": options,

@@ -231,7 +231,8 @@ class GroupObjective(Objective):
         if not np.isfinite(value + gradient.sum()):
             return np.inf, np.zeros(len(theta)), np.eye(len(theta))
         hessian = (self.curvature(theta) - np.diag(gradient * bend)) / np.outer(slope, slope)
-        return value, gradient / slope, hessian
+        # Next to the pole of AICc the curvature overflows, and the search goes by the slope alone.
+        return value, gradient / slope, np.where(np.isfinite(hessian).all(), hessian, 0.0)
 
     def hessian(self, theta: Array) -> Array:
         return self.expansion(theta)[2][np.ix_(self.domain.free, self.domain.free)]
