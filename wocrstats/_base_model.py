@@ -119,7 +119,7 @@ class PredictorOptions:
                 Scaling(),
                 SparseRows(block, bool(design.encoder.layout.blocks))
                 if sparse
-                else ArrayRows(block, design.borrowed),
+                else ArrayRows(block, design.checksums),
                 design.index,
                 design.n_missing,
                 design.notes,

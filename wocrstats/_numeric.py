@@ -1,4 +1,4 @@
-"""The type of an array, and the limits of double precision."""
+"""The type of an array, the limits of double precision, and checksums."""
 
 from __future__ import annotations
 
@@ -9,3 +9,15 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+
+
+def checksums(X: Array) -> Array:
+    """Sum each column of X (n, p) in one pass, row i times 1 + i / n.
+
+    A finite sum proves that the column is finite. It changes if rows are edited or reordered.
+    """
+    multipliers = np.linspace(1.0, 2.0, len(X), endpoint=False)
+    with np.errstate(all="ignore"):
+        if min(X.strides) == X.itemsize:  # BLAS takes these as they are; others would be copied
+            return multipliers @ X
+        return np.einsum("i,ij->j", multipliers, X)

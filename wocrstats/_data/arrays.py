@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._numeric import checksums
 from ..exceptions import DataError
 from .columns import Values, holds_numbers, missing_rows, read, read_numbers, take_rows
 from .counts import counts_name, drop_without_trials, is_counts, stack_counts
@@ -17,7 +18,6 @@ from .frames import (
     as_array,
     as_frame,
     check_unique,
-    column_sums,
     infinite,
     is_table,
     reject_infinite,
@@ -94,10 +94,11 @@ def _from_matrix(
     rows.drop(missing_rows(y), response.name)
     if binary and is_counts(y):
         drop_without_trials(y, rows)
-    sums = column_sums(X)
+    sums = checksums(X)
     ones_at = _first_ones(X, sums)
     if ones_at is not None:
-        X, sums = without_column(X, ones_at), np.delete(sums, ones_at)
+        X = without_column(X, ones_at)
+        sums = checksums(X)
     names = list(default_names(X.shape[1]))
     if not names:
         raise no_predictors()
@@ -111,7 +112,9 @@ def _from_matrix(
     inputs = InputColumns(names, named=False, ones_at=ones_at)
     layout = Layout(list(names), names, [], [])
     encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
-    return Design.of(y, X, np.may_share_memory(X, given), encoder, rows, [], trials)
+    return Design.of(
+        y, X, sums if np.may_share_memory(X, given) else None, encoder, rows, [], trials
+    )
 
 
 def _from_sparse(
@@ -143,12 +146,12 @@ def _from_sparse(
     inputs = InputColumns(names, named=named, ones_at=ones_at)
     layout = Layout(list(names), names, [], [])
     encoder = Encoder(layout, inputs, response, intercept or ones_at is not None)
-    return Design.of(y, X if rows.keep.all() else X[rows.keep], False, encoder, rows, [], None)
+    return Design.of(y, X if rows.keep.all() else X[rows.keep], None, encoder, rows, [], None)
 
 
 def _first_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
     """Return the first column of exact ones, apart from any missing values."""
-    for j in np.nonzero((sums == len(X)) | (sums != sums))[0].tolist():
+    for j in np.nonzero(np.isclose(sums, 1.5 * len(X) - 0.5) | (sums != sums))[0].tolist():
         if len(X) and (X[0, j] == 1 or X[0, j] != X[0, j]):
             ones = X[:, j] == 1
             if ones.any() and (ones | np.isnan(X[:, j])).all():

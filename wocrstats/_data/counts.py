@@ -36,8 +36,8 @@ def stack_counts(
             )
         if values.size != len(values):
             raise several_responses(str(name), values.shape[1])
-        numbers.append(values)
-    return np.column_stack(numbers)
+        numbers.append(values.ravel())
+    return np.array(numbers).T  # each column is contiguous
 
 
 def drop_without_trials(counts: np.ndarray, rows: RowFilter) -> None:

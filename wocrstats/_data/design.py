@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._numeric import checksums
 from ..exceptions import DataError
 from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .counts import drop_without_trials, is_counts, proportions, stack_counts
@@ -30,7 +31,6 @@ from .formula import (
 from .frames import (
     as_frame,
     check_unique,
-    column_sums,
     infinite,
     numeric_block,
     own_if_small,
@@ -60,7 +60,7 @@ class Design:
 
     y: np.ndarray
     X: np.ndarray
-    borrowed: bool
+    checksums: np.ndarray | None  # (p,) of X, if it is borrowed
     weights: np.ndarray | None
     index: pd.Index | None
     n_missing: int
@@ -75,14 +75,14 @@ class Design:
         cls,
         y: np.ndarray,
         X: np.ndarray,
-        shared: bool,
+        sums: np.ndarray | None,
         encoder: Encoder,
         rows: RowFilter,
         notes: list[str],
         trials: np.ndarray | None,
     ) -> "Design":
-        """Complete the response and matrix of the rows in use. `X` is the caller's if `shared`."""
-        X, borrowed = own_if_small(X, shared)
+        """Complete the response and matrix of the rows in use. A caller's `X` has its `sums`."""
+        X, borrowed = own_if_small(X, sums is not None)
         used, weights, counts = rows.selection, rows.weights, rows.counts
         if len(y) < len(used):
             used = used.keep(rows.keep)
@@ -93,8 +93,12 @@ class Design:
         if used.frame is not None:
             viewed = encoder.layout.direct if borrowed else []
             used = replace(used, frame=snapshot(used.frame, viewed))
-        index = used.labels()
-        return cls(y, X, borrowed, weights, index, counts.n_missing, notes, encoder, used, trials)
+        index, sums = used.labels(), sums if borrowed else None
+        return cls(y, X, sums, weights, index, counts.n_missing, notes, encoder, used, trials)
+
+    @property
+    def borrowed(self) -> bool:
+        return self.checksums is not None
 
     def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Return a column name's, Series' or array's values for the rows in use, in their order."""
@@ -160,7 +164,7 @@ def from_frame(
     reject_totals_row(first if trials is None else y * trials, data.direct, used, last)
     X = data.matrix(encoder.layout, used, encoder.layout.is_sparse(len(y)) and takes_sparse)
     shared = data.shared and isinstance(used, slice) and not encoder.layout.blocks
-    return Design.of(y, X, shared, encoder, rows, notes, trials)
+    return Design.of(y, X, data.sums if shared else None, encoder, rows, notes, trials)
 
 
 @dataclass
@@ -171,6 +175,7 @@ class ModelFrame:
     rows: RowFilter
     direct: np.ndarray  # (n, k) the numeric columns that are terms by themselves
     shared: bool  # `direct` is a view of the frame
+    sums: np.ndarray  # the checksums of `direct`
     inf_rows: np.ndarray  # where `direct` has an infinite value
     values: list[Values]  # of each factor
     y: Values
@@ -246,7 +251,8 @@ class Variables:
         names = list(self.direct.values())
         at = list(self.direct) if whole else positions_of(frame, names)
         direct, shared = numeric_block(frame, at)
-        inf_rows = rows.drop_nan(direct, column_sums(direct), names)
+        sums = checksums(direct)
+        inf_rows = rows.drop_nan(direct, sums, names)
 
         variables, last = self.with_response, len(self.factors)
         terms = {i: v.source for i, v in enumerate(variables) if isinstance(v.source, Expression)}
@@ -293,7 +299,7 @@ class Variables:
                 break
             terms = {i: term for i, term in terms.items() if term.transforms}
         predictors = [values[i] for i in range(last)]
-        return ModelFrame(frame.index, rows, direct, shared, inf_rows, predictors, y)
+        return ModelFrame(frame.index, rows, direct, shared, sums, inf_rows, predictors, y)
 
     def check(self, data: ModelFrame) -> None:
         """Refuse a response of several columns, and infinite values in the rows in use."""

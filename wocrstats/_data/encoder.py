@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._numeric import checksums
 from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
 from .columns import UNSEEN, Labels, Values, read_labels, read_numbers
 from .formula import Expression, Factor
 from .frames import (
-    column_sums,
     locate_nonfinite,
     narrow_columns,
     numeric_block,
@@ -112,7 +112,7 @@ class Encoder:
                     absent |= found == -1
             X, shared = layout.assemble(X, values), False
         X, shared = own_if_small(X, shared)
-        nan_rows, inf_rows, _ = locate_nonfinite(X, column_sums(X))
+        nan_rows, inf_rows, _ = locate_nonfinite(X, checksums(X))
         reject_infinite(X, inf_rows & ~absent, self.names, index)
         absent |= nan_rows
         if absent.any():

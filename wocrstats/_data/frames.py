@@ -191,14 +191,6 @@ def own_if_small(X: np.ndarray, shared: bool) -> tuple[np.ndarray, bool]:
     return X, shared
 
 
-def column_sums(X: np.ndarray) -> np.ndarray:
-    """Sum each column in one pass. A finite sum proves that the whole column is finite."""
-    with np.errstate(all="ignore"):
-        if min(X.strides) == X.itemsize:  # BLAS takes these as they are; others would be copied
-            return np.ones(len(X)) @ X
-        return X.sum(axis=0)
-
-
 def locate_nonfinite(X: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the rows with NaN (n,), the rows with inf (n,) and each column's count of NaN (p,)."""
     nan_rows, inf_rows = np.zeros((2, len(X)), dtype=bool)

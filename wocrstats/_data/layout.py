@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._numeric import checksums
 from ..exceptions import DataError, FormulaError
 from .columns import UNSEEN
 from .formula import Coding, Factor, Key, Term, choose_codings, code_factor
-from .frames import MAX_CELLS, check_size, column_sums, locate_nonfinite, reject_infinite
+from .frames import MAX_CELLS, check_size, locate_nonfinite, reject_infinite
 from .messages import listing, show
 from .sparse import MAX_SPARSE_COLUMNS, TALL
 
@@ -130,7 +131,7 @@ class Layout:
     def reject_overflow(self, X: np.ndarray, index: pd.Index, rows: np.ndarray | slice) -> None:
         """Raise if a product of finite columns is infinite. X holds the rows ``index[rows]``."""
         if any(len(block.parts) > 1 for block in self.blocks):
-            overflows = locate_nonfinite(X, column_sums(X))[1]
+            overflows = locate_nonfinite(X, checksums(X))[1]
             reject_infinite(X, overflows, self.names, index[rows])
 
     def _coded(self, i: int, coding: Coding, values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, checksums
 from ..exceptions import DataError
 
 Summary = TypeVar("Summary")
@@ -67,24 +67,19 @@ class Rows(Protocol):
 class ArrayRows:
     """Rows held in memory. A borrowed matrix is checked for changes before each later use."""
 
-    def __init__(self, block: Block, borrowed: bool = False) -> None:
-        self.block = block
-        self._fingerprint = self._take_fingerprint() if borrowed else None
+    def __init__(self, block: Block, borrowed_sums: Array | None = None) -> None:
+        self.block, self._sums = block, borrowed_sums
 
     def of_response(self, column: int) -> ArrayRows:
         rows = copy.copy(self)
         rows.block = self.block._replace(y=self.block.y[:, column])
         return rows
 
-    def _take_fingerprint(self) -> Array:
-        # Unequal multipliers make the sum notice reordered rows as well as edited ones.
-        return np.linspace(1.0, 2.0, len(self.block.y)) @ self.block.X
-
     def in_memory(self, purpose: str) -> Block:
-        if self._fingerprint is not None:
+        if self._sums is not None:
             typical = np.abs(self.block.X[:64]).max(axis=0) * np.sqrt(len(self.block.y))
-            round_off = 1e-13 * (np.abs(self._fingerprint) + typical)
-            if not np.all(np.abs(self._take_fingerprint() - self._fingerprint) <= round_off):
+            round_off = 1e-13 * (np.abs(self._sums) + typical)
+            if not np.all(np.abs(checksums(self.block.X) - self._sums) <= round_off):
                 raise DataError(
                     f"Cannot compute {purpose}: the predictors were changed in place after the "
                     "model was built, and large data are not copied. Build the model again, or "
