@@ -40,7 +40,7 @@ _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops 
 
 
 class Serious(str):
-    """A note that could change a conclusion. The summary shows every one."""
+    """A note that could change a conclusion, or says why a test is missing. All are shown."""
 
 
 class Minor(str):
@@ -86,7 +86,7 @@ def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
         "effect can be flagged in its place."
     )
     if estimates.confounded.any():
-        yield (
+        yield Serious(
             f"No test is given for {_slopes(names, estimates.confounded)}: each is an exact "
             "combination of strong or unshrunk predictors, so their effects cannot be told apart."
         )
@@ -104,7 +104,7 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
         if spectrum.basis.scaling.penalty_factor is not None:
             aliased &= np.isfinite(spectrum.basis.scaling.penalty_factor)
         if aliased.any():
-            yield (
+            yield Serious(
                 f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
                 "other predictors, so their effects cannot be told apart."
             )
@@ -113,7 +113,7 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
         if blind.any() or robust.unmeasured is not None:
             which = _slopes(names, blind) or "the intercept or some components"
             stand_in = " The tuning's intervals take the errors there to be independent."
-            yield (
+            yield Serious(
                 f"No test is given for {which}.{stand_in * (robust.unmeasured is not None)} "
                 + robust.obstacle()
             )
