@@ -127,10 +127,10 @@ class MultiWOCRResults(Saved):
         """
         if not isinstance(exog, pd.DataFrame):
             return self._side_by_side(lambda results: results.predict(exog, unseen=unseen))
-        X, index = self.model._sample.encoder.transform(exog, unseen_rule(unseen))  # only once
-        return self._side_by_side(
-            lambda results: pd.Series(results._fit.spectrum.predict(X, results._fit.slopes), index)
-        )
+        pieces, index = self.model._sample.encoder.read_in_pieces(exog, unseen_rule(unseen))
+        fits = [results._fit for results in self._results]  # they share the one encoding
+        found = [[fit.spectrum.predict(rows.X, fit.slopes) for fit in fits] for rows in pieces]
+        return pd.DataFrame(np.hstack(found).T, index, self.keys())
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Any:
         """Summarise the tuning and the fit, in a line for each response.

@@ -15,12 +15,12 @@ from sklearn.model_selection import KFold
 
 from tests.support import OLS, as_frame, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, compare
-from wocrstats._data import layout
+from wocrstats._data import encoder, layout
 from wocrstats._decompose import svd
 from wocrstats._fit import fold_rows
 from wocrstats._fit.sparse_sample import SparseSample
 from wocrstats._glm import irls
-from wocrstats.exceptions import FormulaError
+from wocrstats.exceptions import DataError, FormulaError
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -145,6 +145,23 @@ def test_sparse_dummies_with_rare_levels_folds_and_too_many_levels(monkeypatch):
     many = pd.DataFrame({"y": np.arange(100_000.0), "g": np.arange(100_000) % 9000})
     with pytest.raises(FormulaError, match="8,999 columns.*Merge the rare levels"):
         WOCR.from_formula("y ~ C(g)", many)
+
+
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.DataWarning")
+@pytest.mark.parametrize("left", ["y", "y + w"])
+def test_new_rows_are_predicted_in_pieces_as_they_are_whole(left, monkeypatch):
+    frame = factors()
+    results = WOCR.from_formula(f"{left} ~ g * x + I(x.shift(1))", frame).fit()
+    new = frame.set_axis(frame.index[::-1]).astype({"g": object})
+    new.loc[5, "g"], new.loc[9, "g"], new.loc[11, "x"] = "unknown", None, np.nan
+    whole = results.predict(new, unseen="average")
+    monkeypatch.setattr(encoder, "_PIECE_CELLS", 500)
+    pieces = results.predict(new, unseen="average")
+    assert pieces.index.equals(new.index) and pieces.ndim == whole.ndim
+    assert_allclose(pieces, whole, rtol=1e-12)
+    new.loc[3, "x"] = np.inf
+    with pytest.raises(DataError, match="row 3"):
+        results.predict(new, unseen="average")
 
 
 def test_responses_of_any_scale_share_one_search():

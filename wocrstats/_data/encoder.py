@@ -31,6 +31,7 @@ from .serialization import from_plain, to_plain
 
 STATE_VERSION = 1
 _MOST_ALTERNATIVE_CELLS = 50_000_000
+_PIECE_CELLS = 2_000_000
 
 
 class Encoded(NamedTuple):
@@ -95,17 +96,36 @@ class Encoder:
         table, index = self.inputs.table(new)
         return self.encode(table, index, unseen), index
 
+    def read_in_pieces(self, new: Any, unseen: str) -> tuple[Iterator["Encoded"], pd.Index | None]:
+        """Do the same, never holding the dummies of all the rows. Each term still sees them all."""
+        table, index = self.inputs.table(new)
+        direct, shared, values = self._variables(table, unseen)
+        n, labels = len(table), pd.RangeIndex(len(table)) if index is None else index
+        size = max(_PIECE_CELLS // len(self.names) if self.layout.blocks else n, 1)
+        return (
+            self._assemble(direct[span], shared, [found[span] for found in values], labels[span])
+            for span in (slice(start, start + size) for start in range(0, max(n, 1), size))
+        ), index
+
     def encode(
         self, table: pd.DataFrame | np.ndarray, index: pd.Index | None, unseen: str = "raise"
     ) -> "Encoded":
         """Encode new rows whose columns `inputs.table` has matched."""
-        layout, absent = self.layout, np.zeros(len(table), dtype=bool)
+        return self._assemble(*self._variables(table, unseen), index)
+
+    def _variables(self, table: Any, unseen: str) -> tuple[np.ndarray, bool, list[np.ndarray]]:
+        """Return the direct columns, whether they are the caller's memory, and the factors."""
+        layout = self.layout
         if isinstance(table, np.ndarray) and table.dtype.kind in "biuf" and not layout.blocks:
-            X, shared = table.astype(np.float64, copy=False), True
-        else:
-            table = self.inputs.as_frame(table)
-            X, shared = numeric_block(table, positions_of(table, layout.direct))
-        values = self._factor_values(table, unseen) if layout.blocks else []
+            return table.astype(np.float64, copy=False), True, []
+        table = self.inputs.as_frame(table)
+        direct, shared = numeric_block(table, positions_of(table, layout.direct))
+        return direct, shared, self._factor_values(table, unseen) if layout.blocks else []
+
+    def _assemble(
+        self, X: np.ndarray, shared: bool, values: list[np.ndarray], index: pd.Index | None
+    ) -> "Encoded":
+        layout, absent = self.layout, np.zeros(len(X), dtype=bool)
         if layout.blocks:
             for factor, found in zip(layout.factors, values, strict=True):
                 if factor.levels is not None:

@@ -206,14 +206,15 @@ class Sample:
             return map_new_rows(self.encoder, new, predictor(spectrum, slopes), unseen)
         if is_sparse(new) and new.ndim == 2:
             new = by_rows(new)
-            pieces = (to_dense(new[span], "prediction") for span in row_spans(new))
-            return np.concatenate([self.predict(X, spectrum, slopes, unseen) for X in pieces])
-        rows, index = self.encoder.read(new, unseen)
-        values = spectrum.predict(rows.X, slopes)
-        if not self.is_linear:  # else the mean coding has given the mean prediction
-            for row, X, shares in rows.alternatives():
-                values[row] = shares @ spectrum.predict(X, slopes)
-        return labelled(values, index)
+            dense = (to_dense(new[span], "prediction") for span in row_spans(new))
+            return np.concatenate([self.predict(X, spectrum, slopes, unseen) for X in dense])
+        (pieces, index), found = self.encoder.read_in_pieces(new, unseen), []
+        for rows in pieces:
+            found.append(values := spectrum.predict(rows.X, slopes))
+            if not self.is_linear:  # else the mean coding has given the mean prediction
+                for row, X, shares in rows.alternatives():
+                    values[row] = shares @ spectrum.predict(X, slopes)
+        return labelled(np.concatenate(found), index)
 
 
 def unseen_rule(unseen: str) -> str:
