@@ -132,6 +132,16 @@ def test_the_gaussian_family_has_the_linear_models_inference(shape, criterion):
     assert_allclose([ours.gcv, ours.aicc], [expected.gcv, expected.aicc], rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
+@pytest.mark.parametrize("seed", [2, 6, 8, 14, 20])
+@pytest.mark.parametrize("criterion", ["gcv", "loo"])
+def test_round_off_near_interpolation_makes_no_optimum_and_no_bound(seed, criterion):
+    y, X = simulate(30, 50, noise=1, seed=seed)
+    ours, expected = (kind(y, X).fit(criterion) for kind in (GLMWOCR, WOCR))
+    assert ours.tuning_status == expected.tuning_status
+    assert_allclose(ours.tuning_conf_int(), expected.tuning_conf_int(), rtol=2e-3)
+
+
 def held_out_deviance(penalty, folds):
     total = 0.0
     for rows in folds:

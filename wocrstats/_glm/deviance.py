@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
@@ -21,6 +22,7 @@ from .irls import Likelihood, Solved, is_costly, mean_of, row_variances
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
+_LEAST_DF_RESID = 1e-4
 _TRUSTED_MOVE = 1.5  # in log(lambda), of the quadratic approximation
 _MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to the power 1.8
 
@@ -34,6 +36,11 @@ class Profile(NamedTuple):
     edf: Array  # (g,)
     coordinates: Array  # (g, q + m)
     gain: float = 1.0  # see `working.score_gain`
+
+
+def interpolates(spectrum: Spectrum, edf: Array | float) -> Array:
+    """Flag fits so near interpolation that round-off in the criterion can pass for a slope."""
+    return np.less(spectrum.nobs - spectrum.n_fixed - edf, _LEAST_DF_RESID)
 
 
 def judge(

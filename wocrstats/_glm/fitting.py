@@ -30,7 +30,13 @@ from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError
 from .debiased import check_dispersion, debias, weak_penalty
-from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, Profile
+from .deviance import (
+    ApproximateLeaveOneOut,
+    DevianceObjective,
+    HeldOutDeviance,
+    Profile,
+    interpolates,
+)
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .irls import Likelihood
@@ -189,8 +195,11 @@ class GLMTuner:
         if optimum is None or exact is None:
             optimum = exact = search(objective, options)
             if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
-                lowest = objective.grid().points[0]
-                optimum = optimum._replace(theta=np.maximum(optimum.theta, lowest))
+                lowest, spectrum = objective.grid().points[:1], objective.spectrum
+                theta = np.maximum(exact.theta, lowest)
+                if interpolates(spectrum, objective.solve(theta[0]).df - spectrum.n_fixed):
+                    theta, exact = lowest, exact._replace(theta=objective.domain.lower[None])
+                optimum = exact._replace(theta=theta)
         solved = objective.solve(optimum.theta[0])
         fit = glm_fit(self.sample, objective, options, tune(objective, options, optimum), solved)
         if not fit.goodness.separated:
