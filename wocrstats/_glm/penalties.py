@@ -147,8 +147,10 @@ class GroupedGLMFit(GroupedFit, GLMFit):
                 lambda gamma: slope(quadratic, spectrum=replace(spectrum, gamma=gamma)),
             )
 
-        # With many predictors for the rows, the errors are already on the large side.
-        gains = [1.0 if spectrum.is_crowded else gain(unit) for unit in np.eye(len(theta))]
+        # With many predictors for the rows, the whole gain over-covers, and none of it under-covers
+        # a small strong group. The root was chosen outside the coverage study.
+        power = 0.5 if spectrum.is_crowded else 1.0
+        gains = [gain(unit) ** power for unit in np.eye(len(theta))]
         return GroupInference(exact, quadratic, theta, model(spectrum, pilot), np.array(gains))
 
     def _sandwich(self) -> Sandwich:

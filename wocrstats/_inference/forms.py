@@ -15,6 +15,7 @@ from .._tuning.noise import NoiseModel
 # A score's variance is a mix of its plug-in estimate, which under-covers on one side, and its value
 # under the null, which does on the other. The null's share was chosen outside the coverage study.
 _NULL_SHARE = 0.25
+_NULL_SHARE_AT_KNOWN_SCALE = 0.6  # of a GLM; with 0.25 its misses all fall on one side
 
 
 def standardize(noise: NoiseModel, forms: Array, observed: Array | None = None) -> Array:
@@ -39,7 +40,8 @@ def standardize(noise: NoiseModel, forms: Array, observed: Array | None = None) 
     plug_in = np.maximum(signal(gamma) - 2 * floor, 0.0) + quadratic
     means, inflation = _nearest_null(noise, diagonal, last * rss0 + constant)
     under_null = inflation * signal(means) + inflation**2 * quadratic
-    variance = plug_in + _NULL_SHARE * (under_null - plug_in)
+    share = _NULL_SHARE if np.isfinite(noise.pilot.df) else _NULL_SHARE_AT_KNOWN_SCALE
+    variance = plug_in + share * (under_null - plug_in)
     with np.errstate(over="ignore"):
         z = (forms @ data + constant) / (np.sqrt(variance) + TINY)
     return np.where(valid, z, np.inf)
