@@ -317,3 +317,16 @@ def test_aicc_near_its_pole(seed):
     results = WOCR(y, X, penalty_groups={"a": [0, 1], "b": [2, 3]}).fit("aicc")
     assert results.penalty_table()["edf"].sum() == pytest.approx(results.edf, abs=1e-3)
     assert results.criterion_value <= WOCR(y, X).fit("aicc").criterion_value + 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
+@pytest.mark.parametrize("family", [None, sm.families.Gaussian()])
+def test_at_no_noise_the_end_of_the_search_gives_no_error_and_no_bound(family):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(30, 50))
+    y = X @ (rng.normal(size=50) * np.repeat([1.0, 0.3], [3, 47]))
+    results = fitted(as_frame(y, X), family=family, groups={"a": GROUPS["a"]})
+    table = results.penalty_table()
+    assert results.df_resid < 0.01 and results.tuning_status == "boundary"
+    assert table["bse"].isna().all() and (table["lower"] == 0).all()
+    assert "least with no noise" in flat(results.summary())

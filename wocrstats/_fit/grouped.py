@@ -35,6 +35,7 @@ from .rescaled import RescaledFit
 from .sample import Sample
 
 _NEARER_ZERO = 1e-5  # than the search's end, for a penalty of 0 that the basis must hold
+_NO_NOISE_DF = 0.05  # with fewer residual DF, the search's end sets the size of the penalties
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
 
 
@@ -194,10 +195,20 @@ class GroupedFit(Fit):
             self.known_sandwich = self._sandwich()
         return self.known_sandwich
 
+    def _tends_to_zero(self, theta: Array) -> bool:
+        """Whether these penalties interpolate, so that only their ratios are determined."""
+        spectrum, least = self.sample.spectrum(), group_ranges(self.sample, self.options)[:, 0]
+        if spectrum.df_least_squares or np.any((least > 0) & (least < np.inf)):
+            return False
+        return bool(spectrum.rank - self.group_inference.objective.edf(theta).sum() < _NO_NOISE_DF)
+
     def _sandwich(self) -> Sandwich:
         theta, (lower, upper, _) = self.groups.theta, self.groups.domain
         if self.is_fixed.all():
             return without_error("fixed", "The tuning was fixed, not estimated.", len(theta))
+        if self._tends_to_zero(theta):
+            reason = "The criterion is least with no noise, where every finite lambda tends to 0."
+            return without_error("boundary", reason, len(theta))
         cov, inside = self.group_inference.cov.copy(), (theta > lower) & (theta < upper)
         flat = inside & ~(cov.diagonal() < _WIDEST_SE**2)
         cov[flat], cov[:, flat] = np.nan, np.nan
@@ -235,6 +246,8 @@ class GroupedFit(Fit):
         params = np.where(own <= lower, ranges[:, :1], inference.objective.scale.penalties(own))
         params = np.where(own >= upper, ranges[:, 1:], params)
         params = np.where(own == groups.theta[:, None], groups.penalties[:, None], params)
+        vanishes = np.array([self._tends_to_zero(theta) for theta in ends[:, 0]])
+        params[vanishes, 0] = ranges[vanishes, 0]
         edf = np.column_stack([inference.edf_intervals(ends), np.append(groups.edf, self.edf)])
         edf = np.column_stack([edf.min(axis=1), edf.max(axis=1)])
         edf[np.append(np.isinf(params[:, 0]), False)] = 0.0
