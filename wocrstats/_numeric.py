@@ -1,7 +1,8 @@
-"""The type of an array, the limits of double precision, and checksums."""
+"""The type of an array, the limits of double precision, and passes over rows."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,10 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+
+
+def spans(length: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, length, size))
 
 
 def checksums(X: Array) -> Array:

@@ -151,7 +151,8 @@ def _from_sparse(
 
 def _first_ones(X: np.ndarray, sums: np.ndarray) -> int | None:
     """Return the first column of exact ones, apart from any missing values."""
-    for j in np.nonzero(np.isclose(sums, 1.5 * len(X) - 0.5) | (sums != sums))[0].tolist():
+    of_ones = 1.5 * len(X) - 0.5  # their checksum, the sum of 1 + i / n
+    for j in np.nonzero(np.isclose(sums, of_ones) | (sums != sums))[0].tolist():
         if len(X) and (X[0, j] == 1 or X[0, j] != X[0, j]):
             ones = X[:, j] == 1
             if ones.any() and (ones | np.isnan(X[:, j])).all():

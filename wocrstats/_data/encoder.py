@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._numeric import checksums
+from .._numeric import checksums, spans
 from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
 from .columns import UNSEEN, Labels, Values, read_labels, read_numbers
 from .formula import Expression, Factor
@@ -104,7 +104,7 @@ class Encoder:
         size = max(_PIECE_CELLS // len(self.names) if self.layout.blocks else n, 1)
         return (
             self._assemble(direct[span], shared, [found[span] for found in values], labels[span])
-            for span in (slice(start, start + size) for start in range(0, max(n, 1), size))
+            for span in spans(max(n, 1), size)
         ), index
 
     def encode(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numeric import spans
 from ..exceptions import DataError, NotAvailableError
 
 MAX_DENSE_CELLS = 100_000_000  # 800 MB
@@ -61,4 +62,4 @@ def row_spans(matrix: Any) -> Iterator[slice]:
     """Yield spans of rows that are small when dense, yet taller than wide."""
     n, p = matrix.shape
     size = max(_PIECE_CELLS // max(p, 1), min(2 * p, MAX_DENSE_CELLS // 2 // max(p, 1)), 1)
-    return (slice(start, start + size) for start in range(0, max(n, 1), size))
+    return spans(max(n, 1), size)

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._numeric import Array, checksums
+from .._numeric import Array, checksums, spans
 from ..exceptions import DataError
 
 Summary = TypeVar("Summary")
@@ -47,7 +47,7 @@ class Block(NamedTuple):
         """Yield pieces that are small in memory, yet much taller than wide where they can be."""
         n, p = self.X.shape
         size = max(_BLOCK_CELLS // max(p, 1), 4 * p)
-        return (self.take(slice(start, start + size)) for start in range(0, n, size))
+        return map(self.take, spans(n, size))
 
 
 class Rows(Protocol):

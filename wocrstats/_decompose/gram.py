@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, spans
 from .blocks import Block, typical_row
 from .qr import Triangle
 
@@ -56,7 +56,7 @@ def _shifted(block: Block, shift: Array, which: Array | None, order: Any) -> Ite
     n, p = len(block.y) if which is None else len(which), block.X.shape[1]
     size = _rows_at_once(n, p)
     buffer = np.empty((size, len(shift) + 1), order=order)
-    for span in (slice(start, start + size) for start in range(0, n, size)):
+    for span in spans(n, size):
         piece = block.take(span if which is None else which[span])
         rows = buffer[: len(piece.y)]
         np.subtract(piece.X, shift[:p], out=rows[:, :p])

@@ -208,12 +208,14 @@ class Sample:
             new = by_rows(new)
             dense = (to_dense(new[span], "prediction") for span in row_spans(new))
             return np.concatenate([self.predict(X, spectrum, slopes, unseen) for X in dense])
-        (pieces, index), found = self.encoder.read_in_pieces(new, unseen), []
+        pieces, index = self.encoder.read_in_pieces(new, unseen)
+        found = []
         for rows in pieces:
-            found.append(values := spectrum.predict(rows.X, slopes))
+            values = spectrum.predict(rows.X, slopes)
             if not self.is_linear:  # else the mean coding has given the mean prediction
                 for row, X, shares in rows.alternatives():
                     values[row] = shares @ spectrum.predict(X, slopes)
+            found.append(values)
         return labelled(np.concatenate(found), index)
 
 

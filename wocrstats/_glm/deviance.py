@@ -38,7 +38,7 @@ class Profile(NamedTuple):
     gain: float = 1.0  # see `working.score_gain`
 
 
-def interpolates(spectrum: Spectrum, edf: Array | float) -> Array:
+def has_no_df_left(spectrum: Spectrum, edf: Array | float) -> Array:
     """Flag fits so near interpolation that round-off in the criterion can pass for a slope."""
     return np.less(spectrum.nobs - spectrum.n_fixed - edf, _LEAST_DF_RESID)
 

@@ -35,7 +35,7 @@ from .deviance import (
     DevianceObjective,
     HeldOutDeviance,
     Profile,
-    interpolates,
+    has_no_df_left,
 )
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
@@ -197,7 +197,7 @@ class GLMTuner:
             if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
                 lowest, spectrum = objective.grid().points[:1], objective.spectrum
                 theta = np.maximum(exact.theta, lowest)
-                if interpolates(spectrum, objective.solve(theta[0]).df - spectrum.n_fixed):
+                if has_no_df_left(spectrum, objective.solve(theta[0]).df - spectrum.n_fixed):
                     theta, exact = lowest, exact._replace(theta=objective.domain.lower[None])
                 optimum = exact._replace(theta=theta)
         solved = objective.solve(optimum.theta[0])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from .._numeric import Array
+from .._numeric import Array, spans
 from .._progress import heartbeat
 from ..exceptions import DataError
 from .families import is_logistic
@@ -255,7 +255,7 @@ def is_costly(scores: Array) -> bool:
 
 def _pieces(scores: Array) -> Iterator[slice]:
     size = max(_PIECE_CELLS // max(scores.shape[1], 1), 1024)
-    return (slice(start, start + size) for start in range(0, max(len(scores), 1), size))
+    return spans(max(len(scores), 1), size)
 
 
 def weighted_gram(scores: Array, weights: Array) -> Array:

@@ -17,7 +17,7 @@ from .._tuning.criteria import at_unit_scale
 from .._tuning.noise import Pilot
 from .._tuning.pilot import estimate_noise
 from .._tuning.spectral import Correction, CurveObjective, SpectralObjective
-from .deviance import DevianceObjective, Profile, interpolates
+from .deviance import DevianceObjective, Profile, has_no_df_left
 from .irls import Likelihood, mean_of
 
 _NUDGE = 2e-4
@@ -131,7 +131,7 @@ class WorkingFit(LinearFit):
         gaps = np.array([values - own[0], slopes - own_slopes[0, :, 0]])
         # Toward either end the criterion flattens, until its changes are round-off.
         sloped = np.abs(slopes) > 1e-6 * np.abs(values)
-        sloped &= ~interpolates(self.spectrum, edf)
+        sloped &= ~has_no_df_left(self.spectrum, edf)
         usable = np.logical_or.accumulate(sloped) & np.logical_or.accumulate(sloped[::-1])[::-1]
         if (usable := usable & np.isfinite(gaps).all(axis=0)).sum() < 2:
             return objective

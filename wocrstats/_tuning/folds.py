@@ -11,7 +11,7 @@ import numpy as np
 
 from .._decompose.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
-from .._numeric import Array
+from .._numeric import Array, spans
 from .._progress import heartbeat
 from .options import FitOptions, Split
 from .orderings import Components
@@ -36,17 +36,13 @@ class LeastSquaresRows(NamedTuple):
     def of(cls, spectrum: Spectrum, block: Block) -> LeastSquaresRows:
         n, q = len(block.y), spectrum.n_fixed
         scores, (resid, fixed, shrunk) = np.empty((n, spectrum.rank)), np.empty((3, n))
-        for span in _spans(n, max(_PIECE_CELLS // block.X.shape[1], 256)):
+        for span in spans(n, max(_PIECE_CELLS // block.X.shape[1], 256)):
             own, resid[span] = spectrum.least_squares_rows(block.take(span))
             scores[span] = own[:, q:]
             fixed[span], shrunk[span] = (np.einsum("ij,ij->i", x, x) for x in np.hsplit(own, [q]))
         spare = 1 - fixed - shrunk
         spare[spare <= _FULL_LEVERAGE] = 0.0
         return cls(scores, resid, spare, spare + shrunk > _FULL_LEVERAGE)
-
-
-def _spans(n: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, n, size))
 
 
 @dataclass
@@ -70,7 +66,7 @@ class LeaveOneOut(CurveObjective):
             *(-self.curve.derivative(z, natural, weights, i)[0] for i in which),
         ]
         lost = rest * gamma[:, None]
-        for span in _spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 16), 1024)):
+        for span in spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 16), 1024)):
             scores, spare = rows.scores[span], rows.spare[span]
             errors, left = (
                 (part.reshape(-1, gamma.shape[1]) @ by.T).reshape(*part.shape[:-1], -1)

@@ -8,12 +8,12 @@ inf. The search and the sandwich know no more than this.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, spans
 from .._progress import heartbeat
 from .noise import NoiseModel
 
@@ -158,13 +158,9 @@ class Objective(ABC):
             if theta.shape[1] <= points and count <= responses:
                 return evaluate(self, theta)
             rows = []
-            for some in _slices(count, responses):
+            for some in spans(count, responses):
                 heartbeat()
                 part, own = self.take(some), theta if len(theta) == 1 else theta[some]
-                pieces = [evaluate(part, own[:, at]) for at in _slices(theta.shape[1], points)]
+                pieces = [evaluate(part, own[:, at]) for at in spans(theta.shape[1], points)]
                 rows.append([np.concatenate(item, axis=1) for item in zip(*pieces, strict=True)])
         return tuple(np.concatenate(item) for item in zip(*rows, strict=True))
-
-
-def _slices(length: int, size: int) -> Iterator[slice]:
-    return (slice(start, start + size) for start in range(0, length, size))
