@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, level, whole_number
+from ._files import Target, read_file, write_file
 from ._fit.base import Fit
 from ._fit.diagnostics import component_frame, component_index, component_scores
 from ._fit.paths import criterion_path
@@ -23,13 +24,10 @@ from ._report.plots import components_figure, criterion_figure, weights_figure
 from ._storage import (
     CopiesAttributes,
     State,
-    Target,
     fit_from_state,
     fit_to_state,
     pack,
-    read_file,
     unpack,
-    write_file,
 )
 from .exceptions import OptionError, SavedResultsError
 

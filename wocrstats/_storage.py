@@ -6,22 +6,17 @@ FORMAT_VERSION and migrate the older form, as `fit_from_state` does.
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import hashlib
 import importlib
-import os
 import pickle
-import secrets
-import shutil
 import sys
 import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -57,12 +52,11 @@ from ._tuning.spectral import SpectralObjective
 from ._tuning.tune import Tuned, component_df, make_objective
 from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
-from .exceptions import NotAvailableError, SavedResultsError, WOCRError
+from .exceptions import NotAvailableError, SavedResultsError
 
 FORMAT_VERSION = 2
 
 State = dict[str, Any]
-Target = str | os.PathLike[str] | IO[bytes]
 
 _KERNEL_OPTIONS = ("params", "tunes_bandwidth", "bandwidth_at_end")
 _ADAPTIVE_FIELDS = ("penalties", "is_rejected", "known_learning_df")
@@ -565,46 +559,6 @@ def _migrate_glm(state: State, variant: Variant) -> None:
         "sandwich": None,
         "intervals": [],
     }
-
-
-def write_file(results: Any, target: Target) -> None:
-    contents = pickle.dumps(results, protocol=4)
-    if isinstance(target, str | os.PathLike):
-        _write_atomically(Path(target).resolve(), contents)
-    else:
-        target.write(contents)
-
-
-def _write_atomically(path: Path, contents: bytes) -> None:
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with open(partial, "xb") as file:
-            file.write(contents)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            shutil.copymode(path, partial)
-        os.replace(partial, path)
-    except OSError as error:
-        raise type(error)(
-            error.errno, f"Cannot save the results ({error.strerror or error})", str(path)
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-def read_file(target: Target) -> Any:
-    contents = Path(target).read_bytes() if isinstance(target, str | os.PathLike) else target.read()
-    try:
-        return pickle.loads(contents)
-    except WOCRError:
-        raise
-    except Exception as error:  # a damaged pickle can raise almost anything
-        raise SavedResultsError(
-            f"{target} is truncated, damaged or not a file of results ({error!r}). "
-            "Restore it from a copy, or fit and save again."
-        ) from error
 
 
 class CopiesAttributes:
