@@ -113,7 +113,7 @@ def run_tuning(cell, reps, seed=7):
         model = GLMWOCR(cell.response(rng, X), X, family=FAMILIES[cell.family])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            results = model.fit(cell.criterion, **cell.options)
+            results = model.fit(cell.criterion, random_x=False, **cell.options)
         if results.tuning_status == "unavailable":  # the sample is separated
             continue
         # Only the private fit has the criterion's slopes, by which it is interpolated.

@@ -158,7 +158,7 @@ def run(cell, reps):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             model = (GLMWOCR if "family" in kind else WOCR)(draw(cell, rng, Z, signal), Z, **kind)
-            results = model.fit(cell.criterion, **options)
+            results = model.fit(cell.criterion, random_x=False, **options)
         table, (low, high) = results.penalty_table(), results.edf_conf_int()
         rejected = (
             results.test_equal_penalties("g0", "g1").pvalue < 0.05 if cell.mirrored else np.nan

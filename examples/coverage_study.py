@@ -43,7 +43,7 @@ def run_cell(cell, variant, reps, seed=7, bootstrap=True):
     tuned = slice(1, None) if variant in THRESHOLDS else slice(None)
     rows = []
     for y in cell.responses(np.random.default_rng(seed), reps):
-        results = WOCR(y, X, variant).fit(criterion, **cell.fit_options)
+        results = WOCR(y, X, variant).fit(criterion, random_x=False, **cell.fit_options)
         low, high = results.edf_conf_int()
         row = {
             "tuning": covers(results.tuning_conf_int()[tuned], true_params[tuned]),

@@ -38,7 +38,10 @@ def test_kernel_ridge_is_scikit_learns(kernel, params):
 @pytest.mark.parametrize("kernel", ["linear", lambda a, b: a @ b.T])
 def test_the_linear_kernel_is_wocr(variant, kernel):
     y, X = simulate()
-    ours, expected = KernelWOCR(y, X, variant, kernel).fit(), WOCR(y, X, variant).fit()
+    ours, expected = (
+        KernelWOCR(y, X, variant, kernel).fit(),
+        WOCR(y, X, variant).fit(random_x=False),
+    )
     assert_allclose(ours.predict(X + 1), expected.predict(X + 1), rtol=1e-6)
     assert_allclose(ours.tuning_bse, expected.tuning_bse, rtol=1e-4)
 

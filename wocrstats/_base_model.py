@@ -306,6 +306,7 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         one_se: bool = False,
         seed: int = 0,
         inference: str = "auto",
+        random_x: bool | None = None,
     ) -> Fitted:
         """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
 
@@ -348,13 +349,17 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             ``"auto"`` is ``"unshrunk"`` where that exists, and else ``"mixed"``. ``"mse"`` is
             centred on the shrunk coefficients, and can miss a real effect. A kernel fit has no
             coefficients, and takes only ``"auto"``.
+        random_x : bool, optional
+            What the tuning's standard error and interval are about. True is a new sample of whole
+            rows, and False new responses at these same predictors, as in a designed experiment.
+            By default True wherever that exists; ``results.random_x`` says which.
 
         Returns
         -------
         WOCRResults, MultiWOCRResults or KernelWOCRResults
         """
         options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, seed, inference
+            criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         if options.inference != "auto" and not hasattr(self._results, "params"):

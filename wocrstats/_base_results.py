@@ -219,6 +219,15 @@ class Results(Saved):
         return self._fit.sandwich.reason
 
     @property
+    def random_x(self) -> bool:
+        """Whether the tuning's error and interval are over samples of new rows.
+
+        If not, they hold the predictors fixed, or the tuning has none.
+        """
+        fit = self._fit
+        return fit.has_intervals and fit.uncertainty.spread(fit) is not None
+
+    @property
     def cov_type(self) -> str:
         """The kind of error covariance that all the inference assumes."""
         return self._fit.cov_type
@@ -269,7 +278,8 @@ class Results(Saved):
             One less the confidence level.
         method : {"auto", "score", "wald", "bootstrap"}
             ``"auto"`` is ``"score"``, which exists for every fit and covers best. ``"wald"``
-            needs a standard error. ``"bootstrap"`` takes percentiles of 1,000 replicates.
+            needs a standard error. ``"bootstrap"`` takes percentiles of 1,000 replicates, and
+            always holds the predictors fixed.
 
         Returns
         -------
@@ -297,7 +307,7 @@ class Results(Saved):
         return pd.Series(self._intervals(alpha, method).edf.copy(), _ENDS, name="edf")
 
     def bootstrap(self, reps: int = BOOTSTRAP_REPS, seed: int | None = None) -> BootstrapResults:
-        """Redraw the response from the fitted model, and retune each draw.
+        """Redraw the response from the fitted model, at the same predictors, and retune each draw.
 
         Parameters
         ----------
@@ -311,7 +321,7 @@ class Results(Saved):
         BootstrapResults
         """
         self._fit.require_bootstrap()
-        reps, inference = whole_number(reps, "reps", 2), self._fit.linearized.tuning_inference
+        reps, inference = whole_number(reps, "reps", 2), self._fit.uncertainty.curve(self._fit)
         if reps > (most := _MOST_CELLS // (self._fit.spectrum.rank + 50)):
             raise OptionError(
                 f"reps is limited to {most:,} for this fit, since every replicate's weights are "
@@ -365,8 +375,7 @@ class Results(Saved):
     @property
     def condition_number(self) -> float:
         """The largest singular value of the scaled predictors over the smallest that is not 0."""
-        fit = self._fit
-        d = (fit.sample.spectrum() if fit.is_rescaled else fit.spectrum).basis.d
+        d = self._fit.unscaled.basis.d
         return float(d[0] / d[-1])
 
     def plot_components(self) -> Any:
@@ -390,7 +399,7 @@ class Results(Saved):
         -------
         matplotlib.figure.Figure
         """
-        return weights_figure(self._fit.linearized, ax)
+        return weights_figure(self._fit, ax)
 
     def plot_criterion(self, ax: Any = None) -> Any:
         """Plot the criterion, with the estimate and its 95% interval.

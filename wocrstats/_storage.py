@@ -13,7 +13,6 @@ import pickle
 import sys
 import warnings
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from types import ModuleType
 from typing import Any
@@ -27,26 +26,29 @@ from ._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
 from ._decompose.scaling import Moments, Scaling
 from ._decompose.spectrum import Spectrum
 from ._fit.bandwidth import KernelSample
-from ._fit.base import Fit
-from ._fit.grouped import GroupedFit, GroupedLinearFit, GroupTuning
+from ._fit.base import Fit, Known
+from ._fit.grouped import GroupUncertainty
 from ._fit.linear import LinearFit
-from ._fit.rescaled import AdaptiveFit, RescaledFit
+from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from ._fit.sample import Sample
 from ._fit.sparse_sample import SparseRows, SparseSample
+from ._fit.uncertainty import curve_uncertainty
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
 from ._glm.generalized import GLMFit, Goodness
+from ._glm.glm_uncertainty import GLMGroups, glm_uncertainty
 from ._glm.offsets import Offsets
-from ._glm.penalties import GroupedGLMFit
-from ._glm.working import WorkingFit
+from ._glm.working import WorkingFit, inner_uncertainty
 from ._inference.intervals import Intervals
 from ._inference.overall import OverallTest
 from ._inference.robust import RobustSums
 from ._inference.sandwich import Sandwich
-from ._inference.signs import RowSigns
+from ._inference.sensitivity import Moves
+from ._inference.spread import RowSpread
 from ._tuning.criteria import CRITERIA
 from ._tuning.curves import Curve, Parameter
+from ._tuning.groups import GroupTuning
 from ._tuning.options import FitOptions
 from ._tuning.spectral import SpectralObjective
 from ._tuning.tune import Tuned, component_df, make_objective
@@ -54,7 +56,7 @@ from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
 from .exceptions import NotAvailableError, SavedResultsError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 State = dict[str, Any]
 
@@ -74,10 +76,11 @@ _FIELDS: dict[type, str] = {
     Tuned: "theta setting params value kept:filters jacobian n_components component_df",
     RobustSums: "omega rss0_variance n_groups pooled unmeasured detail",
     Sandwich: "status reason cov",
-    RowSigns: "inflation leverage",
+    RowSpread: "meat df",
+    Moves: "mean largest",
     Intervals: "params edf kept:filters pieces group_edf",
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
-    "splits one_se",
+    "splits one_se cv_groups random_x",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
     Profile: "theta values slopes edf coordinates gain",
@@ -396,42 +399,63 @@ def _fit_to_state(fit: Fit) -> State:
     options = fit.options
     fixed = {name: float(value) for name, value in options.fixed.items()}
     bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
+    is_shared = fit.spectrum is fit.sample.spectra.get(None)  # then it is saved with the model
     saved = {
         "options": _save(options) | {"fixed": fixed, "bounds": bounds},
         "criterion": fit.criterion.name,
         "criterion_reason": fit.criterion_reason,
         "form": fit.n_screened,
+        "basis": None if is_shared else _spectrum_to_state(fit.spectrum),
         "tuned": _save(fit.tuned),
+        "groups": _save(fit.groups),
         "cov_type": fit.cov_type,
         "robust": _save(fit.robust),
-        "sandwich": _save(fit.known_sandwich),
-        "intervals": [(*key, _save(found)) for key, found in fit.known_intervals.items()],
+        **_known_to_state(fit.uncertainty.known),
     }
-    if isinstance(fit, GroupedFit):
-        saved |= {"groups": _save(fit.groups), "group_signs": _save(fit.group_signs)}
     if isinstance(fit, RescaledFit):
-        saved |= {"plain": _fit_to_state(fit.plain), "basis": _spectrum_to_state(fit.spectrum)}
+        saved["plain"] = _fit_to_state(fit.plain)
     if isinstance(fit, AdaptiveFit):
         saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
     if isinstance(fit, LinearFit):
-        return saved | {"slopes": fit.slopes, "signs": _save(fit.known_signs)}
+        return saved | {"slopes": fit.slopes}
     assert isinstance(fit, GLMFit)
     return saved | {"glm": _glm_to_state(fit)}
 
 
+def _known_to_state(known: Known) -> State:
+    return {
+        "spread": _save(known.spread),
+        "why_fixed": known.why_fixed,
+        "sandwich": _save(known.sandwich),
+        "intervals": [(*key, _save(found)) for key, found in known.intervals.items()],
+        "alternatives": known.alternatives,
+        "moves": _save(known.moves),
+    }
+
+
+def _known_from_state(state: State) -> Known:
+    return Known(
+        _load(RowSpread, state.get("spread")),
+        state.get("why_fixed"),
+        _load(Sandwich, state["sandwich"]),
+        {(method, alpha): _load(Intervals, ends) for method, alpha, ends in state["intervals"]},
+        state.get("alternatives"),
+        _load(Moves, state.get("moves")),
+    )
+
+
 def _glm_to_state(fit: GLMFit) -> State:
-    saved = _save(fit.goodness) | {"basis": _spectrum_to_state(fit.spectrum)}
-    saved |= {"coordinates": fit.coordinates, "covariances": fit.covariances}
+    saved = _save(fit.goodness) | {"coordinates": fit.coordinates, "covariances": fit.covariances}
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
-        saved["working"] = fit_to_state(working) | {
+        saved["working"] = _fit_to_state(working) | {
             "basis": _spectrum_to_state(working.spectrum),
             "rows": rows and (rows.y, rows.weights),
             "known_scale": working.known_scale,
             "profile": _save(working.profile),
         }
-    if isinstance(fit, GroupedGLMFit):
-        saved["group_robust"] = _save(fit.group_robust)
+    if isinstance(fit.uncertainty, GLMGroups):
+        saved["group_robust"] = _save(fit.uncertainty.robust)
     if (tests := fit.known_tests) is not None:
         saved["tests"] = _save(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
@@ -446,44 +470,11 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         _migrate_glm(state, variant)
     elif state["format"] == 1:
         _migrate_linear(state, sample, variant)
-    groups = _load(GroupTuning, state.get("groups"))
-    by_group = {"groups": groups, "group_signs": _load(RowSigns, state.get("group_signs"))}
-    if (glm := state.get("glm")) is None:
-        kind: Any = LinearFit
-        if "plain" in state:
-            own = state["adaptive"] if groups is None else by_group
-            plain = _linear_from_state(LinearFit, state["plain"], sample, variant)
-            kind = partial(AdaptiveFit if groups is None else GroupedLinearFit, plain=plain, **own)
-        return _linear_from_state(kind, state, sample, variant)
-    kind = GLMFit
-    if groups is not None:
-        robust = _load(RobustSums, glm["group_robust"])
-        kind = partial(GroupedGLMFit, group_robust=robust, **by_group)
-    fit = kind(
-        spectrum=_spectrum_from_state(glm["basis"]),
-        coordinates=glm["coordinates"],
-        goodness=_load(Goodness, glm),
-        covariances=glm["covariances"],
-        **_shared_fields(state, sample, variant),
-    )
-    if (saved := glm.get("working")) is not None:
-        spectrum = _spectrum_from_state(saved["basis"])
-        rows = saved["rows"] and ArrayRows(Block(sample.block("loading").X, *saved["rows"]))
-        working = replace(
-            sample, scaling=spectrum.basis.scaling, rows=rows, spectra={None: spectrum}
-        )
-        kind = partial(
-            WorkingFit, known_scale=saved["known_scale"], profile=_load(Profile, saved["profile"])
-        )
-        fit.known_working = _linear_from_state(kind, saved, working, variant)
-    if (saved := glm.get("tests")) is not None:
-        fit.known_tests = _load(
-            Debiased,
-            saved,
-            spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),
-            robust=_load(RobustSums, saved["robust"]),
-            overall=_load(OverallTest, saved["overall"]),
-        )
+    if state["format"] < 3:
+        _migrate_uncertainty(state)
+    read = _glm_from_state if "glm" in state else _linear_from_state
+    fit = read(state, sample, variant)
+    fit.uncertainty.known = _known_from_state(state)
     return fit
 
 
@@ -493,29 +484,78 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
             f"These results were tuned by {state['criterion']!r}, which this release does not "
             "have. Upgrade wocrstats."
         )
+    own = state.get("basis")
     return {
         "sample": sample,
         "variant": variant,
         "options": _load(FitOptions, state["options"]),
         "criterion": CRITERIA[state["criterion"]],
+        "spectrum": _spectrum_from_state(own) if own else sample.spectrum(state["form"]),
         "tuned": _load(Tuned, state["tuned"]),
+        "groups": _load(GroupTuning, state.get("groups")),
         "n_screened": state["form"],
         "criterion_reason": state["criterion_reason"],
         "cov_type": state["cov_type"],
         "robust": _load(RobustSums, state["robust"]),
-        "known_sandwich": _load(Sandwich, state["sandwich"]),
-        "known_intervals": {
-            (way, a): _load(Intervals, ends) for way, a, ends in state["intervals"]
-        },
     }
 
 
-def _linear_from_state(kind: Any, state: State, sample: Sample, variant: Variant) -> Any:
-    shared, signs = _shared_fields(state, sample, variant), _load(RowSigns, state.get("signs"))
-    own = _spectrum_from_state(state["basis"]) if "plain" in state else None
-    fit = kind(spectrum=own or sample.spectrum(state["form"]), known_signs=signs, **shared)
+def _linear_from_state(state: State, sample: Sample, variant: Variant) -> LinearFit:
+    fields = _shared_fields(state, sample, variant)
+    if "plain" in state:
+        fields["plain"] = _linear_from_state(state["plain"], sample, variant)
+    fit: LinearFit
+    if "adaptive" in state:
+        fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
+    elif "plain" in state:
+        fit = RescaledFit(**fields, uncertainty=GroupUncertainty())
+    else:
+        fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
     fit.slopes = state["slopes"]
     return fit
+
+
+def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
+    glm = state["glm"]
+    fit = GLMFit(
+        **_shared_fields(state, sample, variant),
+        uncertainty=inner_uncertainty(),
+        coordinates=glm["coordinates"],
+        goodness=_load(Goodness, glm),
+        covariances=glm["covariances"],
+    )
+    if (saved := glm.get("working")) is not None:
+        fields = _shared_fields(saved, sample, variant)
+        rows = saved["rows"] and ArrayRows(Block(sample.block("loading").X, *saved["rows"]))
+        fields["sample"] = replace(sample.on(fields["spectrum"]), rows=rows)
+        fit.known_working = WorkingFit(
+            **fields,
+            uncertainty=inner_uncertainty(),
+            known_scale=saved["known_scale"],
+            profile=_load(Profile, saved["profile"]),
+        )
+    if (saved := glm.get("tests")) is not None:
+        fit.known_tests = _load(
+            Debiased,
+            saved,
+            spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),
+            robust=_load(RobustSums, saved["robust"]),
+            overall=_load(OverallTest, saved["overall"]),
+        )
+    fit.uncertainty = glm_uncertainty(fit)
+    if isinstance(fit.uncertainty, GLMGroups):
+        fit.uncertainty.robust = _load(RobustSums, glm["group_robust"])
+    return fit
+
+
+def _migrate_uncertainty(state: State) -> None:
+    """Before format 3 the predictors were held fixed, and a GLM's working problem had errors."""
+    state["options"]["random_x"] = False
+    if (glm := state.get("glm")) is None:
+        return
+    state["basis"] = glm["basis"]
+    if "working" in glm and "groups" not in state:
+        state |= {name: glm["working"][name] for name in ("sandwich", "intervals")}
 
 
 def _migrate_linear(state: State, sample: Sample, variant: Variant) -> None:

@@ -195,6 +195,7 @@ class GLMWOCR(Model):
         one_se: bool = False,
         seed: int = 0,
         inference: str = "auto",
+        random_x: bool | None = None,
     ) -> GLMWOCRResults:
         """Tune the weights by minimising a criterion of the deviance.
 
@@ -207,7 +208,7 @@ class GLMWOCR(Model):
             is over a fifth of the rows, some rows have extreme leverage, or the fit is separated.
         fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, seed
             As for `WOCR.fit`.
-        cv_folds, cv_groups, one_se
+        cv_folds, cv_groups, one_se, random_x
             As for `WOCR.fit`.
         scale : {"X2"}, optional
             Estimate the dispersion from Pearson's statistic even where the family fixes it, as
@@ -222,7 +223,7 @@ class GLMWOCR(Model):
         GLMWOCRResults
         """
         options = FitOptions.checked(
-            criterion, fixed, bounds, max_components, intercept_df, seed, inference
+            criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         estimated = scale is not None and choice(scale, "scale", ("X2",))

@@ -32,6 +32,7 @@ from ._fit.hypotheses import (
     term_tests,
     tested,
 )
+from ._fit.prediction import range_frame, tuning_shifts
 from ._fit.sample import labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
@@ -240,6 +241,14 @@ class GLMWOCRResults(Results):
         return GLMPredictionResults(
             self._mean(eta), se_mean, index, eta, se, family.link, mean_range(family)
         )
+
+    def tuning_sensitivity(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> pd.DataFrame:
+        """Return each mean's range over the tuning's 95% set; see `WOCRResults` and `predict`."""
+        shifts = tuning_shifts(self._fit)
+        X, shift, index, _ = self._rows(exog, {"offset": offset, "exposure": exposure}, "raise")
+        return range_frame(self._mean(self._eta(X, shift) + shifts(X)), index)
 
     @property
     def fittedvalues(self) -> Any:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import pandas as pd
+
 from ._base_model import LeastSquaresModel, PredictorOptions
 from ._base_results import Results
 from ._checks import suggests_keywords
@@ -12,7 +14,7 @@ from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
 from ._fit.diagnostics import Influence, influence
 from ._fit.linear import LinearFit
-from ._fit.prediction import PredictionResults, predict_with_errors
+from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._fit.sample import labelled
 from ._report.plots import diagnostics_figure
 from ._storage import State, kernel_from_state, kernel_to_state
@@ -107,6 +109,10 @@ class KernelWOCRResults(Results):
     ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation; see `WOCRResults`."""
         return predict_with_errors(self._fit, exog, weights, kind, unseen)
+
+    def tuning_sensitivity(self, exog: Any = None) -> pd.DataFrame:
+        """Return each prediction's range over the tuning's 95% set; see `WOCRResults`."""
+        return sensitivity(self._fit, exog)
 
     def get_influence(self) -> Influence:
         """Return leverages, studentised residuals and Cook's distances; see `WOCRResults`."""

@@ -32,7 +32,7 @@ from ._fit.hypotheses import (
 )
 from ._fit.latent import LatentResults, latent
 from ._fit.linear import LinearFit
-from ._fit.prediction import PredictionResults, predict_with_errors
+from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._fit.run import with_covariance
 from ._report.plots import (
     coefficients_figure,
@@ -421,6 +421,23 @@ class WOCRResults(Results):
         PredictionResults
         """
         return predict_with_errors(self._fit, exog, weights, kind, unseen)
+
+    def tuning_sensitivity(self, exog: Any = None) -> pd.DataFrame:
+        """Show whether the tuning matters: each prediction's range over its 95% confidence set.
+
+        The range is no confidence interval for the mean; see `get_prediction` for that.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict, Series or array of shape (k, p), optional
+            New rows. By default the training rows.
+
+        Returns
+        -------
+        DataFrame of shape (k, 3)
+            ``predicted``, and the ``lower`` and ``upper`` ends of its range.
+        """
+        return sensitivity(self._fit, exog)
 
     def get_influence(self) -> Influence:
         """Return leverages, studentised residuals and Cook's distances.

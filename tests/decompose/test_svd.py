@@ -27,21 +27,28 @@ def exact_least_squares(y, X):
 
 @pytest.mark.parametrize("copies", [1, 2500])
 @pytest.mark.parametrize("degree", [2, 3, 4, 7, 10])
-def test_polynomials_as_bad_as_filip(copies, degree):
+@pytest.mark.parametrize("has_residuals", [False, True])
+def test_polynomials_as_bad_as_filip(copies, degree, has_residuals):
     rng = np.random.default_rng(degree)
     x = rng.uniform(-8.8, -3.1, 82)
     X, y = x[:, None] ** np.arange(1, degree + 1), np.sin(x) + 0.1 * rng.normal(size=82)
+    if not has_residuals:
+        y = np.polynomial.Polynomial.fit(x, y, degree)(x)
     # Copies of the rows have the same solution, so many rows need no more exact arithmetic.
     order = rng.permutation(82 * copies) % 82
     results = WOCR(y[order], X[order]).fit(fixed=OLS)
     assert (results._fit.spectrum.basis.method, results.rank) == (
-        "gram" if degree == 2 else "svd",
+        "gram" if degree == 2 and has_residuals else "svd",
         degree,
     )
     expected = exact_least_squares(y, X).ravel()[1:] * X[order].std(axis=0, ddof=1)
     error = np.linalg.norm(results.params_standardized - expected) / np.linalg.norm(expected)
-    # Rounding the data themselves moves the solution by about eps times the condition number.
-    assert error < max(4 * np.finfo(float).eps * np.linalg.cond(standardized(X)), 1e-11)
+    # Rounding the data themselves moves the solution by eps times the condition number, and by its
+    # square times the relative residual (Higham 2002, theorem 20.1).
+    Z, cond = standardized(X[order]), np.linalg.cond(standardized(X))
+    resid = np.linalg.norm(y[order] - y.mean() - Z @ expected)
+    share = has_residuals * resid / np.linalg.norm(Z, 2) / np.linalg.norm(expected)
+    assert error < max(np.finfo(float).eps * cond * (4 + cond * share), 1e-11)
 
 
 def test_the_small_singular_values_of_meats():

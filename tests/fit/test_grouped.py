@@ -41,6 +41,10 @@ def textbook(criterion, y, Z, penalties):
     return (n - 1) * np.log(y @ rest @ y) + np.linalg.slogdet(covariance)[1], slopes, df
 
 
+def objective_of(results):
+    return results._fit.uncertainty.objective(results._fit)
+
+
 @pytest.mark.parametrize(("criterion", "key"), [("reml", "REML"), ("gcv", "GCV.Cp")])
 def test_concrete_is_mgcvs(criterion, key):
     entry = reference("r_groups")["concrete"]
@@ -51,7 +55,7 @@ def test_concrete_is_mgcvs(criterion, key):
     assert_allclose(results.params_standardized, entry[key]["beta_standardized"], atol=1e-6)
     assert results.edf == pytest.approx(entry[key]["edf"], abs=1e-6)
     if criterion == "reml":  # mgcv's error is from the curvature alone
-        curvature = results._fit.group_inference.objective.curvature(results._fit.groups.theta)
+        curvature = objective_of(results).curvature(results._fit.groups.theta)
         errors = np.sqrt(2 * np.linalg.inv(curvature).diagonal())
         assert_allclose(errors, entry[key]["se_log_lambda"], rtol=1e-4)
 
@@ -101,7 +105,7 @@ def test_one_group_is_plain_ridge(criterion, cov_type):
     ],
 )
 def test_derivatives_match_finite_differences(family, criterion):
-    objective = fitted(COUNTS, criterion, family)._fit.group_inference.objective
+    objective = objective_of(fitted(COUNTS, criterion, family))
     theta, steps = objective.scale.theta(np.array([20.0, 90.0, 5.0])), 1e-3 * np.eye(3)
     _, gradient, hessian = objective.expansion(theta)
     up, down = ([objective.expansion(theta + sign * x) for x in steps] for sign in (1, -1))
@@ -116,7 +120,7 @@ def test_derivatives_match_finite_differences(family, criterion):
 def test_the_joint_covariance_is_that_of_redrawn_fits():
     y, X = simulate(400, 9, seed=1, noise=1.0)
     groups, rng = {"a": [0, 1, 2], "b": [3, 4, 5]}, np.random.default_rng(0)
-    results = WOCR(y, X, penalty_groups=groups).fit()
+    results = WOCR(y, X, penalty_groups=groups).fit(random_x=False)
     Y = results.fittedvalues[:, None] + results.scale**0.5 * rng.normal(size=(400, 120))
     spread, cov = WOCR(Y, X, penalty_groups=groups).fit().tuning_params.cov(), results.cov_tuning()
     assert_allclose(np.diag(cov), np.diag(spread), rtol=0.4)
@@ -282,15 +286,26 @@ def test_what_is_refused():
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Gaussian()])
-def test_unequal_variances_get_the_note_of_a_single_penalty(family):
+def test_the_error_follows_unequal_variances_and_survives_saving(family):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 10))
     frame = as_frame(X.sum(axis=1) + X.sum(axis=1) ** 2 * rng.normal(size=500) / 3, X)
-    results, robust = fitted(frame, family=family), fitted(frame, family=family, cov_type="HC3")
+    results, fixed = fitted(frame, family=family), fitted(frame, family=family, random_x=False)
+    errors = fitted(frame, family=family).tuning_bse
     results.remove_data()
-    ratio = (robust.tuning_bse / results.tuning_bse).max()
-    assert f"about {ratio:.1f} times as large" in pickle.loads(pickle.dumps(results)).notes[0]
-    assert not any("times as large" in note for note in robust.notes)
+    assert_allclose(pickle.loads(pickle.dumps(results)).tuning_bse, errors)
+    assert (errors / fixed.tuning_bse).max() > 1.3
+
+
+@pytest.mark.parametrize("random_x", [None, False])
+def test_another_covariance_forgets_what_the_first_one_found(random_x):
+    first, labels = fitted(random_x=random_x), np.arange(150) // 5
+    first.summary()
+    again = first.get_robustcov_results("cluster", groups=labels)
+    fresh = fitted(random_x=random_x, cov_type="cluster", cov_kwds={"groups": labels})
+    assert again.notes == fresh.notes
+    assert_allclose(again.tuning_conf_int(), fresh.tuning_conf_int())
+    assert not np.allclose(again.tuning_conf_int(), first.tuning_conf_int())
 
 
 def test_levels_of_one_row_get_a_caution():

@@ -338,9 +338,12 @@ def test_the_number_of_passes():
     data = split(FRAME, (0, 100, N), lambda part: reads.append(1) or part)
     model = WOCR.from_formula("y ~ a + b", data)
     results = model.fit()
-    results.tuning_conf_int(), results.predict(), results.predict(data), results.resid
+    results.predict(), results.predict(data), results.resid
+    model.fit(random_x=False).tuning_conf_int()
     assert len(reads) == 2
-    results.summary(), results.summary()  # the first checks the error of lambda, in two passes
+    results.tuning_conf_int(), results.tuning_bse  # the rows' influences
+    assert len(reads) == 4
+    results.summary(), results.summary()  # how far the fitted values move
     assert len(reads) == 6
     del reads[2:]
     model.fit(cov_type="cluster", cov_kwds={"groups": "g"})

@@ -187,7 +187,8 @@ def test_overdispersion_is_noted_until_it_is_allowed_for():
         False,
     ]
     assert quasi.criterion == "gcv" and quasi.edf < plain.edf
-    assert robust.tuning_bse["lambda"] > 1.5 * plain.tuning_bse["lambda"]
+    fixed = [model.fit(cov_type=kind, random_x=False).tuning_bse for kind in ("nonrobust", "HC0")]
+    assert min(x["lambda"] for x in (plain.tuning_bse, fixed[1])) > 1.5 * fixed[0]["lambda"]
     errors = [r.get_prediction(which="linear").se_mean.mean() for r in (plain, quasi, robust)]
     assert min(errors[1:]) > 1.5 * errors[0]
 
@@ -331,7 +332,8 @@ def test_counts_of_trials_can_be_held_out():
 
 def test_the_error_of_log_lambda_allows_for_the_moving_weights():
     def fit(y):
-        return GLMWOCR(y, X[:15, :3], family=families.Binomial(), weights=np.full(15, 200)).fit()
+        model = GLMWOCR(y, X[:15, :3], family=families.Binomial(), weights=np.full(15, 200))
+        return model.fit(random_x=False)
 
     y = expit(2.5 * ETA[:15])
     results = fit(y)

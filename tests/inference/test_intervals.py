@@ -11,9 +11,9 @@ from wocrstats._inference.sandwich import sandwich
 from wocrstats.exceptions import NotAvailableError, OptionError
 
 
-def test_the_ridge_sandwich_is_the_textbook_one():
+def test_the_ridge_sandwich_at_fixed_predictors_is_the_textbook_one():
     y, X = real_data("concrete")
-    results, (d, gamma, rss0), n = WOCR(y, X).fit(), spectrum(y, X), len(y)
+    results, (d, gamma, rss0), n = WOCR(y, X).fit(random_x=False), spectrum(y, X), len(y)
     theta, df = np.log(results.tuning_params["lambda"]), n - 1 - len(d)
 
     def form(at):  # GCV as coefficients on (gamma**2, rss0)
@@ -46,7 +46,7 @@ def test_the_standard_error_is_the_spread_over_samples(variant, options):
     mean, X = simulate(150, 20, noise=0)
     rng, estimates, errors = np.random.default_rng(1), [], []
     for i in range(100):
-        results = WOCR(mean + 2 * rng.normal(size=150), X, variant).fit(**options)
+        results = WOCR(mean + 2 * rng.normal(size=150), X, variant).fit(random_x=False, **options)
         estimates.append(results._fit.tuned.theta[-1])
         if i < 15:
             errors.append(results._fit.sandwich.cov[-1, -1] ** 0.5)
@@ -120,7 +120,7 @@ def test_the_calibrated_point_is_that_of_chi_squared_where_theory_gives_one():
     X = orthonormal(1500, 300) * d
     y = X @ (np.exp(0.15 * (d - 9)) * rng.normal(size=300) / d) + rng.normal(size=1500)
     fit = WOCR(y, X, "PCR.d.a.c", standardize=False).fit("reml")._fit
-    tuning, edf = np.quantile(fit.tuning_inference._calibration.excesses, 0.95, axis=1)
+    tuning, edf = np.quantile(fit.uncertainty.curve(fit)._calibration.excesses, 0.95, axis=1)
     # Fixed coefficients vary less than random ones, so the points are under 5.99 and 3.84.
     assert 2.5 < tuning < 5.99 and 1.2 < edf < 3.84
 
@@ -149,7 +149,7 @@ def test_the_three_methods_agree_where_the_problem_is_regular():
 
 
 def test_a_boundary_is_a_note_and_a_one_sided_interval():
-    results = WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit()
+    results = WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit(random_x=False)
     assert (results.tuning_params["lambda"], results.tuning_status) == (0, "boundary")
     low, high = results.tuning_conf_int().loc["lambda"]
     assert low == 0 < high < np.inf

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import ALL, as_frame, real_data, simulate
 from wocrstats import WOCR, KernelWOCR
+from wocrstats._fit.paths import confidence_set
 from wocrstats.exceptions import NotAvailableError
 
 matplotlib.use("Agg")
@@ -91,3 +92,17 @@ def test_each_piece_of_a_confidence_set_is_shaded():
     results = WOCR(*real_data("meats"), "PCR.d.c").fit("cv", cv_folds=3)
     pieces = results._fit.intervals().pieces
     assert pieces > 1 and len(results.plot_criterion().axes[0].patches) == pieces
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_criterion_is_seen_over_the_whole_confidence_set(seed):
+    y, X = simulate(*[(40, 25), (3000, 30)][seed % 2], seed, rho=0.95, noise=8)
+    results = WOCR(y, X).fit("gcv")
+    ax, path = results.plot_criterion().axes[0], results.criterion_path()
+    (left, right), (x, values) = ax.get_xlim(), ax.lines[0].get_data()
+    pieces = confidence_set(results._fit, by_count=False)
+    closed = pieces[(pieces > path["lambda"].min()) & (pieces < np.inf)]
+    assert np.all((2 * left < closed) & (closed < right / 2))
+    for lower, upper in pieces:
+        assert values[(x >= lower) & (x <= upper)].max() < ax.get_ylim()[1]
+    assert len(x) > 60 and "mean squared error" in ax.get_ylabel()

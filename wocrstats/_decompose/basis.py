@@ -218,10 +218,10 @@ class Basis:
         return self.moments.sum_weights**-0.5
 
     def times(self, X: Array, slopes: Array) -> Array:
-        """Return the centred rows times the slopes. Centring first avoids cancellation."""
+        """Return the centred rows times slopes (p,) or (p, g). Centring avoids cancellation."""
         pieces = Block(X, np.empty(len(X))).split()
         parts = [(piece.X - self.moments.center) @ slopes for piece in pieces]
-        return np.concatenate([np.zeros(0), *parts])
+        return np.concatenate([np.zeros((0, *slopes.shape[1:])), *parts])
 
     def from_scaled_slopes(self, scaled: Array) -> Array:
         """Map changes (p, k) in the scaled slopes to changes in all the coefficients."""

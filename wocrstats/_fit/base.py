@@ -1,33 +1,34 @@
-"""What every fit has: a tuning, and the inference on it. Each is worked out when first read."""
+"""What every fit has: a tuning, and an object that works out the uncertainty in it."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from .._decompose.blocks import Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates
-from .._inference.intervals import Intervals, TuningInference
+from .._inference.intervals import CurveInference, Intervals
+from .._inference.regions import Region
 from .._inference.robust import RobustSums
-from .._inference.sandwich import Sandwich, without_error
+from .._inference.sandwich import Sandwich
+from .._inference.sensitivity import Moves, moves_of, shifter
+from .._inference.spread import Dependence, RowSpread
 from .._numeric import Array
-from .._progress import tracker
 from .._tuning.criteria import Criterion
+from .._tuning.groups import GroupTuning
 from .._tuning.noise import NoiseModel
 from .._tuning.options import FitOptions
+from .._tuning.pilot import ENOUGH_DF
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
-from ..exceptions import NotAvailableError
+from ..exceptions import DataError, NotAvailableError
 from .sample import Sample
-
-_ONE_SE = (
-    "The tuning is the simplest whose held-out error is within one standard error of the least. "
-    "That is a choice and not an estimate, so it has no standard error or interval."
-)
 
 
 @dataclass
@@ -38,16 +39,13 @@ class Fit(ABC):
     criterion: Criterion
     spectrum: Spectrum
     tuned: Tuned
+    uncertainty: Uncertainty
     n_screened: int | None = None  # how many predictors passed the screen, if any failed it
     criterion_reason: str = ""  # why "auto" departed from the variant's usual criterion
     cov_type: str = "nonrobust"
     robust: RobustSums | None = None
-    # What has been worked out of the tuning's uncertainty. It is saved, so that a loaded fit
-    # reports the same figures even without its rows or its own weight function.
-    known_sandwich: Sandwich | None = None
-    known_intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
-
-    is_rescaled = False  # the spectrum's scaling holds penalties that were learned
+    # With `penalty_groups`. Then `spectrum` and `tuned` are those of `GroupTuning.as_ridge`.
+    groups: GroupTuning | None = None
 
     @cached_property
     @abstractmethod
@@ -90,6 +88,21 @@ class Fit(ABC):
         return self
 
     @property
+    def is_rescaled(self) -> bool:
+        """Whether the spectrum's scaling holds penalties that were learned."""
+        return self.groups is not None or self.sample.adaptive
+
+    @property
+    def unscaled(self) -> Spectrum:
+        """The spectrum without any learned penalties."""
+        return self.sample.spectrum() if self.is_rescaled else self.spectrum
+
+    @property
+    def data_spectrum(self) -> Spectrum:
+        """The spectrum of the predictors as they were given, without a GLM's working weights."""
+        return self.spectrum if self.is_screened else self.sample.spectrum()
+
+    @property
     def edf(self) -> float:
         return self.tuned.edf
 
@@ -104,25 +117,27 @@ class Fit(ABC):
 
     @property
     def tuning_names(self) -> list[str]:
+        if self.groups is not None:
+            return self.sample.penalty_names
         return [parameter.name for parameter in self.variant._parameters]
 
     @property
     def tuning_params(self) -> Array:
-        return self.tuned.params
+        return self.tuned.params if self.groups is None else self.groups.penalties
 
     @property
     def tuning_logs(self) -> Array:
         """Flag the parameters that are searched in logs."""
-        return np.array([parameter.log for parameter in self.variant._parameters])
+        logs = [parameter.log for parameter in self.variant._parameters]
+        return np.resize(logs, len(self.tuning_params))
+
+    @property
+    def search_point(self) -> Array:
+        return (self.groups or self.tuned).theta
 
     @property
     def is_screened(self) -> bool:
         return self.n_screened is not None
-
-    @property
-    def has_optimum(self) -> bool:
-        """Whether the weights minimise a criterion, on components that the response did not set."""
-        return not (self.is_screened or self.options.one_se or self.is_rescaled)
 
     def require_inference(self, what: str) -> None:
         if self.is_screened:
@@ -139,43 +154,159 @@ class Fit(ABC):
                 "it, and kind='sampling', are not offered. Use the default intervals and tests."
             )
 
-    @cached_property
-    def tuning_inference(self) -> TuningInference:
-        self.require_inference("inference on the tuning")
-        self.require_bootstrap()
-        if self.options.one_se:
-            raise NotAvailableError(f"{_ONE_SE} For those of the best tuning, leave out one_se.")
-        return TuningInference(self.objective, self.tuned, self.noise, self.options.seed)
-
     @property
     def sandwich(self) -> Sandwich:
-        if self.is_screened:
-            reason = "The predictors were screened on this same response."
-            return without_error("screened", reason, len(self.tuned.theta))
-        if self.options.one_se:
-            return without_error("one-SE", _ONE_SE, len(self.tuned.theta))
-        if self.known_sandwich is None:
-            self.known_sandwich = self.tuning_inference.sandwich
-        return self.known_sandwich
+        return self.uncertainty.sandwich(self)
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.uncertainty.has_intervals(self)
 
     def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
-        if (method, alpha) not in self.known_intervals:
-            inference = self.tuning_inference
-            if method == "bootstrap":
-                found = inference.by_bootstrap(alpha, tracker("bootstrap"))
-            else:
-                found = inference.by_wald(alpha) if method == "wald" else inference.by_score(alpha)
-            self.known_intervals[method, alpha] = found
-        return self.known_intervals[method, alpha]
+        return self.uncertainty.intervals(self, method, alpha)
 
     def settle(self) -> None:
         """Work out what the summary needs, while everything that it rests on is at hand."""
-        if self.has_optimum:
-            self.known_sandwich = self.sandwich
-            self.intervals()
+        self.uncertainty.settle(self)
 
     def without_rows(self) -> Fit:
         self.settle()
+        sample = self.sample.without_rows()
+        is_shared = self.spectrum is self.sample.spectra.get(None)
         return replace(
-            self, sample=self.sample.without_rows(), spectrum=self.spectrum.without_rows()
+            self,
+            sample=sample,
+            spectrum=sample.spectrum() if is_shared else self.spectrum.without_rows(),
+            uncertainty=self.uncertainty.without_rows(),
         )
+
+
+@dataclass
+class Known:
+    """What has been worked out of a tuning's uncertainty.
+
+    It is saved, so that a loaded fit reports the same figures without its rows or its own weight
+    function. Its field names are part of the saved format.
+    """
+
+    spread: RowSpread | None = None
+    why_fixed: str | None = None  # why there is no `spread`; None until the rows have been tried
+    sandwich: Sandwich | None = None
+    intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
+    alternatives: Array | None = None
+    moves: Moves | None = None
+
+
+@dataclass(kw_only=True)
+class Uncertainty(ABC):
+    """The inference on one fit's tuning. Each part is worked out when it is first asked for.
+
+    Its kinds are `CurveUncertainty`, `GroupUncertainty` and `NoUncertainty`. It holds no reference
+    to the fit, so that a copy of a fit without rows can keep what is known.
+    """
+
+    known: Known = field(default_factory=Known)
+    dependence: Dependence = Dependence()
+
+    def under(self, dependence: Dependence) -> Uncertainty:
+        """Return one of the same kind that knows nothing yet."""
+        return replace(self, known=Known(), dependence=dependence)
+
+    def without_rows(self) -> Uncertainty:
+        known = replace(self.known, intervals=dict(self.known.intervals))
+        return replace(self, known=known, dependence=Dependence())
+
+    def rows(self, fit: Fit) -> Rows:
+        return self.dependence.clustered or fit.sample.live_rows("the rows' influence")
+
+    @abstractmethod
+    def has_intervals(self, fit: Fit) -> bool:
+        """Whether something was tuned, and has an interval."""
+
+    def require(self, fit: Fit) -> None:  # noqa: B027
+        """Refuse, with the reason, if there can be no interval."""
+
+    def curve(self, fit: Fit) -> CurveInference:
+        """Return the inference on a weight curve, which can retune redrawn responses."""
+        fit.require_bootstrap()
+        self.require(fit)
+        raise AssertionError
+
+    def regions(self, fit: Fit) -> list[Region]:
+        """Return the 95% confidence region of a weight curve's parameters."""
+        return self.curve(fit).region(0.05)
+
+    def check_random_x(self, fit: Fit) -> None:
+        """Refuse, with a clause that says why, if the predictors must be held fixed."""
+        spectrum = fit.data_spectrum
+        if spectrum.basis.method == "kernel":
+            raise NotAvailableError("a kernel fit has no sandwich from the rows")
+        if spectrum.df_least_squares - fit.linearized.spectrum.repeats < ENOUGH_DF:
+            raise NotAvailableError("there are too few rows for this many predictors")
+        if fit.sample.rows is None:
+            raise NotAvailableError("the rows are gone")
+
+    def spread(self, fit: Fit) -> RowSpread | None:
+        """Return how the criterion varies over new rows, or None if the predictors are fixed."""
+        known = self.known
+        if known.why_fixed is None and fit.options.random_x is False:
+            known.why_fixed = ""
+        if known.why_fixed is None:
+            try:
+                self.check_random_x(fit)
+                known.spread, known.why_fixed = self._spread(fit), ""
+            except NotAvailableError as error:
+                known.why_fixed = str(error)
+            except DataError:
+                if fit.options.random_x:
+                    raise
+                known.why_fixed = "the data were changed after the fit"
+        return known.spread
+
+    def sandwich(self, fit: Fit) -> Sandwich:
+        if self.known.sandwich is None:
+            self.known.sandwich = self._sandwich(fit)
+        return self.known.sandwich
+
+    def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
+        self.require(fit)
+        if (method, alpha) not in self.known.intervals:
+            self.known.intervals[method, alpha] = self._intervals(fit, method, alpha)
+        return self.known.intervals[method, alpha]
+
+    def alternatives(self, fit: Fit) -> Array:
+        """Return how the coordinates (g, q + m) on `fit.unscaled` change over the 95% set."""
+        self.require(fit)
+        if self.known.alternatives is None:
+            self.known.alternatives = self._alternatives(fit)
+        return self.known.alternatives
+
+    def moves(self, fit: Fit) -> Moves | None:
+        """Return how far the fitted values range over the 95% set, if that can be worked out."""
+        if self.known.moves is None and self.has_intervals(fit):
+            # The rows may be gone or changed, or a function of the user's have been lost.
+            with suppress(DataError, NotAvailableError):
+                self.known.moves = self._moves(fit)
+        return self.known.moves
+
+    def settle(self, fit: Fit) -> None:
+        if self.has_intervals(fit):
+            self.intervals(fit, "score", 0.05)
+            self.sandwich(fit)
+            self.moves(fit)
+
+    @abstractmethod
+    def _sandwich(self, fit: Fit) -> Sandwich: ...
+
+    def _spread(self, fit: Fit) -> RowSpread:
+        raise NotAvailableError("the tuning has no interval")
+
+    def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
+        raise NotImplementedError
+
+    def _alternatives(self, fit: Fit) -> Array:
+        raise NotImplementedError
+
+    def _moves(self, fit: Fit) -> Moves:
+        shifts = shifter(fit.unscaled, self.alternatives(fit))
+        return moves_of(fit.sample.live_rows("the fitted values"), shifts)

@@ -30,20 +30,20 @@ def component_index(fit: Fit) -> pd.Index:
 
 
 def component_frame(fit: Fit) -> pd.DataFrame:
-    is_chosen, has_optimum = fit.is_screened or fit.is_rescaled, fit.has_optimum
+    is_chosen = fit.is_screened or fit.is_rescaled
+    ends = np.full((fit.linearized.spectrum.rank, 2), np.nan)
+    if not (is_chosen or fit.options.one_se):
+        ends = fit.intervals().filters
     y_norm, fit = fit.y_norm, fit.linearized
     spectrum = fit.spectrum
     share = spectrum.d**2 / np.sum(spectrum.d**2)
     t = np.full(spectrum.rank, np.nan)
-    ends = np.full((spectrum.rank, 2), np.nan)
     if not is_chosen:  # else the components themselves follow the response
         variances = fit.noise.variances
         if fit.robust is not None:
             blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
             variances = np.where(blind | (variances <= 0), np.nan, variances)
         t = spectrum.gamma / np.sqrt(variances)
-    if has_optimum:
-        ends = fit.intervals().filters
     excess = share * spectrum.rank - 1
     flag = np.full(spectrum.rank, "", dtype=object)
     flag[(excess < -1e-9) & (t > fit.noise.critical_value(0.05 / len(t)))] = SMALL_BUT_RELEVANT
@@ -194,7 +194,7 @@ def leverage(fit: Fit) -> Array:
 
 
 def penalty_factors(fit: Fit) -> pd.Series:
-    spectrum = fit.spectrum if fit.is_rescaled else fit.sample.spectrum(fit.n_screened)
+    spectrum = fit.spectrum if fit.is_rescaled else fit.data_spectrum
     factors = spectrum.basis.scaling.penalty_factor
     index = as_index(fit.sample.encoder.names)
     return pd.Series(1.0 if factors is None else factors.copy(), index, name="penalty_factor")

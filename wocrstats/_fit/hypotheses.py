@@ -17,7 +17,7 @@ from .._inference.estimates import Estimates, Shrunk
 from .._numeric import Array
 from ..exceptions import NotAvailableError, _warn
 from .base import Fit
-from .grouped import GroupedFit
+from .grouped import equality_test, groups_of
 from .sample import as_index
 
 _MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
@@ -28,7 +28,7 @@ def by_coefficient(fit: Fit, values: Array) -> pd.Series:
 
 
 def standardized(fit: Fit) -> pd.Series:
-    basis = fit.sample.spectrum(fit.n_screened).basis  # a GLM's own may have working weights
+    basis = fit.data_spectrum.basis
     return by_coefficient(fit, fit.coefficients).iloc[int(basis.has_intercept) :] * basis.moments.sd
 
 
@@ -174,20 +174,14 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     return TermTestResults(table.assign(df_denom=estimates.df) if use_f else table, use_f, reasons)
 
 
-def _grouped(fit: Fit) -> GroupedFit:
-    if not isinstance(fit, GroupedFit):
-        raise NotAvailableError("This fit has no groups of predictors. Give penalty_groups=.")
-    return fit
-
-
 def group_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    fit, alpha = _grouped(fit), level(alpha)
-    groups, penalties = fit.sample.penalty_groups or {}, fit.groups.penalties
+    tuning, alpha = groups_of(fit), level(alpha)
+    groups, penalties = fit.sample.penalty_groups or {}, tuning.penalties
     ends = edf_ends = np.full((len(groups), 2), np.nan)
-    if fit.sandwich.status not in ("fixed", "unavailable"):
+    if fit.has_intervals:
         found = fit.intervals("score", alpha)
         ends, edf_ends = found.params, np.asarray(found.group_edf)
-    values = [penalties, np.sqrt(fit.sandwich.cov.diagonal()) * penalties, ends, fit.groups.edf]
+    values = [penalties, np.sqrt(fit.sandwich.cov.diagonal()) * penalties, ends, tuning.edf]
     names = ["lambda", "bse", "lower", "upper", "edf", "edf_lower", "edf_upper"]
     table = pd.DataFrame(np.column_stack([*values, edf_ends]), list(groups), names)
     table.insert(0, "size", [len(columns) for columns in groups.values()])
@@ -197,7 +191,7 @@ def group_table(fit: Fit, alpha: float) -> pd.DataFrame:
 def equal_penalties(fit: Fit, first: Any, second: Any) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    z, df = _grouped(fit).equality_test(first, second)
+    z, df = equality_test(fit, first, second)
     if np.isfinite(df):
         return ContrastResults(F=z**2, df_denom=df, df_num=1)
     return ContrastResults(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._decompose.blocks import Block
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
+from .._decompose.spectrum import Spectrum
 from .._inference.covariance import (
     Covariance,
     expected_error,
@@ -19,10 +19,8 @@ from .._inference.covariance import (
     with_tuning_response,
 )
 from .._inference.estimates import Estimates, Fab, LeastSquares, Shrunk
-from .._inference.intervals import TuningInference
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest, f_test, score_test
-from .._inference.signs import RowSigns, row_signs, tunes_one_log
 from .._numeric import Array
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
@@ -33,22 +31,21 @@ from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import Batch, make_objective, tune
 from .._tuning.variants import Variant
-from ..exceptions import DataError, NotAvailableError
+from ..exceptions import NotAvailableError
 from .base import Fit
 from .fold_rows import fold_rows
 from .sample import Sample
+from .uncertainty import curve_uncertainty
 
 _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have almost no power
 
 
 @dataclass
 class LinearFit(Fit):
-    known_signs: RowSigns | None = None
-
     @cached_property
     def objective(self) -> CurveObjective:
         return objective_for(
-            self.sample, self.n_screened, self.variant, self.criterion, self.options
+            self.sample, self.spectrum, self.variant, self.criterion, self.options, self.n_screened
         )
 
     @cached_property
@@ -149,25 +146,6 @@ class LinearFit(Fit):
         # The folds' stand-ins mix many rows each, so their errors have the pooled variance.
         scores = self.spectrum.least_squares_rows(self.objective.rows.block)[0]
         return scores, np.full(len(scores), np.sqrt(self.spectrum.rss0 / len(scores)))
-
-    @property
-    def signs(self) -> RowSigns | None:
-        """Evidence in the rows that the nonrobust error of log(lambda) is too small."""
-        unchecked = self.known_signs is None and self.robust is None
-        if unchecked and self.sandwich.status == "interior" and tunes_one_log(self.variant):
-            # The rows may be gone or changed, or a weight function of the user's been lost.
-            with suppress(DataError, NotAvailableError):
-                rows = self.sample.live_rows("the check of the tuning's error")
-                setup = rows, self.noise, self.tuned.filters, self.sandwich.cov
-                self.known_signs = row_signs(*setup, self._sandwich_under)
-        return self.known_signs
-
-    def _sandwich_under(self, noise: NoiseModel) -> Array:
-        return TuningInference(self.objective, self.tuned, noise, self.options.seed).sandwich.cov
-
-    def settle(self) -> None:
-        super().settle()
-        self.known_signs = self.signs
 
     @property
     def df_unshrunk(self) -> int:
@@ -273,7 +251,8 @@ class LinearFit(Fit):
 
     @cached_property
     def _sampling_covariance(self) -> Covariance:
-        return with_tuning_response(self.tuning_inference, self.coordinate_noise)
+        inference = self.uncertainty.curve(self)
+        return with_tuning_response(inference, self.sandwich.status, self.coordinate_noise)
 
     def prediction_error(self, X: Array, kind: str) -> tuple[Array, float, float]:
         """Return the fitted mean's squared error (k,) at each row, the noise's variance, and DF."""
@@ -304,12 +283,12 @@ def _response_triangle(block: Block) -> Triangle:
 
 def objective_for(
     sample: Sample,
-    n_screened: int | None,
+    spectrum: Spectrum,
     variant: Variant,
     criterion: Criterion,
     options: FitOptions,
+    n_screened: int | None = None,
 ) -> CurveObjective:
-    spectrum = sample.spectrum(n_screened)
     setup = spectrum, variant, criterion, options
     if criterion.formula is not None:
         return make_objective(SpectralObjective, *setup)
@@ -327,8 +306,10 @@ def tune_by(
     options: FitOptions,
     batch: Batch | None = None,
 ) -> LinearFit:
-    objective = objective_for(sample, n_screened, variant, criterion, options)
+    spectrum = sample.spectrum(n_screened)
+    objective = objective_for(sample, spectrum, variant, criterion, options, n_screened)
     tuned = tune(objective, options, batch.optimum(objective) if batch else None)
-    fit = LinearFit(sample, variant, options, criterion, objective.spectrum, tuned, n_screened)
+    uncertainty = curve_uncertainty(options, n_screened)
+    fit = LinearFit(sample, variant, options, criterion, spectrum, tuned, uncertainty, n_screened)
     fit.objective = objective  # folds are costly to make again
     return fit

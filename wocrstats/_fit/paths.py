@@ -11,7 +11,7 @@ from .._numeric import Array
 from .._progress import tracker
 from .._tuning.spectral import CurveObjective, thin
 from .base import Fit
-from .grouped import GroupedFit
+from .grouped import group_uncertainty
 
 EDF = "effective DF"
 _PLANE_CELLS = 300_000
@@ -39,9 +39,9 @@ def weight_sum(objective: CurveObjective, points: Array) -> Array:
     return objective.weights(objective.curve.final(points)[None]).weight[0].sum(axis=1)
 
 
-def group_paths(fit: GroupedFit) -> list[CriterionPath]:
+def group_paths(fit: Fit) -> list[CriterionPath]:
     """Return the criterion along each tuned penalty, the others being at their estimates."""
-    objective, estimate, paths = fit.group_inference.objective, fit.groups.theta, []
+    objective, estimate, paths = group_uncertainty(fit).objective(fit), fit.search_point, []
     lower, upper, _ = objective.domain
     for group in tracker("criterion")(objective.domain.free or [0]):
         penalty = objective.scale.penalties(estimate)[group]
@@ -57,13 +57,18 @@ def group_paths(fit: GroupedFit) -> list[CriterionPath]:
     return paths
 
 
-def criterion_path(fit: Fit) -> CriterionPath:
-    if isinstance(fit, GroupedFit):
+def criterion_path(fit: Fit, also: Array | None = None) -> CriterionPath:
+    """Trace the criterion over its grid, and `also` these values of a lone free parameter."""
+    if fit.groups is not None:
         return CriterionPath(*map(np.concatenate, zip(*group_paths(fit), strict=True)))
     fit, pieces = fit.linearized, []
     for setting in fit.objective.settings:
         objective = fit.objective.at_setting(setting)
         points = _points(objective, 0.25)
+        if also is not None:
+            which, more = objective.domain.free[-1], np.tile(points[0], (len(also), 1))
+            more[:, which] = objective.curve.parameters[which]._to_search(also)
+            points = np.vstack([points, more])
         if len(fit.objective.settings) == 1:
             points = np.unique(np.vstack([points, fit.tuned.theta]), axis=0)
         values = objective.values(points[None])[0]
@@ -112,8 +117,8 @@ def confidence_set(fit: Fit, by_count: bool) -> Array:
     objective, which = fit.objective.at_setting(fit.tuned.setting), fit.objective.domain.free[-1]
     if not by_count and fit.intervals().pieces == 1:
         return fit.intervals().params[which - len(fit.tuned.theta)][None]
-    regions = fit.tuning_inference.region(0.05)
-    region = next((x for x in regions if x.setting == fit.tuned.setting), regions[0])
+    regions = fit.uncertainty.regions(fit)
+    region = next((x for x in regions if x.setting == fit.linearized.tuned.setting), regions[0])
     inside, every = region.points, _points(objective, 1.0)
     inside, every = (
         np.unique(weight_sum(objective, x) if by_count else x[:, which]) for x in (inside, every)

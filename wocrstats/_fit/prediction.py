@@ -12,8 +12,10 @@ from scipy.special import stdtrit
 
 from .._checks import choice, level
 from .._inference.covariance import KINDS
+from .._inference.sensitivity import Shifts, shifter
 from .._numeric import Array
 from ..exceptions import DataError
+from .base import Fit
 from .linear import LinearFit
 from .sample import mixture, new_rows_aligner, per_row, unseen_rule
 
@@ -103,3 +105,24 @@ def predict_with_errors(
         each = fit.spectrum.predict(others, fit.slopes), fit.prediction_error(others, kind)[0]
         mean[row], variance[row] = mixture(shares, *each)
     return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)
+
+
+def tuning_shifts(fit: Fit) -> Shifts:
+    return shifter(fit.unscaled, fit.uncertainty.alternatives(fit))
+
+
+def range_frame(predictions: Array, index: pd.Index | None) -> pd.DataFrame:
+    """Tabulate predictions (1 + g, k) at the estimate, and then at other tunings."""
+    columns = {"lower": predictions.min(axis=0), "upper": predictions.max(axis=0)}
+    return pd.DataFrame({"predicted": predictions[0], **columns}, index)
+
+
+def sensitivity(fit: LinearFit, exog: Any) -> pd.DataFrame:
+    shifts, sample = tuning_shifts(fit), fit.sample
+    if exog is None:
+        parts, index = iter([sample.block("the training rows' sensitivity").X]), sample.index
+    else:
+        pieces, index = sample.encoder.read_in_pieces(exog, "raise")
+        parts = (rows.X for rows in pieces)
+    found = [fit.spectrum.predict(X, fit.slopes) + shifts(X) for X in parts]
+    return range_frame(np.hstack(found), index)

@@ -9,10 +9,7 @@ import numpy as np
 
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
-from .._inference.intervals import Intervals
 from .._inference.overall import OverallTest
-from .._inference.sandwich import Sandwich, without_error
-from .._inference.signs import RowSigns
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.adaptive import STEPS, learning_df, reweighted
@@ -27,13 +24,18 @@ from .base import Fit
 from .linear import LinearFit, objective_for, tune_by
 from .sample import Sample
 from .splits import inner_splits
+from .uncertainty import NoUncertainty
 
 _GUARD_FOLDS = 5
 _FEWEST_ROWS = 10
-_LEARNED = (
-    "Each predictor's penalty was learned from this same response, and no interval for lambda "
-    "or the EDF allows for that."
-)
+
+
+def learned_uncertainty() -> NoUncertainty:
+    reason = (
+        "Each predictor's penalty was learned from this same response, and no interval for lambda "
+        "or the EDF allows for that."
+    )
+    return NoUncertainty("learned", reason, "For intervals, give penalty_groups instead.")
 
 
 @dataclass(kw_only=True)
@@ -42,12 +44,10 @@ class RescaledFit(LinearFit):
 
     plain: LinearFit
 
-    is_rescaled = True
-
     @cached_property
     def objective(self) -> CurveObjective:
         sample, options = self.sample.on(self.spectrum), replace(self.options, fixed={}, bounds={})
-        return objective_for(sample, None, RIDGE, self.criterion, options)
+        return objective_for(sample, self.spectrum, RIDGE, self.criterion, options)
 
     @property
     def df_unshrunk(self) -> int:
@@ -65,14 +65,13 @@ class RescaledFit(LinearFit):
     def overall_test(self) -> OverallTest:
         return self.plain.overall_test
 
-    @property
-    def signs(self) -> RowSigns | None:
-        return None
-
     def without_rows(self) -> Fit:
         bare = super().without_rows()
         assert isinstance(bare, RescaledFit)
-        bare.plain = replace(self.plain, sample=bare.sample, spectrum=bare.sample.spectrum())
+        uncertainty = self.plain.uncertainty.without_rows()
+        bare.plain = replace(
+            self.plain, sample=bare.sample, spectrum=bare.unscaled, uncertainty=uncertainty
+        )
         return bare
 
 
@@ -97,13 +96,6 @@ class AdaptiveFit(RescaledFit):
     @property
     def df_resid(self) -> float:
         return super().df_resid - self.learning_df
-
-    @property
-    def sandwich(self) -> Sandwich:
-        return without_error("learned", _LEARNED, 1)
-
-    def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
-        raise NotAvailableError(f"{_LEARNED} For intervals, give penalty_groups instead.")
 
     def settle(self) -> None:
         self.known_learning_df = self.learning_df
@@ -185,6 +177,7 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
         criterion,
         fits[-1].spectrum,
         fits[-1].tuned,
+        learned_uncertainty(),
         plain=fits[0],
         penalties=[float(fit.tuned.params[0]) for fit in fits],
         is_rejected=rejected,

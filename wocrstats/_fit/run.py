@@ -7,7 +7,8 @@ from functools import cache
 from typing import Any
 
 from .._checks import mapping
-from .._inference.robust import CovType, check_cov_options, robust_sums
+from .._inference.robust import CovType, check_cov_options, dependence_of, robust_sums
+from .._inference.spread import Dependence
 from .._progress import tracker
 from .._tuning.auto import (
     UNCHECKED,
@@ -25,6 +26,7 @@ from .grouped import tune_groups
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively
 from .sample import Sample
+from .uncertainty import require_random_x
 
 
 def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
@@ -34,7 +36,7 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
     wanted.check(variant)
     if len(sizes) == 1:
         return tune_by(sample, sizes[0], variant, wanted, options)
-    best, refusal, earlier = None, None, dict(sample.spectra)
+    best, refusal = None, None
     for size in tracker("screening")(sizes):
         try:
             fit = tune_by(sample, size, variant, by_folds, replace(options, one_se=False))
@@ -44,7 +46,8 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
         best = fit if best is None or fit.tuned.value < best.tuned.value else best
     if best is None:
         raise refusal or AssertionError
-    sample.spectra = earlier | {best.n_screened: best.spectrum}  # earlier results still use theirs
+    # A fit keeps its own spectrum, so the other sizes' can go.
+    sample.spectra = {k: x for k, x in sample.spectra.items() if k in (None, best.n_screened)}
     if wanted is by_folds and not options.one_se:
         return best
     return tune_by(sample, best.n_screened, variant, wanted, options)
@@ -108,19 +111,20 @@ def fit_model(
     kind = check_cov_options(cov_type, keywords)
     fit = tune_model(sample, variant, options, batch)
     _set_covariance(fit, kind, keywords)
+    require_random_x(fit)
     _warn_if_interpolating(fit)
     return fit
 
 
 def with_covariance(fit: LinearFit, cov_type: str, keywords: dict[str, Any]) -> LinearFit:
     """Return a copy with the same tuning, whose inference is worked out anew."""
-    twin = replace(fit, robust=None, known_sandwich=None, known_intervals={}, known_signs=None)
+    twin = replace(fit, robust=None)
     _set_covariance(twin, check_cov_options(cov_type, keywords), keywords)
     return twin
 
 
 def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> None:
-    sample, fit.cov_type = fit.sample, kind.name
+    sample, fit.cov_type, dependence = fit.sample, kind.name, Dependence()
     if isinstance(fit, RescaledFit):
         fit.plain = with_covariance(fit.plain, kind.name, keywords)
     if kind.robust:
@@ -131,6 +135,8 @@ def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> 
             else sample.live_rows(kind.name)
         )
         fit.robust = robust_sums(fit.spectrum, rows, kind, keywords)
+        dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
+    fit.uncertainty = fit.uncertainty.under(dependence)
     if fit.options.inference != "auto":
         _ = fit.method  # refuses now, and not at the summary
 

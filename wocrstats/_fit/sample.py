@@ -73,6 +73,14 @@ class Sample:
     def coefficient_index(self) -> pd.Index:
         return as_index(self.coefficient_names)
 
+    @property
+    def group_columns(self) -> list[Array]:
+        return list((self.penalty_groups or {}).values())
+
+    @property
+    def penalty_names(self) -> list[str]:
+        return [f"lambda[{name}]" for name in self.penalty_groups or {}]
+
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Sample.__dataclass_fields__}
 

@@ -34,7 +34,10 @@ def with_folds(
     if one_se and splits and len(splits) < 2:
         raise OptionError("one_se needs at least two folds, to estimate the error's spread.")
     count = len(splits) if splits else int(cv_folds)
-    return replace(options, criterion=name, cv_folds=count, splits=splits, one_se=one_se)
+    options = replace(options, criterion=name, cv_folds=count, splits=splits, one_se=one_se)
+    if cv_groups is None:
+        return options
+    return replace(options, cv_groups=sample.cluster_labels(cv_groups, "cv_groups", sort=True))
 
 
 def read_splits(

@@ -12,12 +12,13 @@ from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
+from .._tuning.folds import FULL_LEVERAGE
 from .._tuning.groups import GroupObjective
 from .._tuning.objective import Grid
 from .._tuning.search import Optimum, minimize
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
-from .irls import Likelihood, Solved, is_costly, mean_of, row_variances
+from .irls import Likelihood, Solved, is_costly, row_variances
 
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
@@ -266,7 +267,6 @@ class ApproximateLeaveOneOut(DevianceObjective):
         solved, likelihood = self.solve(theta), self.likelihood
         variance = row_variances(self.scores, solved.posterior)
         spare = 1 - variance * likelihood.working(solved.eta)[1]
-        # A row that the unshrunk columns fit by themselves cannot be left out.
         usable = np.flatnonzero(self._can_be_left_out)
         eta = solved.eta - variance * likelihood.derivative(solved.eta) / spare
         return likelihood.take(usable), eta[usable]
@@ -277,14 +277,16 @@ class ApproximateLeaveOneOut(DevianceObjective):
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         likelihood, eta = self._left_out(theta)
-        family = likelihood.family
-        residuals = family.resid_dev(likelihood.y, mean_of(family, eta), likelihood.weights)
-        return residuals**2, np.ones(len(eta))
+        return likelihood.row_deviances(eta), np.ones(len(eta))
 
     @cached_property
     def _can_be_left_out(self) -> Array:
-        fixed = self.scores[:, : self.spectrum.n_fixed]
-        return np.sum((np.linalg.qr(fixed)[0]) ** 2, axis=1) < 1 - 1e-9
+        return can_be_left_out(self.scores[:, : self.spectrum.n_fixed])
+
+
+def can_be_left_out(unshrunk: Array) -> Array:
+    """Flag the rows that the unshrunk columns (n, q) do not fit by themselves."""
+    return np.sum(np.linalg.qr(unshrunk)[0] ** 2, axis=1) < 1 - FULL_LEVERAGE
 
 
 @dataclass

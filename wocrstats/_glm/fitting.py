@@ -6,8 +6,7 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,15 @@ import numpy as np
 from .._checks import mapping
 from .._decompose.blocks import ArrayRows
 from .._decompose.spectrum import Spectrum
-from .._fit.grouped import GroupTuning, group_columns, group_criterion, group_ranges
+from .._fit.grouped import group_criterion, group_ranges
 from .._fit.sample import Sample
-from .._inference.robust import CovType, RobustSums, check_cov_options, robust_sums
+from .._fit.uncertainty import require_random_x
+from .._inference.robust import CovType, RobustSums, check_cov_options, dependence_of, robust_sums
 from .._numeric import Array
 from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
 from .._tuning.criteria import CRITERIA, at_unit_scale
 from .._tuning.folds import splits_for
-from .._tuning.groups import group_objective
+from .._tuning.groups import GroupTuning, group_objective
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum
 from .._tuning.spectral import CurveObjective, SpectralObjective
@@ -34,14 +34,14 @@ from .deviance import (
     ApproximateLeaveOneOut,
     DevianceObjective,
     HeldOutDeviance,
-    Profile,
     has_no_df_left,
 )
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
+from .glm_uncertainty import GLMGroups, glm_uncertainty, unscaled_working
 from .irls import Likelihood
-from .penalties import GroupedGLMFit, exact_objective
-from .working import WorkingFit, ridge_gain, working_sample
+from .penalties import exact_objective
+from .working import Search, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
 _HELD = "To keep the slopes finite, lambda was held at {:.3g} or more."
@@ -60,25 +60,32 @@ class GLMTuner:
             check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
         fit = self._tune(variant, options)
         fit.cov_type = kind.name
-        if not fit.has_errors or (not kind.robust and options.inference == "auto"):
-            return fit
+        fit.uncertainty = glm_uncertainty(fit)
+        if fit.has_errors and (kind.robust or options.inference != "auto"):
+            self._prepare_tests(fit, kind, keywords, groups)
+        require_random_x(fit)
+        return fit
 
+    def _prepare_tests(
+        self, fit: GLMFit, kind: CovType, keywords: dict[str, Any], groups: Array | None
+    ) -> None:
         def robust_sums_of(working: Sample, kind: CovType) -> RobustSums:
             rows = ArrayRows(working.block("robust errors")._replace(groups=groups))
             return robust_sums(working.spectrum(), rows, kind, keywords)
 
         sums = robust_sums_of if kind.robust else None
         fit.known_tests = debias(
-            self.sample, self.likelihood, options.inference, fit.is_unshrunk, kind, sums
+            self.sample, self.likelihood, fit.options.inference, fit.is_unshrunk, kind, sums
         )
         if kind.robust:
             working = fit.linearized
             working.cov_type, working.robust = kind.name, robust_sums_of(working.sample, kind)
             fit.robust = working.robust
             _make_robust(fit, working.robust)
-            if isinstance(fit, GroupedGLMFit):
-                fit.group_robust = robust_sums_of(fit.unscaled_working(), kind)
-        return fit
+            rows = ArrayRows(self.sample.block("robust errors")._replace(groups=groups))
+            fit.uncertainty.dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
+            if isinstance(fit.uncertainty, GLMGroups):
+                fit.uncertainty.robust = robust_sums_of(unscaled_working(fit), kind)
 
     def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
@@ -164,11 +171,11 @@ class GLMTuner:
         shared, eta = float(pilot.tuned.params[0]), pilot.eta
         used = at_unit_scale(criterion) if likelihood.known_scale else criterion
         working = working_sample(sample, likelihood, eta).spectrum()
-        quadratic = group_objective(working, group_columns(sample), used, options, ranges, shared)
+        quadratic = group_objective(working, sample.group_columns, used, options, ranges, shared)
         exact = exact_objective(quadratic, sample, likelihood, eta)
         theta, value = exact.minimize(quadratic.starts(shared))
         groups = GroupTuning.at(exact, theta, ranges)
-        spectrum, common = groups.as_ridge(sample)
+        spectrum, common = groups.as_ridge(sample.spectrum(), sample.group_columns)
         held = replace(options, fixed={"lambda": common}, bounds={})
         ridge = GLMTuner(sample.on(spectrum), likelihood)._ridge(criterion.name, held)
         if (
@@ -181,13 +188,8 @@ class GLMTuner:
             return replace(fit, criterion_reason=_HELD.format(least))
         if ridge.goodness.separated:  # each part would depend on where the iterations stopped
             groups = groups._replace(edf=np.where(np.isinf(groups.penalties), 0.0, np.nan))
-        own: dict[str, Any] = {
-            "sample": sample,
-            "options": options,
-            "tuned": ridge.tuned._replace(value=value),
-        }
-        inherited = {field.name: getattr(ridge, field.name) for field in fields(ridge)}
-        return GroupedGLMFit(**inherited | own, groups=groups)
+        tuned = ridge.tuned._replace(value=value)
+        return replace(ridge, sample=sample, options=options, tuned=tuned, groups=groups)
 
     def _ridge(self, name: str, options: FitOptions) -> GLMFit:
         objective = self._objective(self.sample.spectrum(), RIDGE, name, options)
@@ -203,37 +205,8 @@ class GLMTuner:
         solved = objective.solve(optimum.theta[0])
         fit = glm_fit(self.sample, objective, options, tune(objective, options, optimum), solved)
         if not fit.goodness.separated:
-            at = float(optimum.theta[0, 0])
-            fit.linearize = partial(self._linearize_ridge, replace(fit), objective, exact, at)
+            fit.search = Search(self.sample, options, objective, exact)
         return fit
-
-    def _linearize_ridge(
-        self, fit: GLMFit, objective: DevianceObjective, exact: Optimum, estimate: float
-    ) -> WorkingFit:
-        profile, eta = objective.profile(estimate) if objective.is_tuned else None, fit.eta
-        sample = working_sample(self.sample, self.likelihood, eta)
-        working = self._linearize(fit, sample, exact, profile)
-        # With many predictors for the rows, the errors are already on the large side.
-        if profile and objective.criterion.formula and not fit.spectrum.is_crowded:
-            working.profile = profile._replace(gain=ridge_gain(objective, working, eta, estimate))
-        return working
-
-    def _linearize(
-        self, fit: GLMFit, working: Sample, optimum: Optimum, profile: Profile | None = None
-    ) -> WorkingFit:
-        spectrum, options = working.spectrum(), fit.options
-        quadratic = make_objective(
-            SpectralObjective, spectrum, fit.variant, CRITERIA["aic"], options
-        )
-        setup = (
-            working,
-            fit.variant,
-            options,
-            fit.criterion,
-            spectrum,
-            tune(quadratic, options, optimum),
-        )
-        return WorkingFit(*setup, known_scale=self.likelihood.known_scale, profile=profile)
 
     def _best_count(self, objective: DevianceObjective) -> tuple[Optimum, str]:
         """Judge each number of components by its own deviance.
@@ -300,7 +273,7 @@ class GLMTuner:
             extra = tuned.n_components + spectrum.n_fixed - solved.df
         fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
         if not fit.goodness.separated:
-            fit.known_working = self._linearize(fit, working, optimum)
+            fit.known_working = Search(self.sample, options, exact, optimum).working_fit(working)
         return replace(fit, criterion_reason=reason)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,9 +14,7 @@ from .._fit.paths import filter_path
 from .._fit.sample import Sample
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
-from .._inference.intervals import Intervals
 from .._inference.overall import OverallTest
-from .._inference.sandwich import Sandwich, without_error
 from .._numeric import Array
 from .._tuning.criteria import CRITERIA
 from .._tuning.noise import NoiseModel
@@ -29,7 +26,7 @@ from .debiased import Debiased, debias
 from .deviance import DevianceObjective
 from .families import log_likelihood
 from .irls import Likelihood, Solved, mean_of
-from .working import WorkingFit
+from .working import Search, WorkingFit, inner_uncertainty
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 
@@ -49,6 +46,12 @@ class Goodness(NamedTuple):
     binary: bool = False  # the response is, and so cannot be overdispersed
 
 
+def why_unavailable(goodness: Goodness) -> str:
+    if goodness.separated:
+        return "The fit is separated, or did not converge."
+    return "These results were saved by an earlier release. Fit the model again."
+
+
 @dataclass(kw_only=True)
 class GLMFit(Fit):
     coordinates: Array  # (q + m,)
@@ -56,27 +59,24 @@ class GLMFit(Fit):
     covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
     likelihood: Likelihood | None = None  # None once the data have been removed
     known_working: WorkingFit | None = None
-    linearize: Callable[[], WorkingFit] | None = None  # works that out, when it is first needed
+    search: Search | None = None  # of ridge, until the working problem has been made from it
     known_tests: Debiased | None = None
 
     @property
     def working(self) -> WorkingFit | None:
         """None if the fit did not settle, or is from format 1."""
-        if self.linearize is not None:
-            self.known_working, self.linearize = self.linearize(), None
+        if self.search is not None:
+            self.known_working = self.search.working_ridge(self.eta, float(self.tuned.theta[0]))
+            self.search = None
         return self.known_working
 
     @property
     def linearized(self) -> WorkingFit:
         if self.working is None:
-            raise NotAvailableError(f"The tuning and the components have no inference. {self._why}")
+            raise NotAvailableError(
+                f"The tuning and the components have no inference. {why_unavailable(self.goodness)}"
+            )
         return self.working
-
-    @property
-    def _why(self) -> str:
-        if self.goodness.separated:
-            return "The fit is separated, or did not converge."
-        return "These results were saved by an earlier release. Fit the model again."
 
     @cached_property
     def objective(self) -> CurveObjective:
@@ -85,22 +85,6 @@ class GLMFit(Fit):
     @cached_property
     def noise(self) -> NoiseModel:
         return self.linearized.noise
-
-    @property
-    def sandwich(self) -> Sandwich:
-        if self.working is not None:
-            return self.working.sandwich
-        count = len(self.tuned.theta)
-        if len(self.options.fixed) == count:
-            return without_error("fixed", "The tuning was fixed, not estimated.", count)
-        return without_error("unavailable", self._why, count)
-
-    def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
-        found, tuned = self.linearized.intervals(method, alpha), self.tuned
-        # The working problem's own estimates can differ a little from the fit's.
-        ends = np.column_stack([found.params, tuned.params])
-        edf = np.array([min(found.edf[0], self.edf), max(found.edf[1], self.edf)])
-        return found._replace(params=np.column_stack([ends.min(1), ends.max(1)]), edf=edf)
 
     @property
     def y_norm(self) -> float:
@@ -136,8 +120,8 @@ class GLMFit(Fit):
 
     def settle(self) -> None:
         self.known_tests = self.tests
-        if self.working is not None:
-            self.working.settle()
+        self.known_working = self.working
+        super().settle()
 
     def without_rows(self) -> Fit:
         bare = super().without_rows()
@@ -177,16 +161,19 @@ class GLMFit(Fit):
         assert self.tests is not None
         return self.tests.estimates()
 
-    def _rows(self, purpose: str) -> tuple[Array, Likelihood]:
-        scores = self.spectrum.scores(self.sample.block(purpose).X)
+    def scores_and_likelihood(self, purpose: str) -> tuple[Array, Likelihood]:
+        return self.spectrum.scores(self.sample.block(purpose).X), self.live_likelihood(purpose)
+
+    def live_likelihood(self, purpose: str) -> Likelihood:
+        self.sample.live_rows(purpose)
         if self.likelihood is None:
             raise NotAvailableError("This needs a family of your own that was not saved.")
-        return scores, self.likelihood
+        return self.likelihood
 
     @property
     def eta(self) -> Array:
         """The linear predictor (n,) of the training rows."""
-        scores, likelihood = self._rows("the fit")
+        scores, likelihood = self.scores_and_likelihood("the fit")
         return scores @ self.coordinates + likelihood.offset
 
     def require_bootstrap(self) -> None:
@@ -202,7 +189,10 @@ class GLMFit(Fit):
         mapping = self.spectrum.coefficient_map[self.spectrum.basis.has_intercept :]
         if (profile := self.linearized.profile) is not None:
             return profile.edf, profile.coordinates @ mapping.T
-        (size, filters), (scores, likelihood) = filter_path(self.linearized), self._rows("the path")
+        (size, filters), (scores, likelihood) = (
+            filter_path(self.linearized),
+            self.scores_and_likelihood("the path"),
+        )
         start, found = None, {}
         for i in np.argsort(size):
             solved = likelihood.solve(scores, filters[i], 1 - filters[i], start)
@@ -213,7 +203,7 @@ class GLMFit(Fit):
 
     def leverage(self) -> Array:
         """Return each fitted mean's derivative by its own response, at this tuning."""
-        scores, likelihood = self._rows("the influence measures")
+        scores, likelihood = self.scores_and_likelihood("the influence measures")
         eta = scores @ self.coordinates + likelihood.offset
         weights = likelihood.weight_slopes(eta)[0]
         if weights.min() < 0:  # a non-canonical link's observed information can be negative
@@ -283,6 +273,7 @@ def glm_fit(
         CRITERIA[objective.criterion.name],
         spectrum,
         tuned._replace(value=value if np.isfinite(value) else np.nan),
+        inner_uncertainty(),
         coordinates=solved.coordinates,
         goodness=goodness,
         covariances=_covariances(solved, (working * z) @ objective.scores, scale) if valid else {},

@@ -131,12 +131,26 @@ class Likelihood:
         if (terms := self._logistic(eta)) is not None:
             weights = self.weights * terms[0] * terms[1]
             return weights, weights * (terms[1] - terms[0])
-        has_pole = getattr(self.family.link, "power", 1) != 1
-        is_linear = getattr(self.family.link, "power", 0) == 1
-        step = _ETA_STEP * (np.abs(eta) if has_pole else np.abs(eta).mean() if is_linear else 1.0)
+        step = _ETA_STEP * self._eta_unit(eta)
         observed = self.derivative(eta - step) - self.derivative(eta + step)
         slopes = self.working(eta + step)[1] - self.working(eta - step)[1]
         return observed / (2 * step), slopes / (2 * step)
+
+    def weight_bends(self, eta: Array, move: Array) -> tuple[Array, Array]:
+        """Differentiate both results of `weight_slopes` along a move (n,) of eta."""
+        step = np.sqrt(_ETA_STEP) * self._eta_unit(eta)
+        up, down = self.weight_slopes(eta + step), self.weight_slopes(eta - step)
+        return (up[0] - down[0]) * move / (2 * step), (up[1] - down[1]) * move / (2 * step)
+
+    def _eta_unit(self, eta: Array) -> Array | float:
+        """Return the size of an appreciable change in eta. Only under a power link has it units."""
+        if not hasattr(self.family.link, "power"):
+            return 1.0
+        return np.abs(eta).mean() if self.family.link.power == 1 else np.abs(eta)
+
+    def row_deviances(self, eta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.family.resid_dev(self.y, mean_of(self.family, eta), self.weights) ** 2
 
     def solve(
         self, scores: Array, filters: Array, rest: Array, start: Array | Solved | None = None
@@ -159,7 +173,7 @@ class Likelihood:
         if isinstance(eta, Solved):
             near, eta = eta, eta.eta
             if is_large and gain.all():
-                solution, inverse = near.coordinates / gain, _inverse(system(near.information))[0]
+                solution, inverse = near.coordinates / gain, inverse_of(system(near.information))[0]
                 value = near.deviance + float(ridge @ solution**2)
         # A null fit to balanced classes has an eta of 0. Only under a power link has it units.
         least_eta = 1e-30 if hasattr(self.family.link, "power") else 1e-3
@@ -168,7 +182,7 @@ class Likelihood:
             heartbeat()
             if inverse is None:
                 z, weights = self.working(eta)
-                inverse = _inverse(system(weighted_gram(scores, weights)))[0]
+                inverse = inverse_of(system(weighted_gram(scores, weights)))[0]
                 target = inverse @ (gain * (weights * z @ scores))
             else:
                 slope = gain * (self.derivative(eta) @ scores) - ridge * solution
@@ -191,7 +205,7 @@ class Likelihood:
                 break
         assert solution is not None
         information = weighted_gram(scores, self.working(eta)[1])
-        inverse, log_det = _inverse(system(information))
+        inverse, log_det = inverse_of(system(information))
         with np.errstate(divide="ignore"):
             log_det -= float(np.log(rest).sum())
         posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
@@ -239,7 +253,7 @@ class Likelihood:
         )
 
 
-def _inverse(matrix: Array) -> tuple[Array, float]:
+def inverse_of(matrix: Array) -> tuple[Array, float]:
     """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
     size = np.sqrt(matrix.diagonal())
     scaled = matrix / size / size[:, None] + 1e-14 * np.eye(len(size))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from .._decompose.blocks import ArrayRows, Block
 from .._decompose.svd import decompose
 from .._fit.linear import LinearFit, objective_for
 from .._fit.sample import Sample
+from .._fit.uncertainty import NoUncertainty
 from .._numeric import Array
-from .._tuning.criteria import at_unit_scale
+from .._tuning.criteria import CRITERIA, at_unit_scale
 from .._tuning.noise import Pilot
+from .._tuning.options import FitOptions
 from .._tuning.pilot import estimate_noise
+from .._tuning.search import Optimum
 from .._tuning.spectral import Correction, CurveObjective, SpectralObjective
+from .._tuning.tune import make_objective, tune
 from .deviance import DevianceObjective, Profile, has_no_df_left
 from .irls import Likelihood, mean_of
 
@@ -117,7 +122,7 @@ class WorkingFit(LinearFit):
     @cached_property
     def quadratic(self) -> CurveObjective:
         criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion
-        return objective_for(self.sample, None, self.variant, criterion, self.options)
+        return objective_for(self.sample, self.spectrum, self.variant, criterion, self.options)
 
     @cached_property
     def objective(self) -> CurveObjective:
@@ -138,3 +143,42 @@ class WorkingFit(LinearFit):
         spline = CubicHermiteSpline(theta[usable], *gaps[:, usable])
         edf = edf - objective.edf(theta[None, :, None])[0]
         return replace(objective, correction=Correction(spline, edf[usable], gain))
+
+
+def inner_uncertainty() -> NoUncertainty:
+    """Return that of a pilot fit or a working problem. Only the final GLM has any."""
+    return NoUncertainty("unavailable", "This fit is only a step toward another.")
+
+
+class Search(NamedTuple):
+    """What a GLM's search found, from which its working problem is made when first needed."""
+
+    sample: Sample
+    options: FitOptions
+    objective: DevianceObjective
+    optimum: Optimum
+
+    def working_fit(self, working: Sample, profile: Profile | None = None) -> WorkingFit:
+        spectrum, variant, options = working.spectrum(), self.objective.variant, self.options
+        quadratic = make_objective(SpectralObjective, spectrum, variant, CRITERIA["aic"], options)
+        return WorkingFit(
+            working,
+            variant,
+            options,
+            CRITERIA[self.objective.criterion.name],
+            spectrum,
+            tune(quadratic, options, self.optimum),
+            inner_uncertainty(),
+            known_scale=self.objective.likelihood.known_scale,
+            profile=profile,
+        )
+
+    def working_ridge(self, eta: Array, estimate: float) -> WorkingFit:
+        """Return ridge's working problem at the fit, whose log(lambda) is `estimate`."""
+        objective = self.objective
+        profile = objective.profile(estimate) if objective.is_tuned else None
+        working = self.working_fit(working_sample(self.sample, objective.likelihood, eta), profile)
+        # With many predictors for the rows, the errors are already on the large side.
+        if profile and objective.criterion.formula and not objective.spectrum.is_crowded:
+            working.profile = profile._replace(gain=ridge_gain(objective, working, eta, estimate))
+        return working

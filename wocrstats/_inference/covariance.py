@@ -11,7 +11,7 @@ from .._numeric import TINY, Array
 from .._tuning.pilot import RidgePrior
 from ..exceptions import NotAvailableError
 from .bootstrap import replicate
-from .intervals import BOOTSTRAP_REPS, TuningInference
+from .intervals import BOOTSTRAP_REPS, CurveInference
 
 KINDS = ("mse", "conditional", "sampling", "bayes")
 
@@ -136,10 +136,10 @@ def posterior(filters: Array, omega: Array, scale: float, slope_variance: float)
     )
 
 
-def with_tuning_response(inference: TuningInference, omega: Array) -> Covariance:
+def with_tuning_response(inference: CurveInference, status: str, omega: Array) -> Covariance:
     """Return the sampling covariance, the tuning's own response to y included."""
     objective, noise, tuned = inference.branch, inference.noise, inference.tuned
-    gamma, status = objective.spectrum.gamma, inference.sandwich.status
+    gamma = objective.spectrum.gamma
     if status == "fixed":
         return propagate(tuned.jacobian, omega)
     if status != "interior":  # the tuning has no derivative, so retune redrawn responses

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import TINY, Array
 from .._tuning.noise import NoiseModel
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
@@ -16,9 +16,11 @@ from .bootstrap import Replicates, Tracker, percentiles, replicate
 from .calibration import Calibration
 from .regions import Region, Variation, calibrated_region, confidence_region, variation_of
 from .sandwich import Sandwich, sandwich, without_error
+from .spread import RowSpread
 
 BOOTSTRAP_REPS = 1000
 _WIDEST_REGION = 8  # in standard errors; a quadratic criterion's region spans 5 or 6
+_LIMIT = 6.0  # in log(z) beyond the spectrum, where ridge's weights are within 0.3% of 0 or of 1
 _CONTINUITY = 0.5  # the usual correction for a count, whose mean lies between whole numbers
 _MOST_EDF = 9 / 8  # times the rank: the greatest w + 2 w (1 - w), ridge's DF in the order of gamma
 
@@ -33,8 +35,10 @@ class Intervals(NamedTuple):
     group_edf: Array | None = None  # (groups, 2) where each group has its own penalty
 
 
-class TuningInference:
-    """Lazily works out the uncertainty in one fit's tuning."""
+class CurveInference:
+    """Lazily works out the uncertainty in the parameters of one weight curve."""
+
+    spread: RowSpread | None = None  # set it before use, to let the predictors vary too
 
     def __init__(
         self, objective: CurveObjective, tuned: Tuned, noise: NoiseModel, seed: int
@@ -57,6 +61,29 @@ class TuningInference:
         return variation_of(self.objective.at_setting(setting), self.noise, self.seed)
 
     @cached_property
+    def score_point(self) -> Array:
+        """The estimate, with an infinite parameter replaced by one whose fit is nearly the same."""
+        theta, (lower, upper, _) = self.tuned.theta, self.objective.domain
+        z = self.objective.support.z
+        ends = np.log([max(z.min(), TINY), z.max()]) + [-_LIMIT, _LIMIT]
+        if not self.objective.is_log(self.objective.domain.free[-1]):
+            ends = self.objective.grid().points[[0, -1], -1]
+        return np.where(np.isfinite(theta), theta, np.clip(np.clip(theta, *ends), lower, upper))
+
+    @cached_property
+    def fixed_meat(self) -> Array:
+        """The gradient's covariance at `score_point`, with the predictors held fixed."""
+        return self.branch.gradient_covariance(self.score_point, self.noise, self.seed)
+
+    def _critical_value(self, alpha: float) -> float:
+        """Return the tests' critical value. New rows can only raise it."""
+        fixed = self.noise.critical_value(alpha)
+        if self.spread is None:
+            return fixed
+        widening = self.spread.widening(np.ones(1), self.fixed_meat)
+        return max(fixed, widening * self.spread.critical_value(0, alpha))
+
+    @cached_property
     def sandwich(self) -> Sandwich:
         branch, theta = self.branch, self.tuned.theta
         if verdict := branch.irregularity(theta):
@@ -64,7 +91,8 @@ class TuningInference:
                 verdict = "discrete", "The tuning is chosen from a grid."
             return without_error(*verdict, len(theta))
         # Weights ordered by gamma**2 give one sample's criterion dents, sharper than its mean.
-        cov = sandwich(branch, theta, self.noise, self.seed, smooth=branch.ordering.z_is_energy)
+        smooth, meat = branch.ordering.z_is_energy, self.spread and self.spread.meat
+        cov = sandwich(branch, theta, self.noise, self.seed, smooth, meat)
         is_joint = len(branch.domain.free) > 1
         if cov is not None and not (is_joint and self._has_long_valley(cov)):
             return Sandwich("interior", "The optimum is interior, with real curvature.", cov)
@@ -96,7 +124,7 @@ class TuningInference:
             if self._is_plane:
                 regions = [self._within(self._calibration.tuning_unit(alpha), alpha)]
             else:
-                critical = self.noise.critical_value(alpha)
+                critical = self._critical_value(alpha)
                 regions = confidence_region(
                     self.objective, self.tuned, self._variation_at, critical
                 )
@@ -120,7 +148,22 @@ class TuningInference:
             edf = self._edf_on_nested_fits(alpha)
         else:
             edf = self._edf_over(regions, alpha)
-        return self._from_regions(regions, edf)
+        return self._within_search(self._from_regions(regions, edf))
+
+    def _within_search(self, found: Intervals) -> Intervals:
+        """If not all components were tried, end the EDF's interval at the last fit, or open it."""
+        objective = self.objective
+        if (
+            not (objective.is_step and objective.domain.free)
+            or objective.cells == objective.spectrum.rank
+        ):
+            return found
+        largest = max(x.edf(x.nested_fits()[1]).max() for x in objective.branches().values())
+        if found.edf[1] <= max(largest, self.tuned.edf):
+            return found
+        is_open = objective.limit is None and np.isinf(found.params[-1, 1])
+        upper = np.inf if is_open else max(largest, self.tuned.edf)
+        return found._replace(edf=np.array([found.edf[0], upper]))
 
     def _edf_on_plane(self, alpha: float) -> Array:
         """Combine the calibrated profile interval with the replicates' percentiles.
@@ -152,7 +195,10 @@ class TuningInference:
                 f"A Wald interval needs a standard error, and there is none. {reason} "
                 "Use method='score' or method='bootstrap'."
             )
-        reach = self.noise.critical_value(alpha) * np.sqrt(np.nan_to_num(cov.diagonal()))
+        critical = self.noise.critical_value(alpha)
+        if self.spread is not None:
+            critical = self.spread.critical_value(0, alpha)
+        reach = critical * np.sqrt(np.nan_to_num(cov.diagonal()))
         lower, upper = self.tuned.theta - reach, self.tuned.theta + reach
         lower = np.maximum(
             lower, np.where(self.objective.domain.chosen, self.objective.domain.lower, -np.inf)

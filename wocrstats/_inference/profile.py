@@ -8,7 +8,7 @@ a quadratic form in the response, so it is standardised as a single penalty's is
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,11 +20,21 @@ from .._tuning.noise import NoiseModel
 from .._tuning.objective import Domain
 from .forms import standardize_matrix
 from .sandwich import joint_covariance
+from .spread import RowSpread
 
 _TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale
 _HOPELESS = 6.0  # an excess of the criterion, in noise variances
 _FLAT = 1e-6  # an eigenvalue of the Hessian's correlation form that counts as none
+
+
+def _efficient(hessian: Array, tested: Array, retuned: Array) -> Array:
+    """Take from a combination of slopes its regression on the directions (k, groups) retuned."""
+    inner = retuned @ hessian @ retuned.T
+    size = np.sqrt(np.abs(inner.diagonal())) + TINY
+    values, axes = np.linalg.eigh(inner / size / size[:, None])
+    axes = (retuned.T / size) @ axes[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+    return tested - axes @ (tested @ hessian @ axes)
 
 
 @dataclass
@@ -34,20 +44,54 @@ class GroupInference:
     theta: Array
     noise: NoiseModel
     gains: Array  # (groups,) how many times as much the exact slopes vary as the quadratic's
+    spread: RowSpread | None = None  # set it before use, to let the predictors vary too
+    _ends: dict[float, Array] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def fixed_meat(self) -> Array:
+        """The covariance of the slopes by each tuned log(lambda), at fixed predictors."""
+        free = self.objective.domain.free
+        quadratic = self.quadratic.on(self.objective.domain)
+        units = (self.gains * self.objective.scale.slopes(self.theta)[0])[free]
+        return quadratic.gradient_covariance(self.theta, self.noise, 0) * np.outer(units, units)
+
+    @cached_property
+    def _inside(self) -> Array:
+        lower, upper, _ = self.objective.domain
+        return (self.theta > lower) & (self.theta < upper)
+
+    @cached_property
+    def efficient_scores(self) -> Array:
+        """The combination of the tuned groups' slopes that tests each of them, at the estimate."""
+        units, free = np.eye(len(self.theta)), self.objective.domain.free
+        hessian = self.objective.curvature(self.theta)
+        found = [_efficient(hessian, units[g], units[self._inside & (units[g] == 0)]) for g in free]
+        return np.array(found)[:, free]
+
+    def _critical_value(self, group: int, alpha: float) -> float:
+        """Return the critical value of a group's test. New rows can only raise it."""
+        fixed, free = self.noise.critical_value(alpha), self.objective.domain.free
+        if self.spread is None or group not in free:
+            return fixed
+        widening = self.spread.widening(self.efficient_scores[free.index(group)], self.fixed_meat)
+        return max(fixed, widening * self.spread.critical_value(free.index(group), alpha))
 
     @cached_property
     def cov(self) -> Array:
         """The sandwich (groups, groups) of log(lambda), NaN for a group that has none."""
-        lower, upper, _ = self.objective.domain
-        held = np.flatnonzero((self.theta <= lower) | (self.theta >= upper)).tolist()
+        held = np.flatnonzero(~self._inside).tolist()
+        slope = self.objective.scale.slopes(self.theta)[0]
         cov = np.full((len(self.theta),) * 2, np.nan)
         exact, quadratic = (x.within(held, self.theta) for x in (self.objective, self.quadratic))
         if free := exact.domain.free:
-            meat = quadratic.gradient_covariance(self.theta, self.noise, 0)
-            meat *= np.outer(self.gains[free], self.gains[free])
+            if self.spread is None:
+                meat = quadratic.gradient_covariance(self.theta, self.noise, 0)
+                meat *= np.outer(self.gains[free], self.gains[free])
+            else:
+                among = self._inside[self.objective.domain.free]
+                meat = self.spread.meat[np.ix_(among, among)] / np.outer(slope[free], slope[free])
             found = joint_covariance(exact.hessian(self.theta), meat)
             cov[np.ix_(free, free)] = np.nan if found is None else found
-        slope = self.objective.scale.slopes(self.theta)[0]
         return cov / np.outer(slope, slope)
 
     @cached_property
@@ -64,12 +108,7 @@ class GroupInference:
         """Standardise the slope along `tested`, given the directions (k, groups) just retuned."""
         gain = self.gains[tested != 0].mean()
         if len(retuned):
-            hessian = self.objective.curvature(theta)
-            inner = retuned @ hessian @ retuned.T
-            size = np.sqrt(np.abs(inner.diagonal())) + TINY
-            values, axes = np.linalg.eigh(inner / size / size[:, None])
-            axes = (retuned.T / size) @ axes[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
-            tested = tested - axes @ (tested @ hessian @ axes)
+            tested = _efficient(self.objective.curvature(theta), tested, retuned)
         value, gradient = self.objective.score(theta)
         if not np.isfinite(value):
             return np.nan
@@ -136,19 +175,21 @@ class GroupInference:
 
     def by_score(self, alpha: float) -> Array:
         """Return the tuning (groups, 2, groups) at each end of each group's interval."""
-        critical, groups = self.noise.critical_value(alpha), range(len(self.theta))
-        return np.array(
-            [
-                [self._end(group, side, critical) for side in (-1, 1)]
-                for group in tracker("intervals")(groups)
+        if alpha not in self._ends:
+            ends = [
+                [self._end(group, side, self._critical_value(group, alpha)) for side in (-1, 1)]
+                for group in tracker("intervals")(range(len(self.theta)))
             ]
-        )
+            self._ends[alpha] = np.array(ends)
+        return self._ends[alpha]
 
     def by_wald(self, alpha: float) -> Array:
         scale, (lower, upper, _) = self.objective.scale, self.objective.domain
-        reach = self.noise.critical_value(alpha) * np.diag(
-            np.nan_to_num(self.cov.diagonal()) ** 0.5
-        )
+        critical = np.full(len(self.theta), self.noise.critical_value(alpha))
+        if self.spread is not None:
+            for position, group in enumerate(self.objective.domain.free):
+                critical[group] = self.spread.critical_value(position, alpha)
+        reach = np.diag(critical * np.sqrt(np.nan_to_num(self.cov.diagonal())))
         with np.errstate(over="ignore"):
             ends = scale.penalties(self.theta) * np.exp(np.stack([-reach, reach], axis=1))
         return np.clip(scale.theta(ends), lower, upper)
@@ -187,11 +228,14 @@ class GroupInference:
         most = np.append(np.bincount(self.objective.factor.group), rank)
         return np.clip(np.column_stack(found), 0.0, most[:, None])
 
-    def equality_z(self, pair: Sequence[int]) -> float:
-        """Test that two groups' best penalties are equal, by the score at the best shared one."""
+    def equality_z(self, pair: Sequence[int]) -> tuple[float, float]:
+        """Test that two groups' best penalties are equal, by the score at the best shared one.
+
+        Return the statistic and its DF.
+        """
         (first, second), objective = pair, self.objective
         if self.theta[first] == self.theta[second]:  # both are at the same end
-            return 0.0
+            return 0.0, self.noise.df
         each = np.arange(len(self.theta))
         kept, merged = np.unique(np.where(each == second, first, each), return_inverse=True)
         group = merged[objective.factor.group]
@@ -206,4 +250,11 @@ class GroupInference:
         theta = min((shared.descend(start[kept]) for start in starts), key=lambda x: x[1])[0]
         units, inside = np.eye(len(merged)), (theta > domain.lower) & (theta < domain.upper)
         retuned = (merged == np.flatnonzero(inside)[:, None]).astype(float)
-        return -self._efficient_z(theta[merged], units[first] - units[second], retuned)
+        tested = units[first] - units[second]
+        z = -self._efficient_z(theta[merged], tested, retuned)
+        if self.spread is None:
+            return z, self.noise.df
+        free = objective.domain.free
+        tested = _efficient(objective.curvature(theta[merged]), tested, retuned)[free]
+        df = min(self.noise.df, *(self.spread.df[free.index(group)] for group in pair))
+        return z / max(self.spread.widening(tested, self.fixed_meat), 1.0), df

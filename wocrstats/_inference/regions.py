@@ -43,6 +43,9 @@ _SCREENING_DRAWS = 16
 # the draws to show. It is about the lower 5% point of chi-squared on 1 DF.
 _INDISTINCT = 0.003
 _LARGE = 10.0  # a larger one is also compared with the spread of the draws' lower half
+# This far beyond the spectrum, in log(z), a standardised slope is within exp(-12) of its limit.
+# Much further out, a slope that is found by differences is lost in round-off.
+_RESOLVED = 12.0
 _HOPELESS = 6.0  # a z this large on the screening draws needs no second look
 
 
@@ -166,7 +169,7 @@ class _Inverter:
         excess = np.clip(self._excess(points) / _PRUNING_SLACK, -_FAR, _FAR)
         needed = np.ones(len(points), dtype=bool)
         if in_order:
-            plausible = excess <= self.critical
+            plausible = excess <= self.critical + _EDGE
             needed = plausible | np.append(plausible[1:], False) | np.append(False, plausible[:-1])
         score, which = np.zeros(len(points)), self.objective.domain.free[-1]
         if needed.any():
@@ -215,9 +218,10 @@ class _Inverter:
                 lower[i] = low[i] if chosen[i] or self.objective.curve.counts else -np.inf
             if upper[i] >= high[i] or (i == free[-1] and self.runs_off[1]):
                 upper[i] = high[i] if chosen[i] else np.inf
-        uncapped = self.objective.limit is None and upper[-1] >= len(self.objective.support.z)
-        if self.objective.curve.counts and uncapped:  # extraction stopped, but the data allow more
-            upper[-1] = self.objective.spectrum.rank
+        objective, tried = self.objective, len(self.objective.support.z)
+        if objective.curve.counts and objective.limit is None and upper[-1] >= tried:
+            # Extraction stops at a default length, though the data may allow more components.
+            upper[-1] = tried if tried == objective.spectrum.rank else np.inf
         return lower, upper
 
 
@@ -336,6 +340,9 @@ class DrawnVariation(Variation):
         return self.objective.redrawn(self.noise, DRAWS, self.seed)
 
     def score_z(self, points: Array, which: int) -> Array:
+        if self.objective.is_log(which) and len(self.objective.curve.parameters) == 1:
+            z = np.maximum(self.objective.support.z, TINY)
+            points = np.clip(points, np.log(z.min()) - _RESOLVED, np.log(z.max()) + _RESOLVED)
         observed, redrawn = (
             objective.gradient(points[None], [which])[1][..., 0]
             for objective in (self.objective, self.redrawn)

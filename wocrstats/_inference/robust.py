@@ -17,6 +17,8 @@ from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from .._tuning.noise import NoiseModel, Pilot
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
+from .spread import Dependence
+from .sums import sum_in_clusters, sum_over_lags
 
 FEWEST_ROBUST_DF = 5
 _FULL_LEVERAGE = 1e-8
@@ -88,7 +90,7 @@ def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> Array:
     ):
         raise OptionError(f"maxlags must be a whole number from 0 to {nobs - 1}, not {lags!r}.")
     make = kernel if callable(kernel) else look_up(kernel, _KERNELS, "kernel")
-    return np.asarray(make(int(float(lags))), dtype=float)[1:]
+    return np.asarray(make(int(float(lags))), dtype=float)
 
 
 @dataclass(frozen=True)
@@ -201,20 +203,6 @@ class RobustSums:
         )
 
 
-class _Serial(NamedTuple):
-    """The kernel-weighted sum of a run of rows, and the rows at its ends that lags can reach."""
-
-    total: Array
-    head: Array
-    tail: Array
-    exact: Array  # (k, q + m) the scores of the rows that are fitted exactly
-
-
-class _Clustered(NamedTuple):
-    labels: Array
-    sums: Array
-
-
 class _RowScores(NamedTuple):
     errors: Array  # (k, q + m + 1) each row's part in the coordinates' errors, and in rss0's
     scores: Array  # (k, q + m)
@@ -233,71 +221,34 @@ def _row_scores(spectrum: Spectrum, block: Block, power: float) -> _RowScores:
     return _RowScores(errors, scores, exact)
 
 
-def _lagged(rows: Array, lag_weights: Array) -> Array:
-    earlier = np.zeros_like(rows)
-    for lag, weight in enumerate(lag_weights[: len(rows)], start=1):
-        earlier[lag:] += weight * rows[:-lag]
-    product = rows.T @ earlier
-    return product + product.T
-
-
 def _sum_serially(
     rows: Rows, scores_of: Callable[[Block], _RowScores], lag_weights: Array
 ) -> tuple[Array, Array]:
     """Return the kernel-weighted sum of squares, and the unit vectors that it does not measure."""
-    lags = len(lag_weights)
 
-    def last(part: Array) -> Array:
-        return part[max(len(part) - lags, 0) :]
-
-    def summarize(block: Block) -> _Serial:
+    def values_of(block: Block) -> tuple[Array, Array]:
         errors, scores, exact = scores_of(block)
-        total = errors.T @ errors + (_lagged(errors, lag_weights) if lags else 0.0)
-        return _Serial(total, errors[:lags].copy(), last(errors).copy(), scores[exact])
+        return errors, scores[exact]
 
-    def merge(a: _Serial, b: _Serial) -> _Serial:
-        total = a.total + b.total
-        if lags:  # add the pairs that have one row on each side of the join
-            total += _lagged(np.vstack([a.tail, b.head]), lag_weights)
-            total -= _lagged(a.tail, lag_weights) + _lagged(b.head, lag_weights)
-        head, tail = np.vstack([a.head, b.head])[:lags], last(np.vstack([a.tail, b.tail]))
-        return _Serial(total, head, tail, np.vstack([a.exact, b.exact]))
-
-    found = rows.reduce(summarize, merge)
-    return found.total, found.exact
-
-
-def _sum_by_label(labels: Array, values: Array) -> _Clustered:
-    order = np.argsort(labels, kind="stable")
-    distinct, starts = np.unique(labels[order], return_index=True)
-    return _Clustered(distinct, np.add.reduceat(values[order], starts) if len(order) else values)
+    return sum_over_lags(rows, values_of, lag_weights)
 
 
 def _sum_clusters(rows: Rows, scores_of: Callable[[Block], _RowScores]) -> tuple[Array, Array]:
     """Return each cluster's sum, and the unit vectors that their squares do not measure."""
-    Parts = tuple[list[_Clustered], Array]
 
-    def summarize(block: Block) -> Parts:
-        assert block.groups is not None
+    def values_of(block: Block) -> tuple[Array, Array]:
         errors, scores, exact = scores_of(block)
         root = block.root_weights[:, None]
-        table = np.hstack([errors, scores * root, root**2])
-        return [_sum_by_label(block.groups, table)], scores[exact]
+        return np.hstack([errors, scores * root, root**2]), scores[exact]
 
-    def collapse(parts: list[_Clustered]) -> _Clustered:
-        parts = [part for part in parts if len(part.labels)] or parts
-        return _sum_by_label(*(np.concatenate(item) for item in zip(*parts, strict=True)))
-
-    def merge(a: Parts, b: Parts) -> Parts:
-        # Collapsing only when the pile has doubled keeps many small clusters from costing n**2.
-        parts = a[0] + b[0]
-        sizes = [len(part.labels) for part in parts]
-        return [collapse(parts)] if sum(sizes) >= 2 * sizes[0] else parts, np.vstack([a[1], b[1]])
-
-    parts, exact = rows.reduce(summarize, merge)
-    sums, means = np.split(collapse(parts).sums, 2, axis=1)
+    totals, exact = sum_in_clusters(rows, values_of)
+    sums, means = np.split(totals, 2, axis=1)
     means = means[:, :-1] / np.sqrt(means[:, -1:])  # of length 1 if the mean is fitted exactly
     return sums, np.vstack([exact, means[1 - np.sum(means**2, axis=1) <= _FULL_LEVERAGE]])
+
+
+def dependence_of(rows: Rows, keywords: Mapping[str, Any], nobs: int) -> Dependence:
+    return Dependence(rows if "groups" in keywords else None, _lag_weights(keywords, nobs))
 
 
 def _detail(keywords: Mapping[str, Any]) -> str:

@@ -44,11 +44,17 @@ def joint_covariance(hessian: Array, meat: Array) -> Array | None:
 
 
 def sandwich(
-    objective: Objective, theta: Array, noise: NoiseModel, seed: int, smooth: bool = False
+    objective: Objective,
+    theta: Array,
+    noise: NoiseModel,
+    seed: int,
+    smooth: bool = False,
+    meat: Array | None = None,
 ) -> Array | None:
     """Return H^-1 B H^-1 at an interior minimum, or None if the criterion is too flat for one.
 
     With `smooth`, H is averaged over redrawn responses, if that average has any curvature.
+    B is `meat`, or by default the gradient's covariance under `noise`.
     """
     free = objective.domain.free
     steps = objective.natural_steps(theta)[free]
@@ -57,7 +63,9 @@ def sandwich(
     hessian = next(filter(_has_curvature, (each.hessian(theta) * scale for each in sources)), None)
     if hessian is None:
         return None
-    found = joint_covariance(hessian, objective.gradient_covariance(theta, noise, seed) * scale)
+    if meat is None:
+        meat = objective.gradient_covariance(theta, noise, seed)
+    found = joint_covariance(hessian, meat * scale)
     widest = _WIDEST_JOINT_SE if len(free) > 1 else _WIDEST_LONE_SE
     if found is None or not np.all((found.diagonal() > 0) & (found.diagonal() < widest**2)):
         return None

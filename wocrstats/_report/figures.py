@@ -136,7 +136,10 @@ def draw_criterion_curve(
     if log:
         ax.set_xscale("log")
     # The worst fits can be so bad that they would flatten the minimum.
-    least, usual = values.min(), np.quantile(values, 0.75)
+    ends = np.reshape([] if interval is None else interval, (-1, 2, 1))
+    inside = np.any((ends[:, 0] <= x) & (x <= ends[:, 1]), axis=0)
+    least = values.min()
+    usual = max(np.quantile(values, 0.75), (least + values[inside].max(initial=least)) / 2)
     if values.max() - least > 5 * (usual - least) > 0:
         ax.set_ylim(least - 0.15 * (usual - least), least + 3 * (usual - least))
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
@@ -172,7 +175,7 @@ def draw_group_criteria(
         seen += [*x[excess <= top], *np.clip(ends, x[0], x[-1])]
     ax.set(xscale="log", xlim=(min(seen) / 2, max(seen) * 2), ylim=(-0.3 * top, top or 1.0))
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
-    ax.set(xlabel="lambda; the bars are 95% intervals", ylabel=f"{label} above its minimum")
+    ax.set(xlabel="lambda; the bars are 95% intervals", ylabel=f"{label},\nabove its minimum")
     ax.set_title(for_plot(title))
     _label_x(ax, x)
     _legend_beside(ax, lines[:_MOST_LABELS], list(curves)[:_MOST_LABELS])
@@ -208,7 +211,7 @@ def draw_criterion_surface(
         x[order], edf[order], c=np.maximum(excess[order], 1e-4 * top), s=60, marker="s",
         linewidths=0, cmap="viridis", norm=LogNorm(1e-4 * top, top),
     )  # fmt: skip
-    ax.figure.colorbar(dots, ax=ax, label=f"{for_plot(labels[1])} above its minimum", extend="max")
+    ax.figure.colorbar(dots, ax=ax, label=f"{labels[1]},\nabove its minimum", extend="max")
     if log:
         ax.set_xscale("log")
     if intervals is not None:

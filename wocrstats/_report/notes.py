@@ -15,7 +15,7 @@ from .._data import counted, listing
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
-from .._fit.grouped import GroupedFit
+from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit
 from .._fit.run import safer_criterion
@@ -27,7 +27,6 @@ from .._inference.estimates import Estimates, Shrunk
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
-from .._inference.signs import RowSigns, is_lopsided, rests_on_fixed_predictors, tunes_one_log
 from .._numeric import Array
 from .._tuning.auto import UNCHECKED
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
@@ -217,7 +216,7 @@ def _criterion_notes(fit: LinearFit) -> Iterator[str]:
     if not reason or fit.sandwich.status == "fixed":
         return
     label = criterion_label(fit.criterion.name)
-    if isinstance(fit, GroupedFit):
+    if fit.groups is not None:
         yield Serious(
             f"Here {reason}. {label} can then shrink too little, and one penalty tuned by "
             "leave-one-out may predict better, whatever R-squared and AIC say. Compare them on "
@@ -237,59 +236,24 @@ def _criterion_notes(fit: LinearFit) -> Iterator[str]:
         )
 
 
-def _is_vague(fit: LinearFit) -> bool:
-    return fit.variant.curve.parameters[0].log and fit.sandwich.cov[0, 0] > _VAGUE_LOG_ERROR**2
+def _poorly_determined(fit: Fit) -> Array:
+    """Flag the parameters whose standard error exists, but should not be reported."""
+    ends, variances = fit.intervals().params, fit.sandwich.cov.diagonal()
+    ends, logs = ends[-len(variances) :], fit.tuning_logs[-len(variances) :]
+    is_open = np.any(np.isinf(ends) | (ends == 0), axis=1)
+    return np.isfinite(variances) & (is_open | (logs & (variances > _VAGUE_LOG_ERROR**2)))
 
 
-def _spectrum_notes(fit: LinearFit) -> Iterator[str]:
-    error, critical = np.sqrt(fit.sandwich.cov[0, 0]), fit.noise.critical_value(0.05)
-    if is_lopsided(fit.tuned.params[0], fit.intervals().params[0], error, critical):
-        yield (
-            "The tuning's interval reaches much further than its standard error implies. The "
-            "standard error can then understate the spread. Report the interval."
-        )
-    elif rests_on_fixed_predictors(error, fit.spectrum.nobs):
-        yield (
-            "The tuning's standard error and interval hold the predictors fixed, and are small "
-            "enough to understate the spread over samples of new rows. Report them as conditional "
-            "on these predictors."
-        )
-
-
-def _row_evidence(signs: RowSigns | None, spectrum: Spectrum, can_be_robust: bool) -> str:
-    """Say what in the rows tells against a nonrobust standard error, if anything does."""
-    if signs is not None and signs.has_unequal_errors(spectrum):
-        evidence = (
-            "Allowing for errors with unequal variances or long tails makes the tuning's standard "
-            f"error about {signs.inflation:.1f} times as large."
-        )
-    elif signs is not None and signs.has_high_leverage(spectrum):
-        evidence = (
-            f"A row has a leverage of {signs.leverage:.2f}, so the tuning may depend on which "
-            "rows were sampled."
-        )
-    else:
-        return ""
-    return Serious(
-        f"{evidence} The standard error shown can understate the spread, and the interval can be "
-        "too narrow." + " Refit with cov_type='HC3', and report that interval." * can_be_robust
-    )
-
-
-def _group_notes(fit: GroupedFit, can_be_robust: bool = True) -> Iterator[str]:
-    status, reason, cov = fit.sandwich
-    if status in ("fixed", "unavailable"):
+def _group_notes(fit: Fit) -> Iterator[str]:
+    status, reason, _ = fit.sandwich
+    if not fit.has_intervals:
         return
     if status != "interior":
         yield f"{reason} Such a lambda has an interval, but no standard error."
-    if evidence := _row_evidence(fit.signs, fit.sample.spectrum(), can_be_robust):
-        yield evidence
-    ends = fit.intervals().params
-    vague = np.isinf(ends[:, 1]) | (ends[:, 0] == 0) | (cov.diagonal() > _VAGUE_LOG_ERROR**2)
-    if (vague := vague & np.isfinite(cov.diagonal())).any():
+    if (vague := _poorly_determined(fit)).any():
         yield (
-            f"In {fit.named(vague)}, lambda is poorly determined, and its standard error can "
-            "understate the spread. Report the interval."
+            f"In {named_groups(fit, vague)}, lambda is poorly determined, and its standard error "
+            "can understate the spread. Report the interval."
         )
 
 
@@ -307,9 +271,27 @@ def _adaptive_note(fit: AdaptiveFit) -> str:
     )
 
 
-def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
-    if isinstance(fit, GroupedFit | AdaptiveFit):
-        yield from _group_notes(fit) if isinstance(fit, GroupedFit) else [_adaptive_note(fit)]
+def _folds_note(fit: Fit) -> str:
+    note = (
+        f"The criterion pools the held-out rows of the {fit.options.cv_folds} folds that were "
+        "specified."
+    )
+    if fit.cov_type in ("cluster", "HAC"):
+        return note
+    if fit.options.cv_groups is None or not fit.has_intervals:
+        return f"{note} The intervals still take the rows as independent. See cov_type."
+    return (
+        f"{note} The tuning's intervals allow for errors that are shared within their groups, but "
+        "the other tests and intervals take the rows as independent."
+    )
+
+
+def _tuning_notes(fit: Fit) -> Iterator[str]:
+    if isinstance(fit, AdaptiveFit):
+        yield _adaptive_note(fit)
+        return
+    if fit.groups is not None:
+        yield from _group_notes(fit)
         return
     status, reason, _ = fit.sandwich
     if status == "screened":
@@ -323,11 +305,7 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
     if status == "fixed":
         return
     if fit.options.splits:
-        independent = " The intervals still take the rows as independent. See cov_type."
-        yield (
-            f"The criterion pools the held-out rows of the {fit.options.cv_folds} folds that "
-            f"were specified.{independent * (fit.cov_type not in ('cluster', 'HAC'))}"
-        )
+        yield _folds_note(fit)
     if status == "one-SE":
         yield reason
         return
@@ -337,15 +315,11 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
         yield f"{reason} So the tuning has no standard error. {advice}"
-    elif evidence := _row_evidence(fit.signs, fit.spectrum, can_be_robust):
-        yield evidence
-    elif np.any(np.isinf(intervals.params) | (intervals.params == 0)) or _is_vague(fit):
+    elif _poorly_determined(fit).any():
         yield (
-            "The tuning is poorly determined. Its standard error can then understate the spread, "
-            "and its interval errs on the wide side. Report the interval."
+            "The tuning is poorly determined, and its standard error can understate the spread. "
+            "Report the interval."
         )
-    elif tunes_one_log(fit.variant):
-        yield from _spectrum_notes(fit)
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
         yield Minor(
             "This variant's tuning interval errs on the wide side, and its EDF interval may too."
@@ -355,8 +329,10 @@ def _tuning_notes(fit: LinearFit, can_be_robust: bool = True) -> Iterator[str]:
             f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "
             "spans them all. See plot_criterion()."
         )
-    if not fit.pilot.from_least_squares and not fit.is_exact:
-        spare = fit.spectrum.df_least_squares - fit.spectrum.repeats
+    linear = fit.linearized
+    assert isinstance(linear, LinearFit)
+    if not linear.pilot.from_least_squares and not linear.is_exact:
+        spare = linear.spectrum.df_least_squares - linear.spectrum.repeats
         yield Minor(
             f"Least squares leaves {spare} residual degrees of freedom, so the tuning's intervals "
             "use the noise level of a ridge fit."
@@ -438,12 +414,7 @@ def _glm_notes(fit: GLMFit) -> Iterator[str]:
     if fit.criterion_reason and status != "fixed":
         yield (str if "was held" in fit.criterion_reason else Minor)(fit.criterion_reason)
     if fit.working is not None:
-        if isinstance(fit, GroupedFit):
-            yield from _group_notes(fit, has_ml)
-        if not (
-            fit.is_overdispersed and status == "interior"
-        ):  # they would only repeat that warning
-            yield from _tuning_notes(fit.working, has_ml)
+        yield from _tuning_notes(fit)
         yield from _robust_notes(fit.robust)
     elif status != "fixed" and not fit.goodness.separated:
         yield f"The tuning has no standard error or interval. {reason}"

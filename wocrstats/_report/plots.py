@@ -13,7 +13,7 @@ from .._data import counted
 from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._fit.diagnostics import component_frame
-from .._fit.grouped import GroupedFit
+from .._fit.grouped import group_uncertainty
 from .._fit.hypotheses import coefficient_intervals, standardized, tested
 from .._fit.latent import latent, own_axes, t2_limit
 from .._fit.paths import (
@@ -48,6 +48,7 @@ from .notes import criterion_label
 
 _FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
 _MOST_DOTS = 30
+_CURVE_POINTS = 80
 _FEWEST_CHANNELS = 10
 
 
@@ -55,8 +56,21 @@ def _title(fit: Fit) -> str:
     return f"{fit.sample.encoder.response_name}: {fit.variant.name}"
 
 
+def _criterion_axis(fit: Fit) -> str:
+    """Name the criterion, and say what it measures."""
+    loss = "deviance" if isinstance(fit, GLMFit) else "squared error"
+    meanings = {
+        "gcv": f"estimated mean {loss} of new rows",
+        "loo": f"mean {loss} of each row left out",
+        "cv": f"mean {loss} of the held-out rows",
+        "reml": "-2 log restricted likelihood",
+    }
+    meaning = meanings.get(fit.criterion.name, "-2 log-likelihood plus a price on the DF")
+    return f"{criterion_label(fit.criterion.name)}: {meaning}"
+
+
 def _intervals(fit: Fit) -> Intervals | None:
-    return fit.intervals() if fit.has_optimum and fit.sandwich.status != "fixed" else None
+    return fit.intervals() if fit.has_intervals and fit.groups is None else None
 
 
 def components_figure(fit: Fit) -> Any:
@@ -64,7 +78,7 @@ def components_figure(fit: Fit) -> Any:
 
 
 def weights_figure(fit: Fit, ax: Any) -> Any:
-    own, theta = fit.objective.support.z, fit.tuned.theta[None]
+    own, theta = fit.objective.support.z, fit.linearized.tuned.theta[None]
     low, high = max(own.min(), 1e-20 * own.max()), own.max()
     spread = (
         np.geomspace(low / 2, high * 2, 400)
@@ -74,15 +88,15 @@ def weights_figure(fit: Fit, ax: Any) -> Any:
     z = np.union1d(spread, np.clip(own, low, None))
     curve = pd.DataFrame({"z": z, "weight": weight_curves(fit, theta, z)[0]})
     if _intervals(fit) is not None:
-        region = np.vstack([region.points for region in fit.tuning_inference.region(0.05)])
+        region = np.vstack([region.points for region in fit.uncertainty.regions(fit)])
         band = weight_curves(fit, region, z)
         curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
     points = pd.DataFrame({"z": own, "weight": weight_curves(fit, theta, own)[0]})
     return draw_weights(curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax)
 
 
-def _groups_figure(fit: GroupedFit, ax: Any) -> Any:
-    if not (free := fit.group_inference.objective.domain.free):
+def _groups_figure(fit: Fit, ax: Any) -> Any:
+    if not (free := group_uncertainty(fit).objective(fit).domain.free):
         raise NotAvailableError(_FIXED)
     ends, names, curves = fit.intervals().params, list(fit.sample.penalty_groups or {}), {}
     for group, path in zip(free, group_paths(fit), strict=True):
@@ -92,7 +106,7 @@ def _groups_figure(fit: GroupedFit, ax: Any) -> Any:
             fit.tuning_params[group],
             ends[group],
         )
-    return draw_group_criteria(curves, criterion_label(fit.criterion.name), _title(fit), ax)
+    return draw_group_criteria(curves, _criterion_axis(fit), _title(fit), ax)
 
 
 def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str, ax: Any) -> Any:
@@ -106,7 +120,7 @@ def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str
         k, first = np.unique(path.size[settings == setting], return_index=True)
         curves[setting] = k, path.values[settings == setting][first]
     k, values = curves.pop(fit.tuned.setting if has_setting else 0.0)
-    near = _near_minimum(k, values, None if pieces is None else pieces.ravel()[[0, -1]], False)
+    near = _near_minimum(k, values, pieces, False)
     others = {f"alpha = {setting:g}": curve for setting, curve in curves.items()}
     own = f"alpha = {fit.tuned.setting:g}, chosen" if has_setting else ""
     return draw_criterion_curve(
@@ -115,9 +129,8 @@ def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str
 
 
 def criterion_figure(fit: Fit, ax: Any) -> Any:
-    if isinstance(fit, GroupedFit):
+    if fit.groups is not None:
         return _groups_figure(fit, ax)
-    fit = fit.linearized
     path = criterion_path(fit)
     found = _intervals(fit)
     varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
@@ -125,9 +138,9 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
         raise NotAvailableError(_FIXED)
     first = varying[0]
     x = path.params[:, first]
-    estimate = fit.tuned.params[first]
+    estimate = fit.linearized.tuned.params[first]
     log = bool(fit.variant._parameters[first].log)
-    labels = (fit.tuning_names[first], criterion_label(fit.criterion.name), _title(fit))
+    labels = (fit.tuning_names[first], _criterion_axis(fit), _title(fit))
     if fit.objective.is_step and fit.objective.domain.free:
         return _counts_figure(fit, path, found is not None, labels[1], ax)
     if len(varying) > 1:
@@ -144,9 +157,13 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
             ax,
         )
     interval = None if found is None else found.params[first]
-    near = _near_minimum(x, path.values, interval, log)
     if interval is not None and fit.objective.domain.free:
         interval = confidence_set(fit, by_count=False)
+    near = _near_minimum(x, path.values, interval, log)
+    if log and len(fit.objective.settings) == 1:  # the grid is too coarse for a narrow interval
+        path = criterion_path(fit, np.geomspace(*x[near[[0, -1]]], _CURVE_POINTS))
+        x = path.params[:, first]
+        near = _near_minimum(x, path.values, interval, log)
     log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
     return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
 
@@ -158,7 +175,7 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     else:
         size, filters = filter_path(fit)
         slopes = np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
-    slopes = slopes * fit.sample.spectrum(fit.n_screened).basis.moments.sd
+    slopes = slopes * fit.data_spectrum.basis.moments.sd
     own, label, interval = fit.tuned.edf if fit.is_rescaled else fit.edf, size_label(fit), None
     if label != EDF:
         own = float(
@@ -167,7 +184,7 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     if found is not None and label == EDF:
         interval = found.edf
     elif found is not None and fit.variant.curve.selects and fit.objective.domain.free:
-        interval = confidence_set(fit.linearized, by_count=True)
+        interval = confidence_set(fit, by_count=True)
     order = np.argsort(size, kind="stable")
     size, slopes = size[order], slopes[order]
     # Near least squares the slopes of collinear data would flatten the rest of the picture.
@@ -205,7 +222,7 @@ def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> An
 
 
 def coefficients_figure(fit: Fit, ax: Any) -> Any:
-    spectrum, names = fit.sample.spectrum(fit.n_screened), fit.sample.encoder.names
+    spectrum, names = fit.data_spectrum, fit.sample.encoder.names
     slopes, p = fit.coefficients[-len(names) :], len(names)
     shrunk = np.setdiff1d(np.arange(p), fit.sample.scaling.unpenalized)
     if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
@@ -237,16 +254,15 @@ def _wavelengths(names: list[Any], spectrum: Spectrum, columns: Array) -> Array 
     return axis if close.mean() > 0.5 else None
 
 
-def _near_minimum(x: Array, values: Array, interval: Array | None, log: bool) -> Array:
-    """Choose the points (sorted by x) in which the minimum and its interval can be seen."""
+def _near_minimum(x: Array, values: Array, pieces: Array | None, log: bool) -> Array:
+    """Choose the points (sorted by x) that show the minimum and the whole set, with a margin."""
     shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
-    best = x[shown][values[shown].argmin()]
-    low, high = (best, best) if interval is None else interval
-    if log:  # the interval and a little more, but no more than four decades from the minimum
-        low = max(min(low, best) / 2.5, best / 1e4)
-        high = min(max(high, best) * 2.5, best * 1e4)
-        inside, margin = shown[(x[shown] >= low) & (x[shown] <= high)], 0
-    else:
-        inside = shown[((x[shown] >= low) & (x[shown] <= high)) | (x[shown] == best)]
-        margin = max(len(inside) // 2, 8)
-    return shown[(shown >= inside[0] - margin) & (shown <= inside[-1] + margin)]
+    ends = np.append([] if pieces is None else pieces, x[shown][values[shown].argmin()])
+    low, high, margin = ends.min(), ends.max(), 1
+    if log:  # an open piece is shown for three decades
+        closed = np.clip(ends[(ends > 0) & (ends < np.inf)], *x[shown[[0, -1]]])
+        low, high = max(low / 2.5, closed.min() / 1e3), min(high * 2.5, closed.max() * 1e3)
+    first, last = np.searchsorted(x[shown], low), np.searchsorted(x[shown], high, "right")
+    if not log:
+        margin = max((last - first) // 2, 8)
+    return shown[max(first - margin, 0) : last + margin]

@@ -13,7 +13,7 @@ from .._checks import level, whole_number
 from .._data import counted, listing
 from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
-from .._fit.grouped import GroupedFit
+from .._fit.grouped import fixed_groups
 from .._fit.latent import extracted_frame
 from .._numeric import TINY, Array
 from .._progress import tracker
@@ -310,10 +310,29 @@ def _fit_table(
     return _pair_table(left, right, captions.title or title, captions.slim)
 
 
+def _tuning_key(fit: Fit) -> list[str]:
+    """Say what the tuning's intervals are about, and whether they matter."""
+    if not fit.has_intervals:
+        return []
+    own = fit.uncertainty
+    if own.spread(fit) is not None:
+        key = "The tuning's uncertainty is over new samples of rows."
+    elif own.known.why_fixed:
+        key = f"The tuning's uncertainty holds the predictors fixed, since {own.known.why_fixed}."
+    else:
+        key = "The tuning's uncertainty holds the predictors fixed."
+    if (moves := own.moves(fit)) is not None:
+        key += (
+            f" Across its 95% interval, a fitted value moves by {significant(moves.mean, 2)} on "
+            f"average and by {significant(moves.largest, 2)} at most."
+        )
+    return [key]
+
+
 def _group_table(results: Any, alpha: float) -> Table:
     fit, rows = results._fit, []
     table, tuned = results.penalty_table(alpha), results.tuning_status not in _UNTUNED
-    for (name, row), is_fixed in zip(table.iterrows(), fit.is_fixed, strict=True):
+    for (name, row), is_fixed in zip(table.iterrows(), fixed_groups(fit), strict=True):
         cells = [significant(row[key]) for key in ("lambda", "bse", "lower", "upper")]
         if np.isinf(row["lambda"]):
             cells[1] = "left out"
@@ -326,13 +345,15 @@ def _group_table(results: Any, alpha: float) -> Table:
     interval = _interval_header(alpha)
     key = "Sandwich errors and score intervals. EDF is effective degrees of freedom."
     return Table(
-        rows, ["Group (size)", "lambda", "std err", *interval, "EDF", *interval], key=[key]
+        rows,
+        ["Group (size)", "lambda", "std err", *interval, "EDF", *interval],
+        key=[key, *_tuning_key(fit)],
     )
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
     fit, status = results._fit, results.tuning_status
-    if isinstance(fit, GroupedFit):
+    if fit.groups is not None:
         return _group_table(results, alpha)
     ends = np.full((len(fit.tuned.params), 2), np.nan)
     edf_ends = np.full(2, np.nan)
@@ -378,10 +399,14 @@ def _tuning_table(results: Any, alpha: float) -> Table:
                     method,
                 ]
             )
-    shown = [decimals(end, 2) if np.isfinite(end) else "" for end in edf_ends]
+    shown = ["" if np.isnan(end) else decimals(end, 2) for end in edf_ends]
     edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and "score"]
     rows.insert(0 if trade_off else len(rows), edf_row)
-    return Table(rows, ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"])
+    return Table(
+        rows,
+        ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"],
+        key=_tuning_key(fit),
+    )
 
 
 def _slopes_shown(results: Any, max_rows: int | None) -> Array:

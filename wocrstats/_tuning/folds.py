@@ -18,7 +18,7 @@ from .orderings import Components
 from .search import Optimum
 from .spectral import CurveObjective
 
-_FULL_LEVERAGE = 1e-9
+FULL_LEVERAGE = 1e-9
 _BISECTIONS = 24
 _PIECE_CELLS = 1 << 16
 _MANY_ROWS, _FINE_STEP = 100_000, 0.02
@@ -41,8 +41,8 @@ class LeastSquaresRows(NamedTuple):
             scores[span] = own[:, q:]
             fixed[span], shrunk[span] = (np.einsum("ij,ij->i", x, x) for x in np.hsplit(own, [q]))
         spare = 1 - fixed - shrunk
-        spare[spare <= _FULL_LEVERAGE] = 0.0
-        return cls(scores, resid, spare, spare + shrunk > _FULL_LEVERAGE)
+        spare[spare <= FULL_LEVERAGE] = 0.0
+        return cls(scores, resid, spare, spare + shrunk > FULL_LEVERAGE)
 
 
 @dataclass
@@ -258,13 +258,20 @@ class CrossValidation(CurveObjective):
         ]
         return part
 
+    def _coordinates(self, fold: _Fold, theta: Array) -> Array:
+        weight = self.weights(theta, fold.components).weight
+        filters = self.ordering.filters(fold.components, weight, fold.gamma.shape[1])
+        return filters * fold.gamma[:, None]
+
+    def fold_slopes(self, theta: Array) -> Iterator[Array]:
+        """Yield the slopes (p,) of each fold's fit at one point."""
+        for held_out, fold in zip(self.rows.folds, self.folds, strict=True):
+            yield held_out.spectrum.slopes(self._coordinates(fold, theta[None, None])[0, 0])
+
     def _sums(self, theta: Array) -> Iterator[Array]:
-        for parts, gamma, design, target, missed in self.folds:
-            filters = self.ordering.filters(
-                parts, self.weights(theta, parts).weight, gamma.shape[1]
-            )
-            errors = target[:, None] - (filters * gamma[:, None]) @ design.T
-            yield missed[:, None] + np.einsum("bgr,bgr->bg", errors, errors)
+        for fold in self.folds:
+            errors = fold.target[:, None] - self._coordinates(fold, theta) @ fold.design.T
+            yield fold.unreachable[:, None] + np.einsum("bgr,bgr->bg", errors, errors)
 
     @cached_property
     def _counts(self) -> Array:

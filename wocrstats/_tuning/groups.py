@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._decompose.spectrum import Spectrum
+from .._decompose.svd import rescaled
 from .._numeric import EPS, TINY, Array
 from .._progress import heartbeat, tracker
 from ..exceptions import OptionError
@@ -26,6 +27,8 @@ from .search import THOROUGH, descend
 
 _END = 12.0  # in log(lambda) past the scale's bends; further out nothing changes by 1e-5
 _RELATIVE_STEP = 1e-6
+# A penalty of 0 has no scaling. It stands as this fraction of the least that is searched.
+_NEARER_ZERO = 1e-5
 _EMPTY = 1e-20  # a group with this share of the predictors' variance has only round-off
 _FELLNER_SCHALL_STEPS = 3
 _WEAK_EDF, _RIVAL = 20.0, 4.0  # a group under this EDF is tried out, if that costs this little
@@ -346,3 +349,40 @@ def group_objective(
     lower[is_empty] = upper[is_empty]
     domain = Domain(lower, upper, (ranges != [0, np.inf]).any(axis=1))
     return GroupObjective(spectrum, criterion, options.df_offset(spectrum), factor, scale, domain)
+
+
+class GroupTuning(NamedTuple):
+    """Its field names are part of the saved format."""
+
+    theta: Array  # (groups,)
+    penalties: Array  # (groups,) as reported
+    edf: Array  # (groups,)
+    bends: tuple[float, float]  # of the `PenaltyScale`
+    domain: tuple[Array, Array, Array]
+
+    @classmethod
+    def at(cls, objective: GroupObjective, theta: Array, ranges: Array) -> GroupTuning:
+        penalties, (lower, upper, _) = objective.scale.reported(theta), objective.domain
+        penalties = np.where(
+            theta >= upper, ranges[:, 1], np.where(theta <= lower, ranges[:, 0], penalties)
+        )
+        edf = np.where(np.isinf(penalties), 0.0, objective.edf(theta))
+        return cls(theta, penalties, edf, objective.scale, objective.domain)
+
+    def as_ridge(self, spectrum: Spectrum, groups: Sequence[Array]) -> tuple[Spectrum, float]:
+        """Return a scaling of the predictors, and the one lambda that gives this fit on it."""
+        penalties, scale = self.penalties, PenaltyScale(*self.bends)
+        inside = (penalties > 0) & (penalties < np.inf)
+        if np.isinf(penalties).all():
+            return spectrum, np.inf
+        common, relative = 0.0, np.where(penalties == 0, 1.0, np.inf)
+        if inside.any():
+            common = float(np.exp(np.log(penalties[inside]).mean()))
+            zero = scale.penalties(scale.ends)[0] * (
+                _NEARER_ZERO if spectrum.df_least_squares else 1
+            )
+            relative = np.where(penalties == 0, zero, penalties) / common
+        factors = np.ones(len(spectrum.basis.multiplier))
+        for columns, factor in zip(groups, relative, strict=True):
+            factors[columns] = factor
+        return rescaled(spectrum, factors), common

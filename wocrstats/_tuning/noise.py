@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
@@ -125,3 +125,37 @@ class NoiseModel:
             spread = np.abs(resid) * np.sqrt(len(resid) / self.spectrum.df_least_squares)
         noise = rng.standard_normal((count, len(resid))) * spread
         return noise - noise @ scores @ scores.T
+
+
+@dataclass(frozen=True)
+class SharedNoise(NoiseModel):
+    """Errors of which a part is shared by the rows of a group."""
+
+    effects: Any = field(kw_only=True)  # sparse (n, groups): the rows' errors from unit normals
+    on_gamma: Array = field(kw_only=True)  # (groups, m) what those add to gamma
+
+    @classmethod
+    def added_to(cls, noise: NoiseModel, effects: Any, df: float, moves_gamma: bool) -> SharedNoise:
+        """Add the groups' effects. A clustered `omega` already has their part in gamma."""
+        assert noise.least_squares_rows is not None
+        scores = noise.least_squares_rows()[0][:, noise.spectrum.n_fixed :]
+        own = {item.name: getattr(noise, item.name) for item in fields(noise)}
+        own["df"] = max(noise.df, df) if not noise.pilot.from_least_squares else noise.df
+        return cls(**own, effects=effects, on_gamma=effects.T @ scores * moves_gamma)
+
+    @property
+    def variances(self) -> Array:
+        return super().variances + np.sum(self.on_gamma**2, axis=0)
+
+    def draw(
+        self, center: Array, count: int, rng: np.random.Generator, even: bool = False
+    ) -> Responses:
+        gamma, rss0, resid = super().draw(center, count, rng, even)
+        assert self.least_squares_rows is not None
+        normal, scores = (
+            rng.standard_normal((len(self.on_gamma), count)),
+            self.least_squares_rows()[0],
+        )
+        shared = (self.effects @ normal).T
+        shared -= shared @ scores @ scores.T
+        return Responses(gamma + normal.T @ self.on_gamma, rss0, resid + shared)

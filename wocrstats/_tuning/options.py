@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import choice, mapping, whole_number
+from .._checks import choice, flag, mapping, whole_number
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from ..exceptions import OptionError
@@ -34,6 +34,8 @@ class FitOptions:
     inference: str = "auto"
     splits: list[Split] | None = None  # the caller's own folds
     one_se: bool = False
+    cv_groups: Array | None = None  # (n,) the codes of the groups that those folds keep whole
+    random_x: bool | None = None
 
     def df_offset(self, spectrum: Spectrum) -> float:
         """Return the DF that a criterion charges for the intercept and the unpenalised columns."""
@@ -49,6 +51,7 @@ class FitOptions:
         intercept_df: float = 1,
         seed: int = 0,
         inference: str = "auto",
+        random_x: bool | None = None,
     ) -> FitOptions:
         found = get_criterion(criterion)
         if not isinstance(intercept_df, Real) or not 0 <= intercept_df < np.inf:
@@ -64,4 +67,5 @@ class FitOptions:
             cv_folds=10,
             seed=whole_number(seed, "seed", 0),
             inference=choice(inference, "inference", _INFERENCE),
+            random_x=None if random_x is None else flag(random_x, "random_x"),
         )

@@ -1,0 +1,167 @@
+"""The uncertainty in a GLM's tuning: its working problem's, with the deviance's own influences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._fit.base import Fit, Uncertainty
+from .._fit.grouped import GroupUncertainty, fixed_groups, group_pilot, objective_on
+from .._fit.sample import Sample
+from .._fit.uncertainty import (
+    CurveUncertainty,
+    NoUncertainty,
+    curve_uncertainty,
+    farthest_apart,
+    is_plain_ridge,
+    region_filters,
+)
+from .._inference.intervals import Intervals
+from .._inference.profile import GroupInference
+from .._inference.robust import RobustSums
+from .._inference.sensitivity import Moves, shifter
+from .._inference.spread import RowInfluence
+from .._numeric import Array
+from .._tuning.criteria import CRITERIA, Criterion, at_unit_scale
+from .._tuning.groups import GroupObjective
+from .._tuning.noise import NoiseModel
+from .._tuning.spectral import SpectralObjective
+from .._tuning.tune import make_objective
+from ..exceptions import NotAvailableError
+from .generalized import GLMFit, why_unavailable
+from .irls import Likelihood, mean_of
+from .penalties import GroupDeviance, exact_objective
+from .score_influence import deviance_influence
+from .working import score_gain, working_sample
+
+_MOST_REFITS = 12  # over the confidence set, since each costs a fit
+
+
+def _as_glm(fit: Fit) -> GLMFit:
+    assert isinstance(fit, GLMFit)
+    return fit
+
+
+def _likelihood(fit: Fit) -> Likelihood:
+    return _as_glm(fit).live_likelihood("the tuning's intervals")
+
+
+def _criterion(fit: Fit) -> Criterion:
+    return at_unit_scale(fit.criterion) if _likelihood(fit).known_scale else fit.criterion
+
+
+def unscaled_working(fit: Fit) -> Sample:
+    """Return the working problem at this fit, without the groups' scaling."""
+    return working_sample(fit.sample, _likelihood(fit), _as_glm(fit).eta)
+
+
+def _row_influence(own: Uncertainty, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
+    rows, spectrum = own.rows(fit), fit.unscaled
+    options = replace(fit.options, fixed={}, bounds={})
+    objective = make_objective(SpectralObjective, spectrum, fit.variant, _criterion(fit), options)
+    block, eta = rows.in_memory("the rows' influence"), _as_glm(fit).eta
+    values = deviance_influence(objective, _likelihood(fit), block, eta, penalties, groups)
+    return RowInfluence.known(values, rows)
+
+
+def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
+    shifts = shifter(fit.unscaled, own.alternatives(fit))(fit.sample.block("the fitted means").X)
+    lengths = np.ptp(mean_of(_likelihood(fit).family, _as_glm(fit).eta + shifts), axis=0)
+    return Moves(float(lengths.mean()), float(lengths.max()))
+
+
+@dataclass
+class GLMCurve(CurveUncertainty):
+    def check_random_x(self, fit: Fit) -> None:
+        super().check_random_x(fit)
+        if not is_plain_ridge(fit.objective):
+            raise NotAvailableError("in a GLM only ridge has a sandwich from the rows")
+
+    def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
+        every = np.ones((1, len(fit.spectrum.directions)), dtype=bool)
+        return _row_influence(self, fit, np.exp(theta[0]) * every[0], every)
+
+    def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
+        found = super().intervals(fit, method, alpha)
+        # The working problem's own estimates can differ a little from the fit's.
+        ends = np.column_stack([found.params, fit.tuned.params])
+        edf = np.array([min(found.edf[0], fit.edf), max(found.edf[1], fit.edf)])
+        return found._replace(params=np.column_stack([ends.min(1), ends.max(1)]), edf=edf)
+
+    def _alternatives(self, fit: Fit) -> Array:
+        glm, regions = _as_glm(fit), self.regions(fit)
+        scores, likelihood = glm.scores_and_likelihood("the fits at other tunings")
+        working = fit.linearized
+        changes = region_filters(working.objective, regions) - working.tuned.filters
+        chosen = farthest_apart(changes * working.spectrum.gamma, _MOST_REFITS)
+        own = make_objective(
+            SpectralObjective, fit.spectrum, fit.variant, CRITERIA["aic"], fit.options
+        )
+        eta = glm.eta
+        found = [
+            likelihood.solve(scores, filters, 1 - filters, eta).coordinates - glm.coordinates
+            for filters in region_filters(own, regions)[chosen]
+        ]
+        return np.reshape(found, (-1, len(glm.coordinates)))
+
+    def _moves(self, fit: Fit) -> Moves:
+        return _moves_of_mean(self, fit)
+
+
+@dataclass
+class GLMGroups(GroupUncertainty):
+    robust: RobustSums | None = None  # on the components of `unscaled_working`
+
+    def _set_up(self, fit: Fit) -> GroupInference:
+        likelihood, working, theta = _likelihood(fit), unscaled_working(fit), fit.search_point
+        spectrum, eta, pilot = working.spectrum(), _as_glm(fit).eta, _as_glm(fit).linearized.pilot
+        quadratic = objective_on(fit, spectrum, _criterion(fit))
+        exact = exact_objective(quadratic, fit.sample, likelihood, eta)
+        model = NoiseModel.spherical if self.robust is None else self.robust.noise_model
+        if not likelihood.known_scale:
+            pilot = group_pilot(spectrum, pilot)
+
+        def gain(unit: Array) -> float:
+            def slope(objective: GroupObjective, **moved: Any) -> float:
+                return float(replace(objective, **moved).score(theta)[1] @ unit)
+
+            return score_gain(
+                likelihood,
+                eta,
+                working,
+                quadratic.form(theta, unit)[0] @ spectrum.gamma,
+                lambda moved: slope(exact, likelihood=moved),
+                lambda gamma: slope(quadratic, spectrum=replace(spectrum, gamma=gamma)),
+            )
+
+        # With many predictors for the rows, the whole gain over-covers, and none of it under-covers
+        # a small strong group. The root was chosen outside the coverage study.
+        power = 0.5 if spectrum.is_crowded else 1.0
+        gains = [gain(unit) ** power for unit in np.eye(len(theta))]
+        return GroupInference(exact, quadratic, theta, model(spectrum, pilot), np.array(gains))
+
+    def _influence(self, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
+        return _row_influence(self, fit, penalties, groups)
+
+    def _coordinates(self, fit: Fit, theta: Array) -> Array:
+        exact = self.objective(fit)
+        assert isinstance(exact, GroupDeviance)
+        weights = exact.likelihood.weights  # under which the scores are orthonormal
+        return (weights * exact.fit_at(theta).solved.eta) @ exact.scores
+
+    def _moves(self, fit: Fit) -> Moves:
+        return _moves_of_mean(self, fit)
+
+
+def glm_uncertainty(fit: GLMFit) -> Uncertainty:
+    if fit.search is not None or fit.known_working is not None:
+        return curve_uncertainty(fit.options, None, GLMCurve) if fit.groups is None else GLMGroups()
+    if fit.groups is None:
+        is_fixed = len(fit.options.fixed) == len(fit.tuned.theta)
+    else:
+        is_fixed = bool(fixed_groups(fit).all())
+    if is_fixed:
+        return NoUncertainty("fixed", "The tuning was fixed, not estimated.")
+    return NoUncertainty("unavailable", why_unavailable(fit.goodness))
