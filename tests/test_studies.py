@@ -4,6 +4,7 @@ import accuracy_groups
 import accuracy_study
 import benchmark
 import coverage_groups
+import coverage_redrawn
 import coverage_study
 import numpy as np
 import pandas as pd
@@ -39,6 +40,19 @@ def test_ridges_interval_covers_neither_too_seldom_nor_too_often():
     low, high = plausible(0.95, 400)  # 0.92 to 0.975
     assert low <= mean["tuning"] <= high and low <= mean["edf"] <= high
     assert found["ratio"].between(0.7, 1.4).all()
+
+
+def test_ridges_interval_covers_over_new_rows_where_fixed_predictors_do_not():
+    cell = coverage_redrawn.Cell("breast cancer (texture)", 569, "reml")
+    found = coverage_redrawn.run_cell(cell, 60)
+    assert found["covers"] >= plausible(0.95, 60)[0] > found["fixed: covers"]
+    assert 0.8 < found["SE / SD"] < 1.25
+
+
+def test_repeated_scans_do_not_narrow_the_interval_for_k():
+    three, one = (coverage_redrawn.run_replicates(40, 2e-4, 6, scans) for scans in (3, 1))
+    assert three["covers"] >= plausible(0.95, 6)[0]
+    assert three["upper"] - three["lower"] >= 0.7 * (one["upper"] - one["lower"])
 
 
 def test_the_other_variants_intervals_cover_without_spanning_everything():

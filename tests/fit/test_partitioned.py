@@ -352,6 +352,21 @@ def test_the_number_of_passes():
     assert len(reads) == 8
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}},
+        {"cov_type": "HAC", "cov_kwds": {"maxlags": 3}},
+    ],
+)
+def test_the_tunings_error_over_new_rows(options):
+    found, expected = (model.fit(**options) for model in both(FORMULA, weights="w"))
+    assert found.random_x and str(found.summary()) == str(expected.summary())
+    assert_allclose(found.tuning_bse, expected.tuning_bse, rtol=1e-6)
+    assert_allclose(found.tuning_sensitivity(FRAME), expected.tuning_sensitivity(), 1e-6)
+
+
 def test_compare():
     tables = [compare(FORMULA, d, ["RR.d.lambda", "PCR.d.c"]) for d in (split(FRAME), FRAME)]
     pd.testing.assert_frame_equal(*tables, rtol=1e-8)

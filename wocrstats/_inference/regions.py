@@ -200,7 +200,7 @@ class _Inverter:
             points = np.insert(points, at + 1, new, axis=0)
             row = np.insert(row, at + 1, row[at])
             margins = np.insert(margins, at + 1, self._margins(new), axis=1)
-        inside = np.all(margins <= _EDGE, axis=0)
+        inside = np.all(margins <= (0.0 if on_line else _EDGE), axis=0)
         at, share = _crossings(margins, np.diff(row) == 0)
         edges = points[at] + share[:, None] * (points[at + 1] - points[at])
         return np.vstack([points[inside], edges, ends]), pieces
