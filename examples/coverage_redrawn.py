@@ -21,10 +21,12 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from study_tools import correlated, markdown, marked, run_all, standardize
 
-from wocrstats import GLMWOCR, WOCR, datasets
+from wocrstats import GLMWOCR, WOCR, Curve, Parameter, Variant, datasets
 
 LOG_PENALTIES = np.arange(-20, 20.1, 0.25)
 FAMILIES = {"logistic": sm.families.Binomial(), "Poisson": sm.families.Poisson()}
+PENALTY = Parameter("lambda", lambda z: (z.min() / 100, 100 * z.max()), log=True)
+FLOW = Variant("gradient flow", "d^2", Curve(lambda z, penalty: -np.expm1(-z / penalty), [PENALTY]))
 REGULAR_SD = 0.6  # of log(lambda). With more, the estimate is too far from normal to have one SD.
 # "package/item": (the response; the numeric columns to leave out, a cluster's label first)
 FROM_R = {
@@ -113,7 +115,8 @@ class Cell(NamedTuple):
             return GLMWOCR(y, X, family=FAMILIES[self.family], **kind).fit(
                 self.criterion, **options
             )
-        return WOCR(y, X, self.variant, **kind).fit(self.criterion, **options)
+        variant = FLOW if self.variant == "flow" else self.variant
+        return WOCR(y, X, variant, **kind).fit(self.criterion, **options)
 
 
 SIZES = {
@@ -149,6 +152,7 @@ TABLES = {
     "normal": [Cell(f"normal, {p}, {s}", n, criterion) for n, p, s in NORMAL for criterion in BOTH],
     "loo": [Cell(data, SIZES[data], "loo") for data in FEWER],
     "RR.gamma.lambda": [Cell(x, SIZES[x], "gcv", variant="RR.gamma.lambda") for x in FEWER],
+    "flow": [Cell(data, SIZES[data], "gcv", variant="flow") for data in FEWER],
     "clusters": [Cell(x, n, c, clustered=True) for x, n in PANELS.items() for c in BOTH],
     "groups": [Cell(data, SIZES[data], "reml", groups=2) for data in FEWER],
     "GLMs": [
@@ -162,9 +166,7 @@ TABLES = {
 
 def _on_curve(cell, samples):
     # Only the private core gives the criterion on a grid that all samples share.
-    fits = (
-        WOCR(*pair, cell.variant).fit(cell.criterion, fixed={"lambda": 1.0}) for pair in samples
-    )
+    fits = (cell.fit(*pair, fixed={"lambda": 1.0}) for pair in samples)
     total = sum(fit._fit.objective.values(LOG_PENALTIES[None, :, None])[0] for fit in fits)
     best = total.argmin()
     if best in (0, len(total) - 1):
@@ -252,7 +254,9 @@ def run_replicates(size, noise, reps, scans=3, most=12):
     for seed in range(reps):
         rows = rng.choice(len(y), size, replace=False)[labels]
         model = WOCR(y[rows], rng.normal(X[rows], noise), "PLS.k", standardize=False)
-        results = model.fit(cv_groups=labels, max_components=most, seed=seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that a fit all but interpolates
+            results = model.fit(cv_groups=labels, max_components=most, seed=seed)
         ends.append(results.tuning_conf_int().loc["k"])
         curves.append(results.criterion_path().groupby("k")["criterion"].min())
     truth, (lower, upper) = pd.DataFrame(curves).mean().idxmin(), np.transpose(ends)

@@ -69,11 +69,10 @@ def linear_criterion(name, w, penalties, intercept=True):
         "gcv": N * resid @ resid / (N - df) ** 2,
         "bic": N * np.log(resid @ resid) + np.log(N) * df,
         "aicc": N * np.log(resid @ resid) + 2 * (df + 1) * N / (N - df - 2),
-        "loo": np.mean((resid / (1 - hat.diagonal())) ** 2),
     }[name]
 
 
-@pytest.mark.parametrize("name", ["gcv", "reml", "bic", "aicc", "loo"])
+@pytest.mark.parametrize("name", ["gcv", "reml", "bic", "aicc"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -107,16 +106,13 @@ def test_groups(influences, name):
     assert_close(influences(results), expected)
 
 
-@pytest.mark.parametrize("variant", ["RR.gamma.lambda", "PCR.d.a.c"])
-def test_other_curves(influences, variant):
-    fixed = {"a": 0.5} if ".a." in variant else {}
-    results = WOCR(Y, X, variant).fit("gcv", fixed=fixed)
+def test_another_curve(influences):
+    results = WOCR(Y, X, "PCR.d.a.c").fit("gcv", fixed={"a": 0.5})
 
     def criterion(w, point):
         Z, y = (np.sqrt(w) * (v - np.average(v, axis=0, weights=w)).T for v in (X, Y))
         U, d, _ = np.linalg.svd(Z.T / np.sqrt(variances(X, w)), full_matrices=False)
-        params = (0.5, point[0]) if fixed else np.exp(point)
-        weight, df = plain_weights(variant, d, y @ U, *params)
+        weight, df = plain_weights("PCR.d.a.c", d, y @ U, 0.5, point[0])
         return N * np.sum((y - U @ (weight * (y @ U))) ** 2) / (N - 1 - df) ** 2
 
     point = results._fit.uncertainty.curve(results._fit).score_point[-1:]
@@ -141,9 +137,6 @@ def glm_criterion(name, y, family, w, penalties):
         mu = link.inverse(eta)
     leverage = working * np.sum(design * np.linalg.solve(information, design.T).T, axis=1)
     deviance = family.deviance(y, mu, var_weights=w)
-    if name == "loo":
-        left_out = eta - (y - mu) * link.deriv(mu) * leverage / (1 - leverage)
-        return family.deviance(y, link.inverse(left_out), var_weights=w) / N
     size = np.linalg.slogdet(information)[1] - np.log(penalties).sum()
     return {
         "aic": deviance + 2 * leverage.sum(),
@@ -157,7 +150,6 @@ def glm_criterion(name, y, family, w, penalties):
     [
         (BINARY, families.Binomial(), "aic", None),
         (BINARY, families.Binomial(), "reml", None),
-        (BINARY, families.Binomial(), "loo", None),
         (BINARY, families.Binomial(families.links.Probit()), "aic", None),
         (COUNTS, families.Poisson(), "aic", GROUPS),
         (COUNTS, families.Poisson(), "reml", GROUPS),

@@ -149,7 +149,7 @@ def test_the_three_methods_agree_where_the_problem_is_regular():
 
 
 def test_a_boundary_is_a_note_and_a_one_sided_interval():
-    results = WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit(random_x=False)
+    results = WOCR(*simulate(300, 3, noise=0.3, rho=0), "RR.gamma.lambda").fit()
     assert (results.tuning_params["lambda"], results.tuning_status) == (0, "boundary")
     low, high = results.tuning_conf_int().loc["lambda"]
     assert low == 0 < high < np.inf

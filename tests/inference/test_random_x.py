@@ -26,13 +26,24 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.parametrize("criterion", ["gcv", "reml", "loo"])
 def test_the_error_is_the_jackknifes_on_real_data(criterion):
     y, X = (part[::3] for part in real_data("concrete"))
     fits = (WOCR(np.delete(y, i), np.delete(X, i, 0)).fit(criterion) for i in range(len(y)))
     logs = np.log([results.tuning_params["lambda"] for results in fits])
     found = WOCR(y, X).fit(criterion).tuning_bse_log["lambda"]
     assert found == pytest.approx(np.sqrt(len(y) - 1) * logs.std(), rel=0.05)
+
+
+@pytest.mark.parametrize("options", [{}, {"unpenalized": [0], "weights": np.linspace(1, 2, 120)}])
+def test_a_glms_error_under_loo_is_the_jackknifes(options):
+    def fit(rows):
+        own = {k: v[rows] if k == "weights" else v for k, v in options.items()}
+        return GLMWOCR(BINARY[rows], X[rows], family=sm.families.Binomial(), **own).fit("loo")
+
+    logs = np.log([fit(np.arange(120) != i).tuning_params["lambda"] for i in range(120)])
+    found = fit(slice(None)).tuning_bse_log["lambda"]
+    assert found == pytest.approx(np.sqrt(119) * logs.std(), rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -87,6 +98,7 @@ def test_new_rows_never_narrow_an_interval(name):
         (WOCR(*simulate(20, 40)), {}, "too few rows"),
         (WOCR(Y, X), {"criterion": "cv"}, "'cv'"),
         (WOCR(Y, X, "PLS.k"), {}, "this variant"),
+        (WOCR(Y, X, "RR.gamma.lambda"), {}, "this variant"),
         (KernelWOCR(Y, X), {}, "a kernel fit"),
     ],
 )

@@ -82,8 +82,10 @@ class CurveUncertainty(Uncertainty):
         objective = fit.linearized.objective
         if not objective.is_tuned:
             raise NotAvailableError("nothing was tuned")
-        is_smooth = objective.ordering.singular_components and not objective.curve.selects
-        if not is_smooth or len(objective.domain.free) != 1 or fit.spectrum.rotation is not None:
+        # Ordered by gamma**2, the gradient's variance changes too fast with the tuning for one
+        # design effect to serve: on real data the error was 20 times the spread.
+        is_smooth = objective.ordering.linear and not objective.curve.selects
+        if not is_smooth or len(objective.domain.free) != 1:
             raise NotAvailableError("this variant has no sandwich from the rows")
         if fit.criterion.refits or not (fit.criterion.formula or is_plain_ridge(objective)):
             raise NotAvailableError(

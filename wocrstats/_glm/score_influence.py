@@ -95,6 +95,16 @@ def _leave_one_out_slopes(likelihood: Likelihood, at: _Moving, usable: Array) ->
     return _Slopes(by_weight, by_eta @ at.X, by_information, row_variances(at.axes, by_information))
 
 
+def _as_by_jackknife(likelihood: Likelihood, at: _Moving, usable: Array, by_weight: Array) -> Array:
+    """Turn derivatives (n,) into the effects of whole rows, as `leave_one_out_influence` does."""
+    variance = row_variances(at.X, at.posterior) * usable
+    spare, share = 1 - variance * at.weights, usable / np.count_nonzero(usable)
+    own = share * _row_deviances(likelihood, at.eta - variance * at.derivative / spare)
+    bends = share * at.weights / spare**2
+    second = row_variances(at.X @ at.posterior, at.X.T * bends @ at.X) - bends * variance**2
+    return own + (by_weight - own) / spare - usable * (at.derivative / spare) ** 2 * second
+
+
 def deviance_influence(
     objective: CurveObjective | GroupObjective,
     likelihood: Likelihood,
@@ -119,7 +129,9 @@ def deviance_influence(
     observed, weight_slopes = likelihood.weight_slopes(eta)
     newton = inverse_of(X.T * observed @ X + penalty)[0]
     spare = 1 - row_variances(X, posterior) * weights
-    inflation = residual_inflation(np.where(spare > 1e-10, spare, 0.0), spare.mean())
+    formula, usable = objective.criterion.formula, can_be_left_out(scores[:, :q])
+    spare[spare < 1e-10] = 0.0
+    inflation = residual_inflation(spare, spare.mean()) if formula else 1.0 * usable
 
     def moving(inverse: Array, d_weights: Array, d_penalty: Array) -> Array:
         return inverse - 1j * STEP * inverse @ (X.T * d_weights @ X + d_penalty) @ inverse
@@ -145,8 +157,8 @@ def deviance_influence(
             scaled @ moved_penalty,
             row_variances(scaled, moved_penalty),
         )
-        if objective.criterion.formula is None:
-            slopes = _leave_one_out_slopes(likelihood, at, can_be_left_out(scores[:, :q]))
+        if formula is None:
+            slopes = _leave_one_out_slopes(likelihood, at, usable)
         else:
             slopes = _formula_slopes(objective, likelihood, at, inflation)
         by_working_weight = row_variances(X, slopes.by_information)
@@ -155,7 +167,8 @@ def deviance_influence(
             slopes.by_coordinates + (by_working_weight * at.weight_slopes) @ X
         )
         inflated = at.derivative + (inflation - 1) * derivative
-        found.append(slopes.by_weight + at.weights * by_working_weight + inflated * (X @ by_score))
+        whole = slopes.by_weight + at.weights * by_working_weight + inflated * (X @ by_score)
+        found.append(whole if formula else _as_by_jackknife(likelihood, at, usable, whole))
         by_penalty.append(slopes.by_penalty - (at.axes @ by_score) * (at.axes @ at.coordinates))
     centred = centred_rows(spectrum.basis, block)
     return (

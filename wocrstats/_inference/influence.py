@@ -146,7 +146,7 @@ def penalty_form(
 
 
 def curve_form(objective: CurveObjective, theta: Array) -> RowForm:
-    """Return the influence for any smooth weights of the principal components.
+    """Return the influence for any smooth weights of the singular values.
 
     A row moves each d, and turns each component toward the others by first-order perturbation.
     """
@@ -184,23 +184,27 @@ def curve_form(objective: CurveObjective, theta: Array) -> RowForm:
 
 
 def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float) -> Array:
-    """Return the influences (n, 1) on ridge's slope, through a row's own error and the others'."""
+    """Return how much (n, 1) each row's presence adds to ridge's slope, as a jackknife would.
+
+    The slope is a small difference of large terms, in which a row's second-order effect on the
+    others' errors is as large as the first-order effects' sum. So a derivative would not do.
+    """
     spectrum, rows, q = objective.spectrum, objective.rows, objective.spectrum.n_fixed
     scores = spectrum.least_squares_rows(block)[0]
     ratio = penalty * (1 + 1j * STEP) / spectrum.d**2
     weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
     spare = np.where(rows.usable, rows.spare + rows.scores**2 @ rest, 1.0)
     resid = (rows.resid * (rows.spare > 0) + rows.scores @ (rest * spectrum.gamma)) * rows.usable
-    errors = resid / spare
-    # The derivatives of the summed errors by the fit's coordinates, and by its smoother matrix.
+    errors, kept = resid / spare, scores * np.append(np.ones(q), weight)
+    # The summed errors' derivatives by the fit's coordinates, twice by those, and by its smoother.
     by_fit = -2 * (errors / spare) @ scores
+    bend = (scores.T * (rows.usable / spare**2)) @ scores
     by_smoother = 2 * (scores.T * (errors**2 / spare)) @ scores
 
-    inflation = residual_inflation(spare.real, spare.real[rows.usable].mean())
-    resid = resid + (inflation - 1) * resid.real
-    kept = scores * np.append(np.ones(q), weight)
-    found = errors**2 * (2 / spare - 1) + resid * (kept @ by_fit)
-    found -= np.einsum("ij,ij->i", kept @ by_smoother, kept)
+    others = resid * (kept @ by_fit) - np.einsum("ij,ij->i", kept @ by_smoother, kept)
+    others += 2 * errors**2 * (1 / spare - 1)  # which takes the row's own error out of those sums
+    second = np.einsum("ij,ij->i", kept @ bend, kept) - (1 / spare - 1) ** 2
+    found = errors**2 * (1 - second) + others / spare
     gains = spectrum.directions * np.sqrt(weight * rest)
     by_penalty = -(gains @ by_fit[q:]) * (gains @ spectrum.gamma)
     by_penalty -= np.einsum("ij,ij->i", gains @ by_smoother[q:, q:], gains)
