@@ -185,3 +185,16 @@ def test_files_of_format_2_still_open_whole(path):
         found = getattr(loaded, name)  # the tests are worked out again, with a search for REML
         assert_allclose(found() if callable(found) else found, values, rtol=1e-6, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())
+
+
+@pytest.mark.parametrize(
+    "path", sorted((REFERENCE / "results_v3").glob("*.pickle")), ids=lambda path: path.stem
+)
+def test_files_of_format_3_still_open_whole(path):
+    expected = json.loads((path.parent / "expected.json").read_text())
+    loaded, rows = WOCRResults.load(path), pd.DataFrame(expected["rows"])
+    for name, values in expected[path.stem].items():
+        found, takes_rows = getattr(loaded, name), name in ("predict", "tuning_sensitivity")
+        found = found(*[rows] * takes_rows) if callable(found) else found
+        assert_allclose(found, values, rtol=1e-6, err_msg=name)
+    assert loaded.model.variant in str(loaded.summary())
