@@ -161,7 +161,7 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
         interval = confidence_set(fit, by_count=False)
     near = _near_minimum(x, path.values, interval, log)
     if log and len(fit.objective.settings) == 1:  # the grid is too coarse for a narrow interval
-        path = criterion_path(fit, np.geomspace(*x[near[[0, -1]]], _CURVE_POINTS))
+        path = criterion_path(fit, np.geomspace(x[near[0]], x[near[-1]], _CURVE_POINTS))
         x = path.params[:, first]
         near = _near_minimum(x, path.values, interval, log)
     log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
