@@ -93,3 +93,12 @@ def plain_criterion(name, sse, df, n, m):
 def flat(summary):
     """Return a summary's text on one line, so that wrapping cannot split a phrase."""
     return " ".join(str(summary).split())
+
+
+def _trials():
+    rng = np.random.default_rng(0)
+    frame = as_frame(*simulate(p=3)).assign(g=np.tile(list("abc"), 40), n=rng.integers(5, 30, 120))
+    return frame.assign(wins=rng.binomial(frame["n"], expit(frame["x1"] / 3)))
+
+
+TRIALS = _trials()  # y, x1 to x3, a factor g, and wins out of n

@@ -18,7 +18,8 @@ from tests.support import (
     standardized,
 )
 from wocrstats import WOCR, Curve, Parameter, Variant
-from wocrstats.exceptions import NotAvailableError, OptionError
+from wocrstats._decompose import rotation
+from wocrstats.exceptions import ConvergenceWarning, NotAvailableError, OptionError
 
 
 @pytest.mark.parametrize("name", ["concrete", "boston", "meats", "gasoline"])
@@ -193,3 +194,9 @@ def test_screening_helps_when_few_predictors_matter():
         for s in (None, "cv")
     ]
     assert errors[1] < 0.92 * errors[0]
+
+
+def test_varimax_says_when_it_has_not_settled(monkeypatch):
+    monkeypatch.setattr(rotation, "_MOST_STEPS", 2)
+    with pytest.warns(ConvergenceWarning, match="n_rotated"):
+        WOCR(*simulate(), "PCR.gamma.c", rotation="varimax", n_rotated=4).fit()

@@ -39,7 +39,7 @@ def test_kernel_ridge_is_scikit_learns(kernel, params):
 def test_the_linear_kernel_is_wocr(variant, kernel):
     y, X = simulate()
     ours, expected = (
-        KernelWOCR(y, X, variant, kernel).fit(),
+        KernelWOCR(y, X, variant, kernel).fit(random_x=False),
         WOCR(y, X, variant).fit(random_x=False),
     )
     assert_allclose(ours.predict(X + 1), expected.predict(X + 1), rtol=1e-6)
@@ -102,3 +102,12 @@ def test_what_a_kernel_refuses():
 def test_round_off_at_the_estimate_does_not_split_its_interval():
     y, X = real_data("concrete")
     assert "separate pieces" not in flat(KernelWOCR(y[:400], X[:400]).fit().summary())
+
+
+@pytest.mark.parametrize("options", [{}, {"standardize": False}, {"kernel": "polynomial"}])
+def test_constant_columns_do_not_move_a_kernel(options):
+    y, X = simulate(40, 3)
+    plain, padded = (
+        KernelWOCR(y, Z, **options).fit() for Z in (X, np.c_[X, np.full((40, 2), 0.7)])
+    )
+    assert_allclose(padded.fittedvalues, plain.fittedvalues, rtol=1e-6)

@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
 
-from tests.support import as_frame, simulate
+from tests.support import TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR
 from wocrstats.sklearn import WOCRClassifier, WOCRRegressor
 
@@ -117,3 +117,14 @@ def test_a_sparse_pipeline_with_folds_by_group(estimator):
     assert_allclose(*(fit[-1].coef_ for fit in fits), atol=1e-9)
     assert_allclose(*(fit.predict(levels) for fit in fits))
     assert "3 folds" in str(fits[0][-1].results_.summary())
+
+
+@pytest.mark.parametrize(
+    "options", [{"fit_intercept": False}, {"unpenalized": [1]}, {"unpenalized": ["const"]}]
+)
+def test_a_feature_called_const_is_a_feature(options):
+    X = sm.add_constant(TRIALS[["x1", "x2"]])
+    named = WOCRRegressor(fixed={"lambda": 50}, **options).fit(X, TRIALS["y"])
+    options = {"unpenalized": [0]} if options.get("unpenalized") == ["const"] else options
+    plain = WOCRRegressor(fixed={"lambda": 50}, **options).fit(X.to_numpy(), TRIALS["y"])
+    assert_allclose([named.intercept_, *named.coef_], [plain.intercept_, *plain.coef_])

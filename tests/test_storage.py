@@ -16,7 +16,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from tests.support import ALL, REFERENCE, as_frame, simulate
+from tests.support import ALL, REFERENCE, TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults, _storage
 from wocrstats.exceptions import NotAvailableError, SavedResultsError
 
@@ -198,3 +198,45 @@ def test_files_of_format_3_still_open_whole(path):
         found = found(*[rows] * takes_rows) if callable(found) else found
         assert_allclose(found, values, rtol=1e-6, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())
+
+
+def test_a_flipped_bit_is_noticed_or_harmless():
+    results = WOCR.from_formula("y ~ x1 + g", TRIALS[:12]).fit()
+    contents, noticed = pickle.dumps(results, protocol=4), 0
+    expected = [results.params, results.resid, results.tuning_conf_int()]
+    for bit in np.random.default_rng(0).integers(8 * len(contents), size=400):
+        damaged = bytearray(contents)
+        damaged[bit // 8] ^= 1 << bit % 8
+        try:
+            loaded = WOCRResults.load(io.BytesIO(damaged))
+        except SavedResultsError:
+            noticed += 1
+            continue
+        found = [loaded.params, loaded.resid, loaded.tuning_conf_int()]
+        assert all(a.equals(b) for a, b in zip(found, expected, strict=True))
+    assert noticed > 380
+
+
+def test_a_later_fit_leaves_an_earlier_result_whole():
+    y, X = simulate(60, 12, noise=6)
+    model = WOCR(y, X, screen="cv")
+    first, second = model.fit(), model.fit(fixed={"lambda": 3000})
+    assert np.count_nonzero(first.params) != np.count_nonzero(second.params)
+    first.save(file := io.BytesIO(), remove_data=True)
+    assert_allclose(WOCRResults.load(io.BytesIO(file.getvalue())).predict(X), first.predict(X))
+
+
+def test_a_local_family_or_kernel_fails_only_where_it_is_needed():
+    class Counts(sm.families.Poisson):
+        pass
+
+    results = GLMWOCR.from_formula("n ~ x1", TRIALS, family=Counts()).fit()
+    loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(results))))
+    assert str(loaded.summary()) == str(results.summary())
+    assert_allclose(loaded.predict(TRIALS), results.predict(TRIALS))
+    with pytest.raises(NotAvailableError, match="Counts.*top level of a module"):
+        _ = loaded.resid_deviance
+    y, X = simulate(30, 2)
+    curved = KernelWOCR(y, X, kernel=lambda A, B, c: (A @ B.T + c) ** 2, kernel_params={"c": 1})
+    with pytest.raises(NotAvailableError, match="top level of a module"):
+        pickle.loads(pickle.dumps(curved.fit())).predict(X)

@@ -5,10 +5,11 @@ from functools import reduce
 
 import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support import OLS, real_data, simulate, standardized
+from tests.support import OLS, TRIALS, real_data, simulate, standardized
 from wocrstats import WOCR
 from wocrstats._decompose.blocks import Block
 from wocrstats._decompose.qr import merge_triangles, triangle_of
@@ -117,3 +118,23 @@ def test_several_responses_share_one_basis(shape, factors):
         alone = decompose(Block(X, column, weights), scaling)[0]
         assert_allclose([*spectrum.gamma, spectrum.rss0], [*alone.gamma, alone.rss0], rtol=1e-8)
         assert_allclose(spectrum.slopes(spectrum.gamma / 2), alone.slopes(alone.gamma / 2), 1e-8)
+
+
+@pytest.mark.parametrize("form", ["frame", "array", "Float32", "formula"])
+@pytest.mark.parametrize("n", [150, 4])
+def test_the_rank_follows_the_precision_of_the_data(form, n):
+    y, X = simulate(n, 2)
+    parts = pd.DataFrame(X + 50, columns=["a", "b"], dtype="float32")
+    parts = parts.assign(total=parts["a"] + parts["b"])
+    if form == "formula":
+        model = WOCR.from_formula("y ~ a + b + center(total)", parts.assign(y=y))
+    else:
+        model = WOCR(
+            y, {"frame": parts, "array": parts.to_numpy()}.get(form, parts.astype("Float32"))
+        )
+    assert model.fit().rank == 2 and WOCR(y, parts.astype(float)).fit().rank == 3
+
+
+def test_powers_of_a_single_precision_column_keep_their_rank():
+    frame = pd.DataFrame({"year": np.arange(1990, 2020, dtype="float32"), "y": TRIALS["y"][:30]})
+    assert WOCR.from_formula("y ~ year + I(year**2) + I(year**3)", frame).fit().rank == 3

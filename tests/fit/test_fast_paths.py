@@ -201,7 +201,7 @@ def test_a_null_fit_to_balanced_classes_converges():
 
 
 def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatch):
-    y, X = simulate(600, 6, noise=6.0)
+    y, X = simulate(600, 20, noise=6.0)  # enough predictors to bound lambda on both sides
     plain = WOCR(y, X).fit("cv", cv_folds=4)
     for name in ("_LARGE_CELLS", "_HUGE_CELLS"):
         monkeypatch.setattr(fold_rows, name, 0)

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
-from tests.support import ALL, OLS, as_frame, flat, simulate, standardized
-from wocrstats import WOCR
-from wocrstats.exceptions import DataError, OptionError
+from tests.support import ALL, OLS, TRIALS, as_frame, flat, simulate, standardized
+from wocrstats import GLMWOCR, WOCR
+from wocrstats.exceptions import DataError, NotAvailableError, OptionError
 
 STATISTICS = ["params", "bse", "llf", "aic", "bic", "ssr", "scale", "rsquared", "rsquared_adj"]
 
@@ -150,3 +151,53 @@ def test_the_model_shows_its_data():
 def test_refitting_reuses_the_decomposition():
     model = WOCR(*simulate())
     assert model.fit()._fit.spectrum is model.fit("bic")._fit.spectrum
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC1"}])
+@pytest.mark.parametrize("formula", ["y ~ 0 + g + x1", "y ~ 0 + x1 + x2"])
+def test_a_constant_that_the_predictors_span_is_a_constant(formula, options):
+    ours = WOCR.from_formula(formula, TRIALS, weights="n").fit(fixed=OLS, **options)
+    theirs = smf.wls(formula, TRIALS, weights=TRIALS["n"]).fit(**options)
+    for name in ("rsquared", "rsquared_adj", "df_model", "df_resid", "aic"):
+        assert getattr(ours, name) == pytest.approx(getattr(theirs, name)), name
+    same = smf.wls(formula.replace("0 + g", "g"), TRIALS, weights=TRIALS["n"]).fit(**options)
+    assert ours.fvalue == pytest.approx(float(same.fvalue))
+    counts = GLMWOCR.from_formula(
+        formula, TRIALS.assign(y=TRIALS["n"]), family=sm.families.Poisson()
+    )
+    assert counts.fit(fixed=OLS).df_model == pytest.approx(theirs.df_model)
+
+
+def test_a_whole_number_may_be_a_float():
+    model = WOCR(*simulate())
+    found, expected = (
+        model.fit(max_components=k, cov_type="HAC", cov_kwds={"maxlags": k})
+        for k in (np.floor(4.3), 4)
+    )
+    assert flat(found.summary()) == flat(expected.summary())
+    with pytest.raises(OptionError, match="whole number"):
+        model.fit(cov_type="HAC", cov_kwds={"maxlags": 4.5})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "hac-panel"},
+        {"cov_type": "HC4"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(120), "df_correction": False}},
+        {"cov_type": "HAC", "cov_kwds": {"maxlags": 1, "df_correction": True}},
+    ],
+)
+def test_no_option_is_suggested_that_means_something_else(options):
+    with pytest.raises(OptionError) as refusal:
+        WOCR(*simulate()).fit(**options)
+    with pytest.raises(TypeError) as keyword:
+        GLMWOCR(*simulate(), freq_weights=1)
+    assert "Did you mean" not in str(refusal.value) + str(keyword.value)
+
+
+def test_what_is_too_large_is_refused_at_once():
+    with pytest.raises(OptionError, match="limited to"):
+        WOCR(*simulate()).fit().bootstrap(10**10)
+    with pytest.raises(NotAvailableError, match="limited to 25,000"):
+        WOCR([1, 2, 4, 3], np.random.default_rng(0).normal(size=(4, 30_000))).fit().cov_params()

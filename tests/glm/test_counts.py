@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import binom
 
+from tests.support import OLS, TRIALS
 from wocrstats import GLMWOCR, KernelWOCR
 from wocrstats.exceptions import DataError, FormulaError
 
@@ -162,3 +165,17 @@ def test_the_trials_are_saved_with_the_rows(data):
     loaded = pickle.loads(pickle.dumps(loaded))
     assert loaded.model._sample.trials is None
     assert_allclose(loaded.predict(data[["x", "g"]]), results.fittedvalues)
+
+
+def test_proportions_are_counts_whatever_the_family_was_used_for():
+    family = sm.families.Binomial()
+    theirs = smf.glm("wins + I(n - wins) ~ x1", TRIALS, family=family).fit()
+    model = GLMWOCR.from_formula("I(wins / n) ~ x1", TRIALS, family=family, weights="n")
+    expected = [theirs.deviance, theirs.llf, theirs.aic]
+    family.link = sm.families.links.Probit()
+    ours = model.fit(fixed=OLS)
+    assert_allclose([ours.deviance, ours.llf, ours.aic], expected)
+    assert ours.llf == pytest.approx(
+        binom.logpmf(TRIALS["wins"], TRIALS["n"], ours.predict()).sum()
+    )
+    assert_allclose(family.n, TRIALS["n"])

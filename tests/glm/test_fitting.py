@@ -3,12 +3,23 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.linear_model import GammaRegressor, LogisticRegression, PoissonRegressor
 
-from tests.support import OLS, SIX, as_frame, flat, real_data, reference, simulate, standardized
+from tests.support import (
+    OLS,
+    SIX,
+    TRIALS,
+    as_frame,
+    flat,
+    real_data,
+    reference,
+    simulate,
+    standardized,
+)
 from wocrstats import GLMWOCR, WOCR
-from wocrstats.exceptions import ConvergenceWarning, DataError, OptionError
+from wocrstats.exceptions import ConvergenceWarning, DataError, DataWarning, OptionError
 
 families, links = sm.families, sm.families.links
 STRENGTH, X = (part[::5] for part in real_data("concrete"))
@@ -163,3 +174,47 @@ def test_an_interval_stops_at_the_links_pole():
     results = GLMWOCR(rng.gamma(2, 1 / (1 + 0.25 * X[:, 0])), X, family=families.Gamma()).fit()
     mean, _, low, high = results.get_prediction(np.array([[-4.5, 0]])).summary_frame().iloc[0]
     assert 0 < low < mean < high == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:The (Log|Identity) link")
+def test_a_probability_stays_under_one():
+    rng = np.random.default_rng(32)
+    X = rng.normal(size=(100, 3))
+    y, family = (
+        1.0 * (rng.random(100) < np.exp(-1.8 + 0.3 * X[:, 0])),
+        sm.families.Binomial(sm.families.links.Log()),
+    )
+    ours, theirs = (
+        GLMWOCR(y, X, family=family).fit(fixed=OLS),
+        sm.GLM(y, sm.add_constant(X), family).fit(),
+    )
+    assert ours.converged and ours.deviance == pytest.approx(theirs.deviance)
+    with pytest.warns(DataWarning, match="outside the range"):
+        assert ours.predict([[30, 0, 0]]) == 1
+    with pytest.warns(ConvergenceWarning, match="edge of its range"):
+        edge = GLMWOCR(1.0 * (X[:, 0] > 0), X, family=family).fit(fixed=OLS)
+    assert edge.fittedvalues.max() <= 1 and edge.bse.isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
+def test_a_glms_details_are_statsmodels():
+    def both(formula, family):
+        ours = GLMWOCR.from_formula(formula, TRIALS, family=family).fit(fixed=OLS)
+        return ours, smf.glm(formula, TRIALS, family=family).fit(tol=1e-12)
+
+    ours, theirs = both("wins ~ x1 + x2 - 1", sm.families.Poisson())
+    assert ours.null_deviance == pytest.approx(theirs.null_deviance)
+    for test, options in [("f_test", {}), ("wald_test", {"scalar": True})]:
+        found, expected = (
+            getattr(r, test)("x1 = 0.2, x2 = 0.3", **options) for r in (ours, theirs)
+        )
+        assert found.distribution == expected.distribution
+        assert_allclose(
+            [found.statistic, found.pvalue], [expected.statistic, expected.pvalue], 1e-5
+        )
+    ours, theirs = both(
+        "I(-1 / (2 + x1 / 20) + x2 / 99) ~ x1",
+        sm.families.Gaussian(sm.families.links.InversePower()),
+    )
+    expected = np.sort(theirs.get_prediction().conf_int(), axis=1)
+    assert_allclose(ours.get_prediction().conf_int(), expected, rtol=1e-5)

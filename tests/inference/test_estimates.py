@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from tests.support import ALL, OLS, as_frame, flat, real_data, simulate, standardized
+from tests.support import ALL, OLS, TRIALS, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR, KernelWOCR
 from wocrstats._inference.overall import chi_square_mixture_tail
 from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
@@ -324,3 +324,46 @@ def test_wide_data_are_covered(truth):
         assert within(found["overall"], 0.05, 100) and found["false"] <= 0.07
     else:
         assert within(found["real"], 0.95, 100)
+
+
+def test_hypotheses_are_read_as_statsmodels_reads_them():
+    ours, theirs = (
+        WOCR.from_formula("y ~ x1 + g + x2", TRIALS).fit(),
+        smf.ols("y ~ x1 + g + x2", TRIALS).fit(),
+    )
+    assert list(ours.params.index) != list(theirs.params.index)
+    R = pd.DataFrame([[0, 0, 0, 1, 0], [0, 1, -1, 0, 0]], columns=theirs.params.index)
+    for hypotheses in [
+        "(x1 = x2), (g[T.b] = 2)",
+        "((x1, x2 = 1))",
+        "(x1 + 1) * 2 = x2",
+        R,
+        (R, [1, 2]),
+    ]:
+        assert ours.f_test(hypotheses).fvalue == pytest.approx(theirs.f_test(hypotheses).fvalue)
+    assert ours.t_test(pd.Series({"x2": 1})).pvalue == pytest.approx(theirs.pvalues["x2"])
+    assert ours.t_test("const").pvalue == pytest.approx(theirs.pvalues["Intercept"])
+    assert ours.wald_test("x1, x2", use_f=None).distribution == "F"
+    with pytest.raises(OptionError, match="Did you mean 'x1'"):
+        ours.t_test(pd.Series({"x11": 1}))
+    for method in ("unshrunk", "mixed", "mse"):
+        with pytest.raises(OptionError, match="contradict"):
+            ours.model.fit(inference=method).f_test("x1 = 0, x1 = 1")
+
+
+def test_ties_in_a_designed_experiment_are_not_copies():
+    y = [1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 3, 4, 1, 2, 2, 2, 2, 2, 3]
+    frame = pd.DataFrame({"g": np.repeat(list("abcde"), 4)[:19], "y": y})
+    assert_allclose(WOCR.from_formula("y ~ g", frame).fit().bse, smf.ols("y ~ g", frame).fit().bse)
+
+
+def test_units_do_not_decide_what_is_estimable():
+    y, x, z = (TRIALS[name] for name in ("y", "x1", "x2"))
+    assert WOCR(y, np.c_[1e5 * x, z, 1e5 * x + z]).fit().bse[1:].isna().all()
+    assert WOCR(y, np.c_[x, 1e5 * x, z], standardize=False).fit().bse.isna().sum() == 2
+    assert (
+        WOCR(y, np.c_[1e-3 * x, 1e5 * z], standardize=False)
+        .fit(inference="mixed")
+        .bse.notna()
+        .all()
+    )

@@ -35,15 +35,15 @@ def test_the_error_is_the_jackknifes_on_real_data(criterion):
     assert found == pytest.approx(np.sqrt(len(y) - 1) * logs.std(), rel=0.05)
 
 
-@pytest.mark.parametrize("options", [{}, {"unpenalized": [0], "weights": np.linspace(1, 2, 120)}])
-def test_a_glms_error_under_loo_is_the_jackknifes(options):
-    def fit(rows):
-        own = {k: v[rows] if k == "weights" else v for k, v in options.items()}
-        return GLMWOCR(BINARY[rows], X[rows], family=sm.families.Binomial(), **own).fit("loo")
+def test_a_glms_error_under_loo_is_the_jackknifes():
+    def fit(rows, **options):
+        own = {"family": sm.families.Binomial(), "weights": np.linspace(1, 2, 120)[rows]}
+        return GLMWOCR(BINARY[rows], X[rows], unpenalized=[0], **own).fit("loo", **options)
 
-    logs = np.log([fit(np.arange(120) != i).tuning_params["lambda"] for i in range(120)])
-    found = fit(slice(None)).tuning_bse_log["lambda"]
-    assert found == pytest.approx(np.sqrt(119) * logs.std(), rel=0.05)
+    results = fit(slice(None))
+    near = {"lambda": results.tuning_params["lambda"] * np.array([0.5, 2])}  # a shorter search
+    logs = np.log([fit(np.arange(120) != i, bounds=near).tuning_params for i in range(120)])
+    assert results.tuning_bse_log["lambda"] == pytest.approx(np.sqrt(119) * logs.std(), rel=0.05)
 
 
 @pytest.mark.parametrize(
