@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from .exceptions import OptionError, _suggest
+from .exceptions import OptionError, _OutOfMemoryError, _suggest
 
 Entry = TypeVar("Entry")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -58,7 +58,10 @@ def mapping(value: Any, name: str) -> dict[str, Any]:
 
 
 def suggests_keywords(function: Function) -> Function:
-    """Have a misspelt keyword's TypeError name the nearest valid one. It adds one stack frame."""
+    """Have a misspelt keyword's TypeError name the nearest valid one, and a MemoryError a remedy.
+
+    It adds one stack frame.
+    """
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
 
     @functools.wraps(function)
@@ -69,6 +72,12 @@ def suggests_keywords(function: Function) -> Function:
                     f"{function.__qualname__}() got an unexpected keyword argument {name!r}. "
                     + _suggest(name, known, option=True)
                 )
-        return function(*args, **keywords)
+        try:
+            return function(*args, **keywords)
+        except MemoryError as error:
+            raise _OutOfMemoryError(
+                f"This model does not fit in the memory that is free. {error}. Use fewer terms, "
+                "levels or rows. WOCR needs far less for tall data that are sparse or in Dask."
+            ) from None
 
     return checked  # type: ignore[return-value]

@@ -26,3 +26,9 @@ def checksums(X: Array) -> Array:
         if min(X.strides) == X.itemsize:  # BLAS takes these as they are; others would be copied
             return multipliers @ X
         return np.einsum("i,ij->j", multipliers, X)
+
+
+def is_constant(values: Array) -> bool:
+    """Tell whether finite values (n,) differ by no more than their round-off."""
+    low, high = values[values.argmin()], values[values.argmax()]  # quicker than min and max
+    return bool(high - low <= 2 * EPS * abs(high))

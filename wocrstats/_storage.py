@@ -27,6 +27,7 @@ from ._decompose.scaling import Moments, Scaling
 from ._decompose.spectrum import Spectrum
 from ._fit.bandwidth import KernelSample
 from ._fit.base import Fit, Known
+from ._fit.constant import ConstantFit
 from ._fit.grouped import GroupUncertainty
 from ._fit.linear import LinearFit
 from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
@@ -82,7 +83,8 @@ _FIELDS: dict[type, str] = {
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
     "splits one_se cv_groups random_x",
     Offsets: "columns total parts in_days",
-    Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary",
+    Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary "
+    "dispersion",
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",
@@ -417,7 +419,7 @@ def _fit_to_state(fit: Fit) -> State:
     if isinstance(fit, AdaptiveFit):
         saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
     if isinstance(fit, LinearFit):
-        return saved | {"slopes": fit.slopes}
+        return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
     assert isinstance(fit, GLMFit)
     return saved | {"glm": _glm_to_state(fit)}
 
@@ -446,6 +448,7 @@ def _known_from_state(state: State) -> Known:
 
 def _glm_to_state(fit: GLMFit) -> State:
     saved = _save(fit.goodness) | {"coordinates": fit.coordinates, "covariances": fit.covariances}
+    saved["unbounded"] = fit.unbounded
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
         saved["working"] = _fit_to_state(working) | {
@@ -505,7 +508,9 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
     if "plain" in state:
         fields["plain"] = _linear_from_state(state["plain"], sample, variant)
     fit: LinearFit
-    if "adaptive" in state:
+    if state.get("constant"):
+        fit = ConstantFit.of(sample, variant, fields["options"])
+    elif "adaptive" in state:
         fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
     elif "plain" in state:
         fit = RescaledFit(**fields, uncertainty=GroupUncertainty())
@@ -523,6 +528,7 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         coordinates=glm["coordinates"],
         goodness=_load(Goodness, glm),
         covariances=glm["covariances"],
+        unbounded=glm.get("unbounded"),
     )
     if (saved := glm.get("working")) is not None:
         fields = _shared_fields(saved, sample, variant)

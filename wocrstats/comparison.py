@@ -15,7 +15,7 @@ from ._data import caller_namespace
 from ._fit.linear import LinearFit
 from ._fit.run import tune_model
 from ._fit.sample import Sample
-from ._fit.splits import inner_splits, read_splits
+from ._fit.splits import read_splits, within_fold
 from ._progress import tracker
 from ._tuning.folds import splits_for
 from ._tuning.options import FitOptions
@@ -52,7 +52,7 @@ def _held_out_errors(sample: Sample, candidates: Candidates, folds: FitOptions) 
         test, errors = block.take(held_out), {}
         inner = sample.of_rows(block.take(rows))
         for name, (variant, options) in candidates.items():
-            own = replace(options, splits=inner_splits(options.splits, rows))
+            own = within_fold(options, rows)
             fit = tune_model(inner, variant, own)
             resid = test.y - fit.spectrum.predict(test.X, fit.slopes)
             errors[name] = (resid * test.root_weights) ** 2

@@ -36,8 +36,16 @@ class OptionError(WOCRError):
     """An option is unknown, out of range, or at odds with another."""
 
 
+class _ConstantFoldError(OptionError):
+    """A fold would train on one value of the response."""
+
+
 class NotAvailableError(WOCRError):
     """The statistic or operation does not exist for this fit."""
+
+
+class _OutOfMemoryError(NotAvailableError, MemoryError):
+    """The machine refused the memory that a model needs."""
 
 
 class SavedResultsError(WOCRError):

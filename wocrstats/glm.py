@@ -21,6 +21,7 @@ from ._glm.families import (
 )
 from ._glm.fitting import GLMTuner
 from ._glm.irls import Likelihood
+from ._glm.limiting import in_the_limit
 from ._glm.offsets import Offsets
 from ._storage import (
     State,
@@ -237,9 +238,9 @@ class GLMWOCR(Model):
         block, family, offset = self._sample.block("a fit"), self.family, self._offsets.total
         assert offset is not None
         known_scale = has_known_scale(family) and not estimate_scale
-        return Likelihood(
-            family, block.y, block.root_weights**2, offset, mean_range(family), known_scale
-        )
+        rows = block.y, block.root_weights**2, offset
+        likelihood = Likelihood(family, *rows, mean_range(family), known_scale)
+        return in_the_limit(likelihood, self._sample.spectrum(), block.X)
 
     def _state(self) -> State:
         return super()._state() | {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -33,7 +33,7 @@ from ._fit.hypotheses import (
     tested,
 )
 from ._fit.prediction import range_frame, tuning_shifts
-from ._fit.sample import labelled, mixture, new_rows_aligner, unseen_rule
+from ._fit.sample import Evaluated, labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
@@ -133,21 +133,20 @@ class GLMWOCRResults(Results):
         spare = self.nobs - count - 1
         return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
 
-    def _rows(
-        self, exog: Any, given: dict[str, Any], unseen: str
-    ) -> tuple[Array, Array, pd.Index | None, Iterator[tuple[int, Array, Array]]]:
-        """Return the rows' predictors, total offset, labels, and alternatives for unseen levels."""
-        sample, offsets, unseen = self.model._sample, self.model._offsets, unseen_rule(unseen)
-        if exog is None:
-            X, align = sample.block("fitted values").X, partial(sample.align, predicting=True)
-            return X, offsets.at(given, align, len(X), training=True), sample.index, iter(())
-        rows, index = sample.encoder.read(exog, unseen)
-        count = len(rows.X)
-        shift = offsets.at(given, new_rows_aligner(exog, index, count), count, training=False)
-        return rows.X, shift + np.zeros(count), index, rows.alternatives()
+    def _at_rows(
+        self, function: Callable[[Array], Array], exog: Any, offset: Any, exposure: Any, unseen: str
+    ) -> tuple[Evaluated, Array]:
+        """Return a function's values at new rows or the training ones, and their offsets (k,)."""
+        sample, given = self.model._sample, {"offset": offset, "exposure": exposure}
+        found = sample.evaluate(function, exog, unseen_rule(unseen))
+        count = found.values.shape[-1]
+        align = new_rows_aligner(exog, found.labels, count)
+        align = partial(sample.align, predicting=True) if exog is None else align
+        return found, self.model._offsets.at(given, align, count, training=exog is None)
 
-    def _eta(self, X: Array, shift: Array) -> Array:
-        return self._fit.spectrum.scores(X) @ self._fit.coordinates + shift
+    def _eta(self, X: Array) -> Array:
+        """Return the linear predictor, but for the offset."""
+        return self._fit.spectrum.scores(X) @ self._fit.coordinates
 
     def _eta_of_average(self, shares: Array, eta: Array) -> float:
         return float(self.model.family.link(shares @ self._mean(eta)))
@@ -184,14 +183,12 @@ class GLMWOCRResults(Results):
         -------
         Series or ndarray of shape (k,)
         """
-        X, shift, index, averaged = self._rows(
-            exog, {"offset": offset, "exposure": exposure}, unseen
-        )
-        eta = self._eta(X, shift)
+        (eta, index, averaged), shift = self._at_rows(self._eta, exog, offset, exposure, unseen)
+        eta += shift
         if choice(which, "which", ("mean", "linear")) == "linear":
             return labelled(eta, index)
-        for row, others, shares in averaged:
-            eta[row] = self._eta_of_average(shares, self._eta(others, shift[row]))
+        for row, each, shares in averaged:
+            eta[row] = self._eta_of_average(shares, each + shift[row])
         return labelled(self._mean(eta), index)
 
     def _mean(self, eta: Array) -> Array:
@@ -218,20 +215,22 @@ class GLMWOCRResults(Results):
     ) -> GLMPredictionResults:
         """Predict with an interval. The arguments are those of `predict`."""
         fit, family = self._fit, self.model.family
-        X, shift, index, averaged = self._rows(
-            exog, {"offset": offset, "exposure": exposure}, unseen
-        )
-        if exog is not None and np.any(fit.spectrum.basis.outside(X) > 1e-8):
-            raise NotAvailableError(
-                "Some of these rows lie outside the span of the training rows, where a GLM's "
-                "error is not estimated. Use predict()."
-            )
-        eta, variance = self._eta(X, shift), self._eta_variance(X)
         linear = choice(which, "which", ("mean", "linear")) == "linear"
-        for row, others, shares in averaged:
-            each = self._eta(others, shift[row])
-            variance[row] = mixture(shares, each, self._eta_variance(others))[1]
-            eta[row] = eta[row] if linear else self._eta_of_average(shares, each)
+
+        def eta_and_variance(X: Array) -> Array:
+            if exog is not None and np.any(fit.spectrum.basis.outside(X) > 1e-8):
+                raise NotAvailableError(
+                    "Some of these rows lie outside the span of the training rows, where a GLM's "
+                    "error is not estimated. Use predict()."
+                )
+            return np.array([self._eta(X), self._eta_variance(X)])
+
+        found, shift = self._at_rows(eta_and_variance, exog, offset, exposure, unseen)
+        (eta, variance), index = found.values, found.labels
+        eta += shift
+        for row, each, shares in found.alternatives:
+            variance[row] = mixture(shares, *each)[1]
+            eta[row] = eta[row] if linear else self._eta_of_average(shares, each[0] + shift[row])
         se = np.sqrt(variance)
         if linear:
             return GLMPredictionResults(eta, se, index, eta, se, None, (-np.inf, np.inf))
@@ -247,8 +246,10 @@ class GLMWOCRResults(Results):
     ) -> pd.DataFrame:
         """Return each mean's range over the tuning's 95% set; see `WOCRResults` and `predict`."""
         shifts = tuning_shifts(self._fit)
-        X, shift, index, _ = self._rows(exog, {"offset": offset, "exposure": exposure}, "raise")
-        return range_frame(self._mean(self._eta(X, shift) + shifts(X)), index)
+        found, shift = self._at_rows(
+            lambda X: self._eta(X) + shifts(X), exog, offset, exposure, "raise"
+        )
+        return range_frame(self._mean(found.values + shift), found.labels)
 
     @property
     def fittedvalues(self) -> Any:

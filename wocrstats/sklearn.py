@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit, log_softmax
+from pandas.api.types import is_list_like
+from scipy.special import log_expit, log_softmax, logit
 from statsmodels.genmod.families import Binomial
 
-from ._data import NamedSparse, is_sparse, to_dense
+from ._data import NamedSparse, counted, is_dask, is_sparse, refuse_dask, to_dense
+from ._numeric import is_constant
+from ._progress import tracker
 from ._tuning.variants import Variant
-from .exceptions import DataError
+from .exceptions import DataError, OptionError, _ConstantFoldError, _warn
 from .glm import GLMWOCR
 from .model import WOCR
 
@@ -41,25 +45,86 @@ def _renamed(names: Any, new: dict[str, str]) -> Any:
     return [new.get(name, name) for name in names] if np.iterable(names) else names
 
 
+def _blank(X: Any) -> Any:
+    """Return no rows of Dask data, with their columns."""
+    if X.ndim != 2:
+        raise DataError("X must have two dimensions. Reshape it to one row for each sample.")
+    if not hasattr(X, "columns"):
+        return np.empty((0, X.shape[1]))
+    if text := [name for name, dtype in X.dtypes.items() if dtype.kind not in "biuf"]:
+        raise DataError(f"The feature {text[0]!r} is not numeric. Encode it, or use WOCR.")
+    return pd.DataFrame(columns=X.columns)
+
+
+def _named(X: Any, names: list[Any]) -> Any:
+    if is_sparse(X):
+        return NamedSparse(X, names)
+    if not is_dask(X):
+        return pd.DataFrame(X, columns=names, copy=False)
+    if hasattr(X, "columns"):
+        return X.rename(columns=dict(zip(X.columns, names, strict=True)))
+    return X.to_dask_dataframe(columns=names)
+
+
+def _warn_if_ambiguous(options: dict[str, Any], names: list[str], labels: list[Any]) -> None:
+    """Warn where an option picks another of the unnamed features than it would in WOCR."""
+    groups, factors = options["penalty_groups"], options["penalty_factor"]
+    lists = [options["unpenalized"], *(groups.values() if isinstance(groups, Mapping) else ())]
+    lists += [factors.keys()] if isinstance(factors, Mapping | pd.Series) else []
+    items = [x for each in lists for x in (each if is_list_like(each) else [each])]
+    for item in items:
+        if isinstance(item, str) and item in names and "x0" not in items:
+            rule = "unnamed features are called x0, x1, ... as in scikit-learn, and not from x1"
+            position = names.index(item)
+        elif isinstance(item, Integral) and item in labels and labels.index(item) != item:
+            rule, position = "scikit-learn ignores column labels that are not text", int(item)
+        else:
+            continue
+        _warn(
+            f"{item!r} is taken as the feature at position {position}, counting from 0: {rule}. To "
+            "be sure, give a DataFrame with text names, and use those."
+        )
+        return
+
+
 class _Estimator(BaseEstimator):
     """An estimator whose parameters are the options of a model and of its `fit`."""
 
-    def _fit_model(self, model: Any, X: Any, y: np.ndarray, groups: Any, **options: Any) -> Any:
-        options = self.get_params(deep=False) | options
-        for_fit = {name: options.pop(name) for name in _FIT_OPTIONS}
+    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any, dict[str, Any]]:
+        """Return the features under names that WOCR leaves alone, the target and the options."""
+        labels, options = getattr(X, "columns", None), self.get_params(deep=False)
+        if is_dask(X):
+            validate_data(self, _blank(X), skip_check_array=True)
+        else:
+            X, y = validate_data(self, X, y, **_CHECKS, **checks)
         # To WOCR an unnamed column of ones, or one with these names, would be the intercept.
         given = list(getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])]))
+        if not hasattr(self, "feature_names_in_"):
+            _warn_if_ambiguous(options, given, given if labels is None else list(labels))
         renamed = {name: f"{name} (feature)" for name in ("const", "Intercept") if name in given}
         for option in ("unpenalized", "penalty_factor") if renamed else ():
             options[option] = _renamed(options[option], renamed)
         if renamed and isinstance(sets := options["penalty_groups"], Mapping):
             options["penalty_groups"] = {k: _renamed(v, renamed) for k, v in sets.items()}
-        names = _renamed(given, renamed)
-        table = (
-            NamedSparse(X, names) if is_sparse(X) else pd.DataFrame(X, columns=names, copy=False)
-        )
+        return _named(X, _renamed(given, renamed)), y, options
+
+    def _fit_model(
+        self, model: Any, table: Any, y: Any, groups: Any, options: dict[str, Any]
+    ) -> Any:
+        """Return the results, or None if no feature varies."""
+        for_model = {name: value for name, value in options.items() if name not in _FIT_OPTIONS}
+        for_fit = {name: options[name] for name in _FIT_OPTIONS}
         groups = None if groups is None else np.asarray(groups)  # by position, as X is
-        return model(y.astype(float), table, **options).fit(cv_groups=groups, **for_fit)
+        built = model(y, table, **for_model)
+        return None if self._is_constant(table) else built.fit(cv_groups=groups, **for_fit)
+
+    def _is_constant(self, table: Any) -> bool:
+        if is_dask(table) or not self.fit_intercept:
+            return False
+        if isinstance(table, NamedSparse):
+            return not (table.matrix.max(axis=0) - table.matrix.min(axis=0)).count_nonzero()
+        X = table.to_numpy()
+        return bool(np.all(X[1] == X[0]) and np.all(X[0] == X))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,8 +136,12 @@ class _Estimator(BaseEstimator):
         params = results.params.to_numpy(copy=True)
         return float(params[0]) if self.fit_intercept else 0.0, params[-self.n_features_in_ :]
 
-    def _linear_predictor(self, X: Any) -> np.ndarray:
+    def _linear_predictor(self, X: Any) -> Any:
         check_is_fitted(self)
+        if is_dask(X):
+            validate_data(self, _blank(X), skip_check_array=True, reset=False)
+            X = X.astype(float).to_dask_array(lengths=True) if hasattr(X, "columns") else X
+            return X @ self.coef_.T + self.intercept_
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
@@ -92,7 +161,7 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     Attributes
     ----------
     results_ : WOCRResults or MultiWOCRResults
-        The full results, with ``summary()``.
+        The full results, with ``summary()``. None if every feature is constant.
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
     intercept_ : float or ndarray of shape (n_targets,)
     alpha_ : float or ndarray of shape (n_targets,)
@@ -158,18 +227,28 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         -------
         self
         """
-        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_CHECKS)
+        table, y, options = self._validated(X, y, y_numeric=True, multi_output=True)
         y, weights = to_dense(y, "y") if is_sparse(y) else y, sample_weight
-        if weights is not None:
+        if weights is not None and not is_dask(table):
             weights = np.full(len(y), weights) if np.isscalar(weights) else np.asarray(weights)
-        self.results_ = found = self._fit_model(WOCR, X, y, groups, weights=weights)
-        each = [found] if y[0].size == 1 else [results for _, results in found.items()]
-        intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
+        y = y.astype(float) if is_dask(y) else np.asarray(y, dtype=float)
+        is_single = y.ndim == 1 or y.shape[1] == 1
+        # WOCR refuses a lone constant response as a mistake, but takes one of several.
+        is_doubled = is_single and not is_dask(y) and is_constant(y.ravel())
+        target = np.column_stack([y, y]) if is_doubled else y
+        found = self._fit_model(WOCR, table, target, groups, options | {"weights": weights})
+        self.results_ = found = found[0] if is_doubled and found else found
+        if found is None:
+            each, intercepts = [], np.atleast_1d(np.average(y, axis=0, weights=weights))
+            slopes = np.zeros((len(intercepts), self.n_features_in_))
+        else:
+            each = [found] if is_single else [results for _, results in found.items()]
+            intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
         shaped = (lambda values: values[0]) if y.ndim == 1 else (lambda values: values)
         self.intercept_, self.coef_ = shaped(intercepts), shaped(slopes)
-        if self.penalty_groups is not None:
+        if each and self.penalty_groups is not None:
             self.alpha_ = shaped(np.array([results.tuning_params for results in each]))
-        elif "lambda" in each[0].tuning_params:
+        elif each and "lambda" in each[0].tuning_params:
             self.alpha_ = shaped(np.array([results.tuning_params["lambda"] for results in each]))
         elif hasattr(self, "alpha_"):  # of an earlier fit, by another variant
             del self.alpha_
@@ -261,7 +340,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         -------
         self
         """
-        X, y = validate_data(self, X, y, **_CHECKS)
+        refuse_dask(X, "X")
+        table, y, options = self._validated(X, y)
         check_classification_targets(y)
         classes = np.unique(y)
         if len(classes) == 1:
@@ -270,14 +350,20 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
             )
         folds = list(self.cv_folds) if isinstance(self.cv_folds, Iterator) else self.cv_folds
         modelled = classes[1:] if len(classes) == 2 else classes
-        fits = [
-            self._fit_model(GLMWOCR, X, y == label, groups, family=Binomial(), cv_folds=folds)
-            for label in modelled
-        ]
+        options |= {"family": Binomial(), "cv_folds": folds}
+        fits, found = [], []
+        for label in tracker("classes")(modelled.tolist()):
+            members = y == label
+            try:
+                fits.append(self._fit_model(GLMWOCR, table, members * 1.0, groups, options))
+            except _ConstantFoldError as error:
+                rare = label if members.mean() < 0.5 else classes.tolist()[0]
+                size = counted(int(np.sum(y == rare)), "row")
+                raise OptionError(f"The class {rare!r} has {size}. {error}") from None
+            empty = logit(members.mean()), np.zeros(self.n_features_in_)
+            found.append(empty if fits[-1] is None else self._coefficients(fits[-1]))
         self.classes_, self.results_ = classes, fits[0] if len(fits) == 1 else fits
-        self.intercept_, self.coef_ = map(
-            np.array, zip(*map(self._coefficients, fits), strict=True)
-        )
+        self.intercept_, self.coef_ = map(np.array, zip(*found, strict=True))
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

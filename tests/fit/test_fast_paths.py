@@ -202,9 +202,11 @@ def test_a_null_fit_to_balanced_classes_converges():
 
 def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatch):
     y, X = simulate(600, 20, noise=6.0)  # enough predictors to bound lambda on both sides
-    plain = WOCR(y, X).fit("cv", cv_folds=4)
+    plain = [WOCR(y, X).fit("cv", cv_folds=4, seed=seed) for seed in range(12)]
     for name in ("_LARGE_CELLS", "_HUGE_CELLS"):
         monkeypatch.setattr(fold_rows, name, 0)
-    fast = WOCR(y, X).fit("cv", cv_folds=4)
-    assert fast._fit.objective.rows.are_stand_ins
-    assert_allclose(fast.tuning_conf_int(), plain.tuning_conf_int(), rtol=0.15)  # both are drawn
+    fast = [WOCR(y, X).fit("cv", cv_folds=4, seed=seed) for seed in range(12)]
+    assert fast[0]._fit.objective.rows.are_stand_ins
+    # Both are drawn, so they agree only on average.
+    ends = (np.mean([x.tuning_conf_int() for x in fits], axis=0) for fits in (fast, plain))
+    assert_allclose(*ends, rtol=0.1)

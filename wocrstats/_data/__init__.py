@@ -5,13 +5,13 @@ from .constraints import linear_constraints, split_terms
 from .design import Design, from_formula
 from .encoder import Encoder, column_precision
 from .formula import caller_namespace
-from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table
+from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_dask
 from .messages import counted, listing
+from .misread import warn_if_rounded
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .sparse import (
     NamedSparse,
-    by_rows,
     fits_dense,
     is_sparse,
     row_spans,
@@ -36,11 +36,12 @@ __all__ = [
     "is_table",
     "linear_constraints",
     "listing",
+    "refuse_dask",
     "split_terms",
     "NamedSparse",
-    "by_rows",
     "fits_dense",
     "is_sparse",
     "row_spans",
     "to_dense",
+    "warn_if_rounded",
 ]

@@ -128,7 +128,8 @@ def _from_sparse(
     """Do what `_from_matrix` does for compressed rows, without making them dense."""
     rows.drop(missing_rows(y), response.name)
     (n, p), named, ones_at = X.shape, names is not None, None
-    ones = np.bincount(X.indices, (X.data == 1) | np.isnan(X.data), p) == n
+    exact, gaps = (np.bincount(X.indices, cells, p) for cells in (X.data == 1, np.isnan(X.data)))
+    ones = (exact > 0) & (exact + gaps == n)
     if not named and ones.any():
         ones_at = int(ones.argmax())
         X = X[:, np.arange(p) != ones_at]

@@ -1,6 +1,9 @@
 """One column of any dtype, read as numbers or as category labels."""
 
-from collections.abc import Collection, Hashable
+import re
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -50,9 +53,7 @@ class Labels:
 
     def codes_in(self, levels: list[Any]) -> np.ndarray:
         """Return the codes in another list of levels, with UNSEEN where that lacks the level."""
-        position = {level: i for i, level in enumerate(levels)}
-        # A saved file holds a level of an unknown type as its text.
-        found = [position.get(v, position.get(str(v), UNSEEN)) for v in self.levels]
+        found = find_labels(self.levels, levels)
         if found == list(range(len(found))):
             return self.codes
         return np.array([*found, -1])[self.codes]
@@ -70,6 +71,36 @@ class Labels:
                 f"Its levels are {listing(levels, 8)}. Recode those rows or leave them out."
             )
         return codes
+
+
+def find_labels(wanted: Sequence[Any], known: Sequence[Any]) -> list[int]:
+    """Return where each label is among the known ones, or UNSEEN.
+
+    Reading a file can change a label's type, as from 5 to "5" or 5.0. So a label that is not there
+    is matched to the one known label that says the same, unless both are text.
+    """
+    position = {label: i for i, label in enumerate(known)}
+    found = [position.get(label, position.get(str(label), UNSEEN)) for label in wanted]
+    if UNSEEN not in found or all(isinstance(label, str) for label in (*wanted, *known)):
+        return found
+    by_meaning = defaultdict(list)
+    for i, label in enumerate(known):
+        by_meaning[_meaning(label)].append(i)
+    for at, label in enumerate(wanted):
+        if found[at] == UNSEEN:
+            twins = by_meaning[_meaning(label)]
+            twins = [i for i in twins if not (isinstance(label, str) and isinstance(known[i], str))]
+            found[at] = twins[0] if len(twins) == 1 else UNSEEN
+    return found
+
+
+def _meaning(label: Any) -> Hashable:
+    text = str(label).strip()
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", text):
+        return Decimal(text)
+    with suppress(ValueError):
+        return pd.Timestamp(text) if re.match(r"\d{4}-\d\d-\d\d", text) else text.casefold()
+    return text
 
 
 Values = np.ndarray | Labels  # numbers are float64, (n,) or (n, m), with NaN where missing

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._numeric import checksums
+from .._numeric import checksums, is_constant
 from ..exceptions import DataError
 from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .counts import drop_without_trials, is_counts, proportions, stack_counts
@@ -45,7 +45,6 @@ from .new_rows import InputColumns
 from .rows import MIN_ROWS, RowFilter, RowSelection, reserved_columns
 
 INTERCEPT_NAMES = ("Intercept", "const")
-_ROUND_OFF = 2 * np.finfo(np.float64).eps
 
 
 @dataclass
@@ -388,34 +387,35 @@ def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list
 
 
 def learn_response(
-    response: Factor, values: Values, binary: bool, rows: RowFilter
+    response: Factor, values: Values, binary: bool, rows: RowFilter, must_vary: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return a private copy of the response in the rows in use, and any trials. Record levels."""
     if response.parts:
         assert isinstance(values, np.ndarray)
         pairs = zip(response.parts, values.T, strict=True)
-        return np.array([learn_response(*pair, False, rows)[0] for pair in pairs]).T, None
+        return np.array([learn_response(*pair, False, rows, False)[0] for pair in pairs]).T, None
     name, values, trials = str(response.name), values if binary else as_zero_one(values), None
     if isinstance(values, Labels):
         labels = values.take(rows.keep).used()
         if not binary or len(labels.levels) > 2:
             reject_typed_numbers(labels, name)
             need = "have two levels or be numeric" if binary else "be numeric"
+            model = "wocrstats.sklearn.WOCRClassifier"
+            model = model if len(labels.levels) > 2 else "GLMWOCR with the Binomial family"
             raise DataError(
                 f"The response {show(name)} must {need}, but has the {labels.kind} values "
-                f"{listing(labels.levels)}. Code it as numbers."
+                f"{listing(labels.levels)}. If they are classes, use {model}."
             )
         response.levels, y = labels.levels, labels.codes.astype(np.float64)
     elif is_counts(values):
         y, trials = proportions(values, name, rows)
     else:
         y = values[rows.keep].ravel()
-    low, high = float(y[y.argmin()]), float(y[y.argmax()])  # quicker than min and max
-    if low == -np.inf or high == np.inf:
-        i = int(np.isinf(y).argmax())
+    if (wrong := np.isinf(y)).any():
+        i = int(wrong.argmax())
         raise infinite(name, y[i], rows.selection.keep(rows.keep).label(i))
-    if high - low <= _ROUND_OFF * abs(high):
-        value = high if response.levels is None else response.levels[int(high)]
+    if must_vary and is_constant(y):
+        value = float(y[0]) if response.levels is None else response.levels[int(y[0])]
         raise DataError(
             f"The response {show(name)} is constant: it is {show(value)} in every row used, so "
             "there is nothing to fit. Check the column and the choice of rows."

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._numeric import checksums, spans
-from ..exceptions import DataError, OptionError, SavedResultsError, _suggest
+from ..exceptions import DataError, OptionError, SavedResultsError, _suggest, _warn
 from .columns import UNSEEN, Labels, Values, read_labels, read_numbers
 from .formula import Expression, Factor
 from .frames import (
@@ -28,6 +28,7 @@ from .layout import Layout, TermColumns
 from .messages import counted, listing, show
 from .new_rows import InputColumns
 from .serialization import from_plain, to_plain
+from .sparse import by_rows, is_sparse, row_spans, to_dense
 
 STATE_VERSION = 1
 _MOST_ALTERNATIVE_CELLS = 50_000_000
@@ -98,6 +99,10 @@ class Encoder:
 
     def read_in_pieces(self, new: Any, unseen: str) -> tuple[Iterator["Encoded"], pd.Index | None]:
         """Do the same, never holding the dummies of all the rows. Each term still sees them all."""
+        if is_sparse(new) and new.ndim == 2:
+            new = by_rows(new)
+            dense = (to_dense(new[span], "prediction") for span in row_spans(new))
+            return (self.read(X, unseen)[0] for X in dense), None
         table, index = self.inputs.table(new)
         direct, shared, values = self._variables(table, unseen)
         n, labels = len(table), pd.RangeIndex(len(table)) if index is None else index
@@ -190,6 +195,7 @@ class Encoder:
                         f"{len(label_at) - 1}."
                     )
                 found.append(int(item) % len(label_at))
+                self._warn_if_shifted(int(item), what)
             else:
                 raise OptionError(
                     f"{what} names {show(item)}, which is not a predictor. "
@@ -201,6 +207,23 @@ class Encoder:
                 )
         return list(dict.fromkeys(found))
 
+    def _warn_if_shifted(self, position: int, what: str) -> None:
+        """Warn if a position among the predictors is another column of exog as it was given."""
+        given = list(self.inputs.labels)
+        if self.inputs.ones_at is not None:
+            given.insert(self.inputs.ones_at, "the constant")
+        taken = self.names[position]
+        if (
+            self.formula is None
+            and -len(given) <= position < len(given)
+            and given[position] != taken
+        ):
+            _warn(
+                f"{what} has the position {position}, which is taken as {show(taken)}: positions "
+                "count the predictors from 0, with each dummy and without a constant. Give the "
+                "column's name to be sure."
+            )
+
     def terms(self) -> dict[Hashable, list[int]]:
         """Return each term's columns of the matrix, in order."""
         found: dict[Hashable, list[int]] = {}
@@ -208,6 +231,16 @@ class Encoder:
             found.setdefault(block.term, []).extend(range(block.start, block.start + block.width))
         found |= {self.names[i]: [i] for i in self.layout.direct_positions().tolist()}
         return dict(sorted(found.items(), key=lambda item: item[1][:1]))
+
+    def reference_levels(self, flags: np.ndarray) -> list[str]:
+        """Name the level without a dummy, of each factor whose dummies (p,) are all flagged."""
+        found = []
+        for block in self.layout.blocks:
+            (i, omitted), *others = block.parts
+            whole = block.width > 1 and flags[block.start : block.start + block.width].all()
+            if whole and not others and isinstance(omitted, int) and omitted >= 0:
+                found.append(f"{block.term}[{(self.layout.factors[i].levels or [])[omitted]}]")
+        return found
 
     def term_positions(self, name: str) -> list[int] | None:
         """Return the columns of a term, or of a source column, that is not itself a coefficient."""

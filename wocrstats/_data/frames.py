@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from ..exceptions import DataError, FormulaError, NotAvailableError
 from .columns import read_numbers
@@ -29,8 +30,8 @@ def refuse_dask(data: Any, what: str) -> None:
     if is_dask(data):
         raise NotAvailableError(
             f"{what} is a Dask {type(data).__name__}, whose rows would have to be collected here. "
-            "Only WOCR and compare, with the predictors in Dask, and WOCR's predict work by "
-            "partition. If the rows fit in memory, call .compute() on them first."
+            "Only WOCR, WOCRRegressor and compare work by partition, with the predictors in Dask. "
+            "If the rows fit in memory, call .compute() on them first."
         )
 
 
@@ -40,7 +41,7 @@ def is_table(data: Any) -> bool:
         return data.dtype.names is not None
     if isinstance(data, list):
         return bool(data) and isinstance(data[0], Mapping)
-    return isinstance(data, Mapping) or hasattr(type(data), "columns")
+    return (isinstance(data, Mapping) and not is_sparse(data)) or hasattr(type(data), "columns")
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
@@ -91,6 +92,8 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list())
     values = column.to_numpy()
     return values if values.ndim == 1 else column.to_list()
 
@@ -101,6 +104,8 @@ def as_array(data: Any, what: str) -> np.ndarray:
         array = data
     elif is_sparse(data):
         array = to_dense(data, "this use")
+    elif isinstance(data, pd.Series | pd.DataFrame | ExtensionArray) and _has_integer_gaps(data):
+        array = data.to_numpy(dtype=object)  # as floats, long identifiers would merge
     elif isinstance(data, np.ma.MaskedArray):
         filler: Any = float if data.dtype.kind in "biuf" else object
         array = np.asarray(np.ma.filled(data.astype(filler), np.nan))
@@ -118,6 +123,11 @@ def as_array(data: Any, what: str) -> np.ndarray:
             "to one row for each observation."
         )
     return array
+
+
+def _has_integer_gaps(data: Any) -> bool:
+    dtypes = data.dtypes if data.ndim == 2 else [data.dtype]
+    return any(dtype.kind in "iu" for dtype in dtypes) and bool(np.asarray(data.isna()).any())
 
 
 def check_unique(columns: pd.Index) -> None:
@@ -146,7 +156,7 @@ def narrow_columns(table: Any, labels: list[Hashable]) -> dict[Hashable, float]:
     """Return the machine epsilon of each column that is stored in less than double precision."""
     if hasattr(table, "columns") and hasattr(table, "dtypes"):
         labels, dtypes = table.columns, list(table.dtypes)
-    elif isinstance(table, Mapping):
+    elif isinstance(table, Mapping) and not is_sparse(table):
         labels, dtypes = list(table), [getattr(column, "dtype", None) for column in table.values()]
     else:
         eps = _EPSILON.get(str(getattr(table, "dtype", None)).lower())

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ _MANY_LEVELS = 100  # a text column with more gets a note
 _IDENTIFIER_SHARE = 0.9  # of the rows: with as many distinct values, a column is an identifier
 _SAMPLED_LEVELS = 500
 _FEW_LEVELS = 20  # up to here, values with units such as "5 mg" may well be categories
+_FEWEST_MEASURES = 7  # a trial seldom has more doses, so from here such values get a warning
 _TOTAL_TOLERANCE = 1e-6
 _MIN_ROWS_WITH_TOTAL = 6  # with fewer nonzero responses, the last can be their sum by chance
 
@@ -114,6 +116,7 @@ def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list
     k = len(column.levels)
     if implicit and k >= max(_IDENTIFIER_SHARE * n, 4):
         raise like_an_identifier(name, str(k), n, column.levels[0])
+    _warn_if_measures(column, name)
     seen: dict[str, str] = {}
     for level in column.levels:
         if isinstance(level, str):
@@ -131,6 +134,21 @@ def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list
     if column.kind == "text" and k > _MANY_LEVELS:
         return [f"{show(name)} is text with {k} levels; each is a category."]
     return []
+
+
+def _warn_if_measures(column: Labels, name: Hashable) -> None:
+    """Warn of numbers with one unit that are too few for `reject_typed_numbers` to be sure."""
+    if column.kind != "text" or not _FEWEST_MEASURES <= len(column.levels) <= _FEW_LEVELS:
+        return
+    measures = [text for level in column.levels if _MEASURE.fullmatch(text := str(level).strip())]
+    units = Counter(re.sub(r".*\d\s*", "", text) for text in measures)
+    if max(units.values(), default=0) >= 0.75 * len(column.levels):
+        _warn(
+            f"The column {show(name)} is text, but holds numbers written as "
+            f"{listing(measures, 2)}, so each value gets a dummy. Remove the units and convert it "
+            f"with pd.to_numeric. If the values are categories, write C({spell(name)}) or give it "
+            "the category dtype."
+        )
 
 
 def _as_read(level: str) -> str:
@@ -190,4 +208,13 @@ def reject_totals_row(
             f"The last row ({show(label)}) is the sum of the rows above it, with {y[-1]:g} as its "
             "response, so it looks like a row of totals. Remove it, for instance with "
             "data.iloc[:-1]."
+        )
+
+
+def warn_if_rounded(labels: np.ndarray, what: str) -> None:
+    """Warn of labels that are floats too large to hold every whole number."""
+    if labels.dtype.kind == "f" and np.any(np.spacing(np.abs(labels)) > 1):
+        _warn(
+            f"{what} holds floats as large as {np.abs(labels).max():.3g}, so different identifiers "
+            "may have been rounded to the same one. Read them as text, or with dtype='Int64'."
         )

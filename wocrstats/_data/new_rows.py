@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import DataError
+from .columns import UNSEEN, find_labels
 from .frames import as_array, as_frame, check_unique, is_table
 from .messages import counted, listing
 from .misread import explain_absent
@@ -31,6 +32,8 @@ class InputColumns:
         frame = as_frame(new, "The new data")
         present = set(frame.columns.tolist())
         absent = [label for label in self.labels if label not in present]
+        if absent and self.named:
+            frame, absent = self._with_own_labels(frame, absent)
         if not absent:
             if not frame.columns.is_unique:
                 frame = frame.loc[:, frame.columns.isin(self.labels)]
@@ -44,6 +47,17 @@ class InputColumns:
         if len(unused) == 1:
             hint = f"They have {listing(unused)}, which the model does not use."
         raise DataError(f"The new data lack the column {listing(absent)}. {hint}")
+
+    def _with_own_labels(
+        self, frame: pd.DataFrame, absent: list[Hashable]
+    ) -> tuple[pd.DataFrame, list[Hashable]]:
+        """Rename the columns that differ only in type from absent ones, as "850" does from 850."""
+        columns, needed = frame.columns.tolist(), set(self.labels)
+        for i, at in enumerate(find_labels(columns, absent)):
+            if at != UNSEEN and columns[i] not in needed:
+                columns[i] = absent[at]
+        frame.columns = pd.Index(columns, dtype=object, tupleize_cols=False)
+        return frame, [label for label in absent if label not in frame.columns]
 
     def as_frame(self, table: pd.DataFrame | np.ndarray) -> pd.DataFrame:
         """Give an array from `table` its column names, and each column its own dtype."""

@@ -1,5 +1,6 @@
 """SciPy's sparse matrices: made dense if they are small or wide, and else read in pieces."""
 
+import sys
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,9 +22,14 @@ class NamedSparse(NamedTuple):
     matrix: Any
     names: list[Hashable]
 
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
+
 
 def is_sparse(data: Any) -> bool:
-    return type(data).__module__.startswith("scipy.sparse")
+    module = sys.modules.get("scipy.sparse")  # if it was never imported, nothing is sparse
+    return module is not None and module.issparse(data)
 
 
 def fits_dense(matrix: Any, limit: int | None = None) -> bool:
@@ -53,9 +59,9 @@ def by_rows(matrix: Any) -> Any:
     """Return a private copy in compressed rows, of float64."""
     if matrix.dtype.kind not in "biuf":
         raise DataError(f"The sparse matrix has the dtype {matrix.dtype}. Give real numbers.")
-    rows = matrix.tocsr().astype(np.float64)
-    rows.sum_duplicates()
-    return rows
+    rows = matrix.tocsr(copy=True)
+    rows.sum_duplicates()  # in its own dtype, as toarray does
+    return rows.astype(np.float64, copy=False)
 
 
 def row_spans(matrix: Any) -> Iterator[slice]:

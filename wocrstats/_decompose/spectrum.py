@@ -84,6 +84,11 @@ class Spectrum:
         return _round_off(self.basis, self.y_center, self.y_norm)
 
     @property
+    def is_constant(self) -> bool:
+        """Whether the response is its centre in every row, but for round-off."""
+        return self.y_norm <= 2 * EPS * abs(self.y_center) * self.basis.moments.sum_weights**0.5
+
+    @property
     def observed(self) -> Responses:
         return Responses(self.gamma[None], np.array([self.rss0]))
 

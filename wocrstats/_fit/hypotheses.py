@@ -55,7 +55,12 @@ def coefficient_covariance(fit: Fit, kind: str | None) -> pd.DataFrame:
             f"cov_params() is limited to {_MOST_COEFFICIENTS:,} coefficients, and there are "
             f"{len(index):,}. Use bse, conf_int() or t_test(), which build no such matrix."
         )
-    return pd.DataFrame(under(fit, kind).covariance(), index, index)
+    estimates = under(fit, kind)
+    matrix = estimates.covariance()
+    if kind is None:
+        untested = np.isnan(estimates.bse)
+        matrix[untested], matrix[:, untested] = np.nan, np.nan
+    return pd.DataFrame(matrix, index, index)
 
 
 def _interval(estimates: Estimates, rows: Array, alpha: float) -> Array:

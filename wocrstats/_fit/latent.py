@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,18 @@ import pandas as pd
 from scipy.special import betaincinv, chdtri, fdtri
 
 from .._checks import level, whole_number
-from .._numeric import Array
+from .._decompose.blocks import Block
+from .._decompose.scaling import Scaling
+from .._decompose.svd import decompose
+from .._inference.overall import chi_square_mixture_tail
+from .._numeric import Array, spans
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from ..exceptions import OptionError
 from .base import Fit
 from .diagnostics import component_index
 from .sample import as_index
+
+_HELD_OUT, _FOLDS = 200, 30  # enough rows to put their variance within 10%, and few enough refits
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,13 +129,23 @@ def latent(
         q += spectrum.basis.outside(X)
         q += np.where(beyond > 0, np.inf, 0.0) if sample.scaling.standardize else beyond
     variances = np.linalg.svd(leftover, compute_uv=False) ** 2 / precision
+    if not variances.any() or df - count < 2:
+        limit = np.nan
+    elif new is None:
+        limit = _training_q_limit(variances, df, alpha) * df / n
+    elif spectrum.is_crowded:
+        held_out = _held_out_q(fit, spread, count) * (2 * n - df) / n * df / precision
+        shape = 2 * held_out.mean() ** 2 / held_out.var(ddof=1)  # Box's scaled chi-square
+        limit = held_out.mean() * chdtri(shape, alpha) / shape
+    else:
+        limit = _new_q_limit(variances, len(spread), n, df, count, alpha)
     return LatentResults(
         pd.DataFrame(unit_scores * norms, index, names),
         pd.DataFrame(spread @ vectors.T / norms, as_index(sample.encoder.names), names),
         pd.Series(precision * np.sum(unit_scores**2, axis=1), index, name="t2"),
         pd.Series(q, index, name="q"),
         t2_limit(n, df, count, alpha, new is not None),
-        _q_limit(variances, len(spread), n, df, count, alpha, new is not None),
+        float(limit),
     )
 
 
@@ -139,14 +156,50 @@ def t2_limit(n: int, df: int, k: int, alpha: float, is_new: bool) -> float:
     return float(df**2 / n * betaincinv(k / 2, (df - k) / 2, 1 - alpha)) if df > k else np.nan
 
 
-def _q_limit(
-    variances: Array, p: int, n: int, df: int, k: int, alpha: float, is_new: bool
-) -> float:
+def _training_q_limit(variances: Array, df: int, alpha: float) -> float:
+    """Invert the exact law: given the components, a normal row's scores lie evenly on a sphere."""
+    from scipy.optimize import brentq
+
+    z = variances[variances > 1e-14 * variances[0]] / variances[0]
+    counts = np.append(np.ones(len(z)), df - len(z))
+
+    def excess(share: float) -> float:
+        return chi_square_mixture_tail(np.append(z - share, -share), counts) - alpha
+
+    return float(brentq(excess, 0, 1, xtol=1e-14, rtol=1e-8) * variances[0] * df)
+
+
+def _held_out_q(fit: Fit, spread: Array, count: int) -> Array:
+    """Return the Q of rows that had no part in finding the components.
+
+    The rows are turned at random, which keeps their cross-products and the law of normal ones.
+    """
+    spectrum, ordering, rng = fit.spectrum, fit.variant._ordering, np.random.default_rng(0)
+    df, spread = spectrum.nobs - spectrum.n_fixed, spread[spread.any(axis=1)]
+    size, scaling = -(-df // _FOLDS), Scaling(has_intercept=False, standardize=False)
+    found: list[float] = []
+    while len(found) < _HELD_OUT:
+        turn = np.linalg.qr(rng.standard_normal((df, min(spectrum.rank + 1, df))))[0]
+        X = turn[:, : spectrum.rank] @ spread.T
+        y = turn @ np.append(spectrum.gamma, np.sqrt(spectrum.rss0))[: turn.shape[1]]
+        for test in islice(spans(df, size), -(-(_HELD_OUT - len(found)) // size)):
+            train, scale = np.delete(X, test, axis=0), 1.0
+            if fit.sample.scaling.standardize:
+                scale = np.sqrt(np.mean(X**2, axis=0) / np.mean(train**2, axis=0))
+            own = decompose(Block(train * scale, np.delete(y, test)), scaling)[0]
+            parts = ordering.components(own.d, own.observed, count, fit.tuned.setting)
+            vectors = (
+                np.eye(own.rank)[parts.directions] if parts.path is None else parts.path.vectors
+            )
+            rebuilt = own.scores(X[test] * scale) @ vectors[0].T @ vectors[0] * own.d
+            found += np.sum((X[test] * scale - rebuilt @ own.directions.T) ** 2, axis=1).tolist()
+    return np.array(found)
+
+
+def _new_q_limit(variances: Array, p: int, n: int, df: int, k: int, alpha: float) -> float:
     """Match three moments of sum(variances * chi2(1)) with a shifted chi-square."""
-    if not variances.any() or df - k < 2:
-        return np.nan
     first, second, third = (np.sum((variances / variances[0]) ** power) for power in (1, 2, 3))
-    # The noise of a sample covariance inflates the higher sums, most of all on wide data.
+    # The noise of a sample covariance inflates the higher sums.
     noise = first / (df - k)
     third -= 3 * second * noise - 2 * first * noise**2
     second = max(second - first * noise, first**2 / p)
@@ -154,6 +207,4 @@ def _q_limit(
     shape = second**3 / third**2
     quantile = variances[0] * (first + (chdtri(shape, alpha) - shape) * third / second)
     # The residuals are those of a regression on k scores, which fits its own rows too well.
-    return float(
-        quantile * (df / (df - k) * (1 + (n - df + k) / (df - k - 1)) if is_new else df / n)
-    )
+    return float(quantile * df / (df - k) * (1 + (n - df + k) / (df - k - 1)))

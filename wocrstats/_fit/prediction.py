@@ -81,29 +81,25 @@ def _new_weights(weights: Any, count: int) -> Array:
 def predict_with_errors(
     fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str
 ) -> PredictionResults:
-    sample, unseen, rows = fit.sample, unseen_rule(unseen), None
-    if exog is None:
-        block = sample.block("intervals at the training rows")
-        X = block.X
-        index = sample.index
-        weights = (
-            block.weights
-            if weights is None
-            else per_row(weights, "weights", partial(sample.align, predicting=True))
-        )
-    else:
-        rows, index = sample.encoder.read(exog, unseen)
-        X = rows.X
-        align = new_rows_aligner(exog, index, len(X))
-        if weights is not None and (weights := per_row(weights, "weights", align)) is None:
-            raise DataError("weights names a column that the new rows do not have.")
-    kind = choice(kind, "kind", ("auto", *KINDS))
-    variance, noise, df = fit.prediction_error(X, kind)
-    noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(X)))
-    mean = fit.spectrum.predict(X, fit.slopes)
-    for row, others, shares in () if rows is None else rows.alternatives():
-        each = fit.spectrum.predict(others, fit.slopes), fit.prediction_error(others, kind)[0]
+    sample, kind = fit.sample, choice(kind, "kind", ("auto", *KINDS))
+
+    def mean_and_variance(X: Array) -> Array:
+        return np.array([fit.spectrum.predict(X, fit.slopes), fit.prediction_error(X, kind)[0]])
+
+    (mean, variance), index, alternatives = sample.evaluate(
+        mean_and_variance, exog, unseen_rule(unseen)
+    )
+    for row, each, shares in alternatives:
         mean[row], variance[row] = mixture(shares, *each)
+    if weights is not None:
+        align = new_rows_aligner(exog, index, len(mean))
+        align = partial(sample.align, predicting=True) if exog is None else align
+        if (weights := per_row(weights, "weights", align)) is None:
+            raise DataError("weights names a column that the new rows do not have.")
+    elif exog is None and sample.weighted:
+        weights = np.concatenate([piece.root_weights**2 for piece in sample.pieces("the weights")])
+    _, noise, df = fit.prediction_error(fit.spectrum.basis.moments.center[None], kind)
+    noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(mean)))
     return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)
 
 
@@ -118,11 +114,8 @@ def range_frame(predictions: Array, index: pd.Index | None) -> pd.DataFrame:
 
 
 def sensitivity(fit: LinearFit, exog: Any) -> pd.DataFrame:
-    shifts, sample = tuning_shifts(fit), fit.sample
-    if exog is None:
-        parts, index = iter([sample.block("the training rows' sensitivity").X]), sample.index
-    else:
-        pieces, index = sample.encoder.read_in_pieces(exog, "raise")
-        parts = (rows.X for rows in pieces)
-    found = [fit.spectrum.predict(X, fit.slopes) + shifts(X) for X in parts]
-    return range_frame(np.hstack(found), index)
+    shifts = tuning_shifts(fit)
+    found = fit.sample.evaluate(
+        lambda X: fit.spectrum.predict(X, fit.slopes) + shifts(X), exog, "raise"
+    )
+    return range_frame(found.values, found.labels)

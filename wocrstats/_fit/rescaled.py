@@ -23,7 +23,7 @@ from ..exceptions import NotAvailableError, OptionError
 from .base import Fit
 from .linear import LinearFit, objective_for, tune_by
 from .sample import Sample
-from .splits import inner_splits
+from .splits import within_fold
 from .uncertainty import NoUncertainty
 
 _GUARD_FOLDS = 5
@@ -97,6 +97,12 @@ class AdaptiveFit(RescaledFit):
     def df_resid(self) -> float:
         return super().df_resid - self.learning_df
 
+    @property
+    def scale(self) -> float:
+        """Where the learning can fit the noise, the residuals do not measure it."""
+        is_flattered = self.spectrum.is_crowded and not self.is_rejected
+        return self.plain.pilot.variance if is_flattered else super().scale
+
     def settle(self) -> None:
         self.known_learning_df = self.learning_df
 
@@ -136,24 +142,17 @@ def _learn(sample: Sample, criterion: Criterion, options: FitOptions) -> list[Li
     return fits
 
 
-def _loses(sample: Sample, criterion: Criterion, options: FitOptions) -> bool:
-    """Whether the learning raises the held-out error by over one standard error."""
-    block, excess = sample.block("the adaptive penalties"), []
+def _held_out_errors(sample: Sample, criterion: Criterion, options: FitOptions) -> Array:
+    """Return the squared errors (2, k) of plain ridge and of the learning, redone in each fold."""
+    block, errors = sample.block("the adaptive penalties"), []
     for train, held_out in tracker("cross-validation")(
         splits_for(block, replace(options, cv_folds=_GUARD_FOLDS))
     ):
-        inner = sample.of_rows(block.take(train))
-        fits = _learn(
-            inner, criterion, replace(options, splits=inner_splits(options.splits, train))
-        )
+        fits = _learn(sample.of_rows(block.take(train)), criterion, within_fold(options, train))
         test = block.take(held_out)
-        plain, learned = (
-            (test.root_weights * (test.y - fit.spectrum.predict(test.X, fit.slopes))) ** 2
-            for fit in (fits[0], fits[-1])
-        )
-        excess.append(learned - plain)
-    pooled = np.concatenate(excess)
-    return bool(pooled.mean() > pooled.std() / np.sqrt(len(pooled)))
+        fitted = [fit.spectrum.predict(test.X, fit.slopes) for fit in (fits[0], fits[-1])]
+        errors.append((test.root_weights * (test.y - fitted)) ** 2)
+    return np.hstack(errors)
 
 
 def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
@@ -168,15 +167,21 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
     criterion = CRITERIA[usual if options.criterion == "auto" else options.criterion]
     criterion.check(RIDGE)
     fits = _learn(sample, criterion, options)
-    if rejected := by_rows and not fits[0].is_exact and _loses(sample, criterion, options):
-        fits = fits[:1]
+    tuned, rejected = fits[-1].tuned, False
+    if by_rows and not fits[0].is_exact:
+        errors = _held_out_errors(sample, criterion, options)
+        excess = errors[1] - errors[0]
+        if rejected := bool(excess.mean() > excess.std() / np.sqrt(len(excess))):
+            fits, tuned = fits[:1], fits[0].tuned
+        elif not criterion.logarithmic:  # its own estimate of the error cannot see the learning
+            tuned = tuned._replace(value=float(errors[1].mean()))
     return AdaptiveFit(
         sample,
         RIDGE,
         options,
         criterion,
         fits[-1].spectrum,
-        fits[-1].tuned,
+        tuned,
         learned_uncertainty(),
         plain=fits[0],
         penalties=[float(fit.tuned.params[0]) for fit in fits],

@@ -9,6 +9,7 @@ from typing import Any
 from .._checks import mapping
 from .._inference.robust import CovType, check_cov_options, dependence_of, robust_sums
 from .._inference.spread import Dependence
+from .._numeric import is_constant
 from .._progress import tracker
 from .._tuning.auto import (
     UNCHECKED,
@@ -22,6 +23,7 @@ from .._tuning.options import FitOptions
 from .._tuning.tune import Batch
 from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
+from .constant import ConstantFit
 from .grouped import tune_groups
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively
@@ -160,8 +162,9 @@ def _warn_if_interpolating(fit: LinearFit) -> None:
 def fit_each_response(
     sample: Sample, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
 ) -> list[LinearFit]:
-    samples, fits = sample.each_response(), []
-    batch = None if sample.screen else Batch([own.spectrum() for own in samples])
+    samples = sample.each_response()
+    fits: list[LinearFit] = []
+    batch = None if sample.screen else Batch([x.spectrum() for x in samples if not _is_constant(x)])
     if (
         batch
         and sample.extremes is None
@@ -171,6 +174,14 @@ def fit_each_response(
         sample.extremes = samples[0].count_extremes(samples[0].spectrum())
     for own in tracker("fits")(samples):
         own.extremes = sample.extremes or own.extremes  # leverage is the same for them all
+        if _is_constant(own):
+            fits.append(ConstantFit.of(own, variant, options))
+            continue
         fits.append(fit_model(own, variant, options, cov_type, cov_kwds, batch))
         sample.extremes = own.extremes
     return fits
+
+
+def _is_constant(sample: Sample) -> bool:
+    may_be = sample.screen is None or is_constant(sample.block("screening").y)
+    return may_be and sample.spectrum().is_constant

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,9 @@ from .._data import (
     RowSelection,
     as_array,
     as_frame,
-    by_rows,
     is_dask,
-    is_sparse,
     is_table,
-    row_spans,
-    to_dense,
+    warn_if_rounded,
 )
 from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.rotation import rotate
@@ -36,6 +33,13 @@ from ..exceptions import DataError, NotAvailableError
 Align = Callable[[Any, str], Any]
 
 _SHARED_ROWS = "A row that lacks any one of the responses is left out for them all."
+
+
+class Evaluated(NamedTuple):
+    values: Array  # (..., k)
+    labels: pd.Index | None
+    # For each row with an unseen level: its position, its values at each level, and their shares.
+    alternatives: list[tuple[int, Array, Array]]
 
 
 @dataclass
@@ -135,9 +139,12 @@ class Sample:
         """Return the rows with their cluster labels."""
         return ArrayRows(self.block("clustering")._replace(groups=self.cluster_labels(groups)))
 
-    def cluster_labels(
-        self, groups: Any, what: str = "cov_kwds['groups']", sort: bool = False
-    ) -> Array:
+    def cluster_labels(self, groups: Any) -> Array:
+        """Return a code (n,) for each row's cluster."""
+        return pd.factorize(self.group_labels(groups, "cov_kwds['groups']"))[0]
+
+    def group_labels(self, groups: Any, what: str) -> Array:
+        """Return the caller's own label (n,) for each row in use."""
         labels = self.align(groups, what)
         if labels.ndim == 2 and labels.shape[1] == 1:
             labels = labels[:, 0]
@@ -146,7 +153,8 @@ class Sample:
                 f"{what} has the shape {labels.shape}, but grouping is one-way only. Give one "
                 "label for each row."
             )
-        return pd.factorize(labels, sort=sort)[0]
+        warn_if_rounded(labels, what)
+        return labels
 
     def screen_sizes(self) -> list[int | None]:
         """Return the numbers of screened predictors among which a fit must choose."""
@@ -212,19 +220,36 @@ class Sample:
             from .._data.dask import map_new_rows
 
             return map_new_rows(self.encoder, new, predictor(spectrum, slopes), unseen)
-        if is_sparse(new) and new.ndim == 2:
-            new = by_rows(new)
-            dense = (to_dense(new[span], "prediction") for span in row_spans(new))
-            return np.concatenate([self.predict(X, spectrum, slopes, unseen) for X in dense])
-        pieces, index = self.encoder.read_in_pieces(new, unseen)
-        found = []
+        # In a linear fit, the mean coding of an unseen level gives the mean prediction.
+        found = self.evaluate(
+            partial(spectrum.predict, slopes=slopes), new, unseen, not self.is_linear
+        )
+        for row, each, shares in found.alternatives:
+            found.values[row] = shares @ each
+        return labelled(found.values, found.labels)
+
+    def pieces(self, purpose: str) -> Iterable[Block]:
+        """Return the training rows in dense pieces, unless they would have to be collected."""
+        return self.block(purpose).split()
+
+    def evaluate(
+        self, function: Callable[[Array], Array], new: Any, unseen: str, averages: bool = True
+    ) -> Evaluated:
+        """Apply a function of rows (k, p), with values (..., k), to a piece of them at a time.
+
+        With None they are the training rows.
+        """
+        if new is None:
+            parts = [function(piece.X) for piece in self.pieces("values at the training rows")]
+            return Evaluated(np.concatenate(parts, axis=-1), self.index, [])
+        pieces, index = self.encoder.read_in_pieces(new, unseen_rule(unseen))
+        parts, alternatives, start = [], [], 0
         for rows in pieces:
-            values = spectrum.predict(rows.X, slopes)
-            if not self.is_linear:  # else the mean coding has given the mean prediction
-                for row, X, shares in rows.alternatives():
-                    values[row] = shares @ spectrum.predict(X, slopes)
-            found.append(values)
-        return labelled(np.concatenate(found), index)
+            parts.append(function(rows.X))
+            for row, X, shares in rows.alternatives() if averages else ():
+                alternatives.append((start + row, function(X), shares))
+            start += len(rows.X)
+        return Evaluated(np.concatenate(parts, axis=-1), index, alternatives)
 
 
 def unseen_rule(unseen: str) -> str:

@@ -77,6 +77,9 @@ class SparseSample(Sample):
         block = self._rows("clustering").block
         return SparseRows(block._replace(groups=self.cluster_labels(groups)))
 
+    def pieces(self, purpose: str) -> Iterator[Block]:
+        return self._rows(purpose).pieces()
+
     def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
         rows = self._rows("fitted values and residuals")
         fitted = np.concatenate([spectrum.predict(piece.X, slopes) for piece in rows.pieces()])

@@ -7,14 +7,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._checks import flag, whole_number
+from .._decompose.blocks import Block
 from .._numeric import Array
 from .._tuning.options import FitOptions, Split
 from ..exceptions import OptionError
 from .sample import Sample
 
 _FEWEST_ROWS = 3  # to train on
+_MANY_FOLDS, _MOST_POSITIONS = 1_000, 100_000_000  # each fold lists its rows: 800 MB in all
 
 
 def with_folds(
@@ -37,7 +41,20 @@ def with_folds(
     options = replace(options, criterion=name, cv_folds=count, splits=splits, one_se=one_se)
     if cv_groups is None:
         return options
-    return replace(options, cv_groups=sample.cluster_labels(cv_groups, "cv_groups", sort=True))
+    return replace(options, cv_groups=_codes(sample.group_labels(cv_groups, "cv_groups")))
+
+
+def _codes(labels: Array) -> Array:
+    return pd.factorize(labels, sort=True)[0]
+
+
+def _check_count(count: int, n: int, what: str) -> None:
+    if count > _MANY_FOLDS and count * n > _MOST_POSITIONS:
+        raise OptionError(
+            f"{what} has {count:,} folds or more of {n:,} rows, and over {_MANY_FOLDS:,} folds the "
+            f"limit is {_MOST_POSITIONS:,} folds times rows. Use fewer, or criterion='loo', which "
+            "leaves out each row without refitting."
+        )
 
 
 def read_splits(
@@ -49,18 +66,15 @@ def read_splits(
     if is_count:
         folds = whole_number(folds, what, 2)
         if groups is None:
+            if folds > _MANY_FOLDS and sample.in_memory:
+                n = sample.spectrum().nobs
+                _check_count(min(folds, n), n, what)
             return None
     block = sample.block("cross-validation")
-    labels = None if groups is None else sample.cluster_labels(groups, "cv_groups", sort=True)
+    given = None if groups is None else sample.group_labels(groups, "cv_groups")
+    labels = None if given is None else _codes(given)
     if is_splitter:
-        try:
-            pairs = list(folds.split(block.X, block.y, labels))
-        except (TypeError, ValueError) as error:
-            raise OptionError(
-                f"{what} could not split the {len(block.y)} rows in use: {error} "
-                "Give it an instance of a splitter, and any groups as cv_groups."
-            ) from error
-        splits = _checked(pairs, len(block.y), what)
+        splits = _from_splitter(sample, folds, block, given, what)
     elif labels is None:
         splits = _among_rows_in_use(sample, folds, what)
     elif is_count:
@@ -81,11 +95,47 @@ def read_splits(
     return splits
 
 
+def _from_splitter(
+    sample: Sample, splitter: Any, block: Block, labels: Array | None, what: str
+) -> list[Split]:
+    n = len(block.y)
+    if labels is not None and infer_dtype(labels) == "mixed-integer":  # NumPy cannot sort these
+        labels = _codes(labels)
+    try:
+        pairs = _listed(splitter.split(block.X, block.y, labels), n, what)
+    except OptionError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise OptionError(
+            f"{what} could not split the {n} rows in use: {error} "
+            "Give it an instance of a splitter, and any groups as cv_groups."
+        ) from error
+    try:
+        return _checked(pairs, n, what)
+    except OptionError:  # one such as PredefinedSplit holds positions in the data as given
+        if _rows_given(sample) == n:
+            raise
+    return _among_rows_in_use(sample, pairs, what)
+
+
+def _listed(pairs: Iterable[Any], n: int, what: str) -> list[Any]:
+    found = []
+    for pair in pairs:
+        found.append(pair)
+        _check_count(len(found), n, what)
+    return found
+
+
+def _rows_given(sample: Sample) -> int:
+    return sample.n_given or len(sample.block("cross-validation").y) + sample.n_missing
+
+
 def _by_group(labels: Array, count: int, seed: int) -> list[Split]:
     """Deal out whole groups, the largest first, each to the fold with the fewest rows so far."""
     sizes = np.bincount(labels)
     if len(sizes) < 2:
         raise OptionError("cv_groups has only one group, so none can be held out. Check it.")
+    _check_count(min(count, len(sizes)), len(labels), "cv_folds")
     order = np.random.default_rng(seed).permutation(len(sizes))
     filled, fold = np.zeros(min(count, len(sizes))), np.zeros(len(sizes), dtype=int)
     for group in order[np.argsort(-sizes[order], kind="stable")]:
@@ -126,26 +176,28 @@ def _checked(pairs: Iterable[Any], n: int, what: str) -> list[Split]:
 
 def _among_rows_in_use(sample: Sample, pairs: Iterable[Any], what: str) -> list[Split]:
     """The caller counts every row that was given, also those that were then left out."""
-    nobs = len(sample.block("cross-validation").y)
-    given = sample.n_given or nobs + sample.n_missing
+    nobs, given = len(sample.block("cross-validation").y), _rows_given(sample)
     if sample.aligner is None and given != nobs:
         raise OptionError(
             f"A loaded model does not know where its dropped rows were, so {what} cannot be "
             "positions. Use a splitter, or build the model again."
         )
     used = sample.align(np.arange(given), what)
-    return restricted(_checked(pairs, given, what), used)
+    return restricted(_checked(_listed(pairs, given, what), given, what), used)
 
 
 def restricted(splits: list[Split], rows: Array) -> list[Split]:
-    """Keep only these rows in each fold, and number them as they stand."""
-    return [
-        (np.flatnonzero(np.isin(rows, train)), np.flatnonzero(np.isin(rows, test)))
-        for train, test in splits
-    ]
+    """Keep only these rows in each fold, as often as it lists them, numbered as they stand."""
+
+    def kept(listed: Array) -> Array:
+        return np.repeat(np.arange(len(rows)), np.bincount(listed, minlength=rows.max() + 1)[rows])
+
+    return [(kept(train), kept(test)) for train, test in splits]
 
 
-def inner_splits(splits: list[Split] | None, train: Array) -> list[Split] | None:
-    """Return the folds that remain within one fold's training rows."""
-    inner = restricted(splits or [], train)
-    return [(a, b) for a, b in inner if len(a) >= _FEWEST_ROWS and len(b)] or None
+def within_fold(options: FitOptions, train: Array) -> FitOptions:
+    """Return the options for one fold's training rows, with those of the folds that remain."""
+    inner = restricted(options.splits or [], train)
+    inner = [(a, b) for a, b in inner if len(a) >= _FEWEST_ROWS and len(b)]
+    one_se = options.one_se and len(inner) != 1  # one fold has no spread
+    return replace(options, splits=inner or None, one_se=one_se, cv_groups=None)

@@ -131,6 +131,8 @@ def debias(
         if name == "mse":
             return Debiased(name, None, known, False, None, overall)
         mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
+        # Without residuals overdispersion cannot be ruled out, so the tests estimate a scale.
+        known &= likelihood.is_binary or sample.spectrum().df_least_squares >= FEWEST_SCALE_DF
         return Debiased("mixed", mixed, known, False, None, overall, runaway)
     eta, z = ml.eta, None
     if likelihood.mean_range == (0.0, 1.0) and not is_unshrunk:

@@ -61,16 +61,13 @@ def has_log_link(family: Any) -> bool:
 
 
 def check_response(family: Any, y: Array, name: str) -> None:
-    families = stock_families()
+    families, power = stock_families(), getattr(family, "var_power", 0)
     if is_binomial(family):
         wrong = (y < 0) | (y > 1)
         wanted = "lie between 0 and 1 (give the trials as weights)"
-    elif (
-        isinstance(family, families.Gamma | families.InverseGaussian)
-        or getattr(family, "var_power", 0) > 2
-    ):
+    elif isinstance(family, families.Gamma | families.InverseGaussian) or power >= 2:
         wrong, wanted = y <= 0, "be positive"
-    elif has_known_scale(family) or isinstance(family, families.Tweedie):
+    elif has_known_scale(family) or power > 0:
         wrong, wanted = y < 0, "not be negative"
     else:
         return
@@ -95,6 +92,8 @@ def log_likelihood(
     family: Any, y: Array, weights: Array, trials: Array | None, mean: Array, scale: float
 ) -> float:
     """Return statsmodels' log-likelihood. Proportions without `trials` take the weights as such."""
+    if getattr(family, "var_power", None) == 0:  # its own formula takes the log of y
+        family = stock_families().Gaussian()
     with np.errstate(all="ignore"):
         if type(family).loglike_obs is not stock_families().Binomial.loglike_obs:
             return float(family.loglike(y, mean, var_weights=weights, scale=scale))

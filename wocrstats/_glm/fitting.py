@@ -20,7 +20,7 @@ from .._fit.uncertainty import require_random_x
 from .._inference.robust import CovType, RobustSums, check_cov_options, dependence_of, robust_sums
 from .._numeric import Array
 from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
-from .._tuning.criteria import CRITERIA, at_unit_scale
+from .._tuning.criteria import CRITERIA
 from .._tuning.folds import splits_for
 from .._tuning.groups import GroupTuning, group_objective
 from .._tuning.options import FitOptions
@@ -28,7 +28,7 @@ from .._tuning.search import Optimum
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
-from ..exceptions import OptionError
+from ..exceptions import OptionError, _ConstantFoldError
 from .debiased import check_dispersion, debias, weak_penalty
 from .deviance import (
     ApproximateLeaveOneOut,
@@ -115,7 +115,7 @@ class GLMTuner:
     ) -> DevianceObjective:
         criterion, likelihood, block = CRITERIA[name], self.likelihood, self.sample.block("the fit")
         criterion.check(variant)
-        setup = spectrum, variant, at_unit_scale(criterion) if likelihood.known_scale else criterion
+        setup = spectrum, variant, likelihood.adapt(criterion)
         rows = likelihood, spectrum.scores(block.X)
         if criterion.formula is not None:
             return make_objective(DevianceObjective, *setup, options, *rows)
@@ -131,7 +131,7 @@ class GLMTuner:
     ) -> tuple[DevianceObjective, Likelihood, Array]:
         block, likelihood = self.sample.block("the fit"), self.likelihood.take(others)
         if np.ptp(likelihood.y) == 0:
-            raise OptionError(
+            raise _ConstantFoldError(
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use criterion='reml'."
             )
@@ -169,7 +169,7 @@ class GLMTuner:
         sample, likelihood = self.sample, self.likelihood
         pilot = self._by_reml(FitOptions.checked(), "")
         shared, eta = float(pilot.tuned.params[0]), pilot.eta
-        used = at_unit_scale(criterion) if likelihood.known_scale else criterion
+        used = likelihood.adapt(criterion)
         working = working_sample(sample, likelihood, eta).spectrum()
         quadratic = group_objective(working, sample.group_columns, used, options, ranges, shared)
         exact = exact_objective(quadratic, sample, likelihood, eta)

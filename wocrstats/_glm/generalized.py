@@ -17,15 +17,17 @@ from .._inference.estimates import Estimates, Shrunk
 from .._inference.overall import OverallTest
 from .._numeric import Array
 from .._tuning.criteria import CRITERIA
+from .._tuning.folds import FULL_LEVERAGE
 from .._tuning.noise import NoiseModel
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from ..exceptions import NotAvailableError
-from .debiased import Debiased, debias
+from .debiased import FEWEST_SCALE_DF, Debiased, debias
 from .deviance import DevianceObjective
 from .families import log_likelihood
-from .irls import Likelihood, Solved, mean_of
+from .irls import Likelihood, Solved, mean_of, row_variances
+from .limiting import Limited, unbounded_directions
 from .working import Search, WorkingFit, inner_uncertainty
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
@@ -44,6 +46,7 @@ class Goodness(NamedTuple):
     separated: bool
     llnull: float = np.nan
     binary: bool = False  # the response is, and so cannot be overdispersed
+    dispersion: float | None = None  # see `_dispersion`; None in a file that predates it
 
 
 def why_unavailable(goodness: Goodness) -> str:
@@ -57,6 +60,7 @@ class GLMFit(Fit):
     coordinates: Array  # (q + m,)
     goodness: Goodness
     covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
+    unbounded: Array | None = None  # (1 + p, r) directions in which the estimates are infinite
     likelihood: Likelihood | None = None  # None once the data have been removed
     known_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
@@ -94,12 +98,22 @@ class GLMFit(Fit):
         return float(np.sqrt(max(spectrum.y_norm**2 - spectrum.rss0, 0) + residual))
 
     @property
+    def is_wide(self) -> bool:
+        """Whether the predictors leave too few rows to tell overdispersion from their effects."""
+        return self.spectrum.df_least_squares < FEWEST_SCALE_DF
+
+    @property
     def is_overdispersed(self) -> bool:
         """Whether the response clearly varies more than the inference assumes."""
-        pearson, df = self.goodness.pearson_chi2, self.df_resid
+        df = self.spectrum.nobs if self.is_wide else self.df_resid
         if self.scale != 1 or self.cov_type != "nonrobust" or self.goodness.binary or df < 1:
             return False
-        return bool(pearson > _OVERDISPERSED * df and chdtrc(df, pearson) < 0.01)
+        return bool(self.dispersion > _OVERDISPERSED and chdtrc(df, df * self.dispersion) < 0.01)
+
+    @property
+    def dispersion(self) -> float:
+        found = self.goodness.dispersion
+        return self.goodness.pearson_chi2 / self.df_resid if found is None else found
 
     @property
     def is_unshrunk(self) -> bool:
@@ -154,12 +168,16 @@ class GLMFit(Fit):
     def estimates(self, kind: str | None = None) -> Estimates:
         if kind is None and self.tests is not None and self.tests.method != "mse":
             return self._tested
-        return Shrunk(self.spectrum, self.coefficients, self.covariance(kind or "mse"), np.inf)
+        covariance = self.covariance(kind or "mse")
+        return self._limited(Shrunk(self.spectrum, self.coefficients, covariance, np.inf))
+
+    def _limited(self, estimates: Estimates) -> Estimates:
+        return estimates if self.unbounded is None else Limited(estimates, self.unbounded)
 
     @cached_property
     def _tested(self) -> Estimates:
         assert self.tests is not None
-        return self.tests.estimates()
+        return self._limited(self.tests.estimates())
 
     def scores_and_likelihood(self, purpose: str) -> tuple[Array, Likelihood]:
         return self.spectrum.scores(self.sample.block(purpose).X), self.live_likelihood(purpose)
@@ -178,7 +196,7 @@ class GLMFit(Fit):
 
     def require_bootstrap(self) -> None:
         super().require_bootstrap()
-        if self.is_overdispersed:
+        if self.is_overdispersed and not self.is_wide:
             raise NotAvailableError(
                 "The response is overdispersed, so draws from this family would not be like it. "
                 "Refit with scale='X2'."
@@ -248,8 +266,10 @@ def glm_fit(
     scale = pearson / (len(y) - df) if len(y) - df > 0.99 else np.nan
     scale = 1.0 if likelihood.known_scale else scale
     # statsmodels profiles the scale out of a normal likelihood, and of no other.
-    normal = type(family).__name__ == "Gaussian" and getattr(family.link, "power", 0) == 1
+    normal = type(family).__name__ == "Gaussian" or getattr(family, "var_power", None) == 0
+    normal &= getattr(family.link, "power", 0) == 1
     null = likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0))
+    is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     llf = partial(log_likelihood, family, y, weights, sample.trials)
     goodness = Goodness(
         edf=max(df - spectrum.n_fixed, 0.0),
@@ -262,6 +282,9 @@ def glm_fit(
         separated=likelihood.is_separated(solved),
         llnull=llf(mean_of(family, null.eta), scale),
         binary=likelihood.is_binary and (sample.trials is None or sample.trials.max() == 1),
+        dispersion=_dispersion(likelihood, solved, df, is_wide)
+        if likelihood.known_scale
+        else scale,
     )
     z, working = likelihood.working(solved.eta)
     valid = not goodness.separated and np.isfinite(scale)
@@ -277,8 +300,31 @@ def glm_fit(
         coordinates=solved.coordinates,
         goodness=goodness,
         covariances=_covariances(solved, (working * z) @ objective.scores, scale) if valid else {},
+        unbounded=unbounded_directions(likelihood, spectrum, objective.scores),
         likelihood=likelihood,
     )
+
+
+def _dispersion(likelihood: Likelihood, solved: Solved, df: float, is_wide: bool) -> float:
+    """Return Fletcher's (2012) estimate: Pearson's, less the part that skewness explains.
+
+    Where many means are tiny, as in survival data, one event can double Pearson's own. A wide fit
+    can absorb any excess, so there each row is left out, to first order.
+    """
+    variance, y, mean = (
+        likelihood.family.variance,
+        likelihood.y,
+        mean_of(likelihood.family, solved.eta),
+    )
+    with np.errstate(all="ignore"):
+        squares = likelihood.weights * (y - mean) ** 2 / variance(mean)
+        if is_wide:
+            leverage = (
+                row_variances(solved.scores, solved.posterior) * likelihood.working(solved.eta)[1]
+            )
+            return float(np.mean((squares / (1 - leverage) ** 2)[leverage < 1 - FULL_LEVERAGE]))
+        skew = np.mean(variance.deriv(mean) / variance(mean) * (y - mean))
+        return float(squares.sum() / (len(y) - df) / max(1 + skew, 0.1))
 
 
 def _covariances(solved: Solved, gradient: Array, scale: float) -> dict[str, Array]:

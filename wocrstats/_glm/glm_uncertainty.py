@@ -24,7 +24,7 @@ from .._inference.robust import RobustSums
 from .._inference.sensitivity import Moves, shifter
 from .._inference.spread import RowInfluence
 from .._numeric import Array
-from .._tuning.criteria import CRITERIA, Criterion, at_unit_scale
+from .._tuning.criteria import CRITERIA
 from .._tuning.groups import GroupObjective
 from .._tuning.noise import NoiseModel
 from .._tuning.spectral import SpectralObjective
@@ -48,10 +48,6 @@ def _likelihood(fit: Fit) -> Likelihood:
     return _as_glm(fit).live_likelihood("the tuning's intervals")
 
 
-def _criterion(fit: Fit) -> Criterion:
-    return at_unit_scale(fit.criterion) if _likelihood(fit).known_scale else fit.criterion
-
-
 def unscaled_working(fit: Fit) -> Sample:
     """Return the working problem at this fit, without the groups' scaling."""
     return working_sample(fit.sample, _likelihood(fit), _as_glm(fit).eta)
@@ -60,7 +56,9 @@ def unscaled_working(fit: Fit) -> Sample:
 def _row_influence(own: Uncertainty, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
     rows, spectrum = own.rows(fit), fit.unscaled
     options = replace(fit.options, fixed={}, bounds={})
-    objective = make_objective(SpectralObjective, spectrum, fit.variant, _criterion(fit), options)
+    objective = make_objective(
+        SpectralObjective, spectrum, fit.variant, _likelihood(fit).adapt(fit.criterion), options
+    )
     block, eta = rows.in_memory("the rows' influence"), _as_glm(fit).eta
     values = deviance_influence(objective, _likelihood(fit), block, eta, penalties, groups)
     return RowInfluence.known(values, rows)
@@ -117,7 +115,7 @@ class GLMGroups(GroupUncertainty):
     def _set_up(self, fit: Fit) -> GroupInference:
         likelihood, working, theta = _likelihood(fit), unscaled_working(fit), fit.search_point
         spectrum, eta, pilot = working.spectrum(), _as_glm(fit).eta, _as_glm(fit).linearized.pilot
-        quadratic = objective_on(fit, spectrum, _criterion(fit))
+        quadratic = objective_on(fit, spectrum, _likelihood(fit).adapt(fit.criterion))
         exact = exact_objective(quadratic, fit.sample, likelihood, eta)
         model = NoiseModel.spherical if self.robust is None else self.robust.noise_model
         if not likelihood.known_scale:

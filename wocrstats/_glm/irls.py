@@ -12,8 +12,9 @@ from scipy.special import xlogy
 
 from .._numeric import Array, spans
 from .._progress import heartbeat
+from .._tuning.criteria import Criterion, at_unit_scale
 from ..exceptions import DataError
-from .families import is_logistic
+from .families import has_known_scale, is_logistic
 
 _MOST_STEPS = 100
 _ETA_STEP = 1e-5
@@ -59,13 +60,36 @@ class Likelihood:
     offset: Array
     mean_range: tuple[float, float]
     known_scale: bool
+    limiting: Array | None = None  # (n,) flags the rows that `in_the_limit` moved off an edge
 
     def take(self, rows: Array) -> Likelihood:
-        return replace(self, y=self.y[rows], weights=self.weights[rows], offset=self.offset[rows])
+        limiting = None if self.limiting is None else self.limiting[rows]
+        y, weights, offset = self.y[rows], self.weights[rows], self.offset[rows]
+        return replace(self, y=y, weights=weights, offset=offset, limiting=limiting)
+
+    @property
+    def observed(self) -> Array:
+        """The response (n,) as it was given."""
+        return self.y if self.limiting is None else np.where(self.limiting, self.y.round(), self.y)
+
+    def adapt(self, criterion: Criterion) -> Criterion:
+        """Return the form that a criterion takes for this family's deviance."""
+        formula = criterion.formula
+        if self.known_scale:
+            return at_unit_scale(criterion)
+        if not (formula and criterion.likelihood) or has_known_scale(self.family):
+            return criterion
+        # The chance of a Tweedie zero is exp(-deviance / 2 scale), without the 1 / root(scale) of
+        # a density. Counting such rows would reward a scale of 0, and so interpolation.
+        zeros = int(np.count_nonzero(self.observed == self.mean_range[0]))
+        return replace(
+            criterion,
+            formula=lambda t: formula(t._replace(nobs=max(t.nobs - zeros, t.n_fixed + 1))),
+        )
 
     @property
     def is_binary(self) -> bool:
-        return self.mean_range == (0.0, 1.0) and bool(np.isin(self.y, (0, 1)).all())
+        return self.mean_range == (0.0, 1.0) and bool(np.isin(self.observed, (0, 1)).all())
 
     @property
     def unit(self) -> float:
@@ -214,7 +238,7 @@ class Likelihood:
 
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, or reproduces a binary response."""
-        saturated = solved.deviance < self.unit and np.isin(self.y, (0, 1)).all()
+        saturated = solved.deviance < self.unit and np.isin(self.observed, (0, 1)).all()
         return bool(saturated) or not solved.converged or self._runs_away(solved)
 
     def _runs_away(self, solved: Solved) -> bool:
@@ -226,6 +250,7 @@ class Likelihood:
         reach = eta**2 if hasattr(self.family.link, "power") else np.minimum(eta**2, 25.0)
         limit, largest = 100 * (1 + reach) / self.unit, np.abs(solved.posterior).sum(axis=0).max()
         doubtful = largest * np.einsum("ij,ij->i", scores, scores) > limit
+        doubtful &= True if self.limiting is None else ~self.limiting
         return bool(np.any(row_variances(scores[doubtful], solved.posterior) > limit[doubtful]))
 
     def _near_mean(self, scores: Array, gain: Array, ridge: Array) -> tuple[Array, Array, float]:

@@ -21,6 +21,7 @@ from .covariance import Covariance, guarded_rows
 from .robust import RobustSums
 
 _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coefficients mislead
+_STEEPEST_TILT = 1e4  # for each standard error; steeper, and round-off would set an interval's end
 
 
 class Estimates(ABC):
@@ -237,38 +238,45 @@ class Fab(LeastSquares):
         self.prior = ridge_prior(spectrum)
 
     def _tilt(self, rows: Array | None) -> tuple[Array, Array]:
-        """Return (level, rate): at t = (b - theta) / se, 2 (mu - theta) se / tau**2 is linear."""
-        spectrum, noise = self.spectrum, self.prior.noise_variance
-        units = unit_rows(self._loadings(rows))[0]
-        fixed, shrunk = units[:, : spectrum.n_fixed], units[:, spectrum.n_fixed :]
+        """Return (level, rate), where 2 (mu - theta) se / tau**2 is level - rate theta / se.
+
+        With a weak signal mu and tau**2 both vanish, so neither is taken as a difference.
+        """
+        spectrum, noise, errors = self.spectrum, self.prior.noise_variance, self.errors(rows)
+        fixed, shrunk = np.hsplit(unit_rows(self._loadings(rows))[0], [spectrum.n_fixed])
         signal = self.prior.slope_variance * spectrum.d**2
         weight, rest = signal / (signal + noise), noise / (signal + noise)
-        # In units of least squares' variance: ridge's posterior variance, and one less that.
+        # In units of least squares' error: ridge's estimate, and its posterior variance.
+        empty = combine(rows, spectrum.with_intercept(spectrum.slopes(0 * spectrum.gamma)))
+        ridge = empty / errors + shrunk @ (weight * spectrum.gamma) / self.variance**0.5
         posterior = np.maximum(np.sum(fixed**2, axis=1) + shrunk**2 @ weight, 1e-200)
-        factor = 2 * self.variance / (noise * posterior)
-        shrinkage = shrunk @ (rest * spectrum.gamma) / self.variance**0.5
-        return -factor * shrinkage, factor * (shrunk**2 @ rest)
+        level = ridge / posterior - self.values(rows) / errors
+        rate = np.minimum(shrunk**2 @ rest / posterior, _STEEPEST_TILT)
+        return 2 * self.variance / noise * level, 2 * self.variance / noise * rate
 
-    def _tail(self, t: Array, level: Array, rate: Array) -> tuple[Array, Array]:
+    def _tail(self, t: Array, tilt: Array) -> tuple[Array, Array]:
         """Return 1 - |Phi(z + s) - Phi(-z)| without cancellation, and the side that t is on."""
         z = -np.sign(t) * ndtri(stdtr(self.df, -np.abs(t)))
-        tilt = np.clip(level + rate * t, -_MOST_TILT, _MOST_TILT)
+        tilt = np.clip(tilt, -_MOST_TILT, _MOST_TILT)
         side = np.where(2 * z + tilt > 0, 1.0, -1.0)
         return ndtr(-side * (z + tilt)) + ndtr(-side * z), side
 
     def pvalues(self, rows: Array | None = None, nulls: Array | float = 0.0) -> Array:
-        return self._tail((self.values(rows) - nulls) / self.errors(rows), *self._tilt(rows))[0]
+        (level, rate), errors = self._tilt(rows), self.errors(rows)
+        return self._tail((self.values(rows) - nulls) / errors, level - rate * nulls / errors)[0]
 
     def interval(self, alpha: float, rows: Array | None = None) -> Array:
+        values, errors = self.values(rows)[:, None], self.errors(rows)[:, None]
         level, rate = (part[:, None] for part in self._tilt(rows))
         # Phi(z + s) - Phi(-z) rises with t, so each end is found by bisection, on the scale of z.
         outward = np.array([1.0, -1.0])
         z, step = np.zeros((len(level), 2)), _MOST_TILT - ndtri(alpha / 2)
         for _ in range(48):
             step /= 2
-            tail, side = self._tail(self._t_of(z), level, rate)
+            t = self._t_of(z)
+            tail, side = self._tail(t, level - rate * (values / errors - t))
             z += np.where((tail > alpha) | (side != outward), step, -step) * outward
-        return self.values(rows)[:, None] - self._t_of(z) * self.errors(rows)[:, None]
+        return values - self._t_of(z) * errors
 
     def _t_of(self, z: Array) -> Array:
         return -np.sign(z) * stdtrit(self.df, ndtr(-np.abs(z)))

@@ -93,7 +93,7 @@ class Mixed(Estimates):
     slopes, which have ridge's prior.
     """
 
-    name = "mixed"
+    name, label = "mixed", "a mixed model"
 
     def __init__(self, spectrum: Spectrum, scale: float | None = None) -> None:
         self.scale = scale

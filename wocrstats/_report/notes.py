@@ -11,18 +11,19 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from .._data import counted, listing
+from .._data import Encoder, counted, listing
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
+from .._fit.constant import CONSTANT, ConstantFit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit
 from .._fit.run import safer_criterion
 from .._fit.sample import Sample
-from .._glm.debiased import FEWEST_SCALE_DF
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
+from .._glm.limiting import Limited
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest
@@ -120,13 +121,12 @@ def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterat
 
 def coefficient_key(estimates: Estimates, ratio: str) -> str:
     """Say what the table's columns are."""
-    if isinstance(estimates, Shrunk):
+    if estimates.name == "mse":
         return ""
-    source = "a mixed model" if isinstance(estimates, Mixed) else estimates.label
     tilted = " The FAB intervals lean toward what the other coefficients predict, and are as valid."
     return (
         f"The {f'{ratio} is per unit, and' if ratio else 'coef is'} shrunk for prediction. Tests "
-        f"and intervals are for the debiased estimate, by {source}."
+        f"and intervals are for the debiased estimate, by {estimates.label}."
         + tilted
         * (estimates.name == "fab")
     )
@@ -143,6 +143,11 @@ def overall_notes(fit: LinearFit) -> Iterator[str]:
     fit = fit.plain if isinstance(fit, RescaledFit) else fit
     test = fit.overall_test
     yield from _overall_notes(test, fit.robust)
+    if test.kind == "score" and test.pvalue > 0.05 and fit.prior.is_significant:
+        yield (
+            "The score test sees signal mainly in the large components. Ridge's likelihood ratio, "
+            "which sees it in the small ones too, is significant at 5%."
+        )
     if test.kind == "score" and len(fit.spectrum.gamma_fixed):
         yield Minor("The score test is of the shrunk predictors, given those that are not shrunk.")
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
@@ -163,7 +168,7 @@ def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[str]:
         )
         return
     by_chance = ""
-    if test is not None and test.pvalue > 0.05:
+    if test is not None and test.pvalue > 0.05 and not fit.prior.is_significant:
         by_chance = f" The overall test is not significant (p = {test.pvalue:.2f})."
     if fit.interpolates:
         advice = "Judge it on held-out rows."
@@ -266,8 +271,8 @@ def _adaptive_note(fit: AdaptiveFit) -> str:
         )
     cost = f" The learning adds {fit.learning_df:.1f} to the EDF." * (fit.learning_df >= 0.05)
     return (
-        f"{fit.sandwich.reason}{cost} This lambda cannot be compared with plain ridge's, and the "
-        "criterion's estimate of the error is too low. The coefficients' tests are not affected."
+        f"{fit.sandwich.reason}{cost} This lambda cannot be compared with plain ridge's. The "
+        "coefficients' tests are not affected."
     )
 
 
@@ -382,14 +387,28 @@ def _robust_notes(robust: RobustSums | None) -> Iterator[str]:
 
 
 def _overdispersion_note(fit: GLMFit, has_ml: bool) -> str:
+    if fit.is_wide:
+        return Serious(
+            f"Held-out rows vary about {fit.dispersion:.1f} times as much as this family assumes, "
+            "from overdispersion or from effects that the fit misses. The default tests allow for "
+            "that, but the fit may shrink too little. Compare it with criterion='cv'."
+        )
     remedy = "scale='X2'" + ", or with cov_type='HC0'" * has_ml
-    if fit.spectrum.df_least_squares < FEWEST_SCALE_DF:
-        remedy = "fewer predictors, or a NegativeBinomial family"
     return Serious(
-        f"The response is overdispersed: Pearson's chi2 is "
-        f"{fit.goodness.pearson_chi2 / fit.df_resid:.1f} times its degrees of freedom, where this "
-        "family assumes 1. So every error shown is too small, and the fit shrinks too little. "
+        f"The response is overdispersed: it varies about {fit.dispersion:.1f} times as much as "
+        "this family assumes. So every error shown is too small, and the fit shrinks too little. "
         f"Refit with {remedy}."
+    )
+
+
+def _infinite_note(encoder: Encoder, infinite: Array) -> str:
+    remedy = "Merge that level with another, or let it be shrunk."
+    if references := encoder.reference_levels(infinite[-len(encoder.names) :]):
+        remedy = f"Here it is the reference level, {_names(references)}. Choose another."
+    return Serious(
+        f"No test is given for {_slopes(encoder.names, infinite)}, whose size in the table is "
+        "arbitrary. Unpenalised predictors fit some rows perfectly, as a level with no events "
+        f"does. The other tests are those of the remaining rows. {remedy}"
     )
 
 
@@ -448,6 +467,8 @@ def _kernel_notes(sample: KernelSample) -> Iterator[str]:
 def all_notes(fit: Fit) -> list[str]:
     """Return every note on a fit, those that matter most first."""
     sample = fit.sample
+    if isinstance(fit, ConstantFit):
+        return [Serious(CONSTANT), *row_notes(sample)]
     if isinstance(fit, GLMFit):
         notes = list(_glm_notes(fit))
     else:
@@ -460,5 +481,8 @@ def all_notes(fit: Fit) -> list[str]:
             return by_importance([*notes, *_kernel_notes(sample)])
         notes += [*overall_notes(fit), *data_notes(sample, fit.spectrum)]
     if fit.has_errors:
-        notes += coefficient_notes(sample.encoder.names, fit.estimates())
+        if isinstance(estimates := fit.estimates(), Limited):
+            notes.append(_infinite_note(sample.encoder, estimates.is_infinite()))
+            estimates = estimates.inner
+        notes += coefficient_notes(sample.encoder.names, estimates)
     return by_importance(notes)

@@ -189,7 +189,8 @@ def path_figure(fit: Fit, ax: Any) -> Any:
     size, slopes = size[order], slopes[order]
     # Near least squares the slopes of collinear data would flatten the rest of the picture.
     here = np.abs(standardized(fit).to_numpy()).max()
-    near = (np.abs(slopes).max(axis=1) <= 5 * here) | (here == 0) | (size <= own)
+    near = (np.abs(slopes).max(axis=1) <= 5 * here) | (size <= own)
+    near |= near.sum() < 2  # as when the fit is empty
     names, labels = fit.sample.encoder.names, (label, _title(fit))
     return draw_path(size[near], slopes[near], names, own, interval, labels, ax)
 

@@ -31,7 +31,7 @@ from .notes import (
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
-_UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable")  # these have no interval
+_UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable", "constant")  # no interval
 _MOST_NOTES = 4  # unless more are serious
 _MOST_OF_A_TERM = 3  # of its slopes, while other terms have some to show
 _SLIM = (
@@ -122,8 +122,11 @@ def _covariance(results: Any) -> Pairs:
 def _tuned_by(results: Any) -> Pairs:
     """An information criterion is shown only on the scale of the AIC beside it."""
     status, label = results.tuning_status, criterion_label(results.criterion)
-    pairs: Pairs = [("Tuned By", "nothing (fixed)" if status == "fixed" else label)]
+    pairs: Pairs = [
+        ("Tuned By", f"nothing ({status})" if status in ("fixed", "constant") else label)
+    ]
     if not results._fit.criterion.logarithmic:
+        label = "Held-out" if results._fit.sample.adaptive else label
         pairs.append((f"{label} Error", significant(results.criterion_value, 5)))
     elif results.criterion == "aicc" and hasattr(results, "aicc"):
         pairs.insert(0, ("AICc", significant(results.aicc, 5)))
@@ -145,7 +148,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
         _tuning_table(results, alpha),
         _coefficient_table(results, captions, alpha, max_rows),
     ]
-    if not captions.slim:
+    if not captions.slim and results.tuning_status != "constant":
         tables.append(
             _component_table(results.components, max_rows)
             if fit.variant._ordering.singular_components
@@ -209,7 +212,8 @@ def glm_summary(
 
 
 def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
-    first, alpha = each[0], level(alpha)
+    varying = [results for results in each if results.tuning_status != "constant"]
+    first, alpha = (varying or each)[0], level(alpha)
     fit, curve = first._fit, first._fit.variant.curve
     left: Pairs = [_model(fit), ("No. Observations", first.nobs)]
     right: Pairs = [("Responses", len(each)), *_covariance(first)]
@@ -221,13 +225,15 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
         statuses.add(status := results.tuning_status)
         found = None if status in _UNTUNED else results._fit.intervals("score", alpha)
         ends = [np.nan] * 2 if found is None else found.params[0] if name else found.edf
-        if name:
+        if status == "constant":
+            cells = [ABSENT] * (5 if name else 3)
+        elif name:
             error = significant(results.tuning_bse[name])
             cells = [show(results.tuning_params[name]), error, *map(show, ends)]
             cells.append(decimals(results.edf, 2))
         else:
             cells = [decimals(value, 2) for value in (results.edf, *ends)]
-        tuned_by = "fixed" if status == "fixed" else criterion_label(results.criterion)
+        tuned_by = status if status in ("fixed", "constant") else criterion_label(results.criterion)
         rows.append([results.model.endog_names, tuned_by, *cells, decimals(results.rsquared)])
     interval = _interval_header(alpha)
     header = [name, "std err", *interval, "EDF"] if name else ["EDF", *interval]
@@ -240,10 +246,10 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
         notes.append(
             f"Some tunings have no standard error. Their status is {' or '.join(reasons)}."
         )
-    if exact := [r.model.endog_names for r in each if r._fit.is_exact]:
+    if exact := [r.model.endog_names for r in varying if r._fit.is_exact]:
         notes.append(Serious(f"The predictors give {listing(exact)} exactly, but for round-off."))
     doubtful = (
-        r.model.endog_names for r in each if any(evidence_notes(r._fit, r._fit.overall_test))
+        r.model.endog_names for r in varying if any(evidence_notes(r._fit, r._fit.overall_test))
     )
     if flattered := [name for name in doubtful if name not in exact]:
         notes.append(Serious(f"R-squared is no evidence of an effect for {listing(flattered)}."))

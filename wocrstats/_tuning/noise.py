@@ -123,7 +123,10 @@ class NoiseModel:
         spread: Array | float = np.sqrt(self.pilot.variance)
         if self.is_robust:
             spread = np.abs(resid) * np.sqrt(len(resid) / self.spectrum.df_least_squares)
-        noise = rng.standard_normal((count, len(resid))) * spread
+        # The draws are dealt out by a function of each row's values, so that order cannot matter.
+        d, shrunk = self.spectrum.d, scores[:, self.spectrum.n_fixed :]
+        rank = np.argsort(np.argsort(resid + shrunk @ (self.spectrum.gamma * (1 + d / d[0]))))
+        noise = rng.standard_normal((count, len(resid)))[:, rank] * spread
         return noise - noise @ scores @ scores.T
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.special import chdtri
 
 from .._decompose.spectrum import Spectrum
 from .criteria import CRITERIA
@@ -27,6 +28,12 @@ class RidgePrior(NamedTuple):
     noise_variance: float
     slope_variance: float  # of each scaled predictor's coefficient
     df_resid: float
+    likelihood_ratio: float  # -2 log, of slopes that are all 0
+
+    @property
+    def is_significant(self) -> bool:
+        """At 5%, by the law of a variance at its boundary: chi-squared half of the time."""
+        return self.likelihood_ratio > chdtri(1, 2 * 0.05)
 
 
 _PRIORS: WeakKeyDictionary[Spectrum, RidgePrior] = WeakKeyDictionary()
@@ -53,13 +60,16 @@ def _fit_prior(spectrum: Spectrum) -> RidgePrior:
         settings=(np.nan,),
         responses=spectrum.observed,
     )
-    log_penalty = minimize(objective).theta[0, 0]
+    best = minimize(objective)
+    log_penalty, ratio = best.theta[0, 0], objective.values(np.full((1, 1, 1), np.inf)) - best.value
     penalty = np.exp(np.clip(log_penalty, np.log(z[-1]) - 36, np.log(z[0]) + 36))
     if spectrum.df_least_squares == 0:
         penalty = _off_the_boundary(objective, penalty)
     rest = penalty / (z + penalty)
     variance = float(spectrum.rss0 + rest @ spectrum.gamma**2) / contrasts
-    return RidgePrior(variance, variance / penalty, spectrum.df_least_squares + rest.sum())
+    return RidgePrior(
+        variance, variance / penalty, spectrum.df_least_squares + rest.sum(), ratio.item()
+    )
 
 
 def _off_the_boundary(objective: CurveObjective, penalty: float) -> float:

@@ -1,0 +1,393 @@
+"""Fit random combinations of options, and check what must hold whatever the right answer is.
+
+python examples/combinations.py --draws 3000    the long run; needs the `test` extra
+python examples/combinations.py --show 17       one draw, with a traceback if it fails
+python examples/combinations.py --table         which options go together, for the manual
+
+A new option enters as a line of CHOICES, and its effect in `Case.fit`.
+"""
+
+import argparse
+import io
+import warnings
+from collections import Counter
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from unittest import mock
+
+import dask
+import dask.dataframe as dd
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.special import expit
+from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
+from statsmodels.genmod import families
+from study_tools import run_all
+
+from wocrstats import GLMWOCR, WOCR, WOCRResults
+from wocrstats.exceptions import WOCRError
+
+LOG = families.links.Log
+FAMILIES = {
+    "logistic": families.Binomial(),
+    "probit": families.Binomial(families.links.Probit()),
+    "Poisson": families.Poisson(),
+    "negative binomial": families.NegativeBinomial(alpha=0.5),
+    "Gamma": families.Gamma(LOG()),
+    "Tweedie": families.Tweedie(var_power=1.5),
+    "Gaussian": families.Gaussian(),
+}
+SPLITTERS = {
+    "blocks": KFold(4),
+    "time": TimeSeriesSplit(3),
+    "shuffle": ShuffleSplit(4, test_size=0.25, random_state=0),
+}
+VARIANTS = "RR.gamma.lambda PCR.d.c PCR.gamma.c PCR.d.a.c PCR.gamma.a.c PLS.k PLS.a.c CR.alpha.k"
+FORMULAS = "a formula such as `gcv`"
+ROBUST, FOLDS, GLM, WIDE = "a robust `cov_type`", "folds of your own", "a GLM", "wide data"
+# option: (its chance of being drawn, {a line of the manual's table: the values that it stands for})
+CHOICES = {
+    "variant": (0.5, {f"`{name}`": [name] for name in VARIANTS.split()}),
+    "criterion": (
+        0.6,
+        {FORMULAS: "gcv aic bic aicc bicc mbic".split()}
+        | {f"`{name}`": [name] for name in ("ebic", "reml", "loo", "cv")},
+    ),
+    "folds": (0.2, {FOLDS: [*SPLITTERS, "groups"]}),
+    "one_se": (0.1, {"`one_se`": [True]}),
+    "penalty": (
+        0.4,
+        {
+            "`penalty_factor`": ["given"],
+            "`penalty_groups`": ["groups"],
+            '`penalty_factor="adaptive"`': ["adaptive"],
+        },
+    ),
+    "screen": (0.04, {"`screen`": [2]}),
+    "cov_type": (0.35, {ROBUST: "HC0 HC1 HC2 HC3 cluster HAC".split()}),
+    "inference": (0.3, {f'`inference="{x}"`': [x] for x in ("unshrunk", "fab", "mixed", "mse")}),
+    "random_x": (0.2, {"`random_x=True`": [True], "`random_x=False`": [False]}),
+    "wide": (0.3, {WIDE: [True]}),
+    "responses": (0.15, {"several responses": [2]}),
+    "form": (0.7, {"Dask": ["dask"], "sparse input": ["sparse"], "": ["array", "formula"] * 2}),
+    "family": (0.3, {GLM: list(FAMILIES)[::-1]}),
+    "weights": (0.3, {"`weights`": ["positive", "some zero"]}),
+    "unpenalized": (0.25, {"`unpenalized`": [True]}),
+    "standardize": (0.25, {"`standardize=False`": [False]}),
+    "fit_intercept": (0.2, {"`fit_intercept=False`": [False]}),
+    "missing": (0.25, {"": ["drop"]}),
+    "offset": (0.3, {"": [True]}),
+    "scale": (0.1, {"": ["X2"]}),
+    "rough": (0.3, {"": [True]}),
+}
+MEMBERS = (
+    "wald_test_terms get_influence criterion_path components vif loadings tuning_sensitivity "
+    "penalty_table get_latent vip plot_components plot_weights plot_criterion plot_diagnostics "
+    "plot_coefficients plot_path plot_scores plot_outliers"
+).split()
+
+
+@dataclass(frozen=True)
+class Case:
+    options: dict
+    X: pd.DataFrame
+    Y: pd.DataFrame
+    rows: pd.DataFrame  # the weights, offsets and labels
+
+    def take(self, rows):
+        frames = (frame.iloc[rows].reset_index(drop=True) for frame in (self.X, self.Y, self.rows))
+        return Case(self.options, *frames)
+
+    def but(self, **options):
+        return replace(self, options=self.options | options)
+
+    @property
+    def in_use(self):
+        complete = pd.concat([self.X, self.Y], axis=1).notna().all(axis=1)
+        return np.flatnonzero(complete & (self.rows["weights"] > 0))
+
+    def offset(self, rows=slice(None)):
+        has_one = "offset" in self.options and "family" in self.options
+        return {"offset": self.rows["offset"].to_numpy()[rows]} if has_one else {}
+
+    def fit(self):
+        chosen, form = self.options, self.options.get("form")
+        names = ("variant", "screen", "standardize", "fit_intercept", "missing")
+        model = {name: chosen[name] for name in names if name in chosen} | self.offset()
+        names = ("criterion", "one_se", "cov_type", "inference", "random_x")
+        fit = {name: chosen[name] for name in names if name in chosen}
+        model |= {
+            "given": {"penalty_factor": {"x1": 4.0, "x2": np.inf if len(self.X) % 3 else 0.2}},
+            "groups": {"penalty_groups": {"first": ["x1", "x2"]}},
+            "adaptive": {"penalty_factor": "adaptive"},
+        }.get(chosen.get("penalty"), {})
+        if "weights" in chosen:
+            model["weights"] = self.rows["weights"].to_numpy()
+        if "unpenalized" in chosen:
+            model["unpenalized"] = ["x3"]
+        if "family" in chosen:
+            model["family"], fit["scale"] = FAMILIES[chosen["family"]], chosen.get("scale")
+        labels = self.rows["label"].to_numpy()
+        keywords = {"cluster": {"groups": labels}, "HAC": {"maxlags": 3}}
+        fit["cov_kwds"] = keywords.get(chosen.get("cov_type"))
+        fit["cv_folds"] = SPLITTERS.get(chosen.get("folds"), 4)
+        fit["cv_groups"] = labels if chosen.get("folds") == "groups" else None
+        kind = GLMWOCR if "family" in chosen else WOCR
+        if "screen" in chosen and kind is GLMWOCR:
+            raise WOCRError("GLMWOCR has no screen.")
+        if form in ("formula", "dask"):
+            data = pd.concat([self.X, self.Y], axis=1)
+            data = dd.from_pandas(data, npartitions=3) if form == "dask" else data
+            return kind.from_formula(" + ".join(self.Y) + " ~ .", data, **model).fit(**fit)
+        X = {"array": self.X.to_numpy(), "sparse": sparse.csr_array(self.X)}.get(form, self.X)
+        return kind(self.Y, X, **model).fit(**fit)
+
+
+def _response(family, eta, rng):
+    mean, n = np.exp(0.5 + np.clip(eta / 2, -3, 3)), len(eta)
+    draws = {
+        "logistic": rng.random(n) < expit(eta),
+        "probit": rng.normal(size=n) < eta / 2,
+        "Poisson": rng.poisson(mean),
+        "negative binomial": rng.poisson(mean * rng.gamma(2, 0.5, n)),
+        "Gamma": mean * rng.gamma(4, 0.25, n),
+        "Tweedie": rng.gamma(rng.poisson(mean)),
+    }
+    return draws.get(family, 1 + eta + rng.normal(size=n)) * 1.0
+
+
+def make_case(options, rng):
+    n = rng.integers(16, 32) if "wide" in options else rng.integers(50, 110)
+    p = rng.integers(n, n + 18) if "wide" in options else rng.integers(4, 9)
+    X = rng.normal(size=(n, p)) + rng.choice([0, 0.7, 2]) * rng.normal(size=(n, 1))
+    X *= rng.random((n, p)) < rng.choice([1, 1, 0.5])
+    eta = X @ rng.normal(size=p)
+    eta *= rng.choice([0.2, 1, 2]) / eta.std()
+    X *= 10 ** rng.uniform(-1, 1, p)
+    if "rough" in options:  # a dummy, a level of one row, a copy and a constant
+        columns = [X[:, 0] > 0, np.arange(n) == 5, 2 * X[:, 0], np.full(n, 2.5)]
+        for j in rng.choice(4, 2, replace=False):
+            X[:, j] = columns[j]
+    Y = {"y": _response(options.get("family"), eta, rng)}
+    if "responses" in options:
+        Y["z"] = 5 * rng.normal(size=n) + 3 * eta
+    rows = {"label": rng.integers(14, size=n), "offset": 0.3 * rng.normal(size=n), "weights": 1.0}
+    if "weights" in options:
+        rows["weights"] = rng.uniform(0.3, 3, n) * rng.choice([1, 1, 20, 0.05])
+        rows["weights"][:2] *= options["weights"] != "some zero"
+    if "missing" in options:
+        X[3, 1] = Y["y"][7] = np.nan
+    names = [f"x{j + 1}" for j in range(p)]
+    return Case(options, pd.DataFrame(X, columns=names), pd.DataFrame(Y), pd.DataFrame(rows))
+
+
+def lines_of(options):
+    """Return the lines of the manual's table that these options fall under."""
+    lines = (CHOICES[name][1].items() for name in options)
+    pairs = zip(lines, options.values(), strict=True)
+    return {line for found, value in pairs for line, values in found if value in values} - {""}
+
+
+def refused_pairs():
+    """Return the pairs of the table's lines that are refused together, the later line first."""
+    lines = [
+        (k, line, x[0]) for k, (_, found) in CHOICES.items() for line, x in found.items() if line
+    ]
+    alone, refused = {"`ebic`": {"variant": "PCR.d.c"}}, []
+    for (first, a, x), (second, b, y) in combinations(lines, 2):
+        if first != second:
+            options = alone.get(a, {}) | alone.get(b, {}) | {first: x, second: y}
+            try:
+                with _strict():
+                    make_case(options, np.random.default_rng(0)).fit()
+            except WOCRError:
+                refused.append((b, a))
+    return refused
+
+
+def table(refused):
+    text = "| option | is refused with |\n| --- | --- |\n"
+    for line in dict.fromkeys(x for _, found in CHOICES.values() for x in found):
+        others, cells = [a for b, a in refused if b == line], []
+        if "`PCR.d.c`" in others:  # ebic was tried with it, and so says nothing more
+            others = [x for x in others if x != "`ebic`"]
+        for name, usual in (("variant", ["ridge"] * (line != "`ebic`")), ("criterion", ["`auto`"])):
+            allowed = [x for x in CHOICES[name][1] if x not in others]
+            if len(allowed) < len(CHOICES[name][1]) / 2:
+                others = [x for x in others if x not in CHOICES[name][1]]
+                cells.append(f"any {name} but {' or '.join(usual + allowed)}")
+        text += f"| {line} | {'; '.join(cells + others)} |\n" * bool(cells + others)
+    return text
+
+
+def draw(seed, refused=()):
+    """Draw options until they hold none of the `refused` pairs."""
+    rng = np.random.default_rng(seed)
+    while True:
+        options = {}
+        for name, (chance, lines) in CHOICES.items():
+            values = [value for each in lines.values() for value in each]
+            if rng.random() < chance:
+                options[name] = values[rng.integers(len(values))]
+        lines = lines_of(options)
+        if "`ebic`" in lines and "variant" not in options:
+            continue
+        if not any(set(pair) <= lines for pair in refused):
+            return make_case(options, rng), rng
+
+
+def _strict():
+    """Return a context in which NumPy's warnings are errors, and small sparse data stay sparse."""
+    stack = ExitStack()
+    stack.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", RuntimeWarning)
+    stack.enter_context(dask.config.set(scheduler="synchronous"))
+    stack.enter_context(mock.patch("wocrstats._data.sparse._SMALL_CELLS", 0))
+    return stack
+
+
+def _first(results):
+    return results[0] if hasattr(results, "items") else results
+
+
+def _or_nan(statistic):
+    try:
+        return statistic()
+    except WOCRError:
+        return np.nan
+
+
+def _facts(results, case, unit=1.0):
+    """Return what no order or unit may change, each on a scale of about 1."""
+    results, X = _first(results), case.X.iloc[case.in_use]
+    size = (X**2).mean().pow(0.5).reindex(results.params.index).fillna(1.0) / unit
+    found = {name: (getattr(results, name) * size).sort_index() for name in ("params", "bse")}
+    return found | {
+        "pvalues": results.pvalues.sort_index(),
+        "overall": results.f_pvalue,
+        "edf": results.edf,
+        "edf interval": _or_nan(results.edf_conf_int),
+    }
+
+
+def check_within(case, results, rng):
+    """The parts of one result agree with each other."""
+    assert str(results.summary())
+    results, used = _first(results), case.in_use
+    assert str(results.summary())
+    new, offset = case.X.iloc[used], case.offset(used)
+    predicted = results.predict(new, **offset)
+    assert_allclose(predicted, np.asarray(results.fittedvalues), 1e-7, 1e-9, err_msg="predict")
+    with suppress(WOCRError):
+        assert_allclose(results.get_prediction(new, **offset).predicted_mean, predicted, 1e-7, 1e-9)
+    p, (low, high) = results.pvalues, results.conf_int().T.to_numpy()
+    assert np.array_equal(p.isna(), np.isnan(low)), "a p-value without an interval"
+    assert np.all(((p < 0.05) == ((low > 0) | (high < 0))) | (abs(p - 0.05) < 1e-5)), "p disagrees"
+    assert not np.any((results.params_debiased < low) | (results.params_debiased > high))
+    with suppress(WOCRError):
+        assert_allclose(abs(np.diag(results.cov_params())) ** 0.5, results.bse, 1e-6, 1e-12)
+        assert_allclose(results.t_test("x1 = 0").pvalue, p["x1"], 1e-6, err_msg="t_test")
+    with suppress(WOCRError):
+        low, high = results.edf_conf_int()
+        assert low - 1e-6 <= results.edf <= high + 1e-6, "the EDF is outside its interval"
+        (low, high), tuning = results.tuning_conf_int().T.to_numpy(), results.tuning_params
+        outside = (tuning < low) | (tuning > high)
+        assert not np.any(outside & ~np.isclose(tuning, low) & ~np.isclose(tuning, high))
+    for name in rng.choice(MEMBERS, 3, replace=False):
+        with suppress(WOCRError):
+            if callable(member := getattr(results, name, None)):
+                member()
+    plt.close("all")
+
+
+def check_saved(case, results, rng):
+    case.fit().save(file := io.BytesIO(), remove_data=bool(rng.integers(2)))
+    loaded, results = _first(WOCRResults.load(io.BytesIO(file.getvalue()))), _first(results)
+    assert str(loaded.summary()) == str(results.summary()), "the loaded summary differs"
+    new, offset = case.X.iloc[case.in_use], case.offset(case.in_use)
+    assert_allclose(loaded.predict(new, **offset), results.predict(new, **offset), 1e-8, 1e-10)
+
+
+def twins(case, results, rng):
+    """Return other ways to give the same problem, by name, each with the response's unit."""
+    chosen, (n, p) = case.options, case.X.shape
+    by_name = case.but(form="dask" if chosen.get("form") == "dask" else "frame")
+    found = {"column order": (replace(by_name, X=case.X.iloc[:, rng.permutation(p)]), 1)}
+    if chosen.get("cov_type") != "HAC" and chosen.get("folds") not in SPLITTERS:
+        found["row order"] = case.take(rng.permutation(n)), 1
+    if "standardize" not in chosen:
+        found["a column's unit"] = replace(case, X=case.X.assign(x1=case.X["x1"] * 1024)), 1
+    if chosen.get("family", "Gaussian") == "Gaussian" and not case.offset():
+        found["the response's unit"] = replace(case, Y=case.Y * 64), 64
+    if len(case.in_use) < n and chosen.get("penalty") != "given":
+        found["rows dropped by hand"] = case.take(case.in_use), 1
+    if len(case.Y.columns) > 1:
+        found["one response alone"] = replace(case, Y=case.Y[["y"]]), 1
+    # On Dask the folds are dealt otherwise, and no rule reads single rows.
+    by_rows = _first(case.but(form="frame").fit()).criterion in ("cv", "loo")
+    if chosen.get("form") != "dask" or not (by_rows or chosen.get("penalty") == "adaptive"):
+        found["another form"] = case.but(form="frame" if "form" in chosen else "sparse"), 1
+    return found
+
+
+def check_twins(case, results, rng):
+    expected, found = _facts(results, case), twins(case, results, rng)
+    for name in rng.permutation(list(found))[:2]:
+        twin, unit = found[name]
+        for fact, values in _facts(twin.fit(), twin, unit).items():
+            tolerance = 2e-2 if fact == "edf interval" else 1e-4  # its ends are interpolated
+            assert_allclose(values, expected[fact], tolerance, tolerance, err_msg=f"{name}: {fact}")
+
+
+def run_draw(seed, refused=(), raises=False):
+    """Return "passed", "refused" or "failed", and the reason."""
+    case, rng = draw(seed, refused)
+    before = [frame.copy() for frame in (case.X, case.Y, case.rows)]
+    try:
+        with _strict():
+            try:
+                results = case.fit()
+            except WOCRError as error:
+                return "refused", str(error)
+            for check in (check_within, check_saved, check_twins):
+                check(case, results, rng)
+        assert all(map(pd.DataFrame.equals, before, (case.X, case.Y, case.rows))), "input changed"
+    except Exception as error:
+        if raises:
+            raise
+        return "failed", f"{case.options} {type(error).__name__}: {' '.join(str(error).split())}"
+    return "passed", ""
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--show", type=int, nargs="+")
+    parser.add_argument("--table", action="store_true")
+    parser.add_argument("--workers", type=int)
+    arguments, refused = parser.parse_args(), refused_pairs()
+    if arguments.table:
+        return print(table(refused))
+    if arguments.show:
+        return [print(run_draw(seed, refused, len(arguments.show) == 1)) for seed in arguments.show]
+    seeds = range(arguments.first, arguments.first + arguments.draws)
+    found = run_all(run_draw, [(seed, refused) for seed in seeds], "draws", arguments.workers)
+    print(dict(Counter(outcome for outcome, _ in found)))
+    for reason, count in Counter(x[:80] for kind, x in found if kind == "refused").most_common():
+        print(f"{count} refused: {reason}")
+    for seed, (outcome, reason) in zip(seeds, found, strict=True):
+        if outcome == "failed":
+            print(seed, reason[:600])
+    return None
+
+
+if __name__ == "__main__":
+    main()
