@@ -54,7 +54,7 @@ CHOICES = {
     "variant": (0.5, {f"`{name}`": [name] for name in VARIANTS.split()}),
     "criterion": (
         0.6,
-        {FORMULAS: "gcv aic bic aicc bicc mbic".split()}
+        {FORMULAS: ["gcv", "aic", "bic", "aicc", "bicc", "mbic"]}
         | {f"`{name}`": [name] for name in ("ebic", "reml", "loo", "cv")},
     ),
     "folds": (0.2, {FOLDS: [*SPLITTERS, "groups"]}),
@@ -68,7 +68,7 @@ CHOICES = {
         },
     ),
     "screen": (0.04, {"`screen`": [2]}),
-    "cov_type": (0.35, {ROBUST: "HC0 HC1 HC2 HC3 cluster HAC".split()}),
+    "cov_type": (0.35, {ROBUST: ["HC0", "HC1", "HC2", "HC3", "cluster", "HAC"]}),
     "inference": (0.3, {f'`inference="{x}"`': [x] for x in ("unshrunk", "fab", "mixed", "mse")}),
     "random_x": (0.2, {"`random_x=True`": [True], "`random_x=False`": [False]}),
     "wide": (0.3, {WIDE: [True]}),
@@ -84,11 +84,26 @@ CHOICES = {
     "scale": (0.1, {"": ["X2"]}),
     "rough": (0.3, {"": [True]}),
 }
-MEMBERS = (
-    "wald_test_terms get_influence criterion_path components vif loadings tuning_sensitivity "
-    "penalty_table get_latent vip plot_components plot_weights plot_criterion plot_diagnostics "
-    "plot_coefficients plot_path plot_scores plot_outliers"
-).split()
+MEMBERS = [
+    "wald_test_terms",
+    "get_influence",
+    "criterion_path",
+    "components",
+    "vif",
+    "loadings",
+    "tuning_sensitivity",
+    "penalty_table",
+    "get_latent",
+    "vip",
+    "plot_components",
+    "plot_weights",
+    "plot_criterion",
+    "plot_diagnostics",
+    "plot_coefficients",
+    "plot_path",
+    "plot_scores",
+    "plot_outliers",
+]
 
 
 @dataclass(frozen=True)

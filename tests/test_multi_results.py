@@ -112,3 +112,13 @@ def test_on_dask():
 def test_bad_responses(attempt, message):
     with pytest.raises(WOCRError, match=message):
         attempt()
+
+
+@pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.gamma.c", "CR.alpha.k"])
+@pytest.mark.parametrize("level", [0.0, 3.7])
+def test_a_constant_response_does_not_stop_the_others(variant, level):
+    results = pickle.loads(pickle.dumps(WOCR(np.c_[np.full(70, level), Y], X, variant).fit()))
+    assert_allclose(results.params["y1"], [level, 0, 0, 0, 0], atol=1e-14)
+    assert_allclose(results.params["y2"], WOCR(Y, X, variant).fit().params)
+    assert results.pvalues["y1"].isna().all() and "constant" in str(results.summary())
+    assert "The response is constant" in str(results["y1"].summary())

@@ -1,11 +1,13 @@
 """The scikit-learn wrappers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.datasets import load_iris
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
@@ -14,6 +16,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from tests.support import TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR
+from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
 from wocrstats.sklearn import WOCRClassifier, WOCRRegressor
 
 
@@ -128,3 +131,47 @@ def test_a_feature_called_const_is_a_feature(options):
     options = {"unpenalized": [0]} if options.get("unpenalized") == ["const"] else options
     plain = WOCRRegressor(fixed={"lambda": 50}, **options).fit(X.to_numpy(), TRIALS["y"])
     assert_allclose([named.intercept_, *named.coef_], [plain.intercept_, *plain.coef_])
+
+
+def test_a_sparse_matrix_keeps_its_precision():
+    y, X = simulate(200, 3)
+    X = np.c_[X, 0.3 * X[:, 0] + 0.7 * X[:, 1]].astype("float32")
+    assert WOCRRegressor().fit(sparse.csr_array(X), y).results_.rank == 3
+
+
+def test_an_option_that_picks_another_column_than_in_wocr_gets_a_warning():
+    y, X = simulate(60, 4)
+    for features, free in ((X, ["x1"]), (pd.DataFrame(X, columns=[1, 2, 3, 4]), [1])):
+        with pytest.warns(DataWarning, match="feature at position 1"):
+            found = WOCRRegressor(unpenalized=free).fit(features, y)
+        assert found.results_.penalty_factors.tolist() == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize("as_table", [False, True])
+def test_dask_data_stay_lazy_or_are_refused(as_table):
+    import dask.array as da
+
+    y, X = simulate(200, 3)
+    X = np.c_[X, np.ones(200)]
+    lazy, target = da.from_array(X, (50, 4)), da.from_array(y, 50)
+    lazy = lazy.to_dask_dataframe(columns=list("abcd")) if as_table else lazy
+    found, expected = WOCRRegressor().fit(lazy, target), WOCRRegressor().fit(X, y)
+    assert_allclose(found.predict(lazy).compute(), expected.predict(X))
+    for call in (lambda: found.results_.model.exog, lambda: WOCRClassifier().fit(lazy, y > 3)):
+        with pytest.raises(NotAvailableError, match="Dask"):
+            call()
+
+
+def test_what_is_constant_gets_slopes_of_zero():
+    (y, X), flat = simulate(60, 3), np.full((60, 2), 0.7)
+    for features, target in ((X, flat[:, 0]), (flat, y), (X, np.c_[flat[:, 0], y])):
+        found, expected = (x.fit(features, target) for x in (WOCRRegressor(), RidgeCV()))
+        assert not np.atleast_2d(found.coef_)[0].any()
+        assert_allclose(np.ravel(found.intercept_)[0], np.ravel(expected.intercept_)[0])
+    assert_allclose(WOCRClassifier().fit(flat, y > 3).predict_proba(flat)[:, 1], np.mean(y > 3))
+
+
+def test_a_class_too_rare_for_the_folds_is_named():
+    y, X = simulate(60, 3)
+    with pytest.raises(OptionError, match="The class 2 has 1 row"):
+        WOCRClassifier(criterion="cv", cv_folds=3).fit(X, np.r_[2, y[1:] > 3])

@@ -82,3 +82,28 @@ def test_format_1_has_no_counts():
     assert results.predict(row, unseen="nan").isna().all()
     with pytest.raises(NotAvailableError, match="format 1"):
         results.predict(row, unseen="average")
+
+
+@pytest.mark.parametrize(
+    ("known", "typed"),
+    [
+        ([1, 5, 7], ["1", "5", "X9"]),
+        ([1.0, 5.0, 7.5], ["1", "5.0", "X9"]),
+        (["01", "05", "07"], [1.0, 5.0, 9.5]),
+        (
+            pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01"]),
+            ["2020-01-01", "2020-02-01", "?"],
+        ),
+    ],
+)
+def test_a_known_level_is_known_in_another_type(known, typed):
+    frame = pd.DataFrame({"g": pd.Series(known).repeat(10), "y": np.arange(30.0)})
+    results = WOCR.from_formula("y ~ C(g)", frame).fit()
+    expected = [*results.predict(pd.DataFrame({"g": known[:2]})), 14.5]
+    assert_allclose(results.predict(pd.DataFrame({"g": typed}), unseen="average"), expected)
+
+
+def test_two_texts_are_never_the_same_level():
+    frame = pd.DataFrame({"g": ["01", "05"] * 10, "y": np.arange(20.0)})
+    with pytest.raises(DataError, match="does not know"):
+        WOCR.from_formula("y ~ C(g)", frame).fit().predict({"g": ["1"]})

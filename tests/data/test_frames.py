@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tests.support import as_frame, simulate
+from wocrstats import WOCR
 from wocrstats._data import from_formula
 from wocrstats.exceptions import DataError, DataWarning, OptionError, WOCRError
 
@@ -215,3 +218,41 @@ ROWS = "1,2.5,7\n2,1.5,3\n4,3.5,1\n3,0.5,8\n6,4.5,2\n5,2.5,9\n"
 def test_misread_files(text, message):
     with pytest.raises(WOCRError, match=message):
         build("y ~ .", pd.read_csv(io.StringIO(text)))
+
+
+def test_numbers_with_one_unit_get_a_warning():
+    kilos = np.arange(60) % 20 + 50
+    frame = pd.DataFrame({"weight": [f"{x}kg" for x in kilos], "y": kilos / 2})
+    with pytest.warns(DataWarning, match="'50kg'.*pd.to_numeric"):
+        WOCR.from_formula("y ~ .", frame)
+    assert len(WOCR.from_formula("y ~ C(weight)", frame).exog_names) == 20
+    assert len(WOCR.from_formula("y ~ .", frame[kilos < 54]).exog_names) == 4  # as doses may be
+
+
+def test_column_names_are_matched_by_what_they_say():
+    y, X = simulate(30, 3)
+    frame = pd.DataFrame(X, columns=[850.0, 852.0, 854.5])
+    results = WOCR(y, frame).fit()
+    assert_allclose(
+        results.predict(frame.set_axis(["850", "852.0", "854.5"], axis=1).iloc[:, ::-1]),
+        results.fittedvalues,
+    )
+
+
+def test_long_identifiers_stay_apart():
+    frame = as_frame(*simulate(300, 1)).assign(id=pd.array(10**18 + np.arange(300) // 5, "Int64"))
+    frame.loc[0, ["y", "id"]] = None
+    model = WOCR.from_formula("y ~ x1", frame)
+    assert model.fit(cov_type="cluster", cov_kwds={"groups": "id"}).t_test("x1").df_denom == 59
+    with pytest.warns(DataWarning, match="rounded"):
+        model.fit(cv_groups=frame["id"].fillna(0).astype(float) + frame.index * 1e3)
+
+
+def test_a_position_that_is_not_exogs_own_gets_a_warning():
+    y, X = simulate(30, 3)
+    with pytest.warns(DataWarning, match="position 1, which is taken as 'x2'"):
+        model = WOCR(y, sm.add_constant(X), unpenalized=[1])
+    assert model.fit().penalty_factors.tolist() == [1, 0, 1]
+    assert (
+        WOCR(y, sm.add_constant(X, prepend=False), unpenalized=[1]).fit().penalty_factors["x2"] == 0
+    )

@@ -79,3 +79,28 @@ def test_what_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "MAX_DENSE_CELLS", 1000)
     with pytest.raises(NotAvailableError, match="dense for criterion='loo'"):
         WOCR(Y, sparse.csr_matrix(DENSE)).fit("loo")
+
+
+class Subclass(sparse.csr_matrix):
+    pass
+
+
+@pytest.mark.parametrize("form", [sparse.dok_array, sparse.dok_matrix, Subclass])
+def test_every_class_of_scipys_is_a_matrix(form):
+    found, expected = WOCR(Y, form(DENSE)).fit(), WOCR(Y, DENSE).fit()
+    assert_allclose(found.params, expected.params, rtol=1e-7)
+    row = found.get_prediction(form(DENSE[:1])).predicted_mean
+    assert_allclose(row, expected.predict(DENSE[:1]), rtol=1e-7)
+
+
+def test_a_repeated_true_is_true():
+    words = np.random.default_rng(0).integers(5, size=3 * N)
+    X = sparse.csr_array((np.ones(3 * N, bool), words, np.arange(0, 3 * N + 1, 3)), (N, 5))
+    results = WOCR(Y, X).fit()
+    assert_allclose(results.predict(X), WOCR(Y, X.toarray()).fit().fittedvalues)
+
+
+def test_a_column_of_nan_is_no_intercept(monkeypatch):
+    monkeypatch.setattr("wocrstats._data.sparse._SMALL_CELLS", 0)
+    with pytest.raises(DataError, match="missing values .* 'x1'"):
+        WOCR(Y, sparse.csr_array(np.c_[np.full(N, np.nan), DENSE]), fit_intercept=False)

@@ -1,6 +1,7 @@
 """The routes that large data take give what the plain ones, and other software, give."""
 
 import pickle
+import tracemalloc
 
 import dask.dataframe as dd
 import numpy as np
@@ -20,7 +21,7 @@ from wocrstats._decompose import svd
 from wocrstats._fit import fold_rows
 from wocrstats._fit.sparse_sample import SparseSample
 from wocrstats._glm import irls
-from wocrstats.exceptions import DataError, FormulaError
+from wocrstats.exceptions import DataError, FormulaError, NotAvailableError
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -79,14 +80,17 @@ def test_those_folds_give_scikit_learns_held_out_error(monkeypatch):
     assert results.criterion_value == pytest.approx(np.mean(errors), rel=1e-11)
 
 
-def test_cv_on_dask_ignores_order_and_partitions_and_is_cv_on_the_same_folds():
+def test_cv_on_dask_ignores_order_units_and_partitions_and_is_cv_on_the_same_folds():
     frame = as_frame(*simulate(300, 5, noise=6.0))
     first, second = (
         WOCR.from_formula("y ~ .", dd.from_pandas(rows, count)).fit("cv", cv_folds=3)
         for rows, count in ((frame, 2), (frame[::-1].reset_index(drop=True), 5))
     )
     assert_allclose(first.params, second.params, rtol=1e-7)
-    fold = fold_rows.fold_by_hash(frame.to_numpy(), 3, 0)
+    other = dd.from_pandas(frame.iloc[:, ::-1] * np.arange(1, 7) ** 3, 2)
+    assert WOCR.from_formula("y ~ .", other).fit("cv", cv_folds=3).edf == pytest.approx(first.edf)
+    sample = WOCR.from_formula("y ~ .", frame)._sample
+    fold = fold_rows.fold_dealer(sample.spectrum(), 3, 0)(sample.block("a test"))
     assert np.bincount(fold).min() > 80
     pairs = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(3)]
     memory = WOCR.from_formula("y ~ .", frame).fit(cv_folds=pairs)
@@ -210,3 +214,25 @@ def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatc
     # Both are drawn, so they agree only on average.
     ends = (np.mean([x.tuning_conf_int() for x in fits], axis=0) for fits in (fast, plain))
     assert_allclose(*ends, rtol=0.1)
+
+
+@pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+def test_intervals_for_many_new_rows_never_hold_all_their_dummies(family, monkeypatch):
+    monkeypatch.setattr("wocrstats._data.encoder._PIECE_CELLS", 10_000)
+    frame = pd.DataFrame({"g": pd.Categorical(np.arange(20_000) % 100), "y": np.arange(20_000) % 7})
+    model = WOCR if family is None else GLMWOCR
+    results = model.from_formula("y ~ g", frame[:700], **{"family": family} if family else {}).fit()
+    expected = results.get_prediction(frame[:100]).summary_frame()
+    tracemalloc.start()
+    found, _ = results.get_prediction(frame), results.predict(frame)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 20_000 * 100 / 4
+    assert_allclose(found.summary_frame()[-100:], expected)
+
+
+def test_a_want_of_memory_is_our_own_error(monkeypatch):
+    monkeypatch.setattr("wocrstats._fit.sample.decompose", lambda *_: np.empty(2**50))
+    with pytest.raises(NotAvailableError, match="does not fit in the memory") as refusal:
+        WOCR(*simulate()).fit()
+    assert isinstance(refusal.value, MemoryError)

@@ -101,3 +101,21 @@ def test_the_plots_show_the_numbers():
         with pytest.raises(OptionError, match="components"):
             results.plot_scores(components=wrong)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(("variant", "k"), [("PCR.d.c", 3), ("PLS.k", 8)])
+def test_the_limit_of_q_holds_on_wide_data(variant, k):
+    shares = []
+    for rng in map(np.random.default_rng, range(8)):
+        X = rng.normal(size=(340, 3)) @ rng.normal(size=(3, 200)) + rng.normal(size=(340, 200))
+        results = WOCR(X[:40, 0] + rng.normal(size=40), X[:40], variant).fit(fixed={"k": k})
+        shares.append([np.mean(x.q > x.q_limit) for x in map(results.get_latent, (None, X[40:]))])
+    assert_allclose(np.mean(shares, axis=0), 0.05, atol=0.03)
+
+
+@pytest.mark.parametrize("criterion", ["gcv", "cv"])
+def test_vip_needs_no_rows(criterion):
+    results = WOCR(*simulate(), "PLS.k").fit(criterion)
+    expected = results.vip
+    results.remove_data()
+    assert results.vip.equals(expected)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import TimeSeriesSplit
 
-from tests.support import as_frame, flat, standardized
+from tests.support import as_frame, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, compare
 from wocrstats.exceptions import NotAvailableError, OptionError
 
@@ -120,3 +121,21 @@ def test_the_learning_cannot_take_the_edf_past_the_rank(seed):
     results = adaptive(y + 0.4 * X[:, 2], X).fit()
     assert results.jacobian_trace <= results.edf <= 3 + 1e-12
     assert results.df_resid == pytest.approx(59 - results.edf)
+
+
+def test_on_wide_data_the_noise_and_the_error_are_not_flattered():
+    found = []
+    for rng in map(np.random.default_rng, range(6)):
+        X = rng.normal(size=(1060, 200))
+        y = 0.7 * X[:, :3].sum(axis=1) + rng.normal(size=1060)
+        results = WOCR(y[:60], X[:60], penalty_factor="adaptive").fit()
+        error = np.mean((y - results.predict(X))[60:] ** 2)
+        found.append([results.scale**0.5, results.criterion_value / error])
+    assert_allclose(np.mean(found, axis=0), 1, atol=0.2)
+    assert "Held-out Error" in flat(results.summary())
+
+
+def test_one_se_within_a_single_inner_fold():
+    y, X = simulate(60, 4, noise=0.5)
+    model = WOCR(y, X, penalty_factor="adaptive")
+    assert model.fit(cv_folds=TimeSeriesSplit(3), one_se=True).criterion_value < 0.5 * y.var()

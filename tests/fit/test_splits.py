@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression, Ridge
-from sklearn.model_selection import GroupKFold, KFold, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, PredefinedSplit, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -183,3 +183,36 @@ def test_bad_folds(options, message):
 def test_a_count_cannot_part_tied_components():
     with pytest.raises(OptionError, match="Keep 0 or 3"):
         WOCR(Y, orthonormal(N, 3), "PCR.d.c").fit(fixed={"k": 2})
+
+
+def test_a_splitter_gets_the_callers_own_labels():
+    class Embargo:
+        def split(self, X, y, groups):
+            for start in (300, 400):
+                yield np.flatnonzero(groups < start - 30), np.flatnonzero(groups >= start)
+
+    days = np.arange(N) * 7
+    found = WOCR(Y, X).fit(cv_folds=Embargo(), cv_groups=days)
+    expected = WOCR(Y, X).fit(cv_folds=list(Embargo().split(X, Y, days)))
+    assert found.criterion_value == pytest.approx(expected.criterion_value)
+
+
+def test_a_fold_keeps_its_repeated_rows():
+    draws = np.random.default_rng(0).integers(N, size=(5, N))
+    folds = [(train, np.setdiff1d(np.arange(N), train)) for train in draws]
+    errors = [Y[b] - Ridge(5).fit(X[a], Y[a]).predict(X[b]) for a, b in folds]
+    found = WOCR(Y, X, standardize=False).fit(cv_folds=folds, fixed={"lambda": 5})
+    assert found.criterion_value == pytest.approx(np.mean(np.concatenate(errors) ** 2))
+
+
+def test_a_predefined_split_counts_the_rows_as_they_were_given():
+    model, folds = WOCR(Y, X, weights=np.arange(N) != 3), PredefinedSplit(np.arange(N) % 5)
+    found, expected = (model.fit(cv_folds=x) for x in (folds, list(folds.split())))
+    assert found.criterion_value == expected.criterion_value
+
+
+@pytest.mark.parametrize("options", [{}, {"cv_folds": LeaveOneOut()}, {"cv_groups": range(2000)}])
+def test_too_many_folds_are_refused(options, monkeypatch):
+    monkeypatch.setattr("wocrstats._fit.splits._MOST_POSITIONS", 2_500_000)
+    with pytest.raises(OptionError, match="limit is 2,500,000 .*'loo'"):
+        WOCR(*simulate(2000, 2)).fit("cv", **{"cv_folds": 2000} | options)

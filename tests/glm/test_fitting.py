@@ -218,3 +218,26 @@ def test_a_glms_details_are_statsmodels():
     )
     expected = np.sort(theirs.get_prediction().conf_int(), axis=1)
     assert_allclose(ours.get_prediction().conf_int(), expected, rtol=1e-5)
+
+
+def test_a_wide_tweedie_does_not_interpolate_noise():
+    family = sm.families.Tweedie(var_power=1.5)
+    for rng in map(np.random.default_rng, range(12)):
+        X, y = rng.normal(size=(20, 30)), rng.gamma(rng.poisson(1.0, 20))
+        results = GLMWOCR(y, X, family=family).fit()
+        assert 0.3 < results.predict(rng.normal(size=(200, 30))).mean() < 3
+    assert GLMWOCR(y, 1e3 * X, family=family).fit().edf == pytest.approx(results.edf, abs=1e-6)
+
+
+def test_a_tweedie_is_the_gamma_or_the_gaussian_at_its_limits():
+    (y, X), families = simulate(), sm.families
+    with pytest.raises(DataError, match="be positive"):
+        GLMWOCR(np.maximum(y, 0), X, family=families.Tweedie(var_power=2))
+    found = GLMWOCR(y, X, family=families.Tweedie(families.links.Identity(), 0)).fit()
+    expected = GLMWOCR(y, X).fit()
+    assert_allclose([*found.params, found.aic], [*expected.params, expected.aic], rtol=1e-6)
+
+
+def test_three_classes_are_sent_to_the_classifier():
+    with pytest.raises(DataError, match="WOCRClassifier"):
+        GLMWOCR(TRIALS["g"], TRIALS[["x1"]], family=sm.families.Binomial())

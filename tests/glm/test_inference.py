@@ -15,7 +15,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from tests.support import OLS, flat, simulate, standardized
+from tests.support import OLS, as_frame, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
 from wocrstats._decompose.blocks import Block
 from wocrstats._tuning.folds import assign_folds
@@ -342,3 +342,42 @@ def test_the_error_of_log_lambda_allows_for_the_moving_weights():
     slopes = np.log(moved / results.tuning_params["lambda"]) / steps
     by_refits = np.sqrt(slopes**2 @ (results.mu * (1 - results.mu)) / 200)
     assert results.tuning_bse_log["lambda"] == pytest.approx(by_refits, rel=0.01)
+
+
+def test_wide_overdispersed_noise_is_not_taken_for_effects():
+    pvalues = []
+    for rng in map(np.random.default_rng, range(8)):
+        X, y = rng.normal(size=(40, 80)), rng.negative_binomial(1, 1 / 31, 40)
+        results = GLMWOCR(y, X, family=families.Poisson()).fit()
+        assert "Held-out rows vary" in results.notes[0]
+        pvalues.append(results.pvalues[1:])
+    assert np.mean(np.less(pvalues, 0.05)) < 0.08 and np.sum(np.less(pvalues, 0.05 / 80)) <= 1
+
+
+def test_events_with_exposures_are_not_called_overdispersed():
+    rng = np.random.default_rng(0)
+    times = rng.exponential(np.exp(-ETA))
+    times[0] = 1e-4  # one early death, which alone multiplies Pearson's statistic
+    seen = np.minimum(times, 1.0)
+    results = GLMWOCR(times < 1, X, family=families.Poisson(), exposure=seen).fit()
+    assert results.pearson_chi2 > 10 * results.df_resid
+    assert "overdispersed" not in flat(results.summary())
+
+
+@pytest.mark.parametrize("family", [families.Binomial(), families.Poisson()])
+@pytest.mark.parametrize(
+    ("rare", "untested"), [("z", ["g[T.z]"]), ("a", ["Intercept", "g[T.p]", "g[T.q]"])]
+)
+def test_a_level_without_events_costs_only_its_own_test(family, rare, untested):
+    frame = as_frame(BINARY, X).assign(g=np.tile(["p", "q"], N // 2))
+    frame.loc[:1, ["g", "y"]] = rare, 0.0
+    whole, rest = (
+        GLMWOCR.from_formula("y ~ .", rows, family=family, unpenalized=["g"]).fit()
+        for rows in (frame, frame[2:])
+    )
+    loaded, slopes = pickle.loads(pickle.dumps(whole)), ["x1", "x2", "x3", "x4"]
+    assert list(loaded.pvalues.index[loaded.pvalues.isna()]) == untested
+    assert_allclose(loaded.pvalues[slopes], rest.pvalues[slopes], rtol=1e-4)
+    assert f"{rare}]" in loaded.notes[0] and whole.fittedvalues[0] < 1e-5
+    contrast = whole.t_test("g[T.q] = g[T.p]" if rare == "a" else "g[T.q] = 0")
+    assert contrast.pvalue == pytest.approx(rest.pvalues["g[T.q]"], rel=1e-4)

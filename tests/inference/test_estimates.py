@@ -3,6 +3,7 @@
 import pickle
 import re
 import tracemalloc
+from functools import partial
 
 import coverage_coefficients as study
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from tests.support import ALL, OLS, TRIALS, as_frame, flat, real_data, simulate, standardized
-from wocrstats import WOCR, KernelWOCR
+from wocrstats import GLMWOCR, WOCR, KernelWOCR
 from wocrstats._inference.overall import chi_square_mixture_tail
 from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
 
@@ -367,3 +368,30 @@ def test_units_do_not_decide_what_is_estimable():
         .bse.notna()
         .all()
     )
+
+
+@pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+def test_fabs_p_value_is_steady_and_agrees_with_its_interval_on_noise(family):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X, y, order = rng.normal(size=(80, 6)), rng.poisson(3, 80), rng.permutation(80)
+        model = WOCR if family is None else partial(GLMWOCR, family=family)
+        first, second = (model(y[x], X[x]).fit(inference="fab") for x in (slice(None), order))
+        assert_allclose(first.pvalues, second.pvalues, rtol=1e-4)
+        assert first.t_test("x2 = 0").pvalue == pytest.approx(first.pvalues["x2"])
+        for alpha in (0.05, 0.3):
+            assert (first.pvalues < alpha).equals(first.conf_int(alpha).prod(axis=1) > 0)
+
+
+def test_a_coefficient_without_an_error_has_no_covariance():
+    model = WOCR(*simulate(60, 4), penalty_groups={"g": ["x1"]})
+    results = model.fit(fixed={"lambda[other]": np.inf}, inference="mse")
+    assert results.bse.isna().sum() == 3
+    assert_allclose(np.diag(results.cov_params()) ** 0.5, results.bse)
+
+
+def test_a_kernels_weight_at_lag_zero_is_statsmodels():
+    y, X = simulate(200, 2)
+    keywords = {"maxlags": 3, "kernel": lambda lags: 1 - np.arange(1, lags + 2) / (lags + 2)}
+    models = WOCR(y, X), sm.OLS(y, sm.add_constant(X))
+    assert_allclose(*(model.fit(cov_type="HAC", cov_kwds=keywords).bse for model in models))

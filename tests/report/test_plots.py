@@ -3,11 +3,12 @@
 import matplotlib
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 from tests.support import ALL, as_frame, real_data, simulate
-from wocrstats import WOCR, KernelWOCR
+from wocrstats import GLMWOCR, WOCR, KernelWOCR
 from wocrstats._fit.paths import confidence_set
 from wocrstats.exceptions import NotAvailableError
 
@@ -106,3 +107,10 @@ def test_the_criterion_is_seen_over_the_whole_confidence_set(seed):
     for lower, upper in pieces:
         assert values[(x >= lower) & (x <= upper)].max() < ax.get_ylim()[1]
     assert len(x) > 60 and "mean squared error" in ax.get_ylabel()
+
+
+def test_the_path_of_an_empty_glm_without_an_intercept():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(80, 5)), rng.random(80) < 0.5
+    results = GLMWOCR(y, X, family=sm.families.Binomial(), fit_intercept=False).fit()
+    assert results.edf < 1e-9 and len(results.plot_path().axes[0].lines[0].get_xdata()) > 10

@@ -151,3 +151,12 @@ def test_one_factor_does_not_fill_the_table():
     frame = as_frame(*simulate(300, 20)).assign(g=np.arange(300) % 15)
     frame["y"] += 40 * np.sin(frame["g"])
     assert str(WOCR.from_formula("y ~ . - g + C(g)", frame).fit().summary()).count("C(g)[") == 3
+
+
+def test_signal_in_the_small_components_is_evidence():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=40)
+    X = 30 * rng.normal(size=(40, 3)) @ rng.normal(size=(3, 80)) + 0.1 * rng.normal(size=(40, 80))
+    results = WOCR(y + 0.2 * rng.normal(size=40), X + np.outer(y, rng.normal(size=80))).fit()
+    assert results.f_pvalue > 0.05 and "no evidence" not in flat(results.summary())
+    assert any("likelihood ratio" in note for note in results.notes)

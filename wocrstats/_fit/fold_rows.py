@@ -15,6 +15,7 @@ import numpy as np
 from .._decompose.blocks import Block
 from .._decompose.gram import Gram, gram_of, shift_of, stand_ins
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
+from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_gram, decompose_triangle
 from .._numeric import Array
 from .._progress import tracker
@@ -99,19 +100,34 @@ def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
     ]
 
 
-def fold_by_hash(rows: Array, count: int, seed: int) -> Array:
-    """Deal out rows by a hash of their values, which no order or partitioning can change."""
-    bits = (rows + 0.0).view(np.uint64)
-    salts = np.random.default_rng(seed).integers(0, 2**63, bits.shape[1], dtype=np.uint64)
-    bits += salts
+def fold_dealer(spectrum: Spectrum, count: int, seed: int) -> Callable[[Block], Array]:
+    """Return a hash of rows to folds, which no order, partitioning or units can change.
+
+    A column is known by its correlation with the response. Rounding hides the data's round-off.
+    """
+    basis, units = spectrum.basis, np.append(spectrum.basis.moments.norm, spectrum.y_norm)
+    units = np.where(np.append(basis.moments.constant, spectrum.is_constant), np.inf, units)
+    products = spectrum.directions @ (spectrum.principal.d * spectrum.principal.gamma)
+    correlations = products / np.where(basis.multiplier > 0, basis.multiplier, np.inf) / units[:-1]
+    names = np.round(1e6 * (2 + np.append(correlations / units[-1], 2))).astype(np.uint64)
+    salt = np.random.default_rng(seed).integers(0, 2**63, dtype=np.uint64)
+    return partial(_hash, units, _mixed(names + salt), count)
+
+
+def _mixed(bits: Array) -> Array:
     for mixer in _MIXERS:
         bits ^= bits >> np.uint64(31)
         bits *= mixer
-    return (bits.sum(axis=1) >> np.uint64(32)).astype(int) % count
+    return bits
 
 
-def _hashed_triangles(count: int, seed: int, block: Block) -> list[Triangle]:
-    fold = fold_by_hash(np.column_stack([block.X, block.y]), count, seed)
+def _hash(units: Array, salts: Array, count: int, block: Block) -> Array:
+    rows = (np.column_stack([block.X, block.y]) / units).astype(np.float32) + np.float32(0)
+    return (_mixed(rows.view(np.uint32) + salts).sum(axis=1) >> np.uint64(32)).astype(int) % count
+
+
+def _hashed_triangles(dealer: Callable[[Block], Array], count: int, block: Block) -> list[Triangle]:
+    fold = dealer(block)
     return [triangle_of(block.take(fold == k)) for k in range(count)]
 
 
@@ -120,7 +136,8 @@ def _merge_each(first: list[Triangle], second: list[Triangle]) -> list[Triangle]
 
 
 def _in_one_pass(sample: Sample, options: FitOptions) -> FoldRows:
-    deal = partial(_hashed_triangles, options.cv_folds, options.seed)
+    dealer = fold_dealer(sample.spectrum(), options.cv_folds, options.seed)
+    deal = partial(_hashed_triangles, dealer, options.cv_folds)
     triangles = [x for x in sample.live_rows("criterion='cv'").reduce(deal, _merge_each) if x.nobs]
     sizes = [triangle.nobs for triangle in triangles]
     if sum(sizes) - max(sizes) < 3:
