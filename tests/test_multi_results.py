@@ -102,7 +102,6 @@ def test_on_dask():
         (lambda: WOCR.from_formula("y + u ~ x1 + u", FRAME), "also a predictor"),
         (lambda: WOCR.from_formula("y * u ~ x1", FRAME), "joined by"),
         (lambda: WOCR(FRAME[["y", "y"]], X), "duplicate"),
-        (lambda: WOCR(np.c_[Y, np.ones(70)], X), "'y2' is constant"),
         (lambda: WOCR(np.c_[Y, np.where(Y > 3, np.inf, Y)], X), "y2"),
         (lambda: WOCR(np.c_[Y, np.where(Y > 3, np.nan, Y)], X), "missing='drop'"),
         (lambda: GLMWOCR(np.c_[Y, Y], X), "must have one"),

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, suggests_keywords, whole_number
-from ._data import Encoder, column_precision, from_arrays, from_formula, is_dask, is_sparse
+from ._data import Design, Encoder, column_precision, from_arrays, from_formula, is_dask, is_sparse
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
-from ._fit.sample import Sample
+from ._fit.sample import Recipe, Sample
 from ._fit.sparse_sample import SparseRows, SparseSample
 from ._fit.splits import with_folds
 from ._numeric import Array
@@ -50,7 +50,7 @@ class PredictorOptions:
     rotation: str | None = None
     n_rotated: int | None = None
     screen: int | str | None = None
-    takes_dask: bool = True  # and tall sparse matrices, which are also read in pieces
+    reads_in_pieces: bool = True  # so that Dask data and tall sparse matrices are never made dense
     penalty_groups: Any = None
     takes_adaptive: bool = False
 
@@ -104,41 +104,49 @@ class PredictorOptions:
     def read(self, first: Any, table: Any, is_formula: bool, **reading: Any) -> Sample:
         """Read a formula and its data, or a response and its predictors."""
         flag(reading["fit_intercept"], "fit_intercept")
-        if self.takes_dask and is_dask(table):
+        if self.reads_in_pieces and is_dask(table):
             from ._fit.partitioned import read_partitions  # it imports Dask
 
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:
             if is_formula:
-                design = from_formula(first, table, takes_sparse=self.takes_dask, **reading)
+                design = from_formula(first, table, takes_sparse=self.reads_in_pieces, **reading)
             else:
-                design = from_arrays(first, table, takes_sparse=self.takes_dask, **reading)
-            block, sparse = Block(design.X, design.y, design.weights), is_sparse(design.X)
-            sample = (SparseSample if sparse else Sample)(
-                design.encoder,
-                Scaling(),
-                SparseRows(block, bool(design.encoder.layout.blocks))
-                if sparse
-                else ArrayRows(block, design.checksums),
-                design.index,
-                design.n_missing,
-                design.notes,
-                weighted=design.weights is not None,
-                aligner=design.align,
-                trials=design.trials,
-                n_given=design.rows.n,
-            )
+                design = from_arrays(first, table, takes_sparse=self.reads_in_pieces, **reading)
+            sample = _sample_of(design)
         encoder = sample.encoder
         given = None if self._is_adaptive else self.penalty_factor
-        factors = _penalty_factors(encoder, given, self.unpenalized)
-        sample.adaptive = self._is_adaptive
+        factors, groups = _penalty_factors(encoder, given, self.unpenalized), None
         if self.penalty_groups is not None:
-            sample.penalty_groups = _penalty_groups(encoder, self.penalty_groups, factors)
+            groups = _penalty_groups(encoder, self.penalty_groups, factors)
         precision = column_precision(encoder, table)
-        sample.scaling = Scaling(encoder.has_intercept, self.standardize, factors, precision)
-        sample.screen, sample.n_rotated = self.screen, self.n_rotated
-        sample.rotated = self.rotation is not None
+        sample.recipe = Recipe(
+            scaling=Scaling(encoder.has_intercept, self.standardize, factors, precision),
+            screen=self.screen,
+            rotated=self.rotation is not None,
+            n_rotated=self.n_rotated,
+            penalty_groups=groups,
+            adaptive=self._is_adaptive,
+        )
         return sample
+
+
+def _sample_of(design: Design) -> Sample:
+    block = Block(design.X, design.y, design.weights)
+    sample = Sample(
+        design.encoder,
+        ArrayRows(block, design.checksums),
+        design.index,
+        n_given=design.rows.n,
+        n_missing=design.n_missing,
+        notes=design.notes,
+        weighted=design.weights is not None,
+        trials=design.trials,
+        aligner=design.align,
+    )
+    if is_sparse(design.X):
+        return SparseSample.wrapping(sample, SparseRows(block, bool(design.encoder.layout.blocks)))
+    return sample
 
 
 def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarray | None:

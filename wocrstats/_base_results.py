@@ -17,9 +17,9 @@ from ._fit.diagnostics import component_frame, component_index, component_scores
 from ._fit.paths import criterion_path
 from ._inference.bootstrap import percentiles
 from ._inference.intervals import BOOTSTRAP_REPS, Intervals
+from ._note import Note
 from ._numeric import Array
 from ._progress import tracker
-from ._report.notes import all_notes
 from ._report.plots import components_figure, criterion_figure, weights_figure
 from ._storage import (
     CopiesAttributes,
@@ -124,6 +124,7 @@ class Results(Saved):
     """The size of a fit, its tuning, its components, its plots, and saving."""
 
     _fit: Fit
+    _notes: Callable[..., list[Note]]
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self._fit = model, fit
@@ -235,7 +236,7 @@ class Results(Saved):
     @property
     def notes(self) -> list[str]:
         """Every caution and remark on this fit, the gravest first. `summary` shows a few."""
-        return list(map(str, all_notes(self._fit)))
+        return [note.text for note in self._notes()]
 
     def _search_cov(self) -> Array:
         """The sandwich for all the parameters, with those that are searched in logs left so."""

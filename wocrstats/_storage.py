@@ -31,14 +31,14 @@ from ._fit.constant import ConstantFit
 from ._fit.grouped import GroupUncertainty
 from ._fit.linear import LinearFit
 from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
-from ._fit.sample import Sample
+from ._fit.sample import Cache, Recipe, Sample
 from ._fit.sparse_sample import SparseRows, SparseSample
 from ._fit.uncertainty import curve_uncertainty
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
 from ._glm.generalized import GLMFit, Goodness
-from ._glm.glm_uncertainty import GLMGroups, glm_uncertainty
+from ._glm.glm_uncertainty import glm_uncertainty
 from ._glm.offsets import Offsets
 from ._glm.working import WorkingFit, inner_uncertainty
 from ._inference.intervals import Intervals
@@ -47,12 +47,13 @@ from ._inference.robust import RobustSums
 from ._inference.sandwich import Sandwich
 from ._inference.sensitivity import Moves
 from ._inference.spread import RowSpread
+from ._note import Note, ordinary, serious
+from ._tuning.auto import UNCHECKED, Reason
 from ._tuning.criteria import CRITERIA
 from ._tuning.curves import Curve, Parameter
 from ._tuning.groups import GroupTuning
 from ._tuning.options import FitOptions
-from ._tuning.spectral import SpectralObjective
-from ._tuning.tune import Tuned, component_df, make_objective
+from ._tuning.tune import Tuned, component_df, weights_of
 from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
 from .exceptions import NotAvailableError, SavedResultsError
@@ -208,21 +209,23 @@ def sample_to_state(sample: Sample) -> State:
     is_labelled = (in_memory or encoded) and sample.index is not None
     return {
         "encoder": sample.encoder.to_state(),
-        "layout": _save(sample.scaling),
-        "recipe": {"rotated": sample.rotated, "n_rotated": sample.n_rotated},
+        "layout": _save(sample.recipe.scaling),
+        "recipe": {"rotated": sample.recipe.rotated, "n_rotated": sample.recipe.n_rotated},
         "rows": _save(sample.block("the saved copy")) if in_memory else None,
         "index": index_to_state(sample.index) if is_labelled else None,
         "sparse_rows": encoded and _sparse_to_state(encoded.block),
         "n_missing": sample.n_missing,
-        "notes": sample.notes,
+        "notes": list(map(tuple, sample.notes)),
         "weighted": sample.weighted,
         "trials": sample.trials,
         "n_given": sample.n_given,
-        "screen": sample.screen,
-        "penalty_groups": sample.penalty_groups and list(sample.penalty_groups.items()),
-        "adaptive": sample.adaptive,
+        "screen": sample.recipe.screen,
+        "penalty_groups": sample.recipe.penalty_groups
+        and list(sample.recipe.penalty_groups.items()),
+        "adaptive": sample.recipe.adaptive,
         "bases": _spectra_to_state(sample),
-        "by_response": sample.by_response and list(map(_spectra_to_state, sample.by_response)),
+        "by_response": sample.cache.by_response
+        and list(map(_spectra_to_state, sample.cache.by_response)),
     }
 
 
@@ -238,11 +241,20 @@ def _sparse_from_state(saved: State) -> SparseRows:
 
 
 def _spectra_to_state(sample: Sample) -> list[tuple[int | None, State]]:
-    return [(size, _spectrum_to_state(found)) for size, found in sample.spectra.items()]
+    return [(size, _spectrum_to_state(found)) for size, found in sample.cache.spectra.items()]
 
 
 def _spectra_from_state(bases: list[tuple[int | None, State]]) -> dict[int | None, Spectrum]:
     return {size: _spectrum_from_state(saved) for size, saved in bases}
+
+
+def _note_from_state(saved: str | tuple[int, str, str]) -> Note:
+    if not isinstance(saved, str):
+        return Note(*saved)
+    # Earlier files hold the text alone, in these words.
+    if saved.startswith("Missing values cost"):
+        return serious("rows lost", saved)
+    return (serious if "depends on other rows" in saved else ordinary)("data", saved)
 
 
 def sample_from_state(state: State) -> Sample:
@@ -251,29 +263,35 @@ def sample_from_state(state: State) -> Sample:
         for _, saved in state["bases"]:  # format 1 lacks the means
             if saved["method"] != "kernel" and "means" not in saved["columns"]:
                 saved["columns"]["means"] = np.average(rows["X"], 0, rows["weights"])
-    sample = Sample(
-        encoder=Encoder.from_state(state["encoder"]),
+    recipe = Recipe(
         scaling=_load(Scaling, state["layout"]),
-        rows=rows and ArrayRows(_load(Block, rows)),
-        index=state["index"] and index_from_state(state["index"]),
-        spectra=_spectra_from_state(state["bases"]),
-        trials=state.get("trials"),
-        n_given=state.get("n_given"),
+        screen=state["screen"],
         penalty_groups=dict(state.get("penalty_groups") or {}) or None,
         adaptive=state.get("adaptive", False),
-        **{name: state[name] for name in ("n_missing", "notes", "weighted", "screen")},
         **state["recipe"],
     )
+    sample = Sample(
+        encoder=Encoder.from_state(state["encoder"]),
+        rows=rows and ArrayRows(_load(Block, rows)),
+        index=state["index"] and index_from_state(state["index"]),
+        n_given=state.get("n_given"),
+        n_missing=state["n_missing"],
+        notes=list(map(_note_from_state, state["notes"])),
+        weighted=state["weighted"],
+        trials=state.get("trials"),
+        recipe=recipe,
+        cache=Cache(_spectra_from_state(state["bases"])),
+    )
     if sparse := state.get("sparse_rows"):
-        sample = replace(SparseSample(**sample.fields()), rows=_sparse_from_state(sparse))
+        sample = SparseSample.wrapping(sample, _sparse_from_state(sparse))
     if each := state.get("by_response"):
         spectra = map(_spectra_from_state, each)
-        sample.by_response = [sample.of_response(*pair) for pair in enumerate(spectra)]
+        sample.cache.by_response = [sample.of_response(*pair) for pair in enumerate(spectra)]
     return sample
 
 
 def kernel_to_state(sample: KernelSample) -> State:
-    kernel, spectrum = sample.kernel, sample.spectra.get(None)
+    kernel, spectrum = sample.kernel, sample.cache.spectra.get(None)
     saved: State = {name: getattr(sample, name) for name in _KERNEL_OPTIONS}
     saved["kernel"] = kernel.name if kernel.name in KERNELS else function_to_state(kernel.function)
     if spectrum is not None and isinstance(basis := spectrum.basis, KernelBasis):
@@ -290,11 +308,11 @@ def kernel_from_state(saved: State, sample: Sample) -> KernelSample:
         features = _load(
             Features, saved["features"], function=kernel.function, params=saved["params"]
         )
-        spectrum = sample.spectra[None]
+        spectrum = sample.cache.spectra[None]
         basis = KernelBasis(
             **vars(spectrum.basis), features=features, row_weights=saved["row_weights"]
         )
-        sample.spectra[None] = replace(spectrum, basis=basis)
+        sample.cache.spectra[None] = replace(spectrum, basis=basis)
     options = {name: saved[name] for name in _KERNEL_OPTIONS}
     return KernelSample(**sample.fields(), kernel=kernel, **options)
 
@@ -401,11 +419,13 @@ def _fit_to_state(fit: Fit) -> State:
     options = fit.options
     fixed = {name: float(value) for name, value in options.fixed.items()}
     bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
-    is_shared = fit.spectrum is fit.sample.spectra.get(None)  # then it is saved with the model
+    is_shared = fit.spectrum is fit.sample.cache.spectra.get(
+        None
+    )  # then it is saved with the model
     saved = {
         "options": _save(options) | {"fixed": fixed, "bounds": bounds},
         "criterion": fit.criterion.name,
-        "criterion_reason": fit.criterion_reason,
+        "reason": tuple(fit.reason),
         "form": fit.n_screened,
         "basis": None if is_shared else _spectrum_to_state(fit.spectrum),
         "tuned": _save(fit.tuned),
@@ -414,14 +434,14 @@ def _fit_to_state(fit: Fit) -> State:
         "robust": _save(fit.robust),
         **_known_to_state(fit.uncertainty.known),
     }
-    if isinstance(fit, RescaledFit):
-        saved["plain"] = _fit_to_state(fit.plain)
+    if isinstance(fit, GLMFit):
+        return saved | {"glm": _glm_to_state(fit)}
+    assert isinstance(fit, LinearFit)
+    if fit.tested is not fit:
+        saved["plain"] = _fit_to_state(fit.tested)
     if isinstance(fit, AdaptiveFit):
         saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
-    if isinstance(fit, LinearFit):
-        return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
-    assert isinstance(fit, GLMFit)
-    return saved | {"glm": _glm_to_state(fit)}
+    return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
 
 
 def _known_to_state(known: Known) -> State:
@@ -448,7 +468,8 @@ def _known_from_state(state: State) -> Known:
 
 def _glm_to_state(fit: GLMFit) -> State:
     saved = _save(fit.goodness) | {"coordinates": fit.coordinates, "covariances": fit.covariances}
-    saved["unbounded"] = fit.unbounded
+    saved |= {"unbounded": fit.unbounded, "restriction": fit.restriction}
+    saved["group_robust"] = _save(fit.group_robust)
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
         saved["working"] = _fit_to_state(working) | {
@@ -457,8 +478,6 @@ def _glm_to_state(fit: GLMFit) -> State:
             "known_scale": working.known_scale,
             "profile": _save(working.profile),
         }
-    if isinstance(fit.uncertainty, GLMGroups):
-        saved["group_robust"] = _save(fit.uncertainty.robust)
     if (tests := fit.known_tests) is not None:
         saved["tests"] = _save(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
@@ -475,6 +494,8 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         _migrate_linear(state, sample, variant)
     if state["format"] < 3:
         _migrate_uncertainty(state)
+    if text := state.get("criterion_reason"):
+        _migrate_reason(state, text)
     read = _glm_from_state if "glm" in state else _linear_from_state
     fit = read(state, sample, variant)
     fit.uncertainty.known = _known_from_state(state)
@@ -497,7 +518,7 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
         "tuned": _load(Tuned, state["tuned"]),
         "groups": _load(GroupTuning, state.get("groups")),
         "n_screened": state["form"],
-        "criterion_reason": state["criterion_reason"],
+        "reason": Reason(*state.get("reason", ())),
         "cov_type": state["cov_type"],
         "robust": _load(RobustSums, state["robust"]),
     }
@@ -529,6 +550,8 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         goodness=_load(Goodness, glm),
         covariances=glm["covariances"],
         unbounded=glm.get("unbounded"),
+        restriction=glm.get("restriction", ""),
+        group_robust=_load(RobustSums, glm.get("group_robust")),
     )
     if (saved := glm.get("working")) is not None:
         fields = _shared_fields(saved, sample, variant)
@@ -549,9 +572,15 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
             overall=_load(OverallTest, saved["overall"]),
         )
     fit.uncertainty = glm_uncertainty(fit)
-    if isinstance(fit.uncertainty, GLMGroups):
-        fit.uncertainty.robust = _load(RobustSums, glm["group_robust"])
     return fit
+
+
+def _migrate_reason(state: State, text: str) -> None:
+    """Earlier files hold the reason as a clause, or for a GLM as whole sentences."""
+    if "glm" in state:
+        state["glm"]["restriction"] = text
+    else:
+        state["reason"] = UNCHECKED if text == UNCHECKED.text else ("other", text)
 
 
 def _migrate_uncertainty(state: State) -> None:
@@ -568,9 +597,9 @@ def _migrate_linear(state: State, sample: Sample, variant: Variant) -> None:
     """Add what format 1 lacks: the components' DF, and the noise's pooled variance."""
     spectrum, tuned, charged = sample.spectrum(state["form"]), state["tuned"], None
     if tuned["jacobian"].ndim == 2:
-        setup = spectrum, variant, CRITERIA["gcv"], _load(FitOptions, state["options"])
+        options = _load(FitOptions, state["options"])
         try:
-            objective = make_objective(SpectralObjective, *setup).at_setting(tuned["setting"])
+            objective = weights_of(spectrum, variant, options).at_setting(tuned["setting"])
             charged = objective.edf(tuned["theta"][None, None]).item()
         except NotAvailableError:  # the user's own curve was not saved
             charged = tuned["jacobian"].trace()

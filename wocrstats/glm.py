@@ -107,7 +107,7 @@ class GLMWOCR(Model):
             standardize,
             unpenalized,
             penalty_factor,
-            takes_dask=False,
+            reads_in_pieces=False,
             penalty_groups=penalty_groups,
         ).read(
             endog,
@@ -152,7 +152,7 @@ class GLMWOCR(Model):
             standardize,
             unpenalized,
             penalty_factor,
-            takes_dask=False,
+            reads_in_pieces=False,
             penalty_groups=penalty_groups,
         ).read(
             formula,

@@ -11,35 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ._base_results import Results
 from ._checks import choice, flag, level
 from ._fit.diagnostics import (
     Influence,
-    component_loadings,
     influence_of,
-    penalty_factors,
-    variance_inflation,
-)
-from ._fit.hypotheses import (
-    by_coefficient,
-    coefficient_covariance,
-    coefficient_intervals,
-    equal_penalties,
-    group_table,
-    joint_test,
-    standardized,
-    t_tests,
-    term_tests,
-    tested,
 )
 from ._fit.prediction import range_frame, tuning_shifts
-from ._fit.sample import Evaluated, labelled, mixture, new_rows_aligner, unseen_rule
+from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._inference.covariance import Covariance
+from ._note import Note
 from ._numeric import Array
-from ._report.plots import coefficients_figure, diagnostics_figure, path_figure
+from ._report.notes import glm_notes
+from ._report.plots import diagnostics_figure
+from ._shared_results import CoefficientResults
 from ._storage import State
 from .exceptions import NotAvailableError, _warn
 
@@ -101,7 +88,7 @@ def _recorded(name: str, doc: str) -> Any:
     return property(lambda self: getattr(self._fit.goodness, name), doc=doc)
 
 
-class GLMWOCRResults(Results):
+class GLMWOCRResults(CoefficientResults):
     """What `GLMWOCR.fit` returns.
 
     Its errors and tests are large-sample ones. Its components are those of the weighted
@@ -114,6 +101,9 @@ class GLMWOCRResults(Results):
     """
 
     _fit: GLMFit
+
+    def _notes(self) -> list[Note]:
+        return glm_notes(self._fit)
 
     deviance = _recorded("deviance", "The deviance, without the penalty.")
     null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
@@ -135,7 +125,7 @@ class GLMWOCRResults(Results):
 
     def _at_rows(
         self, function: Callable[[Array], Array], exog: Any, offset: Any, exposure: Any, unseen: str
-    ) -> tuple[Evaluated, Array]:
+    ) -> tuple[RowValues, Array]:
         """Return a function's values at new rows or the training ones, and their offsets (k,)."""
         sample, given = self.model._sample, {"offset": offset, "exposure": exposure}
         found = sample.evaluate(function, exog, unseen_rule(unseen))
@@ -292,23 +282,8 @@ class GLMWOCRResults(Results):
         """Return leverages, studentised Pearson residuals and Cook's distances."""
         return influence_of(self._fit, self._fit.leverage(), np.asarray(self.resid_pearson))
 
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Each component's unit vector in the scaled predictors, (p, rank)."""
-        return component_loadings(self._fit.linearized)
-
-    @property
-    def vif(self) -> pd.DataFrame:
-        """Variance inflation factors under the working weights; see `WOCRResults.vif`."""
-        return variance_inflation(self._fit.linearized)
-
-    def plot_coefficients(self, ax: Any = None) -> Any:
-        """As `WOCRResults.plot_coefficients`, on the scale of the link."""
-        return coefficients_figure(self._fit, ax)
-
-    def plot_path(self, ax: Any = None) -> Any:
-        """Plot the standardised slopes against the EDF; see `WOCRResults.plot_path`."""
-        return path_figure(self._fit, ax)
+    def _slope_path(self) -> tuple[Array, Array]:
+        return self._fit.slope_path()
 
     def plot_diagnostics(self) -> Any:
         """Plot the deviance residuals against the fitted means, the quantiles and the leverage."""
@@ -348,93 +323,6 @@ class GLMWOCRResults(Results):
         return glm_summary(
             self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim")), ratio
         )
-
-    @property
-    def fvalue(self) -> float:
-        """The statistic for no predictor having any effect. On pure noise it is near 1.
-
-        It is the score statistic over its degrees of freedom, or Wald's under a robust `cov_type`.
-        """
-        return self._fit.overall_test.statistic
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`. It does not depend on the variant or its tuning."""
-        return self._fit.overall_test.pvalue
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients in the data's units, ``Intercept`` first, (1 + p,)."""
-        return by_coefficient(self._fit, self._fit.coefficients)
-
-    @property
-    def params_standardized(self) -> pd.Series:
-        """The slopes per standard deviation of each predictor, (p,)."""
-        return standardized(self._fit)
-
-    @property
-    def penalty_factors(self) -> pd.Series:
-        """As `WOCRResults.penalty_factors`."""
-        return penalty_factors(self._fit)
-
-    def penalty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As `WOCRResults.penalty_table`."""
-        return group_table(self._fit, alpha)
-
-    def test_equal_penalties(self, first: str, second: str) -> Any:
-        """As `WOCRResults.test_equal_penalties`."""
-        return equal_penalties(self._fit, first, second)
-
-    @property
-    def inference(self) -> str | None:
-        """How the coefficients are tested, or None if they cannot be; see `WOCR.fit`."""
-        return self._fit.estimates().name if self._fit.has_errors else None
-
-    @property
-    def params_debiased(self) -> pd.Series:
-        """As `WOCRResults.params_debiased`."""
-        return tested(self._fit, lambda estimates: estimates.values())
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params_debiased`, (1 + p,); NaN where none exists."""
-        return tested(self._fit, lambda estimates: estimates.bse)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params_debiased` over `bse`, (1 + p,)."""
-        return self.params_debiased / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for each coefficient being zero, (1 + p,)."""
-        return tested(self._fit, lambda estimates: estimates.pvalues())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """As `WOCRResults.conf_int`."""
-        return coefficient_intervals(self._fit, alpha)
-
-    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """Return a covariance matrix of the coefficients; see `WOCRResults`."""
-        return coefficient_covariance(self._fit, kind)
-
-    def t_test(self, r_matrix: Any, kind: str | None = None) -> Any:
-        """Test each of some linear hypotheses; see `WOCRResults`."""
-        return t_tests(self._fit, r_matrix, kind)
-
-    def wald_test(
-        self, r_matrix: Any, kind: str | None = None, use_f: bool | None = None, scalar: bool = True
-    ) -> Any:
-        """Test some linear hypotheses jointly; see `WOCRResults`."""
-        return joint_test(self._fit, r_matrix, kind, use_f, scalar)
-
-    def f_test(self, r_matrix: Any, kind: str | None = None) -> Any:
-        """Test some linear hypotheses jointly by an F statistic; see `wald_test`."""
-        return self.wald_test(r_matrix, kind, use_f=True)
-
-    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
-        """As `WOCRResults.wald_test_terms`."""
-        return term_tests(self._fit, skip_single, scalar)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

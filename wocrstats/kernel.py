@@ -5,25 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import pandas as pd
-
 from ._base_model import LeastSquaresModel, PredictorOptions
-from ._base_results import Results
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
-from ._fit.diagnostics import Influence, influence
-from ._fit.linear import LinearFit
-from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._fit.sample import labelled
-from ._report.plots import diagnostics_figure
+from ._note import Note
+from ._report.notes import kernel_notes
+from ._shared_results import LeastSquaresResults
 from ._storage import State, kernel_from_state, kernel_to_state
 from ._tuning.variants import Variant, get_variant
 
 __all__ = ["KernelWOCR", "KernelWOCRResults"]
 
 
-class KernelWOCRResults(Results):
+class KernelWOCRResults(LeastSquaresResults):
     """What `KernelWOCR.fit` returns: `WOCRResults` without the coefficients, which do not exist.
 
     Attributes
@@ -32,7 +28,8 @@ class KernelWOCRResults(Results):
         The model that was fitted.
     """
 
-    _fit: LinearFit
+    def _notes(self) -> list[Note]:
+        return kernel_notes(self._fit, self.model._sample)
 
     @property
     def kernel_params(self) -> dict[str, Any]:
@@ -59,70 +56,6 @@ class KernelWOCRResults(Results):
         from ._report.summary import Captions, kernel_summary  # statsmodels is slow to import
 
         return kernel_summary(self, alpha, max_rows, Captions(title, yname))
-
-    @property
-    def ssr(self) -> float:
-        """The residual sum of squares, weighted if the fit is."""
-        return self._fit.ssr
-
-    @property
-    def rsquared(self) -> float:
-        """One less `ssr` over the total sum of squares, which is uncentred with no constant."""
-        return self._fit.rsquared
-
-    @property
-    def rsquared_adj(self) -> float:
-        """`rsquared`, adjusted for the effective DF."""
-        return self._fit.rsquared_adj
-
-    @property
-    def aicc(self) -> float:
-        """``-2 llf + 2 (df + 1) nobs / (nobs - df - 2)``. NaN unless that divisor is positive."""
-        return self._fit.aicc
-
-    @property
-    def gcv(self) -> float:
-        """Generalised cross-validation, ``nobs * ssr / df_resid**2``."""
-        return self._fit.gcv
-
-    @property
-    def jacobian_trace(self) -> float:
-        """As `WOCRResults.jacobian_trace`."""
-        return self._fit.tuned.jacobian_trace
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The fit at each training row, (n,): a Series, or an array for array input."""
-        return self.predict()
-
-    @property
-    def resid(self) -> Any:
-        """The response less `fittedvalues`, (n,)."""
-        return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
-
-    def predict(self, exog: Any = None, *, unseen: str = "raise") -> Any:
-        """Predict the response; see `WOCRResults`."""
-        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes, unseen)
-
-    def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "auto", unseen: str = "raise"
-    ) -> PredictionResults:
-        """Predict, with intervals for the mean and for a new observation; see `WOCRResults`."""
-        return predict_with_errors(self._fit, exog, weights, kind, unseen)
-
-    def tuning_sensitivity(self, exog: Any = None) -> pd.DataFrame:
-        """Return each prediction's range over the tuning's 95% set; see `WOCRResults`."""
-        return sensitivity(self._fit, exog)
-
-    def get_influence(self) -> Influence:
-        """Return leverages, studentised residuals and Cook's distances; see `WOCRResults`."""
-        return influence(self._fit)
-
-    def plot_diagnostics(self) -> Any:
-        """As `WOCRResults.plot_diagnostics`."""
-        self._fit.sample.block("the diagnostic plots")  # refuses to collect Dask rows
-        table = self.get_influence().summary_frame()
-        return diagnostics_figure(self._fit, self.fittedvalues, self.resid, table)
 
 
 class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
@@ -164,7 +97,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     ) -> None:
         self._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
-        sample = PredictorOptions(self._variant, standardize, takes_dask=False).read(
+        sample = PredictorOptions(self._variant, standardize, reads_in_pieces=False).read(
             endog, exog, is_formula=False, **reading
         )
         self._sample = KernelSample.wrapping(sample, kernel, kernel_params)
@@ -191,7 +124,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         model._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        sample = PredictorOptions(model._variant, standardize, takes_dask=False).read(
+        sample = PredictorOptions(model._variant, standardize, reads_in_pieces=False).read(
             formula,
             data,
             is_formula=True,

@@ -154,7 +154,7 @@ class MultiWOCRResults(Saved):
         for results in self._results:
             results.remove_data()
         sample = self.model._sample.without_rows()
-        sample.by_response = [results._fit.sample for results in self._results]
+        sample.cache.by_response = [results._fit.sample for results in self._results]
         self.model = self.model._with_sample(sample)
 
     def __getstate__(self) -> State:

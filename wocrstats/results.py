@@ -8,45 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._base_results import Results
 from ._checks import flag
 from ._fit.diagnostics import (
     Influence,
-    component_loadings,
     importance_in_projection,
-    influence,
-    penalty_factors,
-    variance_inflation,
-)
-from ._fit.hypotheses import (
-    by_coefficient,
-    coefficient_covariance,
-    coefficient_intervals,
-    equal_penalties,
-    group_table,
-    joint_test,
-    standardized,
-    t_tests,
-    term_tests,
-    tested,
 )
 from ._fit.latent import LatentResults, latent
-from ._fit.linear import LinearFit
-from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
+from ._fit.prediction import PredictionResults
 from ._fit.run import with_covariance
+from ._note import Note
+from ._report.notes import linear_notes
 from ._report.plots import (
-    coefficients_figure,
-    diagnostics_figure,
     outliers_figure,
-    path_figure,
     scores_figure,
 )
+from ._shared_results import CoefficientResults, LeastSquaresResults
 from .exceptions import OptionError
 
 __all__ = ["Influence", "LatentResults", "PredictionResults", "WOCRResults"]
 
 
-class WOCRResults(Results):
+class WOCRResults(CoefficientResults, LeastSquaresResults):
     """What `WOCR.fit` returns. Each statistic is worked out when it is first read.
 
     In the shapes below, p counts the predictors and "1 + p" means p without an intercept.
@@ -57,7 +39,8 @@ class WOCRResults(Results):
         The model that was fitted.
     """
 
-    _fit: LinearFit
+    def _notes(self) -> list[Note]:
+        return linear_notes(self._fit)
 
     def summary(
         self,
@@ -99,205 +82,6 @@ class WOCRResults(Results):
         )
 
     @property
-    def params(self) -> pd.Series:
-        """The coefficients in the data's units, ``Intercept`` first, (1 + p,)."""
-        return by_coefficient(self._fit, self._fit.coefficients)
-
-    @property
-    def params_standardized(self) -> pd.Series:
-        """The slopes per standard deviation of each predictor, (p,)."""
-        return standardized(self._fit)
-
-    @property
-    def penalty_factors(self) -> pd.Series:
-        """The factor on each scaled predictor's penalty, given or learned, (p,).
-
-        With `penalty_groups` it includes the group's penalty, over their geometric mean.
-        """
-        return penalty_factors(self._fit)
-
-    def penalty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Describe each of the `penalty_groups`.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the intervals' confidence level.
-
-        Returns
-        -------
-        DataFrame of shape (groups, 8)
-            ``size``, ``lambda``, ``bse``, ``lower``, ``upper``, ``edf``, ``edf_lower`` and
-            ``edf_upper``.
-        """
-        return group_table(self._fit, alpha)
-
-    def test_equal_penalties(self, first: str, second: str) -> Any:
-        """Test that two of the `penalty_groups` would best share one penalty.
-
-        Like the intervals, it is about these predictors' own effects, and not about a population
-        from which they might have been drawn.
-
-        Parameters
-        ----------
-        first, second : str
-            The groups' names.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            A score test, with ``statistic`` and ``pvalue``.
-        """
-        return equal_penalties(self._fit, first, second)
-
-    @property
-    def inference(self) -> str | None:
-        """How the coefficients are tested, or None if they cannot be; see `WOCR.fit`."""
-        return self._fit.estimates().name if self._fit.has_errors else None
-
-    @property
-    def params_debiased(self) -> pd.Series:
-        """The coefficients without their shrinkage, (1 + p,). They are what is tested.
-
-        NaN for one that the data cannot tell from others. Predict with `params`, not these.
-        """
-        return tested(self._fit, lambda estimates: estimates.values())
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params_debiased`, (1 + p,); NaN where none exists."""
-        return tested(self._fit, lambda estimates: estimates.bse)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params_debiased` over `bse`, (1 + p,)."""
-        return self.params_debiased / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values for each coefficient being zero, (1 + p,)."""
-        return tested(self._fit, lambda estimates: estimates.pvalues())
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals for the coefficients, about `params_debiased`.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the confidence level.
-
-        Returns
-        -------
-        DataFrame of shape (1 + p, 2)
-            Columns 0 and 1, as in statsmodels.
-        """
-        return coefficient_intervals(self._fit, alpha)
-
-    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """Return a covariance matrix of the coefficients.
-
-        Parameters
-        ----------
-        kind : {"mse", "conditional", "sampling", "bayes"}, optional
-            By default the covariance of `params_debiased`. The named kinds are about the shrunk
-            `params`, and make no valid test of one effect. ``"conditional"`` is their variance
-            with the tuning held fixed, and ``"sampling"`` with the tuning's own response to y.
-            ``"mse"`` adds an estimate of the squared bias. ``"bayes"`` is the posterior
-            covariance, mgcv's ``Vp``.
-
-        Returns
-        -------
-        DataFrame of shape (1 + p, 1 + p)
-        """
-        return coefficient_covariance(self._fit, kind)
-
-    def t_test(self, r_matrix: Any, kind: str | None = None) -> Any:
-        """Test each of some linear hypotheses.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array of shape (r, 1 + p), or a pair (R, q)
-            The hypotheses, such as ``"cement = 0, water = -age"``. A term's name says that each
-            of its coefficients is zero.
-        kind : str, optional
-            Test the shrunk `params` under this covariance instead; see `cov_params`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            NaN, with a warning that says why, for a hypothesis that cannot be tested.
-        """
-        return t_tests(self._fit, r_matrix, kind)
-
-    def wald_test(
-        self, r_matrix: Any, kind: str | None = None, use_f: bool | None = None, scalar: bool = True
-    ) -> Any:
-        """Test some linear hypotheses jointly.
-
-        Parameters
-        ----------
-        r_matrix, kind
-            As in `t_test`.
-        use_f : bool, optional
-            Whether to refer the statistic to an F distribution, or to a chi-square. By default
-            F for the linear model and chi-square for a GLM.
-        scalar : bool, default True
-            Whether the statistic is a number, or an array of shape (1, 1).
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-
-        Raises
-        ------
-        NotAvailableError
-            If a hypothesis cannot be tested, or there are too many for the clusters.
-        """
-        return joint_test(self._fit, r_matrix, kind, use_f, scalar)
-
-    def f_test(self, r_matrix: Any, kind: str | None = None) -> Any:
-        """Test some linear hypotheses jointly by an F statistic; see `wald_test`."""
-        return self.wald_test(r_matrix, kind, use_f=True)
-
-    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
-        """Test each term, such as all the dummies of a factor, given all the other terms.
-
-        Parameters
-        ----------
-        skip_single : bool, default False
-            Leave out the terms of one column, whose tests are in the summary.
-        scalar : bool, default True
-            Whether each statistic is a number, or an array of shape (1, 1).
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term. A term that is partly aliased with others is
-            tested on fewer degrees of freedom. One that cannot be tested is NaN, and ``reasons``
-            says why.
-        """
-        return term_tests(self._fit, skip_single, scalar)
-
-    @property
-    def fvalue(self) -> float:
-        """The statistic for no predictor having any effect. On pure noise it is near 1.
-
-        It is least squares' F where that exists. Otherwise it is the score statistic for the
-        shrunk predictors, whose law is not an F. NaN if there is no test; the summary says why.
-        """
-        return self._fit.overall_test.statistic
-
-    @property
-    def f_pvalue(self) -> float:
-        """The p-value of `fvalue`. It does not depend on the variant or its tuning."""
-        return self._fit.overall_test.pvalue
-
-    @property
-    def ssr(self) -> float:
-        """The residual sum of squares, weighted if the fit is."""
-        return self._fit.ssr
-
-    @property
     def mse_resid(self) -> float:
         """``ssr / df_resid``, which is `scale`."""
         return self._fit.scale
@@ -311,44 +95,6 @@ class WOCRResults(Results):
     def ess(self) -> float:
         """The explained sum of squares: the total of `rsquared`, less `ssr`."""
         return self._fit.spectrum.tss - self.ssr
-
-    @property
-    def rsquared(self) -> float:
-        """One less `ssr` over the total sum of squares, which is uncentred with no constant."""
-        return self._fit.rsquared
-
-    @property
-    def rsquared_adj(self) -> float:
-        """`rsquared`, adjusted for the effective DF."""
-        return self._fit.rsquared_adj
-
-    @property
-    def aicc(self) -> float:
-        """``-2 llf + 2 (df + 1) nobs / (nobs - df - 2)``. NaN unless that divisor is positive."""
-        return self._fit.aicc
-
-    @property
-    def gcv(self) -> float:
-        """Generalised cross-validation, ``nobs * ssr / df_resid**2``."""
-        return self._fit.gcv
-
-    @property
-    def jacobian_trace(self) -> float:
-        """The sum of each fitted value's derivative by its own response, as a diagnostic.
-
-        It is usually `edf`. For PLS it can be erratic, even negative, where `edf` is not.
-        """
-        return self._fit.tuned.jacobian_trace
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The fit at each training row, (nobs,): a Series, or an array for array input."""
-        return self.predict()
-
-    @property
-    def resid(self) -> Any:
-        """The response less `fittedvalues`, (nobs,)."""
-        return self._fit.sample.at_training_rows(self._fit.spectrum, self._fit.slopes, True)
 
     @property
     def resid_pearson(self) -> Any:
@@ -378,100 +124,6 @@ class WOCRResults(Results):
         if use_t is not None and not flag(use_t, "use_t"):
             raise OptionError("The tests always use the t distribution. Leave out use_t.")
         return WOCRResults(self.model, with_covariance(self._fit, cov_type, cov_kwds))
-
-    def predict(self, exog: Any = None, *, unseen: str = "raise") -> Any:
-        """Predict the response.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict, Series or array of shape (k, p), optional
-            New rows, matched by name if they have names. By default the training rows.
-        unseen : {"raise", "nan", "average"}
-            What a row gets if it has a level that no training row had. ``"average"`` is the mean
-            prediction over the training rows' levels of that factor.
-
-        Returns
-        -------
-        Series or ndarray of shape (k,)
-            NaN for a row with a missing value. Dask input gives a lazy Dask collection.
-        """
-        return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes, unseen)
-
-    def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "auto", unseen: str = "raise"
-    ) -> PredictionResults:
-        """Predict, with intervals for the mean and for a new observation.
-
-        Parameters
-        ----------
-        exog : optional
-            As in `predict`.
-        weights : float, array of shape (k,) or column name, optional
-            The rows' observation weights, which set their error variance. By default 1 for new
-            rows, and their own for the training rows. A Series is matched by label.
-        kind : str, default "auto"
-            One of the kinds of `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a
-            fifth of the rows. Beyond that, where ``"mse"`` is far too wide for prediction, the
-            error is the one that a ridge fit by REML expects.
-        unseen : {"raise", "nan", "average"}
-            As in `predict`. An averaged row's errors include the spread between the levels.
-
-        Returns
-        -------
-        PredictionResults
-        """
-        return predict_with_errors(self._fit, exog, weights, kind, unseen)
-
-    def tuning_sensitivity(self, exog: Any = None) -> pd.DataFrame:
-        """Show whether the tuning matters: each prediction's range over its 95% confidence set.
-
-        The range is no confidence interval for the mean; see `get_prediction` for that.
-
-        Parameters
-        ----------
-        exog : DataFrame, dict, Series or array of shape (k, p), optional
-            New rows. By default the training rows.
-
-        Returns
-        -------
-        DataFrame of shape (k, 3)
-            ``predicted``, and the ``lower`` and ``upper`` ends of its range.
-        """
-        return sensitivity(self._fit, exog)
-
-    def get_influence(self) -> Influence:
-        """Return leverages, studentised residuals and Cook's distances.
-
-        Returns
-        -------
-        Influence
-        """
-        return influence(self._fit)
-
-    def plot_diagnostics(self) -> Any:
-        """Plot the residuals against the fit, the normal quantiles and the leverage.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        self._fit.sample.block("the diagnostic plots")  # refuses to collect Dask rows
-        table = self.get_influence().summary_frame()
-        return diagnostics_figure(self._fit, self.fittedvalues, self.resid, table)
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Each component's unit vector in the scaled predictors, (p, rank)."""
-        return component_loadings(self._fit)
-
-    @property
-    def vif(self) -> pd.DataFrame:
-        """Variance inflation factors ``before`` and ``after`` shrinkage, (p, 2).
-
-        Each is a slope's variance over what it would be if the predictors were uncorrelated.
-        ``before`` is infinite for a predictor that is a combination of others.
-        """
-        return variance_inflation(self._fit)
 
     @property
     def vip(self) -> pd.Series:
@@ -538,37 +190,3 @@ class WOCRResults(Results):
         matplotlib.figure.Figure
         """
         return outliers_figure(self._fit, new, n_components, ax)
-
-    def plot_coefficients(self, ax: Any = None) -> Any:
-        """Plot the slopes: as a curve if the names are wavelengths, and otherwise as dots.
-
-        The curve's band is two standard errors of the shrunk slopes. It shows how stable they
-        are, and is no test. The dots are per standard deviation, for at most 30 predictors, each
-        with the 95% interval of `conf_int`.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return coefficients_figure(self._fit, ax)
-
-    def plot_path(self, ax: Any = None) -> Any:
-        """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.
-
-        PCR and PLS are drawn against the number of components. For smooth weights that follow
-        the response the EDF rises and falls along the path, so their sum takes its place.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default in a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return path_figure(self._fit, ax)

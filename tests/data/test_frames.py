@@ -49,6 +49,10 @@ def test_decimals_are_numbers(data):
     assert build("y ~ x", data).X[:2, 0].tolist() == [1.5, 2]
 
 
+def texts(design):
+    return [note.text for note in design.notes]
+
+
 def test_transforms_learn_from_the_kept_rows(data):
     data.loc[0, "x"] = data.loc[1, "y"] = data.loc[2, "k"] = np.nan
     data.loc[[1, 3, 4], "x"] = 1000
@@ -58,7 +62,7 @@ def test_transforms_learn_from_the_kept_rows(data):
     kept = data.drop(index=[0, 1, 3, 4])
     assert_allclose(design.X, patsy.dmatrix(rhs, kept)[:, 1:], atol=1e-12)
     assert design.index.equals(kept.index)
-    assert (design.n_missing, design.notes) == (2, ["Left out 1 row of weight 0."])
+    assert (design.n_missing, texts(design)) == (2, ["Left out 1 row of weight 0."])
 
 
 def test_a_term_that_is_undefined_drops_its_rows(data):
@@ -70,7 +74,7 @@ def test_a_term_that_is_undefined_drops_its_rows(data):
 
 def test_missing_values(data):
     data.loc[:19, "x"] = np.nan
-    assert build("y ~ I(x > 3)", data).notes == ["Missing values cost 33% of the rows: 'x' (20)."]
+    assert texts(build("y ~ I(x > 3)", data)) == ["Missing values cost 33% of the rows: 'x' (20)."]
     assert_array_equal(build("y ~ x.fillna(0)", data).X[:, 0], data.x.fillna(0))
     with pytest.raises(DataError, match="'x', first in row 0"):
         build("y ~ x", data, missing="raise")
@@ -83,7 +87,7 @@ def test_missing_values(data):
 def test_levels_that_no_kept_row_has_get_no_dummy(data):
     assert build("y ~ g", data, subset=data.g != "a").encoder.names == ["g[T.c]"]
     design = build("y ~ x*g", data, subset=data.g == "a")
-    assert (design.encoder.names, design.notes) == (["x"], ["'g' has only one level, 'a'."])
+    assert (design.encoder.names, texts(design)) == (["x"], ["'g' has only one level, 'a'."])
     with pytest.raises(DataError, match="level 'b'"):
         design.encoder.transform(data[data.g == "b"])
 

@@ -163,8 +163,9 @@ def test_an_unshrunk_level_that_separates_is_noticed(variant):
     X, rare = rng.normal(size=(200, 3)), np.arange(200) < 8
     y = np.maximum(rng.random(200) < 1 / (1 + np.exp(-X @ [2, -1, 1])), rare)
     model = GLMWOCR(y, np.column_stack([X, rare]), variant, families.Binomial(), unpenalized=[3])
-    with pytest.warns(ConvergenceWarning, match="rare level"):
-        assert model.fit().bse.isna().all()
+    results = model.fit()
+    assert list(results.bse.isna()) == [False] * 4 + [True]
+    assert any(note.startswith("No test is given for x4") for note in results.notes)
 
 
 @pytest.mark.filterwarnings("ignore:The InversePower link")

@@ -55,7 +55,7 @@ def test_long_tables_say_how_to_get_the_rest():
     assert (len(re.findall(r"x_\d{3}", short)), len(re.findall(r"x_\d{3}", full))) == (20, 100)
     assert results.params_standardized.abs().idxmax() in short
     assert "max_rows=None" in short and "max_rows" not in full
-    assert "REML replaces GCV" in short
+    assert "LOO replaces GCV" in short
 
 
 def test_names_stay_whole_in_text(awkward):

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from wocrstats import WOCR, compare, datasets
-from wocrstats._tuning import auto
+from wocrstats._tuning import auto, leverage
 
 
 def rare_levels(seed=0, n=300):
@@ -38,9 +38,9 @@ def test_the_count_is_that_of_exact_leverages(seed, weighted):
     root = np.sqrt(weights)
     hat = sm.OLS(y, sm.add_constant(X - 1e6) * root[:, None]).fit().get_influence().hat_matrix_diag
     own = hat - weights / weights.sum()
-    expected = np.sum((own > 0.5) & (own / (1 - hat) > 16 * 40 / 259))
+    expected = np.sum(1 - own < (1 - 40 / 300) / 2)
     found = WOCR(y, X, weights=weights).fit()._fit
-    assert expected > 5 and found.criterion_reason.startswith(f"{expected} rows have")
+    assert expected > 5 and found.reason.text.startswith(f"{expected} rows have")
 
 
 def test_rare_levels_get_the_penalty_of_ridgecv():
@@ -58,7 +58,7 @@ def test_the_choice_ignores_order_and_units():
     other = frame.sample(frac=1, random_state=0).iloc[:, ::-1]
     other = other.assign(a=other["a"] * 1e-9, b=other["b"] + 1e7)
     first, second = fit(frame), fit(other)
-    assert first._fit.criterion_reason == second._fit.criterion_reason != ""
+    assert first._fit.reason == second._fit.reason and first._fit.reason.code == "leverage"
     assert_allclose(first.tuning_params, second.tuning_params, rtol=1e-4)
 
 
@@ -74,12 +74,12 @@ def test_pls_on_the_meats_benchmark():
     assert np.sqrt(np.mean((results.predict(X[172:]) - y[172:]) ** 2)) < 2.1
 
 
-def test_reml_gives_way_only_to_a_leverage_of_one():
+def test_reml_gives_way_to_a_leverage_of_one_or_to_high_leverage_in_crowded_data():
     outlying = rare_levels(n=100).drop(columns="g")
     outlying.loc[0, "a"] = 40.0
     assert "REML replaces GCV because 1 row has extreme leverage" in text(fit(outlying))
     meats = datasets.load_meats()
-    assert WOCR(meats["fat"], meats.iloc[:, :100]).fit().criterion == "reml"
+    assert WOCR(meats["fat"], meats.iloc[:, :100]).fit().criterion == "loo"
     assert fit(rare_levels(n=60)).criterion == "loo"
 
 
@@ -101,7 +101,7 @@ def test_leverage_that_no_tuning_changes_is_ignored():
 
 
 def test_tall_data_need_no_pass(monkeypatch):
-    monkeypatch.delattr(auto, "_count_in_block")
+    monkeypatch.delattr(leverage, "_count_in_block")
     rng = np.random.default_rng(0)
     assert WOCR(rng.normal(size=2000), rng.normal(size=(2000, 5))).fit().criterion == "gcv"
 
@@ -125,11 +125,11 @@ def test_a_refit_without_the_rows_says_what_it_could_not_check():
 @pytest.mark.parametrize(("variant", "remedy"), [("RR.d.lambda", "reml"), ("PLS.a.c", "bicc")])
 def test_dask_agrees_with_large_data_in_memory(variant, remedy, monkeypatch):
     dd = pytest.importorskip("dask.dataframe")
-    monkeypatch.setattr(auto, "MOST_CELLS_FOR_ROWS", 0)
+    monkeypatch.setattr(auto, "_MOST_CELLS_TO_LEAVE_OUT", 0)
     frame = rare_levels()
     wave = np.sin(np.arange(len(frame)))  # a small component that matters parts the criteria
     frame = frame.assign(e=frame["a"] + 0.05 * wave, y=frame["y"] + 1.5 * wave)
     lazy, eager = (fit(data, variant=variant) for data in (dd.from_pandas(frame, 3), frame))
     assert lazy.criterion == eager.criterion == remedy
-    assert lazy._fit.criterion_reason == eager._fit.criterion_reason
+    assert lazy._fit.reason == eager._fit.reason
     assert_allclose(lazy.params, eager.params, rtol=1e-5, atol=1e-8)

@@ -3,7 +3,7 @@
 A Dask table goes through the same `Variables`: `read` on each partition, and `learn` once.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._note import Note, minor, ordinary
 from .._numeric import checksums, is_constant
 from ..exceptions import DataError
 from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
@@ -63,7 +64,7 @@ class Design:
     weights: np.ndarray | None
     index: pd.Index | None
     n_missing: int
-    notes: list[str]
+    notes: list[Note]
     encoder: Encoder
     # Its shallow copy of the frame also makes pandas copy before it writes to borrowed memory.
     rows: RowSelection = field(repr=False)
@@ -77,7 +78,7 @@ class Design:
         sums: np.ndarray | None,
         encoder: Encoder,
         rows: RowFilter,
-        notes: list[str],
+        notes: list[Note],
         trials: np.ndarray | None,
     ) -> "Design":
         """Complete the response and matrix of the rows in use. A caller's `X` has its `sums`."""
@@ -316,7 +317,7 @@ class Variables:
                 names = [part.name for part in variable.parts] or [variable.name] * found.shape[1]
                 reject_infinite(found, inf_rows, names, data.index)
 
-    def learn(self, values: list[Values], n: int, notes: list[str]) -> Encoder:
+    def learn(self, values: list[Values], n: int, notes: list[Note]) -> Encoder:
         """Give each factor its levels or its width, lay out the matrix, and add to `notes`.
 
         `values` has each factor in the n rows in use, or in any rows with the same levels.
@@ -330,6 +331,7 @@ class Variables:
                 notes += _learn_levels(factor, found, n, key not in spec.named)
             else:
                 factor.width = found.size // len(found)
+        notes += _single_levels(self.factors.values())
         intercept = spec.intercept or self.ones is not None
         layout = lay_out(self.terms, self.direct, self.factors, contrasts, intercept)
         if spec.spelling and self.direct:
@@ -368,7 +370,7 @@ def _evaluate(
     return Evaluated(take_rows(values, subset), gaps[subset])
 
 
-def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list[str]:
+def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list[Note]:
     """Give a factor the levels in use, and return notes on them."""
     source, used, notes = factor.source, found.used(), []
     factor.levels = used.levels
@@ -381,9 +383,18 @@ def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list
         source.code.startswith("_C(") or isinstance(used.levels[0], pd.Period)
     ):
         warn_dates(used, factor.name, str(factor.name))
-    if len(used.levels) == 1:
-        notes.append(f"{show(factor.name)} has only one level, {show(used.levels[0])}.")
     return notes
+
+
+def _single_levels(factors: Iterable[Factor]) -> Iterator[Note]:
+    single = {x.name: x.levels[0] for x in factors if x.levels and len(x.levels) == 1}
+    if len(single) > 1:
+        yield minor(
+            "one level", f"Each of {listing(list(single), 5)} has only one level, and so no effect."
+        )
+    elif single:
+        name, level = single.popitem()
+        yield ordinary("one level", f"{show(name)} has only one level, {show(level)}.")
 
 
 def learn_response(

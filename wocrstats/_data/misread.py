@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from .._note import Note, ordinary
 from ..exceptions import DataError, _suggest, _warn
 from .columns import Labels
 from .messages import listing, show, spell
@@ -107,7 +108,7 @@ def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     )
 
 
-def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list[str]:
+def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list[Note]:
     """Check a column of n rows that is about to become dummies, and return notes on it.
 
     `implicit` says that nobody named the column: it came through the dot or with exog.
@@ -130,9 +131,11 @@ def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list
                 break
     if column.kind == "date":
         warn_dates(column, name, spell(name))
-        return [f"{show(name)} holds dates or times; each of its {k} values is a category."]
+        text = f"{show(name)} holds dates or times; each of its {k} values is a category."
+        return [ordinary("dates", text)]
     if column.kind == "text" and k > _MANY_LEVELS:
-        return [f"{show(name)} is text with {k} levels; each is a category."]
+        text = f"{show(name)} is text with {k} levels; each is a category."
+        return [ordinary("many levels", text)]
     return []
 
 

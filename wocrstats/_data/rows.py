@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._note import Note, ordinary, serious
 from ..exceptions import DataError, OptionError, _suggest, _warn
 from .columns import read_numbers
 from .frames import as_array, locate_nonfinite
@@ -247,32 +248,40 @@ class RowCounts:
             f"{'; '.join(causes)}. Add rows, or leave fewer out."
         )
 
-    def warn_undefined(self) -> list[str]:
+    def warn_undefined(self) -> list[Note]:
         """Warn of each undefined term, and return a note on each."""
         notes = []
         for term, n_rows, first in self.undefined:
-            notes.append(f"{show(term)} is undefined (NaN) in {counted(n_rows, 'row')}, left out.")
-            _warn(f"{notes[-1]} Check the term, first in row {show(first)}.")
+            text = f"{show(term)} is undefined (NaN) in {counted(n_rows, 'row')}, left out."
+            notes.append(ordinary("undefined", text))
+            _warn(f"{text} Check the term, first in row {show(first)}.")
         return notes
 
-    def report(self, notes: list[str], frame: pd.DataFrame | None = None) -> list[str]:
+    def report(self, notes: list[Note], frame: pd.DataFrame | None = None) -> list[Note]:
         """Return the notes on the lost rows and then `notes`, in ASCII. Warn if most are lost."""
         if self.n_missing > self.n_used:
-            self._warn_most_lost(frame, notes)
-        if self.n_weightless:
-            notes = [f"Left out {counted(self.n_weightless, 'row')} of weight 0.", *notes]
-        if self.n_without_trials:
-            notes = [f"Left out {counted(self.n_without_trials, 'row')} with no trials.", *notes]
+            self._warn_most_lost(frame)
+        lost = []
         if self.n_missing > _LARGE_SHARE * self.n_selected:
             share = f"{self.n_missing / self.n_selected:.0%}"
-            notes = [f"Missing values cost {share} of the rows: {self._worst_columns()}.", *notes]
-        return [note.encode("ascii", "backslashreplace").decode() for note in notes]
+            text = f"Missing values cost {share} of the rows: {self._worst_columns()}."
+            lost.append(serious("rows lost", text))
+        for count, kind in (
+            (self.n_without_trials, "with no trials"),
+            (self.n_weightless, "of weight 0"),
+        ):
+            if count:
+                lost.append(ordinary("left out", f"Left out {counted(count, 'row')} {kind}."))
+        return [
+            note._replace(text=note.text.encode("ascii", "backslashreplace").decode())
+            for note in lost + notes
+        ]
 
-    def _warn_most_lost(self, frame: pd.DataFrame | None, notes: list[str]) -> None:
+    def _warn_most_lost(self, frame: pd.DataFrame | None) -> None:
         dtypes = {} if frame is None else frame.dtypes.to_dict()
         worst = sorted(self.missing, key=lambda name: -self.missing[name])
-        if worst[0] not in dtypes and any(show(worst[0]) in note for note in notes):
-            return  # an undefined term has a warning of its own
+        if any(term == worst[0] for term, _, _ in self.undefined):
+            return  # it has a warning of its own
         message = (
             f"Missing values leave only {self.n_used} of the {self.n_selected} rows. They are in "
             f"{self._worst_columns()}. Fill them in, or leave those columns out."

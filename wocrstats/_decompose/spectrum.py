@@ -84,6 +84,12 @@ class Spectrum:
         return _round_off(self.basis, self.y_center, self.y_norm)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the predictors give the response to within round-off, with rows to spare."""
+        floor = max(2 * self.y_round_off, 1e-22 * self.total)
+        return self.df_least_squares > self.repeats and self.rss0 <= floor
+
+    @property
     def is_constant(self) -> bool:
         """Whether the response is its centre in every row, but for round-off."""
         return self.y_norm <= 2 * EPS * abs(self.y_center) * self.basis.moments.sum_weights**0.5

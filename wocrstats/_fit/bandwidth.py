@@ -15,12 +15,13 @@ from .._decompose.kernels import KERNELS, Kernel, decompose_kernel
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
 from .._progress import tracker
-from .._tuning.criteria import CRITERIA
+from .._tuning import auto
+from .._tuning.leverage import Leverage
 from .._tuning.options import FitOptions
 from .._tuning.variants import RIDGE
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
-from .run import tune_by
-from .sample import Sample
+from .linear import tune_by
+from .sample import Cache, Sample
 
 _MOST_ROWS = 5000
 _BANDWIDTH_STEPS = np.log(4.0) * np.arange(-5, 3)  # about the default, on the log scale
@@ -54,12 +55,16 @@ class KernelSample(Sample):
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         if self.kernel.function is None:
             return super().decompose(block, n_screened)
-        return decompose_kernel(block, self.scaling, self.kernel.function, self.params)
+        return decompose_kernel(block, self.recipe.scaling, self.kernel.function, self.params)
 
     def _decompose_each(self) -> list[Spectrum]:
         if self.tunes_bandwidth:
             return [self._tune_bandwidth()]
         return [self.decompose(self.block("the decomposition"), None)]
+
+    def leverage(self) -> Leverage | None:
+        """A kernel's last components fit single rows on any data, so they tell nothing."""
+        return super().leverage() if self.kernel.function is None else Leverage()
 
     def _tune_bandwidth(self) -> Spectrum:
         """Maximise the restricted likelihood of kernel ridge, whichever variant is to be fitted."""
@@ -68,17 +73,16 @@ class KernelSample(Sample):
         name = str(self.kernel.bandwidth)
         block = self.block("tuning the bandwidth")
         X = _varying(block.X)
-        spread = 1.0 if self.scaling.standardize or not X.size else X.var(axis=0).mean()
+        spread = 1.0 if self.recipe.scaling.standardize or not X.size else X.var(axis=0).mean()
         start = np.log(self.kernel.defaults(max(X.shape[1], 1))[name] / spread)
         best: list[Any] = [np.inf, None]
 
         def at(log_value: float) -> KernelSample:
             params = self.params | {name: float(np.exp(log_value))}
-            return replace(self, params=params, tunes_bandwidth=False, spectra={})
+            return replace(self, params=params, tunes_bandwidth=False, cache=Cache())
 
-        # Repeated rows would let the likelihood grow without bound.
         default = at(start)
-        criterion = CRITERIA["loo" if default.spectrum().repeats else "reml"]
+        criterion = auto.for_bandwidth(default.spectrum())
 
         def cost(log_value: float) -> float:
             trial = default if log_value == start else at(log_value)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +14,18 @@ from .._decompose.blocks import Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates
 from .._inference.intervals import CurveInference, Intervals
+from .._inference.overall import OverallTest
 from .._inference.regions import Region
 from .._inference.robust import RobustSums
 from .._inference.sandwich import Sandwich
 from .._inference.sensitivity import Moves, moves_of, shifter
 from .._inference.spread import Dependence, RowSpread
+from .._note import Note
 from .._numeric import Array
+from .._tuning.auto import Reason
 from .._tuning.criteria import Criterion
 from .._tuning.groups import GroupTuning
-from .._tuning.noise import NoiseModel
+from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import ENOUGH_DF
 from .._tuning.spectral import CurveObjective
@@ -29,6 +33,8 @@ from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .sample import Sample
+
+SameFit = TypeVar("SameFit", bound="Fit")
 
 
 @dataclass
@@ -41,11 +47,13 @@ class Fit(ABC):
     tuned: Tuned
     uncertainty: Uncertainty
     n_screened: int | None = None  # how many predictors passed the screen, if any failed it
-    criterion_reason: str = ""  # why "auto" departed from the variant's usual criterion
+    reason: Reason = Reason()
     cov_type: str = "nonrobust"
     robust: RobustSums | None = None
     # With `penalty_groups`. Then `spectrum` and `tuned` are those of `GroupTuning.as_ridge`.
     groups: GroupTuning | None = None
+
+    loss_name = "squared error"
 
     @cached_property
     @abstractmethod
@@ -54,6 +62,14 @@ class Fit(ABC):
     @cached_property
     @abstractmethod
     def noise(self) -> NoiseModel: ...
+
+    @cached_property
+    @abstractmethod
+    def overall_test(self) -> OverallTest: ...
+
+    @cached_property
+    @abstractmethod
+    def pilot(self) -> Pilot: ...
 
     @cached_property
     @abstractmethod
@@ -83,14 +99,19 @@ class Fit(ABC):
         return self.spectrum.y_norm
 
     @property
+    @abstractmethod
     def linearized(self) -> Fit:
         """The least-squares fit whose components and tuning stand for this one's."""
+
+    @property
+    def tested(self) -> Any:
+        """The least-squares fit, without learned penalties, whose tests are this one's."""
         return self
 
     @property
     def is_rescaled(self) -> bool:
         """Whether the spectrum's scaling holds penalties that were learned."""
-        return self.groups is not None or self.sample.adaptive
+        return self.groups is not None or self.sample.recipe.adaptive
 
     @property
     def unscaled(self) -> Spectrum:
@@ -165,14 +186,18 @@ class Fit(ABC):
     def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
         return self.uncertainty.intervals(self, method, alpha)
 
+    def own_note(self) -> Note | None:
+        """Return what this kind of fit says of its tuning, in place of the usual notes."""
+        return None
+
     def settle(self) -> None:
         """Work out what the summary needs, while everything that it rests on is at hand."""
         self.uncertainty.settle(self)
 
-    def without_rows(self) -> Fit:
+    def without_rows(self: SameFit) -> SameFit:
         self.settle()
         sample = self.sample.without_rows()
-        is_shared = self.spectrum is self.sample.spectra.get(None)
+        is_shared = self.spectrum is self.sample.cache.spectra.get(None)
         return replace(
             self,
             sample=sample,

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._inference.overall import OverallTest
+from .._note import Note, serious
 from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
@@ -43,6 +44,9 @@ class ConstantFit(LinearFit):
             tuned,
             NoUncertainty("constant", CONSTANT),
         )
+
+    def own_note(self) -> Note:
+        return serious("constant", CONSTANT)
 
     def require_inference(self, what: str) -> None:
         raise NotAvailableError(f"There is no {what}. {CONSTANT}")

@@ -11,9 +11,7 @@ from scipy.special import fdtrc
 
 from .._inference.covariance import propagate
 from .._numeric import Array
-from .._tuning.criteria import CRITERIA
-from .._tuning.spectral import SpectralObjective
-from .._tuning.tune import make_objective, nearest_shares
+from .._tuning.tune import nearest_shares, weights_of
 from ..exceptions import NotAvailableError
 from .base import Fit
 from .linear import LinearFit
@@ -85,9 +83,7 @@ def variance_inflation(fit: Fit) -> pd.DataFrame:
 
 
 def importance_in_projection(fit: Fit) -> pd.Series:
-    # Any formula will do, since only the weights are read, and a formula needs no rows.
-    setup = fit.spectrum, fit.variant, CRITERIA["gcv"], fit.options
-    objective = make_objective(SpectralObjective, *setup).at_setting(fit.tuned.setting)
+    objective = weights_of(fit.spectrum, fit.variant, fit.options).at_setting(fit.tuned.setting)
     parts = objective.components
     if parts.path is None:
         raise NotAvailableError(

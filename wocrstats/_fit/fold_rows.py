@@ -74,11 +74,11 @@ def _all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Ite
 
 def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOut]:
     if sample.spectrum().basis.method == "gram":
-        shift, folds = shift_of(block) * sample.scaling.has_intercept, []
+        shift, folds = shift_of(block) * sample.recipe.scaling.has_intercept, []
         grams = [gram_of(block, shift, test) for test in tests]
         others = _all_but_each(grams, Gram.plus)
         for own in tracker("cross-validation")(grams):
-            if not (spectra := decompose_gram(next(others), sample.scaling)):
+            if not (spectra := decompose_gram(next(others), sample.recipe.scaling)):
                 break
             rows = stand_ins(own.root(), shift, own.n_predictors)
             folds.append(HeldOut(sample.rotate(spectra[0]), rows, own.nobs))
@@ -92,7 +92,7 @@ def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
     others = _all_but_each(triangles, merge_triangles)
     return [
         HeldOut(
-            sample.rotate(decompose_triangle(next(others), sample.scaling)[0]),
+            sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0]),
             stand_ins(own.R, own.shift, own.n_predictors),
             own.nobs,
         )

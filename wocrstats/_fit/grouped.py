@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .._inference.profile import GroupInference
 from .._inference.sandwich import Sandwich, without_error
 from .._inference.spread import RowInfluence, RowSpread, row_spread
 from .._numeric import Array
-from .._tuning.auto import leverage_reason, may_be_uneven
+from .._tuning import auto
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.groups import GroupFactor, GroupObjective, GroupTuning, PenaltyScale, group_objective
 from .._tuning.noise import NoiseModel, Pilot
@@ -30,7 +30,9 @@ from .linear import tune_by
 from .rescaled import RescaledFit
 from .sample import Sample
 
-_NO_NOISE_DF = 0.05  # with fewer residual DF, the search's end sets the size of the penalties
+_NO_NOISE_DF = (
+    0.05  # a fit with fewer residual DF interpolates, and only its penalties' ratios matter
+)
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
 
 
@@ -56,18 +58,15 @@ def group_ranges(sample: Sample, options: FitOptions) -> Array:
     return np.array([own(name) for name in names])
 
 
-def group_criterion(options: FitOptions) -> Criterion:
-    """With several penalties GCV has many minima, some of which interpolate. So "auto" is REML."""
-    criterion = CRITERIA["reml" if options.criterion == "auto" else options.criterion]
-    if criterion.formula is None:
+def group_choice(sample: Sample, options: FitOptions) -> auto.Choice:
+    if options.criterion in ("loo", "cv"):
         raise OptionError(
-            f"penalty_groups cannot be tuned by criterion={criterion.name!r}, and so take no "
+            f"penalty_groups cannot be tuned by criterion={options.criterion!r}, and so take no "
             "folds. Use 'reml', 'gcv' or 'aic'."
         )
     if options.max_components is not None:
         raise OptionError("max_components does not apply to penalty_groups. Leave it out.")
-    criterion.check(RIDGE)
-    return criterion
+    return auto.for_groups(options, sample.leverage)
 
 
 def group_pilot(unscaled: Spectrum, own: Pilot) -> Pilot:
@@ -88,7 +87,7 @@ def fixed_groups(fit: Fit) -> Array:
 
 
 def named_groups(fit: Fit, flags: Array) -> str:
-    names = list(fit.sample.penalty_groups or {})
+    names = list(fit.sample.recipe.penalty_groups or {})
     return listing([names[g] for g in np.flatnonzero(flags)], 5)
 
 
@@ -111,11 +110,10 @@ class GroupUncertainty(Uncertainty):
     _inference: GroupInference | None = field(default=None, init=False)
 
     def _set_up(self, fit: Fit) -> GroupInference:
-        assert isinstance(fit, RescaledFit)
-        plain, theta = fit.plain, fit.search_point
+        plain, theta = fit.linearized.tested, fit.search_point
         objective = objective_on(fit, plain.spectrum, fit.criterion)
         model = NoiseModel.spherical if plain.robust is None else plain.robust.noise_model
-        noise = model(plain.spectrum, group_pilot(plain.spectrum, fit.pilot))
+        noise = model(plain.spectrum, group_pilot(plain.spectrum, fit.linearized.pilot))
         return GroupInference(objective, objective, theta, noise, np.ones(len(theta)))
 
     def _influence(self, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
@@ -218,8 +216,7 @@ class GroupUncertainty(Uncertainty):
 def group_uncertainty(fit: Fit) -> GroupUncertainty:
     groups_of(fit)
     fit.uncertainty.require(fit)
-    assert isinstance(fit.uncertainty, GroupUncertainty)
-    return fit.uncertainty
+    return cast(GroupUncertainty, fit.uncertainty)
 
 
 def equality_test(fit: Fit, first: Any, second: Any) -> tuple[float, float]:
@@ -237,7 +234,7 @@ def equality_test(fit: Fit, first: Any, second: Any) -> tuple[float, float]:
 
 
 def _position(fit: Fit, group: Any) -> int:
-    names = list(fit.sample.penalty_groups or {})
+    names = list(fit.sample.recipe.penalty_groups or {})
     for known in (names, fit.tuning_names):
         if str(group) in known:
             return known.index(str(group))
@@ -245,7 +242,7 @@ def _position(fit: Fit, group: Any) -> int:
 
 
 def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
-    criterion, ranges = group_criterion(options), group_ranges(sample, options)
+    (criterion, reason), ranges = group_choice(sample, options), group_ranges(sample, options)
     plain = tune_by(sample, None, RIDGE, CRITERIA["reml"], replace(options, fixed={}, bounds={}))
     if not ranges.any():  # least squares, whose tests are then offered with any residual DF
         plain = tune_by(sample, None, RIDGE, criterion, replace(plain.options, fixed={"lambda": 0}))
@@ -258,10 +255,15 @@ def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
     spectrum, common = groups.as_ridge(plain.spectrum, sample.group_columns)
     held = replace(plain.options, fixed={"lambda": common})
     tuned = tune_by(sample.on(spectrum), None, RIDGE, criterion, held).tuned
-    setup = sample, RIDGE, options, criterion, spectrum, tuned._replace(value=value)
-    fit = RescaledFit(*setup, GroupUncertainty(), plain=plain, groups=groups)
-    if sample.rows is not None and may_be_uneven(plain.spectrum):
-        sample.extremes = found = sample.extremes or sample.count_extremes(plain.spectrum)
-        if found.full or (found.extreme and not criterion.likelihood):
-            fit.criterion_reason = leverage_reason(found.extreme)
-    return fit
+    return RescaledFit(
+        sample=sample,
+        variant=RIDGE,
+        options=options,
+        criterion=criterion,
+        spectrum=spectrum,
+        tuned=tuned._replace(value=value),
+        uncertainty=GroupUncertainty(),
+        reason=reason,
+        groups=groups,
+        plain=plain,
+    )

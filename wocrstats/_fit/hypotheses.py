@@ -13,7 +13,7 @@ from scipy.special import chdtrc, fdtrc
 from .._checks import choice, flag, level
 from .._data import linear_constraints, split_terms
 from .._inference.covariance import KINDS
-from .._inference.estimates import Estimates, Shrunk
+from .._inference.estimates import Estimates
 from .._numeric import Array
 from ..exceptions import NotAvailableError, _warn
 from .base import Fit
@@ -83,7 +83,7 @@ def _hypotheses(fit: Fit, r_matrix: Any, estimates: Estimates, joint: bool) -> t
     if others is not None or not columns:
         stated = linear_constraints(others, [str(name) for name in fit.sample.coefficient_index])
         rows, nulls = np.vstack([stated[0], rows]), np.concatenate([stated[1], nulls])
-    if isinstance(estimates, Shrunk) and not estimates.inner.outside:
+    if estimates.is_projected:
         used = rows[:, fit.spectrum.coefficient_map.any(axis=1)].any(axis=1)
         if not fit.spectrum.basis.is_estimable(rows[used]).all():
             _warn(
@@ -100,7 +100,7 @@ def t_tests(fit: Fit, r_matrix: Any, kind: str | None) -> Any:
     estimates = under(fit, kind)
     rows, nulls = _hypotheses(fit, r_matrix, estimates, joint=False)
     effect, sd = estimates.values(rows), estimates.errors(rows)
-    if np.isnan(sd).any() and not isinstance(estimates, Shrunk):
+    if np.isnan(sd).any() and estimates.name != "mse":
         _warn(estimates.obstacle(rows[np.isnan(sd)]))
     t = (effect - nulls) / sd
     if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
@@ -181,7 +181,7 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
 
 def group_table(fit: Fit, alpha: float) -> pd.DataFrame:
     tuning, alpha = groups_of(fit), level(alpha)
-    groups, penalties = fit.sample.penalty_groups or {}, tuning.penalties
+    groups, penalties = fit.sample.recipe.penalty_groups or {}, tuning.penalties
     ends = edf_ends = np.full((len(groups), 2), np.nan)
     if fit.has_intervals:
         found = fit.intervals("score", alpha)

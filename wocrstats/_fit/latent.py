@@ -127,7 +127,7 @@ def latent(
         moved = np.where(np.isclose(X, level_of, 1e-9, 0.0), 0.0, X - level_of)[:, moments.constant]
         beyond = np.sum(moved**2, axis=1)
         q += spectrum.basis.outside(X)
-        q += np.where(beyond > 0, np.inf, 0.0) if sample.scaling.standardize else beyond
+        q += np.where(beyond > 0, np.inf, 0.0) if sample.recipe.scaling.standardize else beyond
     variances = np.linalg.svd(leftover, compute_uv=False) ** 2 / precision
     if not variances.any() or df - count < 2:
         limit = np.nan
@@ -184,7 +184,7 @@ def _held_out_q(fit: Fit, spread: Array, count: int) -> Array:
         y = turn @ np.append(spectrum.gamma, np.sqrt(spectrum.rss0))[: turn.shape[1]]
         for test in islice(spans(df, size), -(-(_HELD_OUT - len(found)) // size)):
             train, scale = np.delete(X, test, axis=0), 1.0
-            if fit.sample.scaling.standardize:
+            if fit.sample.recipe.scaling.standardize:
                 scale = np.sqrt(np.mean(X**2, axis=0) / np.mean(train**2, axis=0))
             own = decompose(Block(train * scale, np.delete(y, test)), scaling)[0]
             parts = ordering.components(own.d, own.observed, count, fit.tuned.setting)

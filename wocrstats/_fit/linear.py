@@ -24,7 +24,7 @@ from .._inference.overall import OverallTest, f_test, score_test
 from .._numeric import Array
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
-from .._tuning.folds import CrossValidation, LeastSquaresRows, LeaveOneOut
+from .._tuning.folds import CrossValidation, FoldRows, LeastSquaresRows, LeaveOneOut
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
@@ -115,11 +115,8 @@ class LinearFit(Fit):
         return spectrum.rank > spectrum.nobs / 2 and spare < max(0.05 * spectrum.nobs, 0.99)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether the predictors give the response to within round-off, with rows to spare."""
-        spectrum = self.spectrum
-        floor = max(2 * self.spectrum.y_round_off, 1e-22 * spectrum.total)
-        return spectrum.df_least_squares > spectrum.repeats and spectrum.rss0 <= floor
+    def linearized(self) -> LinearFit:
+        return self
 
     @property
     def has_errors(self) -> bool:
@@ -289,13 +286,14 @@ def objective_for(
     options: FitOptions,
     n_screened: int | None = None,
 ) -> CurveObjective:
-    setup = spectrum, variant, criterion, options
+    rows: FoldRows | LeastSquaresRows
     if criterion.formula is not None:
-        return make_objective(SpectralObjective, *setup)
+        return make_objective(SpectralObjective, spectrum, variant, criterion, options)
     if criterion.refits:
-        return make_objective(CrossValidation, *setup, fold_rows(sample, n_screened, options))
-    block = sample.block(f"criterion={criterion.name!r}")
-    return make_objective(LeaveOneOut, *setup, LeastSquaresRows.of(spectrum, block))
+        rows = fold_rows(sample, n_screened, options)
+        return make_objective(CrossValidation, spectrum, variant, criterion, options, rows=rows)
+    rows = LeastSquaresRows.of(spectrum, sample.block(f"criterion={criterion.name!r}"))
+    return make_objective(LeaveOneOut, spectrum, variant, criterion, options, rows=rows)
 
 
 def tune_by(

@@ -17,7 +17,6 @@ from .._data.dask import (
 )
 from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
-from .._decompose.scaling import Scaling
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_triangle
 from .._numeric import Array
@@ -66,7 +65,7 @@ class PartitionedSample(Sample):
         return rows.design
 
     def _decompose_each(self) -> list[Spectrum]:
-        return decompose_triangle(self.triangle, self.scaling)
+        return decompose_triangle(self.triangle, self.recipe.scaling)
 
     def grouped(self, groups: Any) -> Rows:
         return PartitionedRows(self._design("clustering").grouped(groups))
@@ -92,7 +91,6 @@ def read_partitions(
     design, triangle = read(first, table, _FACTORING, **reading)
     return PartitionedSample(
         design.encoder,
-        Scaling(),
         PartitionedRows(design),
         n_missing=design.n_missing,
         notes=design.notes,

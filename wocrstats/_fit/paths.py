@@ -112,6 +112,12 @@ def filter_path(fit: Fit) -> tuple[Array, Array]:
     return weight_sum(objective, points[0]), filters
 
 
+def slope_path(fit: Fit) -> tuple[Array, Array]:
+    """Return the same for a least-squares fit's slopes (g, p)."""
+    size, filters = filter_path(fit)
+    return size, np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
+
+
 def confidence_set(fit: Fit, by_count: bool) -> Array:
     """Return the pieces (pieces, 2) of the 95% set of one free parameter, or of the count k."""
     objective, which = fit.objective.at_setting(fit.tuned.setting), fit.objective.domain.free[-1]

@@ -82,9 +82,12 @@ def predict_with_errors(
     fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str
 ) -> PredictionResults:
     sample, kind = fit.sample, choice(kind, "kind", ("auto", *KINDS))
+    noise = df = np.nan
 
     def mean_and_variance(X: Array) -> Array:
-        return np.array([fit.spectrum.predict(X, fit.slopes), fit.prediction_error(X, kind)[0]])
+        nonlocal noise, df  # they are the same for every piece
+        variance, noise, df = fit.prediction_error(X, kind)
+        return np.array([fit.spectrum.predict(X, fit.slopes), variance])
 
     (mean, variance), index, alternatives = sample.evaluate(
         mean_and_variance, exog, unseen_rule(unseen)
@@ -98,7 +101,6 @@ def predict_with_errors(
             raise DataError("weights names a column that the new rows do not have.")
     elif exog is None and sample.weighted:
         weights = np.concatenate([piece.root_weights**2 for piece in sample.pieces("the weights")])
-    _, noise, df = fit.prediction_error(fit.spectrum.basis.moments.center[None], kind)
     noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(mean)))
     return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)
 

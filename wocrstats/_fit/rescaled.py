@@ -10,24 +10,23 @@ import numpy as np
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
 from .._inference.overall import OverallTest
+from .._note import Note, ordinary
 from .._numeric import Array
 from .._progress import tracker
+from .._tuning import auto
 from .._tuning.adaptive import STEPS, learning_df, reweighted
-from .._tuning.auto import MOST_CELLS_FOR_ROWS
-from .._tuning.criteria import CRITERIA, Criterion
+from .._tuning.criteria import Criterion
 from .._tuning.folds import splits_for
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError
-from .base import Fit
 from .linear import LinearFit, objective_for, tune_by
 from .sample import Sample
 from .splits import within_fold
 from .uncertainty import NoUncertainty
 
-_GUARD_FOLDS = 5
-_FEWEST_ROWS = 10
+_GUARD_FOLDS = 5  # half of the usual ten, since each fold repeats three tunings
 
 
 def learned_uncertainty() -> NoUncertainty:
@@ -65,9 +64,12 @@ class RescaledFit(LinearFit):
     def overall_test(self) -> OverallTest:
         return self.plain.overall_test
 
-    def without_rows(self) -> Fit:
+    @property
+    def tested(self) -> LinearFit:
+        return self.plain
+
+    def without_rows(self) -> RescaledFit:
         bare = super().without_rows()
-        assert isinstance(bare, RescaledFit)
         uncertainty = self.plain.uncertainty.without_rows()
         bare.plain = replace(
             self.plain, sample=bare.sample, spectrum=bare.unscaled, uncertainty=uncertainty
@@ -105,6 +107,21 @@ class AdaptiveFit(RescaledFit):
 
     def settle(self) -> None:
         self.known_learning_df = self.learning_df
+
+    def own_note(self) -> Note:
+        if self.is_rejected:
+            text = (
+                "A penalty for each predictor predicted held-out rows worse than a shared one, so "
+                "this fit is plain ridge. Having been chosen that way, its tuning has no interval. "
+                "Refit without penalty_factor for one."
+            )
+            return ordinary("not adapted", text)
+        text = self.sandwich.reason
+        if self.learning_df >= 0.05:
+            text += f" The learning adds {self.learning_df:.1f} to the EDF."
+        text += " This lambda cannot be compared with plain ridge's."
+        text += " The coefficients' tests are not affected."
+        return ordinary("adapted", text)
 
     def covariance(self, kind: str) -> Covariance:
         if kind != "conditional":
@@ -159,16 +176,13 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
     if options.inference == "mse" or options.max_components is not None:
         wrong = "inference='mse'" if options.inference == "mse" else "max_components"
         raise OptionError(f"{wrong} does not apply to penalty_factor='adaptive'. Leave it out.")
-    spectrum = sample.spectrum()
-    # Where the rows are many for the rank, the learning can lose little, and passes cost most.
-    by_rows = spectrum.is_crowded or spectrum.nobs * spectrum.rank <= MOST_CELLS_FOR_ROWS
-    by_rows &= sample.in_memory and spectrum.nobs >= _FEWEST_ROWS
-    usual = "loo" if by_rows else "reml"
-    criterion = CRITERIA[usual if options.criterion == "auto" else options.criterion]
-    criterion.check(RIDGE)
+    criterion = auto.for_adaptive(options, sample.spectrum(), sample.in_memory)
     fits = _learn(sample, criterion, options)
     tuned, rejected = fits[-1].tuned, False
-    if by_rows and not fits[0].is_exact:
+    if (
+        auto.is_checked_by_folds(sample.spectrum(), sample.in_memory)
+        and not sample.spectrum().is_exact
+    ):
         errors = _held_out_errors(sample, criterion, options)
         excess = errors[1] - errors[0]
         if rejected := bool(excess.mean() > excess.std() / np.sqrt(len(excess))):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 from .._checks import mapping
@@ -11,13 +10,7 @@ from .._inference.robust import CovType, check_cov_options, dependence_of, robus
 from .._inference.spread import Dependence
 from .._numeric import is_constant
 from .._progress import tracker
-from .._tuning.auto import (
-    UNCHECKED,
-    choose_criterion,
-    leverage_reason,
-    leverage_remedies,
-    may_be_uneven,
-)
+from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
 from .._tuning.tune import Batch
@@ -34,8 +27,7 @@ from .uncertainty import require_random_x
 def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
     """Only folds that repeat the screening can judge it, so they choose the size."""
     by_folds, sizes = CRITERIA["cv"], sample.screen_sizes()
-    wanted = by_folds if options.criterion == "auto" else CRITERIA[options.criterion]
-    wanted.check(variant)
+    wanted = auto.for_folds(variant, options)
     if len(sizes) == 1:
         return tune_by(sample, sizes[0], variant, wanted, options)
     best, refusal = None, None
@@ -49,7 +41,9 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
     if best is None:
         raise refusal or AssertionError
     # A fit keeps its own spectrum, so the other sizes' can go.
-    sample.spectra = {k: x for k, x in sample.spectra.items() if k in (None, best.n_screened)}
+    sample.cache.spectra = {
+        k: x for k, x in sample.cache.spectra.items() if k in (None, best.n_screened)
+    }
     if wanted is by_folds and not options.one_se:
         return best
     return tune_by(sample, best.n_screened, variant, wanted, options)
@@ -58,46 +52,17 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
 def tune_model(
     sample: Sample, variant: Variant, options: FitOptions, batch: Batch | None = None
 ) -> LinearFit:
-    if sample.screen is not None:
+    if sample.recipe.screen is not None:
         return _tune_screened(sample, variant, options)
-    if sample.penalty_groups or sample.adaptive:
-        return (tune_adaptively if sample.adaptive else tune_groups)(sample, options)
-    has_rows = sample.in_memory
-    choice = choose_criterion(options.criterion, variant, sample.spectrum(), has_rows)
+    if sample.recipe.penalty_groups:
+        return tune_groups(sample, options)
+    if sample.recipe.adaptive:
+        return tune_adaptively(sample, options)
+    choice = auto.for_least_squares(
+        variant, options, sample.spectrum(), sample.in_memory, sample.leverage
+    )
     fit = tune_by(sample, None, variant, choice.criterion, options, batch)
-    fit.criterion_reason = choice.reason
-    return _allow_for_leverage(fit, has_rows, batch)
-
-
-def _allow_for_leverage(fit: LinearFit, has_rows: bool, batch: Batch | None) -> LinearFit:
-    """Where leverage is uneven, replace a formula that "auto" chose, or flag one that was named."""
-    sample, criterion, is_auto = fit.sample, fit.criterion, fit.options.criterion == "auto"
-    remedies = leverage_remedies(fit.variant, fit.spectrum, has_rows)
-    if (
-        remedies is None
-        or (sample.extremes is not None and not sample.extremes.extreme)
-        or criterion.formula is None
-        or criterion is (remedies.full if is_auto else remedies.extreme)
-        or not fit.objective.is_tuned
-        or fit.spectrum.basis.method == "kernel"  # its last components fit single rows on any data
-    ):
-        return fit
-    retune = cache(lambda remedy: tune_by(sample, None, fit.variant, remedy, fit.options, batch))
-    # Skip a pass over large data if the remedy changes the filter factors by under 0.5 in all.
-    if (
-        remedies.full.formula
-        and abs(retune(remedies.full).tuned.filters - fit.tuned.filters).sum() < 0.5
-    ):
-        return fit
-    if sample.extremes is None and sample.rows is not None:
-        sample.extremes = sample.count_extremes(fit.spectrum)
-    if (found := sample.extremes) is None:
-        fit.criterion_reason = fit.criterion_reason or UNCHECKED
-        return fit
-    remedy = remedies.full if found.full else remedies.extreme
-    if found.extreme and remedy is not criterion:
-        fit = retune(remedy) if is_auto else fit
-        fit.criterion_reason = leverage_reason(found.extreme)
+    fit.reason = choice.reason
     return fit
 
 
@@ -143,18 +108,13 @@ def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> 
         _ = fit.method  # refuses now, and not at the summary
 
 
-def safer_criterion(fit: LinearFit) -> str:
-    """Name a criterion that resists interpolation."""
-    usual = "cv" if fit.spectrum.repeats else fit.variant.crowded_criterion
-    return usual if usual != fit.criterion.name else "aicc" if usual != "aicc" else "cv"
-
-
 def _warn_if_interpolating(fit: LinearFit) -> None:
     if fit.options.criterion != "auto" and fit.interpolates and fit.objective.is_tuned:
+        safer = auto.safer_than(fit.criterion, fit.variant, fit.spectrum)
         _warn(
             f"criterion={fit.criterion.name!r} ended in a fit that all but interpolates: it "
             f"leaves {max(fit.df_resid, 0):.2g} of {fit.spectrum.nobs} degrees of freedom. Unless "
-            f"the response is nearly free of noise, use criterion={safer_criterion(fit)!r}.",
+            f"the response is nearly free of noise, use criterion={safer!r}.",
             InterpolationWarning,
         )
 
@@ -164,24 +124,21 @@ def fit_each_response(
 ) -> list[LinearFit]:
     samples = sample.each_response()
     fits: list[LinearFit] = []
-    batch = None if sample.screen else Batch([x.spectrum() for x in samples if not _is_constant(x)])
-    if (
-        batch
-        and sample.extremes is None
-        and sample.in_memory
-        and may_be_uneven(samples[0].spectrum())
-    ):
-        sample.extremes = samples[0].count_extremes(samples[0].spectrum())
+    batch = (
+        None
+        if sample.recipe.screen
+        else Batch([x.spectrum() for x in samples if not _is_constant(x)])
+    )
     for own in tracker("fits")(samples):
-        own.extremes = sample.extremes or own.extremes  # leverage is the same for them all
+        own.cache.leverage = sample.cache.leverage  # it is the same for them all
         if _is_constant(own):
             fits.append(ConstantFit.of(own, variant, options))
-            continue
-        fits.append(fit_model(own, variant, options, cov_type, cov_kwds, batch))
-        sample.extremes = own.extremes
+        else:
+            fits.append(fit_model(own, variant, options, cov_type, cov_kwds, batch))
+        sample.cache.leverage = own.cache.leverage
     return fits
 
 
 def _is_constant(sample: Sample) -> bool:
-    may_be = sample.screen is None or is_constant(sample.block("screening").y)
+    may_be = sample.recipe.screen is None or is_constant(sample.block("screening").y)
     return may_be and sample.spectrum().is_constant

@@ -26,46 +26,63 @@ from .._decompose.scaling import Scaling
 from .._decompose.screening import screened
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose
+from .._note import Note, ordinary
 from .._numeric import Array
-from .._tuning.auto import Extremes, count_extreme_rows
+from .._tuning.leverage import Leverage, count_leverage, is_worth_checking
 from ..exceptions import DataError, NotAvailableError
 
 Align = Callable[[Any, str], Any]
 
-_SHARED_ROWS = "A row that lacks any one of the responses is left out for them all."
+_SHARED_ROWS = ordinary(
+    "shared rows", "A row that lacks any one of the responses is left out for them all."
+)
 
 
-class Evaluated(NamedTuple):
+class RowValues(NamedTuple):
     values: Array  # (..., k)
     labels: pd.Index | None
     # For each row with an unseen level: its position, its values at each level, and their shares.
     alternatives: list[tuple[int, Array, Array]]
 
 
-@dataclass
-class Sample:
-    """Every fit of one model shares this, and so shares its decomposition."""
+@dataclass(frozen=True)
+class Recipe:
+    """What the model's options say is to be done to the predictors."""
 
-    encoder: Encoder
-    scaling: Scaling
-    rows: Rows | None  # None once the data have been removed
-    index: pd.Index | None = None
-    n_missing: int = 0
-    notes: list[str] = field(default_factory=list)
-    weighted: bool = False
+    scaling: Scaling = Scaling()
     screen: int | str | None = None
     rotated: bool = False
     n_rotated: int | None = None
-    # Matches per-row values, or a column's name, to the rows in use. It is not saved.
-    aligner: Callable[[Any, str, bool], Array] | None = None
-    # By the number of predictors that pass the screen. None is the whole model.
-    spectra: dict[int | None, Spectrum] = field(default_factory=dict)
-    extremes: Extremes | None = None  # the rows of extreme leverage, once they are counted
-    trials: Array | None = None  # (n,) of a response of successes and failures
-    n_given: int | None = None  # the rows of the data, before any were left out
-    by_response: list[Sample] | None = None  # of several responses, once they are decomposed
     penalty_groups: dict[str, Array] | None = None  # each group's columns
     adaptive: bool = False  # a penalty is learned for each predictor
+
+
+@dataclass
+class Cache:
+    """What has been worked out of the rows under a recipe."""
+
+    # By the number of predictors that pass the screen. None is the whole model.
+    spectra: dict[int | None, Spectrum] = field(default_factory=dict)
+    leverage: Leverage | None = None
+    by_response: list[Sample] | None = None  # of several responses
+
+
+@dataclass
+class Sample:
+    """A model's data. All its fits share this, and so share its decomposition."""
+
+    encoder: Encoder
+    rows: Rows | None  # None once the data have been removed
+    index: pd.Index | None = None
+    n_given: int | None = None  # the rows of the data, before any were left out
+    n_missing: int = 0
+    notes: list[Note] = field(default_factory=list)
+    weighted: bool = False
+    trials: Array | None = None  # (n,) of a response of successes and failures
+    # Matches per-row values, or a column's name, to the rows in use. It is not saved.
+    aligner: Callable[[Any, str, bool], Array] | None = None
+    recipe: Recipe = Recipe()
+    cache: Cache = field(default_factory=Cache)
 
     is_linear = True  # the fit is, in the encoded predictors
 
@@ -79,11 +96,11 @@ class Sample:
 
     @property
     def group_columns(self) -> list[Array]:
-        return list((self.penalty_groups or {}).values())
+        return list((self.recipe.penalty_groups or {}).values())
 
     @property
     def penalty_names(self) -> list[str]:
-        return [f"lambda[{name}]" for name in self.penalty_groups or {}]
+        return [f"lambda[{name}]" for name in self.recipe.penalty_groups or {}]
 
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Sample.__dataclass_fields__}
@@ -105,20 +122,17 @@ class Sample:
         return self.live_rows(purpose).in_memory(purpose)
 
     def without_rows(self) -> Sample:
-        spectra = {size: spectrum.without_rows() for size, spectrum in self.spectra.items()}
-        return replace(
-            self, rows=None, index=None, aligner=None, spectra=spectra, extremes=None, trials=None
-        )
+        cache = Cache({size: found.without_rows() for size, found in self.cache.spectra.items()})
+        return replace(self, rows=None, index=None, aligner=None, trials=None, cache=cache)
 
     def on(self, spectrum: Spectrum) -> Sample:
         """Return the same rows under the scaling of this spectrum."""
-        return replace(self, scaling=spectrum.basis.scaling, spectra={None: spectrum})
+        recipe = replace(self.recipe, scaling=spectrum.basis.scaling)
+        return replace(self, recipe=recipe, cache=Cache({None: spectrum}))
 
     def of_rows(self, block: Block) -> Sample:
         """Return a sample of some of the rows, in memory, that is yet to be decomposed."""
-        return replace(
-            Sample(**self.fields()), rows=ArrayRows(block), spectra={}, extremes=None, trials=None
-        )
+        return replace(Sample(**self.fields()), rows=ArrayRows(block), trials=None, cache=Cache())
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""
@@ -158,52 +172,67 @@ class Sample:
 
     def screen_sizes(self) -> list[int | None]:
         """Return the numbers of screened predictors among which a fit must choose."""
-        p = len(self.encoder.names) - len(self.scaling.unpenalized)
-        if self.screen != "cv":
-            return [self.screen if isinstance(self.screen, int) and self.screen < p else None]
+        p = len(self.encoder.names) - len(self.recipe.scaling.unpenalized)
+        if self.recipe.screen != "cv":
+            return [
+                self.recipe.screen
+                if isinstance(self.recipe.screen, int) and self.recipe.screen < p
+                else None
+            ]
         sizes = np.unique(np.round(np.geomspace(1, max(p, 1), 16)).astype(int))
         return [*(int(size) for size in sizes if size < p), None]
 
     def spectrum(self, n_screened: int | None = None) -> Spectrum:
-        if n_screened not in self.spectra:
-            self.spectra[n_screened] = (
+        if n_screened not in self.cache.spectra:
+            self.cache.spectra[n_screened] = (
                 self.rotate(self._decompose_each()[0])
                 if n_screened is None
                 else self.decompose(self.block("screening"), n_screened)
             )
-        return self.spectra[n_screened]
+        return self.cache.spectra[n_screened]
 
     def _decompose_each(self) -> list[Spectrum]:
-        return decompose(self.block("the decomposition"), self.scaling)
+        return decompose(self.block("the decomposition"), self.recipe.scaling)
 
-    def count_extremes(self, spectrum: Spectrum) -> Extremes:
-        return count_extreme_rows(spectrum, self.live_rows("the leverage"))
+    def leverage(self) -> Leverage | None:
+        """Count the rows of high leverage, where that is worth a pass. None if they are gone."""
+        if not is_worth_checking(self.spectrum()):
+            return Leverage()
+        if self.cache.leverage is None and self.rows is not None:
+            self.cache.leverage = count_leverage(self.spectrum(), self._rows_of_high_leverage())
+        return self.cache.leverage
+
+    def _rows_of_high_leverage(self) -> Rows:
+        """Return at least those."""
+        return self.live_rows("the leverage")
 
     def each_response(self) -> list[Sample]:
         """Return a sample for each of several responses. One decomposition serves them all."""
-        if self.by_response is None:
-            spectra = [] if self.screen is not None else self._decompose_each()
-            self.by_response = [
+        if self.cache.by_response is None:
+            spectra = [] if self.recipe.screen is not None else self._decompose_each()
+            self.cache.by_response = [
                 self.of_response(j, {None: self.rotate(spectra[j])} if spectra else {})
                 for j in range(len(self.encoder.response.parts))
             ]
-        return self.by_response
+        return self.cache.by_response
 
     def of_response(self, column: int, spectra: dict[int | None, Spectrum]) -> Sample:
         encoder = replace(self.encoder, response=self.encoder.response.parts[column])
         rows = self.rows and self.rows.of_response(column)
-        notes = [_SHARED_ROWS] * bool(self.n_missing) + self.notes
-        return replace(
-            self, encoder=encoder, rows=rows, spectra=spectra, notes=notes, by_response=None
-        )
+        notes = [_SHARED_ROWS, *self.notes] if self.n_missing else self.notes
+        return replace(self, encoder=encoder, rows=rows, notes=notes, cache=Cache(spectra))
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         """Screen, decompose and rotate some rows: all of them, or a fold's."""
-        scaling = self.scaling if n_screened is None else screened(block, self.scaling, n_screened)
+        scaling = (
+            self.recipe.scaling
+            if n_screened is None
+            else screened(block, self.recipe.scaling, n_screened)
+        )
         return self.rotate(decompose(block, scaling)[0])
 
     def rotate(self, spectrum: Spectrum) -> Spectrum:
-        return rotate(spectrum, self.n_rotated) if self.rotated else spectrum
+        return rotate(spectrum, self.recipe.n_rotated) if self.recipe.rotated else spectrum
 
     def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
         """Return the fitted values or the residuals, with the rows' labels."""
@@ -234,14 +263,14 @@ class Sample:
 
     def evaluate(
         self, function: Callable[[Array], Array], new: Any, unseen: str, averages: bool = True
-    ) -> Evaluated:
+    ) -> RowValues:
         """Apply a function of rows (k, p), with values (..., k), to a piece of them at a time.
 
         With None they are the training rows.
         """
         if new is None:
             parts = [function(piece.X) for piece in self.pieces("values at the training rows")]
-            return Evaluated(np.concatenate(parts, axis=-1), self.index, [])
+            return RowValues(np.concatenate(parts, axis=-1), self.index, [])
         pieces, index = self.encoder.read_in_pieces(new, unseen_rule(unseen))
         parts, alternatives, start = [], [], 0
         for rows in pieces:
@@ -249,7 +278,7 @@ class Sample:
             for row, X, shares in rows.alternatives() if averages else ():
                 alternatives.append((start + row, function(X), shares))
             start += len(rows.X)
-        return Evaluated(np.concatenate(parts, axis=-1), index, alternatives)
+        return RowValues(np.concatenate(parts, axis=-1), index, alternatives)
 
 
 def unseen_rule(unseen: str) -> str:

@@ -17,7 +17,7 @@ from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_gram, decompose_triangle
 from .._numeric import Array
 from .._progress import tracker
-from .._tuning.auto import Extremes, count_extreme_rows, may_be_extreme
+from .._tuning.leverage import may_be_high
 from .sample import Sample, labelled
 
 
@@ -49,6 +49,10 @@ class SparseRows:
 
 @dataclass
 class SparseSample(Sample):
+    @classmethod
+    def wrapping(cls, sample: Sample, rows: SparseRows) -> SparseSample:
+        return replace(cls(**sample.fields()), rows=rows)
+
     def _rows(self, purpose: str) -> SparseRows:
         rows = self.live_rows(purpose)
         assert isinstance(rows, SparseRows)
@@ -59,7 +63,7 @@ class SparseSample(Sample):
         return self.rows is not None and fits_dense(self._rows("").block.X, self._rows("").limit)
 
     def _decompose_each(self) -> list[Spectrum]:
-        rows, scaling = self._rows("the decomposition"), self.scaling
+        rows, scaling = self._rows("the decomposition"), self.recipe.scaling
         sizes = np.abs(rows.block.X.data)
         if not len(scaling.unpenalized) and not np.any((sizes < 1e-120) & (sizes > 0)):
             gram = sparse_gram(rows.block, scaling.has_intercept)
@@ -68,10 +72,9 @@ class SparseSample(Sample):
         triangles = map(triangle_of, rows.pieces())
         return decompose_triangle(reduce(merge_triangles, triangles), scaling)
 
-    def count_extremes(self, spectrum: Spectrum) -> Extremes:
-        rows = self._rows("the leverage")
-        suspects = rows.block.take(may_be_extreme(spectrum, rows.block))
-        return count_extreme_rows(spectrum, SparseRows(suspects))
+    def _rows_of_high_leverage(self) -> Rows:
+        block = self._rows("the leverage").block
+        return SparseRows(block.take(may_be_high(self.spectrum(), block)))
 
     def grouped(self, groups: Any) -> Rows:
         block = self._rows("clustering").block

@@ -13,7 +13,9 @@ from pandas.api.types import infer_dtype
 from .._checks import flag, whole_number
 from .._decompose.blocks import Block
 from .._numeric import Array
+from .._tuning import auto
 from .._tuning.options import FitOptions, Split
+from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
 from .sample import Sample
 
@@ -28,12 +30,12 @@ def with_folds(
     splits, name = read_splits(sample, cv_folds, cv_groups, options.seed), options.criterion
     one_se = flag(one_se, "one_se")
     if name == "auto" and (one_se or splits):
-        name = "cv"
+        name = auto.for_folds(RIDGE, options).name
     if one_se and name not in ("cv", "loo"):
         raise OptionError(
             f"one_se needs held-out errors, and criterion={name!r} has none. Use 'cv' or 'loo'."
         )
-    if splits and name != "cv" and sample.screen != "cv":
+    if splits and name != "cv" and sample.recipe.screen != "cv":
         raise OptionError(f"criterion={name!r} does not use your folds. Use criterion='cv'.")
     if one_se and splits and len(splits) < 2:
         raise OptionError("one_se needs at least two folds, to estimate the error's spread.")

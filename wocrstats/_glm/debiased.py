@@ -78,7 +78,7 @@ class Debiased(NamedTuple):
 
 def weak_penalty(sample: Sample, likelihood: Likelihood) -> float:
     """Return the lambda of the weak prior. Standardising scales lambda by the mean weight."""
-    per_row = likelihood.weights.mean() if sample.scaling.standardize else 1.0
+    per_row = likelihood.weights.mean() if sample.recipe.scaling.standardize else 1.0
     return _WEAK_PRIOR * likelihood.unit / float(per_row)
 
 
@@ -157,15 +157,8 @@ def debias(
 def _maximum_likelihood(
     spectrum: Spectrum, likelihood: Likelihood, scores: Array, is_unshrunk: bool
 ) -> Solved | None:
-    df = spectrum.df_least_squares
-    fewest = (
-        int(not likelihood.known_scale)
-        if is_unshrunk
-        else 1
-        if likelihood.known_scale
-        else FEWEST_SCALE_DF
-    )
-    if df < fewest:
+    fewest = 1 if likelihood.known_scale else FEWEST_SCALE_DF
+    if spectrum.df_least_squares < (int(not likelihood.known_scale) if is_unshrunk else fewest):
         return None
     solved = likelihood.solve(scores, np.ones(spectrum.rank), np.zeros(spectrum.rank))
     return None if likelihood.is_separated(solved) else solved

@@ -235,8 +235,7 @@ class DevianceObjective(CurveObjective):
         gamma = resid + solved.coordinates[q:] / d @ axes * np.sqrt(z)
         rss0 = solved.deviance - resid @ resid
         spectrum = replace(self.spectrum, d=np.sqrt(z), gamma=gamma, rss0=rss0)
-        setup = self.criterion, self.domain, self.support._replace(z=z), self.df_offset, self.limit
-        return SpectralObjective(spectrum, RIDGE, *setup, self.settings, spectrum.observed)
+        return self.recast(SpectralObjective, spectrum, support=self.support._replace(z=z))
 
     def profile(self, estimate: float) -> Profile:
         """Return the fits that converged, on the grid and at the estimate."""

@@ -124,13 +124,9 @@ def ratio_name(family: Any) -> str:
     if type(family.link).__name__.lower() == "logit":
         return "odds ratio"
     if isinstance(family.link, links.Log):
-        return (
-            "risk ratio"
-            if is_binomial(family)
-            else "rate ratio"
-            if has_known_scale(family)
-            else "mean ratio"
-        )
+        if is_binomial(family):
+            return "risk ratio"
+        return "rate ratio" if has_known_scale(family) else "mean ratio"
     raise OptionError(
         f"Under the {type(family.link).__name__} link, the exponential of a slope is no ratio. Use "
         "the logit or the log link, or leave out exponentiate."

@@ -6,20 +6,22 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from .._checks import mapping
 from .._decompose.blocks import ArrayRows
 from .._decompose.spectrum import Spectrum
-from .._fit.grouped import group_criterion, group_ranges
+from .._fit.grouped import group_choice, group_ranges
 from .._fit.sample import Sample
 from .._fit.uncertainty import require_random_x
 from .._inference.robust import CovType, RobustSums, check_cov_options, dependence_of, robust_sums
 from .._numeric import Array
-from .._tuning.auto import choose_criterion, count_extreme_rows, leverage_reason, may_be_uneven
+from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import splits_for
 from .._tuning.groups import GroupTuning, group_objective
@@ -38,13 +40,12 @@ from .deviance import (
 )
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
-from .glm_uncertainty import GLMGroups, glm_uncertainty, unscaled_working
+from .glm_uncertainty import glm_uncertainty, unscaled_working
 from .irls import Likelihood
 from .penalties import exact_objective
 from .working import Search, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
-_HELD = "To keep the slopes finite, lambda was held at {:.3g} or more."
 
 
 @dataclass
@@ -84,44 +85,51 @@ class GLMTuner:
             _make_robust(fit, working.robust)
             rows = ArrayRows(self.sample.block("robust errors")._replace(groups=groups))
             fit.uncertainty.dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
-            if isinstance(fit.uncertainty, GLMGroups):
-                fit.uncertainty.robust = robust_sums_of(unscaled_working(fit), kind)
+            if fit.groups is not None:
+                fit.group_robust = robust_sums_of(unscaled_working(fit), kind)
 
     def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
             raise OptionError(
                 f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."
             )
-        if self.sample.penalty_groups:
+        if self.sample.recipe.penalty_groups:
             return self._by_groups(options)
         if variant != RIDGE:
-            return self._about(self._by_reml(FitOptions.checked(), ""), variant, options)
+            return self._on_working_components(variant, options)
+        criterion, reason = self._choice(RIDGE, options, self.sample.spectrum())
         if options.criterion != "auto":
-            return self._ridge(options.criterion, options)
-        spectrum, rows = self.sample.spectrum(), self.sample.live_rows("the fit")
-        if spectrum.is_crowded:
-            reason = "The criterion is REML because the rank is over a fifth of the rows."
-        elif may_be_uneven(spectrum) and (count := count_extreme_rows(spectrum, rows).extreme):
-            reason = f"The criterion is REML because {leverage_reason(count)}."
-        else:
-            fit = self._ridge("aic" if self.likelihood.known_scale else "gcv", options)
+            return self._ridge(criterion.name, options)
+        if not criterion.likelihood:
+            fit = self._ridge(criterion.name, options)
             if options.fixed or not fit.goodness.separated:
                 return fit
-            reason = "The criterion is REML because the predictors all but separate the response."
-        return self._by_reml(options, reason)
+            reason = auto.IF_SEPARATED
+        return replace(self._by_reml(options), reason=reason)
+
+    def _choice(self, variant: Variant, options: FitOptions, spectrum: Spectrum) -> auto.Choice:
+        known_scale = self.likelihood.known_scale
+        return auto.for_glm(variant, options, spectrum, known_scale, self.sample.leverage)
 
     def _objective(
         self, spectrum: Spectrum, variant: Variant, name: str, options: FitOptions
     ) -> DevianceObjective:
         criterion, likelihood, block = CRITERIA[name], self.likelihood, self.sample.block("the fit")
         criterion.check(variant)
-        setup = spectrum, variant, likelihood.adapt(criterion)
-        rows = likelihood, spectrum.scores(block.X)
+        make = partial(
+            make_objective,
+            spectrum=spectrum,
+            variant=variant,
+            criterion=likelihood.adapt(criterion),
+            options=options,
+            likelihood=likelihood,
+            scores=spectrum.scores(block.X),
+        )
         if criterion.formula is not None:
-            return make_objective(DevianceObjective, *setup, options, *rows)
+            return make(DevianceObjective)
         if not criterion.refits:
-            return make_objective(ApproximateLeaveOneOut, *setup, options, *rows)
-        whole = make_objective(HeldOutDeviance, *setup, options, *rows, [])
+            return make(ApproximateLeaveOneOut)
+        whole = cast(HeldOutDeviance, make(HeldOutDeviance, folds=[]))
         for split in splits_for(block, options, stratify=likelihood.is_binary):
             whole.folds.append(self._fold(whole, *split))
         return whole
@@ -137,37 +145,34 @@ class GLMTuner:
             )
         sample = self.sample.of_rows(block.take(others))
         if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
-            pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked(), "")
+            pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked())
             sample = working_sample(sample, likelihood, pilot.eta)
         spectrum = sample.spectrum()
         # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
         scaled = replace(spectrum, d=spectrum.d * np.sqrt((len(block.y) - 1) / (len(others) - 1)))
-        setup = (
-            whole.variant,
-            whole.criterion,
-            whole.domain,
-            whole.support,
-            whole.df_offset,
-            whole.limit,
-            whole.settings,
-        )
         scores = spectrum.scores(block.X)
-        training = DevianceObjective(scaled, *setup, spectrum.observed, likelihood, scores[others])
+        training = whole.recast(
+            DevianceObjective, scaled, likelihood=likelihood, scores=scores[others]
+        )
         return training, self.likelihood.take(held_out), scores[held_out]
 
-    def _by_reml(self, options: FitOptions, reason: str) -> GLMFit:
+    def _by_reml(self, options: FitOptions) -> GLMFit:
         fit = self._ridge("reml", options)
         if fit.goodness.separated and not (options.fixed or options.bounds):
             # Even the marginal likelihood can rise all the way to lambda = 0.
-            least = weak_penalty(self.sample, self.likelihood)
-            fit = self._ridge("reml", replace(options, bounds={"lambda": (least, np.inf)}))
-            reason += " " + _HELD.format(least)
-        return replace(fit, criterion_reason=reason)
+            return self._with_floor(partial(self._ridge, "reml"), options)
+        return fit
+
+    def _with_floor(self, fitter: Callable[[FitOptions], GLMFit], options: FitOptions) -> GLMFit:
+        least = weak_penalty(self.sample, self.likelihood)
+        fit = fitter(replace(options, bounds={"lambda": (least, np.inf)}))
+        fit.restriction = f"To keep the slopes finite, lambda was held at {least:.3g} or more."
+        return fit
 
     def _by_groups(self, options: FitOptions) -> GLMFit:
-        criterion, ranges = group_criterion(options), group_ranges(self.sample, options)
         sample, likelihood = self.sample, self.likelihood
-        pilot = self._by_reml(FitOptions.checked(), "")
+        criterion, ranges = group_choice(sample, options).criterion, group_ranges(sample, options)
+        pilot = self._by_reml(FitOptions.checked())
         shared, eta = float(pilot.tuned.params[0]), pilot.eta
         used = likelihood.adapt(criterion)
         working = working_sample(sample, likelihood, eta).spectrum()
@@ -178,14 +183,9 @@ class GLMTuner:
         spectrum, common = groups.as_ridge(sample.spectrum(), sample.group_columns)
         held = replace(options, fixed={"lambda": common}, bounds={})
         ridge = GLMTuner(sample.on(spectrum), likelihood)._ridge(criterion.name, held)
-        if (
-            ridge.goodness.separated
-            and criterion.likelihood
-            and not (options.fixed or options.bounds)
-        ):
-            least = weak_penalty(sample, likelihood)
-            fit = self._by_groups(replace(options, bounds={"lambda": (least, np.inf)}))
-            return replace(fit, criterion_reason=_HELD.format(least))
+        is_free = not (options.fixed or options.bounds)
+        if ridge.goodness.separated and criterion.likelihood and is_free:
+            return self._with_floor(self._by_groups, options)
         if ridge.goodness.separated:  # each part would depend on where the iterations stopped
             groups = groups._replace(edf=np.where(np.isinf(groups.penalties), 0.0, np.nan))
         tuned = ridge.tuned._replace(value=value)
@@ -240,20 +240,16 @@ class GLMTuner:
         best = points[:, np.argmin(values)]
         return Optimum(best, np.array([min(values)]), np.array([np.nan])), remark
 
-    def _about(self, pilot: GLMFit, variant: Variant, options: FitOptions) -> GLMFit:
-        likelihood, eta = self.likelihood, pilot.eta
+    def _on_working_components(self, variant: Variant, options: FitOptions) -> GLMFit:
+        """Fit any other variant, on the components of the working problem at ridge's fit."""
+        likelihood, eta = self.likelihood, self._by_reml(FitOptions.checked()).eta
         working = working_sample(self.sample, likelihood, eta)
-        spectrum = working.spectrum()
-        choice = choose_criterion(options.criterion, variant, spectrum, has_rows=False)
-        name = choice.criterion.name
-        reason = choice.reason and f"The criterion is {name.upper()} because {choice.reason}."
-        if options.criterion == "auto" and likelihood.known_scale:  # it needs no small-sample guard
-            name, reason = "bic" if variant.curve.selects else "aic", ""
+        spectrum, restriction = working.spectrum(), ""
+        criterion, reason = self._choice(variant, options, spectrum)
+        name = criterion.name
         exact = self._objective(spectrum, variant, name, options)
         if exact.criterion.formula is None:
-            if len(exact.domain.free) > 1 or (
-                exact.domain.free and exact.domain.free != [len(exact.domain.lower) - 1]
-            ):
+            if exact.domain.free not in ([], [len(exact.domain.lower) - 1]):
                 raise OptionError(
                     f"In a GLM, criterion={name!r} refits at every point, so it can tune only the "
                     f"last parameter of {variant.name}. Fix the first, or use criterion='aic'."
@@ -262,8 +258,7 @@ class GLMTuner:
         else:
             tuner = make_objective(SpectralObjective, spectrum, variant, exact.criterion, options)
         if tuner is not exact and exact.is_step and exact.is_tuned:
-            optimum, remark = self._best_count(exact)
-            reason = f"{reason} {remark}".strip()
+            optimum, restriction = self._best_count(exact)
         else:
             optimum = search(tuner, options)
         tuned = tune(tuner, options, optimum)
@@ -274,7 +269,7 @@ class GLMTuner:
         fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
         if not fit.goodness.separated:
             fit.known_working = Search(self.sample, options, exact, optimum).working_fit(working)
-        return replace(fit, criterion_reason=reason)
+        return replace(fit, reason=reason, restriction=restriction)
 
 
 def _make_robust(fit: GLMFit, robust: RobustSums) -> None:

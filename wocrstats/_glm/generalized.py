@@ -15,10 +15,11 @@ from .._fit.sample import Sample
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.overall import OverallTest
+from .._inference.robust import RobustSums
 from .._numeric import Array
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import FULL_LEVERAGE
-from .._tuning.noise import NoiseModel
+from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
@@ -61,10 +62,14 @@ class GLMFit(Fit):
     goodness: Goodness
     covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
     unbounded: Array | None = None  # (1 + p, r) directions in which the estimates are infinite
+    restriction: str = ""  # how the search was cut short to avoid separation, as a sentence
+    group_robust: RobustSums | None = None  # on the working problem without the groups' scaling
     likelihood: Likelihood | None = None  # None once the data have been removed
     known_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
     known_tests: Debiased | None = None
+
+    loss_name = "deviance"
 
     @property
     def working(self) -> WorkingFit | None:
@@ -89,6 +94,10 @@ class GLMFit(Fit):
     @cached_property
     def noise(self) -> NoiseModel:
         return self.linearized.noise
+
+    @cached_property
+    def pilot(self) -> Pilot:
+        return self.linearized.pilot
 
     @property
     def y_norm(self) -> float:
@@ -128,7 +137,7 @@ class GLMFit(Fit):
             self.known_tests = debias(self.sample, self.likelihood, name, self.is_unshrunk)
         return self.known_tests
 
-    @property
+    @cached_property
     def overall_test(self) -> OverallTest:
         return OverallTest("score") if self.tests is None else self.tests.overall
 
@@ -137,13 +146,12 @@ class GLMFit(Fit):
         self.known_working = self.working
         super().settle()
 
-    def without_rows(self) -> Fit:
+    def without_rows(self) -> GLMFit:
         bare = super().without_rows()
-        assert isinstance(bare, GLMFit)
         working, tests = self.working and self.working.without_rows(), self.known_tests
         if tests is not None and tests.spectrum is not None:
             tests = tests._replace(spectrum=tests.spectrum.without_rows())
-        return replace(bare, likelihood=None, known_working=working, known_tests=tests)  # type: ignore[arg-type]
+        return replace(bare, likelihood=None, known_working=working, known_tests=tests)
 
     @cached_property
     def coefficients(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,15 +20,13 @@ from .._fit.uncertainty import (
 )
 from .._inference.intervals import Intervals
 from .._inference.profile import GroupInference
-from .._inference.robust import RobustSums
 from .._inference.sensitivity import Moves, shifter
 from .._inference.spread import RowInfluence
 from .._numeric import Array
-from .._tuning.criteria import CRITERIA
 from .._tuning.groups import GroupObjective
 from .._tuning.noise import NoiseModel
 from .._tuning.spectral import SpectralObjective
-from .._tuning.tune import make_objective
+from .._tuning.tune import make_objective, weights_of
 from ..exceptions import NotAvailableError
 from .generalized import GLMFit, why_unavailable
 from .irls import Likelihood, mean_of
@@ -40,8 +38,7 @@ _MOST_REFITS = 12  # over the confidence set, since each costs a fit
 
 
 def _as_glm(fit: Fit) -> GLMFit:
-    assert isinstance(fit, GLMFit)
-    return fit
+    return cast(GLMFit, fit)
 
 
 def _likelihood(fit: Fit) -> Likelihood:
@@ -94,9 +91,7 @@ class GLMCurve(CurveUncertainty):
         working = fit.linearized
         changes = region_filters(working.objective, regions) - working.tuned.filters
         chosen = farthest_apart(changes * working.spectrum.gamma, _MOST_REFITS)
-        own = make_objective(
-            SpectralObjective, fit.spectrum, fit.variant, CRITERIA["aic"], fit.options
-        )
+        own = weights_of(fit.spectrum, fit.variant, fit.options)
         eta = glm.eta
         found = [
             likelihood.solve(scores, filters, 1 - filters, eta).coordinates - glm.coordinates
@@ -110,14 +105,13 @@ class GLMCurve(CurveUncertainty):
 
 @dataclass
 class GLMGroups(GroupUncertainty):
-    robust: RobustSums | None = None  # on the components of `unscaled_working`
-
     def _set_up(self, fit: Fit) -> GroupInference:
         likelihood, working, theta = _likelihood(fit), unscaled_working(fit), fit.search_point
         spectrum, eta, pilot = working.spectrum(), _as_glm(fit).eta, _as_glm(fit).linearized.pilot
         quadratic = objective_on(fit, spectrum, _likelihood(fit).adapt(fit.criterion))
         exact = exact_objective(quadratic, fit.sample, likelihood, eta)
-        model = NoiseModel.spherical if self.robust is None else self.robust.noise_model
+        robust = _as_glm(fit).group_robust
+        model = NoiseModel.spherical if robust is None else robust.noise_model
         if not likelihood.known_scale:
             pilot = group_pilot(spectrum, pilot)
 
@@ -144,8 +138,7 @@ class GLMGroups(GroupUncertainty):
         return _row_influence(self, fit, penalties, groups)
 
     def _coordinates(self, fit: Fit, theta: Array) -> Array:
-        exact = self.objective(fit)
-        assert isinstance(exact, GroupDeviance)
+        exact = cast(GroupDeviance, self.objective(fit))
         weights = exact.likelihood.weights  # under which the scores are orthonormal
         return (weights * exact.fit_at(theta).solved.eta) @ exact.scores
 

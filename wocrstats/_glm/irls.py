@@ -21,10 +21,9 @@ _ETA_STEP = 1e-5
 _MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
 _STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 _COSTLY = 20_000_000  # rows * columns**2
-_KEPT_MOVE, _KEPT_RATE = (
-    0.05,
-    0.2,
-)  # the information is kept after a step this small, and shrinking so
+# In a costly fit the information matrix is reused, while eta moves by less than this and each step
+# is at most this share of the last.
+_KEPT_MOVE, _KEPT_RATE = 0.05, 0.2
 _PIECE_CELLS = 1 << 16
 _LOGISTIC_REACH = 25.0
 

@@ -61,6 +61,7 @@ class Limited(Estimates):
         self.inner, self.directions = inner, directions
         self.name, self.spectrum, self.label = inner.name, inner.spectrum, inner.label
         self.df, self.df_denom, self.robust = inner.df, inner.df_denom, inner.robust
+        self.is_projected = inner.is_projected
 
     def _along(self, rows: Array | None) -> Array:
         """Return each combination's movement (r, directions), relative to its unshrunk part."""

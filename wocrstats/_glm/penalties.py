@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -96,8 +96,10 @@ class GroupDeviance(GroupObjective):
         gamma, rss0 = resid + solved.coordinates[q:] @ root, solved.deviance - resid @ resid
         rows = left * sizes @ root * np.sqrt(self.scale.penalties(theta))[self.factor.group, None]
         spectrum = replace(self.spectrum, gamma=gamma, rss0=rss0)
-        setup = self.criterion, self.df_offset, self.factor._replace(rows=rows)
-        return GroupObjective(spectrum, *setup, self.scale, self.domain).curvature(theta)
+        factor = self.factor._replace(rows=rows)
+        return GroupObjective(
+            spectrum, self.criterion, self.df_offset, factor, self.scale, self.domain
+        ).curvature(theta)
 
     def hessian(self, theta: Array) -> Array:
         return Objective.hessian(self, theta)
@@ -109,6 +111,7 @@ def exact_objective(
     """Return the criterion of the deviance, of which `quadratic` is the working problem's."""
     spectrum = sample.spectrum()
     factor = GroupFactor.of(spectrum, sample.group_columns)
-    setup = quadratic.criterion, quadratic.df_offset, factor, quadratic.scale, quadratic.domain
     scores = spectrum.scores(sample.block("the penalties").X)
-    return GroupDeviance(spectrum, *setup, likelihood, scores, eta)
+    shared = {item.name: getattr(quadratic, item.name) for item in fields(quadratic) if item.init}
+    shared.update(spectrum=spectrum, factor=factor)
+    return GroupDeviance(**shared, likelihood=likelihood, scores=scores, eta=eta)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, fields, make_dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from .._tuning.noise import Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import estimate_noise
 from .._tuning.search import Optimum
-from .._tuning.spectral import Correction, CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, tune
+from .._tuning.spectral import CurveObjective, SpectralObjective
+from .._tuning.tune import tune, weights_of
 from .deviance import DevianceObjective, Profile, has_no_df_left
 from .irls import Likelihood, mean_of
 
@@ -37,15 +37,13 @@ def working_sample(
     factors = np.divide(
         1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
     )
-    factors[sample.scaling.unpenalized] = 0.0
+    factors[sample.recipe.scaling.unpenalized] = 0.0
     response, weights = likelihood.working(eta)
     block = Block(sample.block("the fit").X, response if z is None else z, weights)
-    scaling = replace(sample.scaling, standardize=False, penalty_factor=factors)
+    scaling = replace(sample.recipe.scaling, standardize=False, penalty_factor=factors)
     # Discrete responses repeat by chance, so repeated rows are not taken for copies.
     spectrum = replace(decompose(block, scaling)[0], repeats=0)
-    return replace(
-        sample, scaling=scaling, rows=ArrayRows(block), spectra={None: spectrum}, extremes=None
-    )
+    return replace(sample.on(spectrum), rows=ArrayRows(block))
 
 
 def score_gain(
@@ -86,8 +84,7 @@ def score_gain(
 
 
 def ridge_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: float) -> float:
-    quadratic, spectrum = fit.quadratic, fit.spectrum
-    assert isinstance(quadratic, SpectralObjective)
+    quadratic, spectrum = cast(SpectralObjective, fit.quadratic), fit.spectrum
     ends = np.log(spectrum.d[[-1, 0]] ** 2) + np.array([-_FAR, _FAR])
     theta = np.clip([[estimate]], *ends)
 
@@ -102,6 +99,40 @@ def ridge_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: 
 
     move = quadratic.gradient_forms(theta, 0)[0, :-1] * spectrum.gamma
     return score_gain(exact.likelihood, eta, fit.sample, move, by_exact, by_quadratic)
+
+
+@dataclass(kw_only=True)
+class Corrected(CurveObjective):
+    """The working problem's criterion in log(lambda), plus its difference from the exact one."""
+
+    spline: Any  # of the difference in the criterion
+    edf_gaps: Array  # the difference in the EDF, at the spline's knots
+    gain: float = 1.0
+
+    is_formula_alone = False
+
+    def _difference(self, theta: Array) -> tuple[Array, Array]:
+        """Past the knots, its slope is in proportion to lambda below and 1 / lambda above."""
+        inside = np.clip(theta[..., 0], *self.spline.x[[0, -1]])
+        slope, beyond = self.spline(inside, 1), theta[..., 0] - inside
+        value = self.spline(inside) - slope * np.sign(beyond) * np.expm1(-np.abs(beyond))
+        return value, slope * np.exp(-np.abs(beyond))
+
+    def values(self, theta: Array) -> Array:
+        return super().values(theta) + self._difference(theta)[0]
+
+    def gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
+        (values, gradient), (gap, slope) = super().gradient(theta, which), self._difference(theta)
+        return values + gap, gradient + slope[..., None]
+
+    def edf(self, theta: Array) -> Array:
+        gaps = np.interp(theta[..., 0], self.spline.x, self.edf_gaps)
+        return np.maximum(super().edf(theta) + gaps, 0.0)
+
+
+@cache
+def _corrected(kind: type) -> type[Corrected]:
+    return make_dataclass(f"Corrected{kind.__name__}", [], bases=(Corrected, kind))
 
 
 @dataclass(kw_only=True)
@@ -142,7 +173,8 @@ class WorkingFit(LinearFit):
             return objective
         spline = CubicHermiteSpline(theta[usable], *gaps[:, usable])
         edf = edf - objective.edf(theta[None, :, None])[0]
-        return replace(objective, correction=Correction(spline, edf[usable], gain))
+        same = {item.name: getattr(objective, item.name) for item in fields(objective) if item.init}
+        return _corrected(type(objective))(**same, spline=spline, edf_gaps=edf[usable], gain=gain)
 
 
 def inner_uncertainty() -> NoUncertainty:
@@ -160,14 +192,13 @@ class Search(NamedTuple):
 
     def working_fit(self, working: Sample, profile: Profile | None = None) -> WorkingFit:
         spectrum, variant, options = working.spectrum(), self.objective.variant, self.options
-        quadratic = make_objective(SpectralObjective, spectrum, variant, CRITERIA["aic"], options)
         return WorkingFit(
             working,
             variant,
             options,
             CRITERIA[self.objective.criterion.name],
             spectrum,
-            tune(quadratic, options, self.optimum),
+            tune(weights_of(spectrum, variant, options), options, self.optimum),
             inner_uncertainty(),
             known_scale=self.objective.likelihood.known_scale,
             profile=profile,

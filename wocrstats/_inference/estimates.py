@@ -33,6 +33,7 @@ class Estimates(ABC):
     robust: RobustSums | None = None
     df_denom: float | None = None  # of an F test, where `df` is infinite
     label = "least squares"
+    is_projected = False  # a test is of a combination's projection on the rows' span
 
     @abstractmethod
     def values(self, rows: Array | None = None) -> Array: ...
@@ -118,7 +119,7 @@ class Shrunk(Estimates):
         robust: RobustSums | None = None,
     ) -> None:
         self.spectrum, self.coefficients, self.inner = spectrum, coefficients, inner
-        self.df, self.robust = df, robust
+        self.df, self.robust, self.is_projected = df, robust, not inner.outside
 
     def values(self, rows: Array | None = None) -> Array:
         return combine(rows, self.coefficients)

@@ -14,6 +14,8 @@ from scipy.special import stdtrit
 
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
+from .._tuning.pilot import Reml
+from .._tuning.search import THOROUGH
 from .estimates import Estimates, combine, unit_rows
 
 _FORWARD_LEVEL = 0.05  # over all the shrunk predictors, by Bonferroni's correction
@@ -29,34 +31,9 @@ class _Reml(NamedTuple):
     rest: Array  # (m,)
 
 
-def _fit_reml(spectrum: Spectrum, fixed: Array, floor: float, scale: float | None) -> _Reml:
-    """Estimate lambda, and sigma**2 unless `scale` gives it, beside fixed effects (m, s)."""
-    from scipy.optimize import minimize_scalar
-
-    z, df = spectrum.d**2, spectrum.nobs - spectrum.n_fixed - fixed.shape[1]
-    table = np.column_stack([fixed, spectrum.gamma])
-
-    def evaluate(log_penalty: float) -> tuple[float, _Reml]:
-        penalty = float(np.exp(log_penalty))
-        rest = penalty / (z + penalty)
-        pivots = np.diagonal(np.linalg.qr(table * np.sqrt(rest)[:, None], mode="r")) ** 2
-        left, pivots = pivots[fixed.shape[1] :].sum(), pivots[: fixed.shape[1]]
-        loss = spectrum.rss0 + left + floor * rest.min()
-        value = df * np.log(loss) if scale is None else left / scale
-        value += np.log(pivots).sum() - np.log(rest).sum()
-        return float(value), _Reml(penalty, scale or loss / df, rest)
-
-    # The ends stand for 0 and infinity, where the estimates and their errors have finite limits.
-    low, high = np.log(z[-1]), np.log(z[0])
-    grid = np.concatenate(
-        [low - [30, 20, 12, 7], np.arange(low - 4, high + 5), high + [8, 12, 20, 30]]
-    )
-    best = int(np.argmin([evaluate(point)[0] for point in grid]))
-    if best in (0, len(grid) - 1):
-        return evaluate(grid[best])[1]
-    bounds = grid[[best - 1, best + 1]]
-    found = minimize_scalar(lambda x: evaluate(x)[0], bounds=bounds, options={"xatol": 1e-7})
-    return evaluate(found.x)[1]
+def _fit_reml(objective: Reml) -> _Reml:
+    penalty = objective.penalty(THOROUGH._replace(coarseness=2.0, basins=2))
+    return _Reml(penalty, objective.at(penalty)[1], penalty / (objective.spectrum.d**2 + penalty))
 
 
 class _Scan:
@@ -124,7 +101,7 @@ class Mixed(Estimates):
         floor = self.spectrum.y_round_off + 1e-26 * spectrum.total
         while True:
             before = len(freed)
-            reml = _fit_reml(spectrum, self.design[:, freed], floor, self.scale)
+            reml = _fit_reml(Reml(spectrum, self.design[:, freed], self.scale, floor))
             scan = _Scan(self.design, spectrum.gamma, reml, freed)
             # Past the first few, REML is refitted each time a quarter more have been freed.
             while len(freed) < min(before + max(before // 4, 1), most):

@@ -277,7 +277,7 @@ class QuadraticVariation(Variation):
     def score_z(self, points: Array, which: int) -> Array:
         objective = self.objective
         forms = objective.gradient_forms(points, which)
-        if objective.correction is None and not objective.criterion.known_scale:
+        if objective.is_formula_alone and not objective.criterion.known_scale:
             return standardize(self.noise, forms)
         return standardize(self.noise, forms, objective.gradient(points[None], [which])[1][0, :, 0])
 
@@ -299,8 +299,8 @@ class QuadraticVariation(Variation):
         with np.errstate(all="ignore"):
             both = np.vstack([points, theta])[None]
             _, lost, candidate, score = self.objective.terms(both)
-            if (correction := self.objective.correction) is not None:
-                score = score._replace(value=score.value + correction.at(both))
+            if not self.objective.is_formula_alone:
+                score = score._replace(value=self.objective.values(both))
             # The criterion rises with loss * factor, and the factor does not depend on y.
             level = score.value[0] - score.value[0, -1]
             if self.objective.criterion.logarithmic:

@@ -170,7 +170,7 @@ def draw_group_criteria(
         x, excess, level = x[shown], values[shown] - least, -0.3 * top * place / (len(curves) + 1)
         lines += ax.plot(x, excess, linewidth=1.3)
         ax.plot(np.clip(ends, x[0], x[-1]), [level] * 2, color=lines[-1].get_color(), linewidth=3)
-        marker = "o" if x[0] <= estimate <= x[-1] else "<" if estimate < x[0] else ">"
+        marker = "<o>"[int(estimate >= x[0]) + int(estimate > x[-1])]  # an arrow if off the axis
         ax.plot(np.clip(estimate, x[0], x[-1]), level, marker, color="black", markersize=4)
         seen += [*x[excess <= top], *np.clip(ends, x[0], x[-1])]
     ax.set(xscale="log", xlim=(min(seen) / 2, max(seen) * 2), ylim=(-0.3 * top, top or 1.0))

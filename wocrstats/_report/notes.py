@@ -1,13 +1,12 @@
 """The summary's notes. Each appears only where it applies, and says what to do about it.
 
-A note is `Serious`, `Minor`, or as plain text between the two. Advice that names Python goes
-last, so that `tables.without_hint` can leave it out of a report.
+Advice that names Python goes last, so that `tables.without_hint` can leave it out of a report.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,21 +14,17 @@ from .._data import Encoder, counted, listing
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
-from .._fit.constant import CONSTANT, ConstantFit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
-from .._fit.rescaled import AdaptiveFit, RescaledFit
-from .._fit.run import safer_criterion
 from .._fit.sample import Sample
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
-from .._glm.limiting import Limited
-from .._inference.estimates import Estimates, Shrunk
-from .._inference.mixed import Mixed
+from .._inference.estimates import Estimates
 from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
+from .._note import Note, minor, ordinary, serious
 from .._numeric import Array
-from .._tuning.auto import UNCHECKED
+from .._tuning.auto import UNCHECKED, safer_than
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from .._tuning.variants import RIDGE
 
@@ -39,16 +34,8 @@ _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
 
 
-class Serious(str):
-    """A note that could change a conclusion, or says why a test is missing. All are shown."""
-
-
-class Minor(str):
-    """Background, shown if there is room."""
-
-
-def by_importance(notes: Iterable[str]) -> list[str]:
-    return sorted(notes, key=lambda note: isinstance(note, Minor) - isinstance(note, Serious))
+def by_importance(notes: Iterable[Note]) -> list[Note]:
+    return sorted(notes, key=lambda note: note.severity)
 
 
 def criterion_label(name: str) -> str:
@@ -63,181 +50,201 @@ def _slopes(names: Sequence[Hashable], flags: Array) -> str:
     return _names([names[int(j)] for j in np.flatnonzero(flags[-len(names) :])], 3)
 
 
-def _shrunk_notes(names: Sequence[Hashable], estimates: Shrunk) -> Iterator[str]:
-    spectrum = estimates.spectrum
-    yield Serious(
+def _shrunk_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
+    yield serious(
+        "centred on shrunk",
         "The coefficients' intervals are centred on the shrunk estimates. They cover on average, "
-        "but can miss a strong effect and flag the predictors that are correlated with it."
+        "but can miss a strong effect and flag the predictors that are correlated with it.",
     )
-    if not spectrum.basis.full_rank:
-        aliased = _slopes(names, spectrum.basis.aliased)
-        yield (
-            f"The data cannot tell apart the effects of {aliased}. Their "
-            "errors and intervals are about a blend of effects, not each predictor's own."
+    if not (basis := estimates.spectrum.basis).full_rank:
+        yield ordinary(
+            "aliased",
+            f"The data cannot tell apart the effects of {_slopes(names, basis.aliased)}. Their "
+            "errors and intervals are about a blend of effects, not each predictor's own.",
         )
 
 
-def _mixed_notes(names: Sequence[Hashable], estimates: Mixed) -> Iterator[str]:
+def _mixed_notes(names: Sequence[Hashable], estimates: Any) -> Iterator[Note]:
     strong = _names([names[j] for j in estimates.freed])
-    yield Serious(
+    exception = f", except for {strong}, found to be strong" if strong else ""
+    yield serious(
+        "mixed model",
         "The coefficients' tests are approximate. Each assumes that the other predictors' effects "
-        f"are like random draws from one normal distribution{strong and ', except for '}{strong}"
-        f"{strong and ', found to be strong'}. A predictor that is highly correlated with a real "
-        "effect can be flagged in its place."
+        f"are like random draws from one normal distribution{exception}. A predictor that is "
+        "highly correlated with a real effect can be flagged in its place.",
     )
     if estimates.confounded.any():
-        yield Serious(
+        yield serious(
+            "aliased",
             f"No test is given for {_slopes(names, estimates.confounded)}: each is an exact "
-            "combination of strong or unshrunk predictors, so their effects cannot be told apart."
+            "combination of strong or unshrunk predictors, so their effects cannot be told apart.",
         )
 
 
-def coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[str]:
+def _unshrunk_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
+    basis = estimates.spectrum.basis
+    aliased = ~basis.is_estimable()[-len(names) :] & ~basis.moments.constant
+    if basis.scaling.penalty_factor is not None:
+        aliased &= np.isfinite(basis.scaling.penalty_factor)
+    if aliased.any():
+        yield serious(
+            "aliased",
+            f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
+            "other predictors, so their effects cannot be told apart.",
+        )
+
+
+_BY_METHOD = {"mse": _shrunk_notes, "mixed": _mixed_notes}
+
+
+def _coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
     """Say what the tests assume, and why any are missing."""
-    spectrum, robust = estimates.spectrum, estimates.robust
-    if isinstance(estimates, Shrunk):
-        yield from _shrunk_notes(names, estimates)
-    elif isinstance(estimates, Mixed):
-        yield from _mixed_notes(names, estimates)
-    else:
-        aliased = ~spectrum.basis.is_estimable()[-len(names) :] & ~spectrum.basis.moments.constant
-        if spectrum.basis.scaling.penalty_factor is not None:
-            aliased &= np.isfinite(spectrum.basis.scaling.penalty_factor)
-        if aliased.any():
-            yield Serious(
-                f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
-                "other predictors, so their effects cannot be told apart."
-            )
-    if robust is not None:
-        blind = robust.is_blind(spectrum.coefficient_map)
-        if blind.any() or robust.unmeasured is not None:
-            which = _slopes(names, blind) or "the intercept or some components"
-            stand_in = " The tuning's intervals take the errors there to be independent."
-            yield Serious(
-                f"No test is given for {which}.{stand_in * (robust.unmeasured is not None)} "
-                + robust.obstacle()
-            )
+    yield from _BY_METHOD.get(estimates.name, _unshrunk_notes)(names, estimates)
+    if (robust := estimates.robust) is None:
+        return
+    blind = robust.is_blind(estimates.spectrum.coefficient_map)
+    if blind.any() or robust.unmeasured is not None:
+        text = (
+            f"No test is given for {_slopes(names, blind) or 'the intercept or some components'}."
+        )
+        if robust.unmeasured is not None:
+            text += " The tuning's intervals take the errors there to be independent."
+        yield serious("unmeasured", f"{text} {robust.obstacle()}")
 
 
 def coefficient_key(estimates: Estimates, ratio: str) -> str:
     """Say what the table's columns are."""
     if estimates.name == "mse":
         return ""
-    tilted = " The FAB intervals lean toward what the other coefficients predict, and are as valid."
-    return (
-        f"The {f'{ratio} is per unit, and' if ratio else 'coef is'} shrunk for prediction. Tests "
-        f"and intervals are for the debiased estimate, by {estimates.label}."
-        + tilted
-        * (estimates.name == "fab")
-    )
+    subject = f"{ratio} is per unit, and" if ratio else "coef is"
+    key = f"The {subject} shrunk for prediction. "
+    key += f"Tests and intervals are for the debiased estimate, by {estimates.label}."
+    if estimates.name == "fab":
+        key += (
+            " The FAB intervals lean toward what the other coefficients predict, and are as valid."
+        )
+    return key
 
 
-def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[str]:
+def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[Note]:
     if test.obstacle:
-        yield f"There is no overall test. {test.obstacle}"
+        yield ordinary("no overall test", f"There is no overall test. {test.obstacle}")
     elif robust and (caution := robust.caution(test.statistic, test.df_num)):
-        yield Serious(f"The F test is too liberal. {caution}")
+        yield serious("liberal test", f"The F test is too liberal. {caution}")
 
 
-def overall_notes(fit: LinearFit) -> Iterator[str]:
-    fit = fit.plain if isinstance(fit, RescaledFit) else fit
+def _linear_test_notes(fit: LinearFit) -> Iterator[Note]:
     test = fit.overall_test
     yield from _overall_notes(test, fit.robust)
     if test.kind == "score" and test.pvalue > 0.05 and fit.prior.is_significant:
-        yield (
+        yield ordinary(
+            "small components",
             "The score test sees signal mainly in the large components. Ridge's likelihood ratio, "
-            "which sees it in the small ones too, is significant at 5%."
+            "which sees it in the small ones too, is significant at 5%.",
         )
     if test.kind == "score" and len(fit.spectrum.gamma_fixed):
-        yield Minor("The score test is of the shrunk predictors, given those that are not shrunk.")
+        yield minor(
+            "score test",
+            "The score test is of the shrunk predictors, given those that are not shrunk.",
+        )
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
         counted = fit.df_unshrunk == fit.spectrum.df_least_squares
-        yield Serious(
+        yield serious(
+            "repeats",
             f"{repeats} rows repeat others exactly, and the tests "
             f"{'count' if counted else 'do not count'} them as evidence about the noise. If they "
-            "are copies, remove them."
+            "are copies, remove them.",
         )
 
 
-def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[str]:
+def evidence_notes(fit: LinearFit, test: OverallTest | None) -> Iterator[Note]:
     """Warn, before anything else, where a high R-squared means nothing."""
-    if fit.is_exact:
-        yield Serious(
+    if fit.spectrum.is_exact:
+        yield serious(
+            "exact",
             "The response is an exact linear function of the predictors, so the errors and "
-            "criteria reflect only round-off. Check that it was not computed from them."
+            "criteria reflect only round-off. Check that it was not computed from them.",
         )
         return
     by_chance = ""
-    if test is not None and test.pvalue > 0.05 and not fit.prior.is_significant:
+    # The score test can miss signal in the small components, which the likelihood ratio sees.
+    if test and test.pvalue > 0.05 and not (test.kind == "score" and fit.prior.is_significant):
         by_chance = f" The overall test is not significant (p = {test.pvalue:.2f})."
     if fit.interpolates:
         advice = "Judge it on held-out rows."
         if fit.options.criterion != "auto":
-            advice = f"Use criterion={safer_criterion(fit)!r}, unless there is almost no noise."
-        yield Serious(
+            safer = safer_than(fit.criterion, fit.variant, fit.spectrum)
+            advice = f"Use criterion={safer!r}, unless there is almost no noise."
+        yield serious(
+            "interpolates",
             "R-squared is no evidence here, nor are the information criteria: this fit all but "
-            f"interpolates the response, and its prediction intervals run wide.{by_chance} {advice}"
+            f"interpolates the response, and its prediction intervals run wide.{by_chance} "
+            + advice,
         )
     elif by_chance and fit.ssr < (1 - _HIGH_RSQUARED) * fit.spectrum.total:
-        yield Serious(
+        yield serious(
+            "no evidence",
             "R-squared is no evidence here: this many predictors can fit pure noise as well."
-            f"{by_chance} Judge the fit on held-out rows."
+            f"{by_chance} Judge the fit on held-out rows.",
         )
 
 
-def row_notes(sample: Sample) -> Iterator[str]:
-    lost = [f"Dropped {counted(sample.n_missing, 'row')} with missing values."] * bool(
-        sample.n_missing
+def _row_notes(sample: Sample) -> list[Note]:
+    if not sample.n_missing:
+        return sample.notes
+    dropped = f"Dropped {counted(sample.n_missing, 'row')} with missing values."
+    costly = [note.text for note in sample.notes if note.code == "rows lost"]
+    first = (
+        serious("rows lost", f"{dropped} {costly[0]}") if costly else ordinary("dropped", dropped)
     )
-    costly = [note for note in sample.notes if note.startswith("Missing values cost")]
-    if lost or costly:
-        yield (Serious if costly else str)(" ".join(lost + costly))
-    found = {
-        note: re.fullmatch(r"(.*) has only one level, .*", note, re.S) for note in sample.notes
-    }
-    single = [match[1] for match in found.values() if match]
-    if len(single) > 1:
-        yield Minor(f"Each of {_names(single)} has only one level, and so no effect.")
-    for note, match in found.items():
-        if note not in costly and not (match and len(single) > 1):
-            yield Serious(note) if "depends on other rows" in note else note
+    return [first, *(note for note in sample.notes if note.code != "rows lost")]
 
 
-def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[str]:
+def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[Note]:
     names, columns = sample.encoder.names, spectrum.basis.moments
-    yield from row_notes(sample)
+    yield from _row_notes(sample)
     if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
-        yield f"Constant, and so given a slope of 0: {_names(constant)}."
+        yield ordinary(
+            "constant columns", f"Constant, and so given a slope of 0: {_names(constant)}."
+        )
     if unpenalized := [names[j] for j in spectrum.basis.unpenalized.positions]:
         aliased = len(spectrum.gamma_fixed) < len(unpenalized)
         warning = " Some are combinations of the others, so their effects cannot be told apart."
-        yield f"Not shrunk: {_names(unpenalized)}.{warning * aliased}"
+        yield ordinary("not shrunk", f"Not shrunk: {_names(unpenalized)}.{warning * aliased}")
     if spectrum.rotation is not None:
-        yield Minor(f"The first {len(spectrum.rotation)} components (RC) are rotated by varimax.")
+        yield minor(
+            "rotated", f"The first {len(spectrum.rotation)} components (RC) are rotated by varimax."
+        )
 
 
-def _criterion_notes(fit: LinearFit) -> Iterator[str]:
-    reason, usual = fit.criterion_reason, fit.variant.criterion
-    if not reason or fit.sandwich.status == "fixed":
+def _criterion_notes(fit: Fit) -> Iterator[Note]:
+    (code, reason), label = fit.reason, criterion_label(fit.criterion.name)
+    if not code or fit.sandwich.status == "fixed":
         return
-    label = criterion_label(fit.criterion.name)
     if fit.groups is not None:
-        yield Serious(
+        yield serious(
+            code,
             f"Here {reason}. {label} can then shrink too little, and one penalty tuned by "
             "leave-one-out may predict better, whatever R-squared and AIC say. Compare them on "
-            "held-out rows."
+            "held-out rows.",
         )
-    elif reason == UNCHECKED:
-        yield f"{label} assumes even leverage, and {reason}. Fit the model with its data to check."
+    elif code == UNCHECKED.code:
+        yield ordinary(
+            code,
+            f"{label} assumes even leverage, and {reason}. Fit the model with its data to check.",
+        )
     elif fit.options.criterion != "auto":
-        yield Serious(
+        yield serious(
+            code,
             f"{label} assumes even leverage, but {reason}. The fit may shrink too little and "
-            "predict new rows badly, whatever its intervals say. Use criterion='auto'."
+            "predict new rows badly, whatever its intervals say. Use criterion='auto'.",
         )
     else:
-        yield Minor(
+        usual = fit.variant.criterion
+        yield minor(
+            code,
             f"{label} replaces {criterion_label(usual)} because {reason}. "
-            f"Pass criterion={usual!r} to insist on it."
+            f"Pass criterion={usual!r} to insist on it.",
         )
 
 
@@ -249,31 +256,18 @@ def _poorly_determined(fit: Fit) -> Array:
     return np.isfinite(variances) & (is_open | (logs & (variances > _VAGUE_LOG_ERROR**2)))
 
 
-def _group_notes(fit: Fit) -> Iterator[str]:
+def _group_notes(fit: Fit) -> Iterator[Note]:
     status, reason, _ = fit.sandwich
     if not fit.has_intervals:
         return
     if status != "interior":
-        yield f"{reason} Such a lambda has an interval, but no standard error."
+        yield ordinary(status, f"{reason} Such a lambda has an interval, but no standard error.")
     if (vague := _poorly_determined(fit)).any():
-        yield (
+        yield ordinary(
+            "vague tuning",
             f"In {named_groups(fit, vague)}, lambda is poorly determined, and its standard error "
-            "can understate the spread. Report the interval."
+            "can understate the spread. Report the interval.",
         )
-
-
-def _adaptive_note(fit: AdaptiveFit) -> str:
-    if fit.is_rejected:
-        return (
-            "A penalty for each predictor predicted held-out rows worse than a shared one, so this "
-            "fit is plain ridge. Having been chosen that way, its tuning has no interval. Refit "
-            "without penalty_factor for one."
-        )
-    cost = f" The learning adds {fit.learning_df:.1f} to the EDF." * (fit.learning_df >= 0.05)
-    return (
-        f"{fit.sandwich.reason}{cost} This lambda cannot be compared with plain ridge's. The "
-        "coefficients' tests are not affected."
-    )
 
 
 def _folds_note(fit: Fit) -> str:
@@ -291,9 +285,9 @@ def _folds_note(fit: Fit) -> str:
     )
 
 
-def _tuning_notes(fit: Fit) -> Iterator[str]:
-    if isinstance(fit, AdaptiveFit):
-        yield _adaptive_note(fit)
+def _tuning_notes(fit: Fit) -> Iterator[Note]:
+    if note := fit.own_note():
+        yield note
         return
     if fit.groups is not None:
         yield from _group_notes(fit)
@@ -301,188 +295,222 @@ def _tuning_notes(fit: Fit) -> Iterator[str]:
     status, reason, _ = fit.sandwich
     if status == "screened":
         kept = np.count_nonzero(fit.spectrum.basis.multiplier)
-        yield Serious(
+        yield serious(
+            "screened",
             f"Screening kept the {kept} predictors that correlate most with this same response. "
             "So no standard error or interval is valid, and R-squared and the information "
-            "criteria flatter the fit. Use criterion='cv', which screens anew in each fold."
+            "criteria flatter the fit. Use criterion='cv', which screens anew in each fold.",
         )
         return
     if status == "fixed":
         return
     if fit.options.splits:
-        yield _folds_note(fit)
+        yield ordinary("own folds", _folds_note(fit))
     if status == "one-SE":
-        yield reason
+        yield ordinary(status, reason)
         return
     intervals = fit.intervals()
     if status != "interior":
         advice = "Report the interval instead."
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
-        yield f"{reason} So the tuning has no standard error. {advice}"
+        yield ordinary(status, f"{reason} So the tuning has no standard error. {advice}")
     elif _poorly_determined(fit).any():
-        yield (
+        yield ordinary(
+            "vague tuning",
             "The tuning is poorly determined, and its standard error can understate the spread. "
-            "Report the interval."
+            "Report the interval.",
         )
     if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
-        yield Minor(
-            "This variant's tuning interval errs on the wide side, and its EDF interval may too."
+        yield minor(
+            "wide interval",
+            "This variant's tuning interval errs on the wide side, and its EDF interval may too.",
         )
     if intervals.pieces > 1:
-        yield (
+        yield ordinary(
+            "pieces",
             f"The tuning's confidence set has {intervals.pieces} separate pieces, and the interval "
-            "spans them all. See plot_criterion()."
+            "spans them all. See plot_criterion().",
         )
     linear = fit.linearized
-    assert isinstance(linear, LinearFit)
-    if not linear.pilot.from_least_squares and not linear.is_exact:
+    if not linear.pilot.from_least_squares and not linear.spectrum.is_exact:
         spare = linear.spectrum.df_least_squares - linear.spectrum.repeats
-        yield Minor(
+        yield minor(
+            "ridge pilot",
             f"Least squares leaves {spare} residual degrees of freedom, so the tuning's intervals "
-            "use the noise level of a ridge fit."
+            "use the noise level of a ridge fit.",
         )
 
 
-def _fit_notes(fit: LinearFit) -> Iterator[str]:
+def _fit_notes(fit: LinearFit) -> Iterator[Note]:
     ordering, tuned, spectrum = fit.variant._ordering, fit.tuned, fit.spectrum
+    yield from _criterion_notes(fit)
+    yield from _tuning_notes(fit)
     if (
         ordering.z_is_energy
         and fit.variant.curve.selects
         and 0 < tuned.n_components < spectrum.rank
     ):
-        yield (
+        yield ordinary(
+            "selection",
             "The EDF counts the components kept, but not the cost of choosing them, so AIC, BIC "
-            "and adjusted R-squared flatter this fit. Use compare(cv=10) to rank it."
+            "and adjusted R-squared flatter this fit. Use compare(cv=10) to rank it.",
         )
     if abs(tuned.jacobian_trace - tuned.edf) > 0.5:
-        yield Minor(
+        yield minor(
+            "unstable df",
             "The usual formula for this fit's degrees of freedom is unstable here, and gives "
-            f"{tuned.jacobian_trace:.2f}. The EDF shown is a more cautious value."
+            f"{tuned.jacobian_trace:.2f}. The EDF shown is a more cautious value.",
         )
     if not ordering.singular_components:
         at_cap = tuned.n_components == DEFAULT_KRYLOV_LENGTH < spectrum.rank
         if at_cap and fit.options.max_components is None and not fit.options.fixed:
-            yield f"Extraction stopped at {tuned.n_components} components. Raise max_components."
+            yield ordinary(
+                "at the cap",
+                f"Extraction stopped at {tuned.n_components} components. Raise max_components.",
+            )
     if fit.spectrum.implicit_constant is not None:
-        yield (
+        yield ordinary(
+            "no intercept",
             "There is no intercept, but the predictors span a constant, so R-squared is centred. "
-            "That constant may be shrunk toward zero. Pass its columns as unpenalized= to keep it."
+            "That constant may be shrunk toward zero. Pass its columns as unpenalized= to keep it.",
         )
     elif not fit.sample.encoder.has_intercept:
-        yield "There is no intercept, so nothing is centred, R-squared included."
+        yield ordinary(
+            "no intercept", "There is no intercept, so nothing is centred, R-squared included."
+        )
     yield from _robust_notes(fit.robust)
 
 
-def _robust_notes(robust: RobustSums | None) -> Iterator[str]:
+def _robust_notes(robust: RobustSums | None) -> Iterator[Note]:
     if robust is not None and robust.is_indefinite:
-        yield Serious(
+        yield serious(
+            "indefinite",
             "This kernel gave a covariance matrix that is not positive, so some errors are "
-            "missing or too small. Use kernel='bartlett'."
+            "missing or too small. Use kernel='bartlett'.",
         )
     if robust is not None and (groups := robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
-        yield Serious(
-            f"With only {groups} clusters the intervals may cover less often than they claim."
+        yield serious(
+            "few clusters",
+            f"With only {groups} clusters the intervals may cover less often than they claim.",
         )
 
 
-def _overdispersion_note(fit: GLMFit, has_ml: bool) -> str:
+def _overdispersion_note(fit: GLMFit, has_ml: bool) -> Note:
     if fit.is_wide:
-        return Serious(
+        return serious(
+            "overdispersed",
             f"Held-out rows vary about {fit.dispersion:.1f} times as much as this family assumes, "
             "from overdispersion or from effects that the fit misses. The default tests allow for "
-            "that, but the fit may shrink too little. Compare it with criterion='cv'."
+            "that, but the fit may shrink too little. Compare it with criterion='cv'.",
         )
     remedy = "scale='X2'" + ", or with cov_type='HC0'" * has_ml
-    return Serious(
+    return serious(
+        "overdispersed",
         f"The response is overdispersed: it varies about {fit.dispersion:.1f} times as much as "
         "this family assumes. So every error shown is too small, and the fit shrinks too little. "
-        f"Refit with {remedy}."
+        f"Refit with {remedy}.",
     )
 
 
-def _infinite_note(encoder: Encoder, infinite: Array) -> str:
+def _infinite_note(encoder: Encoder, infinite: Array) -> Note:
     remedy = "Merge that level with another, or let it be shrunk."
     if references := encoder.reference_levels(infinite[-len(encoder.names) :]):
         remedy = f"Here it is the reference level, {_names(references)}. Choose another."
-    return Serious(
+    return serious(
+        "infinite",
         f"No test is given for {_slopes(encoder.names, infinite)}, whose size in the table is "
         "arbitrary. Unpenalised predictors fit some rows perfectly, as a level with no events "
-        f"does. The other tests are those of the remaining rows. {remedy}"
+        f"does. The other tests are those of the remaining rows. {remedy}",
     )
 
 
-def _glm_notes(fit: GLMFit) -> Iterator[str]:
+def _family_notes(fit: GLMFit) -> Iterator[Note]:
     status, reason, _ = fit.sandwich
     if fit.goodness.separated:
-        yield Serious(SEPARATION)
+        yield serious("separated", SEPARATION)
     elif np.isnan(fit.scale):
-        yield Serious(
+        yield serious(
+            "interpolates",
             "This fit all but interpolates the response, which leaves nothing to estimate the "
-            "dispersion from. So it has no errors or tests. Use criterion='cv'."
+            "dispersion from. So it has no errors or tests. Use criterion='cv'.",
         )
     has_ml = fit.tests is None or fit.tests.method != "mixed"
     if fit.tests is not None and fit.tests.runaway is not None:
-        yield Serious(
+        yield serious(
+            "separated",
             "The predictors separate the response, wholly or in part, so maximum likelihood does "
             "not exist. A weak prior keeps the estimates finite. An effect that the data bound on "
-            "one side only has an infinite end to its interval."
+            "one side only has an infinite end to its interval.",
         )
     if fit.is_overdispersed:
         yield _overdispersion_note(fit, has_ml)
-    if fit.criterion_reason and status != "fixed":
-        yield (str if "was held" in fit.criterion_reason else Minor)(fit.criterion_reason)
+    if fit.reason.code and status != "fixed":
+        label = criterion_label(fit.criterion.name)
+        yield minor(fit.reason.code, f"The criterion is {label} because {fit.reason.text}.")
+    if fit.restriction and status != "fixed":
+        yield ordinary("restricted", fit.restriction)
     if fit.working is not None:
         yield from _tuning_notes(fit)
         yield from _robust_notes(fit.robust)
     elif status != "fixed" and not fit.goodness.separated:
-        yield f"The tuning has no standard error or interval. {reason}"
+        yield ordinary(status, f"The tuning has no standard error or interval. {reason}")
     if status != "fixed" and fit.variant != RIDGE:
-        yield (
+        yield ordinary(
+            "working components",
             "The components come from a quadratic approximation about the ridge fit. The tuning's "
-            "intervals take them as fixed, and can be too narrow."
+            "intervals take them as fixed, and can be too narrow.",
         )
     yield from _overall_notes(fit.overall_test, fit.known_tests and fit.known_tests.robust)
     if fit.cov_type in ("HC1", "HC2", "HC3"):
-        yield Minor(
-            f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0."
+        yield minor(
+            "HC0",
+            f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0.",
         )
     if levels := fit.sample.encoder.response_levels:
-        yield Serious(f"The model is for the probability of {levels[1]}, against {levels[0]}.")
+        yield serious(
+            "event level", f"The model is for the probability of {levels[1]}, against {levels[0]}."
+        )
     yield from data_notes(fit.sample, fit.spectrum)
 
 
-def _kernel_notes(sample: KernelSample) -> Iterator[str]:
-    yield from row_notes(sample)
+def _bandwidth_notes(sample: KernelSample) -> Iterator[Note]:
+    yield from _row_notes(sample)
     if sample.tunes_bandwidth:
         end = " It is at an end of its range. Set it in kernel_params to go further."
-        yield (
+        yield ordinary(
+            "bandwidth",
             "The kernel's gamma was tuned first, for kernel ridge. The EDF, errors and "
-            f"intervals take it as known.{end * sample.bandwidth_at_end}"
+            f"intervals take it as known.{end * sample.bandwidth_at_end}",
         )
     if sample.kernel.function is not None:
-        yield Minor("A kernel fit has no coefficient for each predictor. Use predict().")
-
-
-def all_notes(fit: Fit) -> list[str]:
-    """Return every note on a fit, those that matter most first."""
-    sample = fit.sample
-    if isinstance(fit, ConstantFit):
-        return [Serious(CONSTANT), *row_notes(sample)]
-    if isinstance(fit, GLMFit):
-        notes = list(_glm_notes(fit))
-    else:
-        assert isinstance(fit, LinearFit)
-        notes = list(
-            evidence_notes(fit, None if isinstance(sample, KernelSample) else fit.overall_test)
+        yield minor(
+            "no coefficients", "A kernel fit has no coefficient for each predictor. Use predict()."
         )
-        notes += [*_criterion_notes(fit), *_tuning_notes(fit), *_fit_notes(fit)]
-        if isinstance(sample, KernelSample):
-            return by_importance([*notes, *_kernel_notes(sample)])
-        notes += [*overall_notes(fit), *data_notes(sample, fit.spectrum)]
+
+
+def linear_notes(fit: LinearFit) -> list[Note]:
+    """Return every note on a fit, those that matter most first. So do the next two."""
+    sample = fit.sample
+    if fit.sandwich.status == "constant":
+        return [*_tuning_notes(fit), *_row_notes(sample)]
+    notes = [*evidence_notes(fit, fit.overall_test), *_fit_notes(fit)]
+    notes += [*_linear_test_notes(fit.tested), *data_notes(sample, fit.spectrum)]
     if fit.has_errors:
-        if isinstance(estimates := fit.estimates(), Limited):
-            notes.append(_infinite_note(sample.encoder, estimates.is_infinite()))
+        notes += _coefficient_notes(sample.encoder.names, fit.estimates())
+    return by_importance(notes)
+
+
+def kernel_notes(fit: LinearFit, sample: KernelSample) -> list[Note]:
+    return by_importance([*evidence_notes(fit, None), *_fit_notes(fit), *_bandwidth_notes(sample)])
+
+
+def glm_notes(fit: GLMFit) -> list[Note]:
+    notes, encoder = list(_family_notes(fit)), fit.sample.encoder
+    if fit.has_errors:
+        estimates: Any = fit.estimates()
+        if fit.unbounded is not None:
+            notes.append(_infinite_note(encoder, estimates.is_infinite()))
             estimates = estimates.inner
-        notes += coefficient_notes(sample.encoder.names, estimates)
+        notes += _coefficient_notes(encoder.names, estimates)
     return by_importance(notes)

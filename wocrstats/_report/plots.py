@@ -21,13 +21,11 @@ from .._fit.paths import (
     CriterionPath,
     confidence_set,
     criterion_path,
-    filter_path,
     group_paths,
     size_label,
     weight_curves,
     weight_sum,
 )
-from .._glm.generalized import GLMFit
 from .._inference.intervals import Intervals
 from .._numeric import Array
 from ..exceptions import NotAvailableError, OptionError
@@ -58,7 +56,7 @@ def _title(fit: Fit) -> str:
 
 def _criterion_axis(fit: Fit) -> str:
     """Name the criterion, and say what it measures."""
-    loss = "deviance" if isinstance(fit, GLMFit) else "squared error"
+    loss = fit.loss_name
     meanings = {
         "gcv": f"estimated mean {loss} of new rows",
         "loo": f"mean {loss} of each row left out",
@@ -98,7 +96,7 @@ def weights_figure(fit: Fit, ax: Any) -> Any:
 def _groups_figure(fit: Fit, ax: Any) -> Any:
     if not (free := group_uncertainty(fit).objective(fit).domain.free):
         raise NotAvailableError(_FIXED)
-    ends, names, curves = fit.intervals().params, list(fit.sample.penalty_groups or {}), {}
+    ends, names, curves = fit.intervals().params, list(fit.sample.recipe.penalty_groups or {}), {}
     for group, path in zip(free, group_paths(fit), strict=True):
         curves[names[group]] = (
             path.params[:, group],
@@ -168,13 +166,8 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
     return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
 
 
-def path_figure(fit: Fit, ax: Any) -> Any:
+def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
     found = _intervals(fit)
-    if isinstance(fit, GLMFit):
-        size, slopes = fit.slope_path()
-    else:
-        size, filters = filter_path(fit)
-        slopes = np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
     slopes = slopes * fit.data_spectrum.basis.moments.sd
     own, label, interval = fit.tuned.edf if fit.is_rescaled else fit.edf, size_label(fit), None
     if label != EDF:
@@ -225,7 +218,7 @@ def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> An
 def coefficients_figure(fit: Fit, ax: Any) -> Any:
     spectrum, names = fit.data_spectrum, fit.sample.encoder.names
     slopes, p = fit.coefficients[-len(names) :], len(names)
-    shrunk = np.setdiff1d(np.arange(p), fit.sample.scaling.unpenalized)
+    shrunk = np.setdiff1d(np.arange(p), fit.sample.recipe.scaling.unpenalized)
     if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
         errors = fit.estimates("conditional").bse[-p:] if fit.has_errors else np.full(p, np.nan)
         return draw_coefficient_curve(axis, slopes[shrunk], errors[shrunk], _title(fit), ax)

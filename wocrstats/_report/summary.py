@@ -15,13 +15,12 @@ from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import fixed_groups
 from .._fit.latent import extracted_frame
+from .._note import SERIOUS, Note, ordinary, serious
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
 from .notes import (
-    Serious,
-    all_notes,
     by_importance,
     coefficient_key,
     criterion_label,
@@ -83,12 +82,16 @@ def _work_out(fit: Fit, alpha: float) -> None:
             fit.intervals("score", alpha)
 
 
-def _report(tables: list[Table], notes: list[str]) -> Report:
-    count = max(sum(isinstance(note, Serious) for note in notes), _MOST_NOTES)
+def _report(tables: list[Table], notes: list[Note]) -> Report:
+    count = max(sum(note.severity == SERIOUS for note in notes), _MOST_NOTES)
+    shown = [note.text for note in notes[:count]]
     if len(notes) <= count:
-        return Report(tables, notes)
-    rest = f"Not shown: {counted(len(notes) - count, 'lesser note')}. See results.notes."
-    return Report(tables, notes[:count], rest)
+        return Report(tables, shown)
+    return Report(
+        tables,
+        shown,
+        f"Not shown: {counted(len(notes) - count, 'lesser note')}. See results.notes.",
+    )
 
 
 def _pvalue(value: float) -> str:
@@ -96,7 +99,7 @@ def _pvalue(value: float) -> str:
 
 
 def _model(fit: Fit) -> tuple[str, object]:
-    kinds = ["adaptive ridge" if fit.sample.adaptive else "ridge"] * (fit.variant == RIDGE)
+    kinds = ["adaptive ridge" if fit.sample.recipe.adaptive else "ridge"] * (fit.variant == RIDGE)
     kinds += ["weighted"] * (fit.sample.weighted and fit.sample.trials is None)
     return "Model", fit.variant.name + f" ({', '.join(kinds)})" * bool(kinds)
 
@@ -126,7 +129,7 @@ def _tuned_by(results: Any) -> Pairs:
         ("Tuned By", f"nothing ({status})" if status in ("fixed", "constant") else label)
     ]
     if not results._fit.criterion.logarithmic:
-        label = "Held-out" if results._fit.sample.adaptive else label
+        label = "Held-out" if results._fit.sample.recipe.adaptive else label
         pairs.append((f"{label} Error", significant(results.criterion_value, 5)))
     elif results.criterion == "aicc" and hasattr(results, "aicc"):
         pairs.insert(0, ("AICc", significant(results.aicc, 5)))
@@ -154,7 +157,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
             if fit.variant._ordering.singular_components
             else _extracted_table(extracted_frame(fit), max_rows)
         )
-    return _report(tables, all_notes(fit))
+    return _report(tables, results._notes())
 
 
 def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
@@ -167,7 +170,7 @@ def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: C
         _tuning_table(results, level(alpha)),
         _component_table(results.components, _row_limit(max_rows)),
     ]
-    return _report(tables, all_notes(fit))
+    return _report(tables, results._notes())
 
 
 def glm_summary(
@@ -208,7 +211,7 @@ def glm_summary(
     ]
     if fit.working is not None and not captions.slim:
         tables.append(_component_table(results.components, max_rows))
-    return _report(tables, all_notes(fit))
+    return _report(tables, results._notes())
 
 
 def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
@@ -224,7 +227,9 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
     for results in tracker("summary")(each):
         statuses.add(status := results.tuning_status)
         found = None if status in _UNTUNED else results._fit.intervals("score", alpha)
-        ends = [np.nan] * 2 if found is None else found.params[0] if name else found.edf
+        ends = np.full(2, np.nan)
+        if found is not None:
+            ends = found.params[0] if name else found.edf
         if status == "constant":
             cells = [ABSENT] * (5 if name else 3)
         elif name:
@@ -241,23 +246,29 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
         "Each response is tuned for itself, and has a summary of its own, with its tests and "
         f"cautions. See results[{first.model.endog_names!r}].summary()."
     )
-    notes: list[str] = []
+    notes = []
     if reasons := sorted(statuses - {"interior"}) if name else []:
+        text = f"Some tunings have no standard error. Their status is {' or '.join(reasons)}."
+        notes.append(ordinary("no error", text))
+    if exact := [r.model.endog_names for r in varying if r._fit.spectrum.is_exact]:
         notes.append(
-            f"Some tunings have no standard error. Their status is {' or '.join(reasons)}."
+            serious("exact", f"The predictors give {listing(exact)} exactly, but for round-off.")
         )
-    if exact := [r.model.endog_names for r in varying if r._fit.is_exact]:
-        notes.append(Serious(f"The predictors give {listing(exact)} exactly, but for round-off."))
     doubtful = (
         r.model.endog_names for r in varying if any(evidence_notes(r._fit, r._fit.overall_test))
     )
     if flattered := [name for name in doubtful if name not in exact]:
-        notes.append(Serious(f"R-squared is no evidence of an effect for {listing(flattered)}."))
+        notes.append(
+            serious(
+                "no evidence", f"R-squared is no evidence of an effect for {listing(flattered)}."
+            )
+        )
     tables = [
         _pair_table(left, right, title or "WOCR Regression Results"),
         Table(rows, ["Response", "by", *header, "R-squared"], key=[key]),
     ]
-    return Report(tables, by_importance([*notes, *data_notes(fit.sample, fit.spectrum)]))
+    notes += data_notes(fit.sample, fit.spectrum)
+    return Report(tables, [note.text for note in by_importance(notes)])
 
 
 def _pair_table(left: Pairs, right: Pairs, title: str, slim: bool = False) -> Table:
@@ -365,13 +376,9 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     edf_ends = np.full(2, np.nan)
     if status not in _UNTUNED:
         ends, edf_ends = fit.intervals("score", alpha)[:2]
-    method = (
-        "sandwich, score"
-        if status == "interior"
-        else "score"
-        if np.isfinite(edf_ends[0])
-        else ABSENT
-    )
+    method = "score" if np.isfinite(edf_ends[0]) else ABSENT
+    if status == "interior":
+        method = "sandwich, score"
     # Where two parameters trade off, only their joint effect on the EDF is determined.
     trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
     trade_off &= not fit.variant.curve.held and status not in _UNTUNED

@@ -1,148 +1,181 @@
-"""What `criterion="auto"` means for a given variant and data."""
+"""Every rule behind `criterion="auto"`. `examples/accuracy_study.py` measures what they cost."""
 
 from __future__ import annotations
 
-from functools import partial
-from operator import add
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from .._checks import look_up
-from .._decompose.blocks import Block, Rows
+from .._data import counted
 from .._decompose.spectrum import Spectrum
-from .._numeric import Array
-from .criteria import CRITERIA, Criterion, get_criterion
-from .pilot import ENOUGH_DF, ridge_prior
-from .variants import Variant
+from .criteria import CRITERIA, Criterion
+from .leverage import Leverage
+from .options import FitOptions
+from .pilot import ridge_prior
+from .variants import RIDGE, Variant
 
-_FEWEST_ROWS_FOR_FOLDS = 10
-_FEWEST_SPARE_DF = 8
-MOST_CELLS_FOR_ROWS = 2_000_000  # rows * rank; beyond it, intervals for loo and cv take minutes
+_FEWEST_ROWS_TO_LEAVE_OUT = 10  # one for each of the default folds
+_FEWEST_SPARE_DF = 8  # with fewer, AICc's divisor df - 2 dwarfs any gain in the fit
+_MOST_CELLS_TO_LEAVE_OUT = (
+    2_000_000  # rows * rank; beyond it, loo's and cv's intervals take minutes
+)
 
-UNCHECKED = "the rows are gone, so their leverage could not be checked"
-_ODDS_RATIO = 16  # of a row's h / (1 - h) to that of a row of average leverage
-_FEWEST_SHARE = 1 / 200  # of the rows
-_SKETCH_SIZE = 16
-_ROUND_OFF = 1e-6
+CountLeverage = Callable[[], Leverage | None]  # a pass over the rows; None if they are gone
+
+
+class Reason(NamedTuple):
+    """Why the criterion is not the variant's usual one, or why a named one is in doubt."""
+
+    code: str = ""
+    text: str = ""  # a clause
 
 
 class Choice(NamedTuple):
     criterion: Criterion
-    reason: str = ""  # why it is not the variant's usual one
+    reason: Reason = Reason()
 
 
-def choose_criterion(name: str, variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
-    """Resolve a criterion's name, and check that it suits the variant."""
-    named = get_criterion(name)
-    choice = _automatic(variant, spectrum, has_rows) if named is None else Choice(named)
-    choice.criterion.check(variant)
-    return choice
+UNCHECKED = Reason("unchecked", "the rows are gone, so their leverage could not be checked")
+_TIGHT = Reason("tight", "a good fit here leaves too few residual degrees of freedom for a formula")
+# A GLM whose first choice ends in a separated fit is tuned again, by REML.
+IF_SEPARATED = Reason("separated", "the predictors all but separate the response")
 
 
-def _automatic(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Choice:
-    usual = look_up(variant.criterion, CRITERIA, "criterion")
-    if not spectrum.is_crowded:
-        return Choice(usual)
-    guarded = look_up(variant.crowded_criterion, CRITERIA, "criterion")
-    can_fold = has_rows and spectrum.nobs >= _FEWEST_ROWS_FOR_FOLDS
-    if spectrum.repeats and can_fold:
-        reason = (
-            f"{spectrum.repeats} rows repeat others exactly, which the other criteria take for "
-            "an absence of noise"
-        )
-        return Choice(CRITERIA["loo" if guarded.likelihood else "cv"], reason)
-    if not guarded.likelihood:
-        if _is_exactly_linear(spectrum):
-            return Choice(usual)  # every criterion sees it
-        # The small-sample corrections forbid a fit that needs most of the DF, as one with
-        # little noise does. A ridge fit by REML tells whether this is such a case.
-        needed = max(spectrum.nobs / 4, _FEWEST_SPARE_DF)
-        if spectrum.df_least_squares < needed and ridge_prior(spectrum).df_resid < needed:
-            reason = "a good fit here leaves too few residual degrees of freedom for a formula"
-            return Choice(CRITERIA["cv"], reason) if can_fold else Choice(usual)
-    reason = (
-        f"the rank ({spectrum.rank}) is over a fifth of the rows, where "
-        f"{usual.name.upper()} drifts toward interpolation"
+def _crowded(spectrum: Spectrum) -> Reason:
+    return Reason("crowded", f"the rank ({spectrum.rank}) is over a fifth of the rows")
+
+
+def _uneven(found: Leverage) -> Reason:
+    rows = counted(found.high, "row") + (" has" if found.high == 1 else " have")
+    return Reason(
+        "leverage", f"{rows} extreme leverage, as rare factor levels and outlying predictors do"
     )
-    return Choice(guarded, reason)
 
 
-def _is_exactly_linear(spectrum: Spectrum) -> bool:
-    return spectrum.df_least_squares > 0 and spectrum.rss0 < 1e-20 * spectrum.total
+def _own_criteria(variant: Variant) -> tuple[Criterion, Criterion, Criterion, Criterion]:
+    """Return the usual one, and those for crowded data, uneven leverage and leaving rows out."""
+    usual = look_up(variant.criterion, CRITERIA, "criterion")
+    crowded = look_up(variant.crowded_criterion, CRITERIA, "criterion")
+    if crowded.likelihood:
+        return usual, crowded, crowded, CRITERIA["loo"]
+    return usual, crowded, CRITERIA["bicc"], CRITERIA["cv"]
 
 
-class Remedies(NamedTuple):
-    """The criteria to use if some rows have extreme leverage, and if some have a leverage of 1."""
-
-    extreme: Criterion
-    full: Criterion
+def _can_leave_out(spectrum: Spectrum, in_memory: bool) -> bool:
+    return in_memory and spectrum.nobs >= _FEWEST_ROWS_TO_LEAVE_OUT
 
 
-def leverage_remedies(variant: Variant, spectrum: Spectrum, has_rows: bool) -> Remedies | None:
-    """Return None if uneven leverage cannot matter, or has no remedy."""
-    if not may_be_uneven(spectrum) or _is_exactly_linear(spectrum):
-        return None
-    by_rows = has_rows and spectrum.nobs * spectrum.rank <= MOST_CELLS_FOR_ROWS
-    if look_up(variant.crowded_criterion, CRITERIA, "criterion").likelihood:
-        return Remedies(CRITERIA["reml"], CRITERIA["loo" if by_rows else "reml"])
-    if by_rows:
-        return Remedies(CRITERIA["cv" if spectrum.is_crowded else "bicc"], CRITERIA["cv"])
-    if spectrum.df_least_squares < spectrum.nobs / 4:
-        return None  # BICc would forbid the right fit to data with little noise
-    return Remedies(CRITERIA["bicc"], CRITERIA["bicc"])
+def _is_small(spectrum: Spectrum) -> bool:
+    return spectrum.nobs * spectrum.rank <= _MOST_CELLS_TO_LEAVE_OUT
 
 
-def leverage_reason(count: int) -> str:
-    rows = "1 row has" if count == 1 else f"{count} rows have"
-    return f"{rows} extreme leverage, as rare factor levels and outlying predictors do"
+def _named_or(default: str, variant: Variant, options: FitOptions) -> Criterion:
+    criterion = CRITERIA[default if options.criterion == "auto" else options.criterion]
+    criterion.check(variant)
+    return criterion
 
 
-class Extremes(NamedTuple):
-    """Counts of rows, each 0 if they are too few to matter."""
-
-    extreme: int
-    full: int  # those of them with leverage 1, which least squares fits whatever their response
-
-
-def may_be_uneven(spectrum: Spectrum) -> bool:
-    """Tell, without the rows, whether enough of them can have extreme leverage.
-
-    The leverages sum to the rank, so under 2 * rank of them exceed 1/2. With few residual DF
-    they are all near 1, and none stands out.
-    """
-    has_room = spectrum.df_least_squares >= ENOUGH_DF
-    return has_room and 2 * spectrum.rank > _FEWEST_SHARE * spectrum.nobs
+def _is_fixed(variant: Variant, options: FitOptions) -> bool:
+    given = {*options.fixed, *variant.curve.held}
+    if "k" in given:  # a count sets a threshold
+        given.add("c")
+    return all(parameter.name in given for parameter in variant._parameters)
 
 
-def count_extreme_rows(spectrum: Spectrum, rows: Rows) -> Extremes:
-    counts = rows.reduce(partial(_count_in_block, spectrum, _sketch(spectrum)), add)
-    counts[counts < _FEWEST_SHARE * spectrum.nobs] = 0
-    return Extremes(*map(int, counts))
+def for_least_squares(
+    variant: Variant, options: FitOptions, spectrum: Spectrum, in_memory: bool, count: CountLeverage
+) -> Choice:
+    """Return the criterion that was named, with any doubt about it, or else choose one."""
+    if spectrum.is_exact or _is_fixed(variant, options):
+        count = Leverage  # it cannot matter
+    if options.criterion == "auto":
+        choice = _automatic(variant, spectrum, _can_leave_out(spectrum, in_memory), count)
+        choice.criterion.check(variant)
+        return choice
+    named = _named_or("", variant, options)
+    if named.formula is None or named is _own_criteria(variant)[2]:
+        return Choice(named)
+    if (found := count()) is None:
+        return Choice(named, UNCHECKED)
+    return Choice(named, _uneven(found) if found.high else Reason())
 
 
-def _sketch(spectrum: Spectrum) -> Array:
-    """Return a map (p, k) under which a centred row's squared length is h * chi2(k) / k."""
-    mixture = np.random.default_rng(0).standard_normal((spectrum.rank, _SKETCH_SIZE))
-    scaled = spectrum.directions @ (mixture / spectrum.basis.d[:, None])
-    return spectrum.basis.from_scaled_slopes(scaled)[-len(scaled) :] / np.sqrt(_SKETCH_SIZE)
+def _automatic(
+    variant: Variant, spectrum: Spectrum, can_leave_out: bool, count: CountLeverage
+) -> Choice:
+    usual, crowded, uneven, by_rows = _own_criteria(variant)
+    if spectrum.is_exact:  # every criterion sees it
+        return Choice(usual)
+    if spectrum.repeats and can_leave_out:
+        text = f"{spectrum.repeats} rows repeat others exactly, which a formula takes for no noise"
+        return Choice(by_rows, Reason("repeats", text))
+    if spectrum.is_crowded and not crowded.likelihood and _is_tight(spectrum):
+        return Choice(by_rows, _TIGHT) if can_leave_out else Choice(usual)
+    is_affordable = can_leave_out and _is_small(spectrum)
+    if spectrum.is_crowded:
+        if is_affordable and (found := count()) and found.high:
+            return Choice(by_rows, _uneven(found))
+        return Choice(crowded, _crowded(spectrum))
+    if (found := count()) is None:
+        return Choice(usual, UNCHECKED)
+    if found.high:
+        return Choice(by_rows if found.full and is_affordable else uneven, _uneven(found))
+    return Choice(usual)
 
 
-def may_be_extreme(spectrum: Spectrum, block: Block, sketch: Array | None = None) -> Array:
-    """Flag (n,) the rows, dense or sparse, whose exact leverage is worth its cost."""
-    # Exact leverages cost p * m a row, and the sketch p * k. It puts a leverage of 1/2 under
-    # 1/8 with probability 0.001, and one of 1 with probability 1e-5.
-    sketch = _sketch(spectrum) if sketch is None else sketch
-    rough = block.X @ sketch - spectrum.basis.moments.center @ sketch
-    return np.einsum("ij,ij->i", rough, rough) * block.root_weights**2 > 1 / 8
+def _is_tight(spectrum: Spectrum) -> bool:
+    """Whether ridge by REML needs most of the DF, which AICc and BICc would forbid."""
+    needed = max(spectrum.nobs / 4, _FEWEST_SPARE_DF)
+    return spectrum.df_least_squares < needed and ridge_prior(spectrum).df_resid < needed
 
 
-def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
-    suspects = block.take(may_be_extreme(spectrum, block, sketch))
-    squares = (spectrum.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
-    # Leverage on the unshrunk columns is the same at every tuning, so it does not count.
-    shrunk, spare = squares[:, spectrum.n_fixed :].sum(axis=1), 1 - squares.sum(axis=1)
-    odds = _ODDS_RATIO * spectrum.rank / spectrum.df_least_squares
-    # Balanced designs have leverages of exactly 1/2, which round-off must not decide.
-    extreme = shrunk > np.maximum(odds * spare, 0.5) + _ROUND_OFF
-    return np.array([extreme.sum(), np.sum(spare[extreme] < _ROUND_OFF)])
+def for_glm(
+    variant: Variant,
+    options: FitOptions,
+    spectrum: Spectrum,
+    known_scale: bool,
+    count: CountLeverage,
+) -> Choice:
+    """Leaving rows out would cost a fit for each, so a formula is always used."""
+    if variant != RIDGE and not known_scale:
+        return for_least_squares(variant, options, spectrum, False, Leverage)
+    if options.criterion != "auto" or variant != RIDGE:
+        return Choice(_named_or("bic" if variant.curve.selects else "aic", variant, options))
+    if spectrum.is_crowded:
+        return Choice(CRITERIA["reml"], _crowded(spectrum))
+    if (found := count()) and found.high:
+        return Choice(CRITERIA["reml"], _uneven(found))
+    return Choice(CRITERIA["aic" if known_scale else "gcv"])
+
+
+def for_groups(options: FitOptions, count: CountLeverage) -> Choice:
+    """With several penalties GCV has many minima, some of which interpolate. So it is REML."""
+    criterion, found = _named_or("reml", RIDGE, options), count()
+    if found and (found.full or (found.high and not criterion.likelihood)):
+        return Choice(criterion, _uneven(found))
+    return Choice(criterion)
+
+
+def is_checked_by_folds(spectrum: Spectrum, in_memory: bool) -> bool:
+    """Whether adaptive penalties are. With many rows for the rank, they can lose little."""
+    return _can_leave_out(spectrum, in_memory) and (spectrum.is_crowded or _is_small(spectrum))
+
+
+def for_adaptive(options: FitOptions, spectrum: Spectrum, in_memory: bool) -> Criterion:
+    return _named_or("loo" if is_checked_by_folds(spectrum, in_memory) else "reml", RIDGE, options)
+
+
+def for_folds(variant: Variant, options: FitOptions) -> Criterion:
+    """Screening, the caller's own folds and the one-SE rule all need held-out rows."""
+    return _named_or("cv", variant, options)
+
+
+def for_bandwidth(spectrum: Spectrum) -> Criterion:
+    """Repeated rows would let a kernel's likelihood grow without bound."""
+    return CRITERIA["loo" if spectrum.repeats else "reml"]
+
+
+def safer_than(criterion: Criterion, variant: Variant, spectrum: Spectrum) -> str:
+    """Name another criterion, which resists interpolation."""
+    first = "cv" if spectrum.repeats else variant.crowded_criterion
+    return next(name for name in (first, "aicc", "cv") if name != criterion.name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,17 +10,16 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._decompose.spectrum import Spectrum
-from .criteria import CRITERIA
+from .._numeric import EPS, TINY, Array
 from .curves import Support
 from .noise import Pilot
-from .objective import Domain
-from .search import minimize
-from .spectral import CurveObjective, SpectralObjective
+from .objective import Domain, Grid, Objective
+from .search import THOROUGH, Effort, minimize
 from .variants import RIDGE
 
 ENOUGH_DF = 10  # for the least-squares residuals to estimate the noise by themselves
 FEWEST_DF = 3  # for a fit's own residuals to do so, when least squares leaves none
-_RULED_OUT = 6.0  # in units of -2 log likelihood
+_RULED_OUT = 6.0  # of -2 log likelihood: a likelihood ratio of 20, which is strong evidence
 
 
 class RidgePrior(NamedTuple):
@@ -47,41 +47,87 @@ def ridge_prior(spectrum: Spectrum) -> RidgePrior:
     return _PRIORS[spectrum]
 
 
+@dataclass
+class Reml(Objective):
+    """-2 log of ridge's restricted likelihood, in log(lambda), beside any more fixed effects."""
+
+    spectrum: Spectrum
+    fixed: Array  # (m, s) on the components
+    scale: float | None = None  # the noise variance, if it is known
+    round_off: float = 0.0  # in the response's sum of squares, which no fit can explain
+
+    domain = Domain(np.array([-np.inf]), np.array([np.inf]), np.array([False]))
+    exact_gradient = True
+
+    @property
+    def cells(self) -> int:
+        return self.fixed.size + len(self.fixed)
+
+    @property
+    def df(self) -> int:
+        return self.spectrum.nobs - self.spectrum.n_fixed - self.fixed.shape[1]
+
+    def grid(self, coarseness: float = 1.0, cells: int | None = None) -> Grid:
+        support = Support(self.spectrum.d**2, lambda: 1.0, self.spectrum.df_least_squares == 0)
+        points = RIDGE.curve.axis(0, support, np.zeros(0), (-np.inf, np.inf), coarseness)
+        return Grid(points[:, None], np.zeros(len(points), dtype=int))
+
+    def _terms(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the criterion, its slope, and the noise variance, each (b, g)."""
+        spectrum, ratio = self.spectrum, self.spectrum.d**2 * np.exp(-theta)
+        rest, weight = 1 / (1 + ratio), ratio / (1 + ratio)  # d log(rest) / d theta is the weight
+        resid, log_det, spare = np.sqrt(rest) * spectrum.gamma, np.log1p(ratio).sum(axis=-1), 1.0
+        if self.fixed.size:
+            axes, triangle = np.linalg.qr(np.sqrt(rest)[..., None] * self.fixed)
+            resid -= (axes @ (resid[..., None, :] @ axes).swapaxes(-1, -2))[..., 0]
+            log_det += np.log(triangle.diagonal(0, -2, -1) ** 2).sum(axis=-1)
+            spare -= np.sum(axes**2, axis=-1)
+        squares = resid**2
+        squares[..., 0] += self.round_off * rest[..., 0]
+        loss = np.maximum(spectrum.rss0 + squares.sum(axis=-1), EPS**2 * spectrum.total + TINY)
+        variance = loss / self.df if self.scale is None else np.full_like(loss, self.scale)
+        slope = np.sum(weight * (squares / variance[..., None] - spare), axis=-1)
+        misfit = self.df * np.log(loss) if self.scale is None else (loss - spectrum.rss0) / variance
+        return misfit + log_det, slope, variance
+
+    def _values(self, theta: Array) -> Array:
+        return self._terms(theta)[0]
+
+    def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
+        value, slope, _ = self._terms(theta)
+        return value, slope[..., None]
+
+    def at(self, penalty: float) -> tuple[float, float]:
+        """Return the criterion and the noise variance."""
+        value, _, variance = self._terms(np.log([penalty]))
+        return float(value), float(variance)
+
+    def penalty(self, effort: Effort = THOROUGH) -> float:
+        """Return the estimate. Its ends, exp(30) beyond the d**2, stand for 0 and infinity."""
+        ends = np.log(self.spectrum.d[[-1, 0]] ** 2) + [-30, 30]
+        return float(np.exp(np.clip(minimize(self, effort).theta[0, 0], *ends)))
+
+
 def _fit_prior(spectrum: Spectrum) -> RidgePrior:
-    z, contrasts = spectrum.d**2, spectrum.nobs - spectrum.n_fixed
-    objective = SpectralObjective(
-        spectrum=spectrum,
-        variant=RIDGE,
-        criterion=CRITERIA["reml"],
-        domain=Domain(np.array([-np.inf]), np.array([np.inf]), np.array([False])),
-        support=Support(z, lambda: 1.0, spectrum.df_least_squares == 0),
-        df_offset=spectrum.n_fixed,
-        limit=None,
-        settings=(np.nan,),
-        responses=spectrum.observed,
-    )
-    best = minimize(objective)
-    log_penalty, ratio = best.theta[0, 0], objective.values(np.full((1, 1, 1), np.inf)) - best.value
-    penalty = np.exp(np.clip(log_penalty, np.log(z[-1]) - 36, np.log(z[0]) + 36))
+    reml = Reml(spectrum, np.zeros((spectrum.rank, 0)))
+    penalty = reml.penalty()
+    ratio = reml.at(np.inf)[0] - reml.at(penalty)[0]
     if spectrum.df_least_squares == 0:
-        penalty = _off_the_boundary(objective, penalty)
-    rest = penalty / (z + penalty)
-    variance = float(spectrum.rss0 + rest @ spectrum.gamma**2) / contrasts
-    return RidgePrior(
-        variance, variance / penalty, spectrum.df_least_squares + rest.sum(), ratio.item()
-    )
+        penalty = _off_the_boundary(reml, penalty)
+    variance, rest = reml.at(penalty)[1], penalty / (spectrum.d**2 + penalty)
+    return RidgePrior(variance, variance / penalty, spectrum.df_least_squares + rest.sum(), ratio)
 
 
-def _off_the_boundary(objective: CurveObjective, penalty: float) -> float:
+def _off_the_boundary(reml: Reml, penalty: float) -> float:
     """Where the data cannot rule out a noise of zero, take a posterior mean, not the mode.
 
     The prior is even in the residual DF. The mode is often at zero on scant evidence.
     """
-    points = objective.grid(0.5).points
-    values = objective.values(points[None])[0]
+    points = reml.grid(0.5).points
+    values = reml.values(points[None])[0]
     if values[0] - values.min() > _RULED_OUT:
         return penalty
-    spare = np.sum(1 / (1 + objective.support.z / np.exp(points)), axis=1)
+    spare = np.sum(1 / (1 + reml.spectrum.d**2 / np.exp(points)), axis=1)
     mass = np.exp((values.min() - values) / 2) * np.gradient(spare)
     return float(np.exp(np.interp(mass @ spare / mass.sum(), spare, points[:, 0])))
 

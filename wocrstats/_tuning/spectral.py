@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,22 +22,6 @@ _SATURATED = 1e-7  # a weight this near 0 or 1 is there
 SameCurve = TypeVar("SameCurve", bound="CurveObjective")
 
 
-class Correction(NamedTuple):
-    """What is added to an approximate objective of log(lambda), to make it the exact one."""
-
-    spline: Any  # the criterion's part
-    edf: Array  # the EDF's, at the spline's knots
-    gain: float  # how many times as much the exact slope varies from sample to sample
-
-    def at(self, theta: Array, derivative: int = 0) -> Array:
-        """Past the knots, the slope is in proportion to lambda below and 1 / lambda above."""
-        inside = np.clip(theta[..., 0], *self.spline.x[[0, -1]])
-        slope, beyond = self.spline(inside, 1), theta[..., 0] - inside
-        if derivative:
-            return slope * np.exp(-np.abs(beyond))
-        return self.spline(inside) - slope * np.sign(beyond) * np.expm1(-np.abs(beyond))
-
-
 @dataclass
 class CurveObjective(Objective):
     """The parameters are those of a variant's curve. Subclasses say how a fit is judged."""
@@ -51,7 +35,8 @@ class CurveObjective(Objective):
     limit: int | None  # the most components that may have weight
     settings: tuple[float, ...]  # values to try of the ordering's own parameter
     responses: Responses
-    correction: Correction | None = field(default=None, kw_only=True)
+
+    gain = 1.0  # how many times as much its slope varies over samples as the noise model implies
 
     @property
     def curve(self) -> WeightCurve:
@@ -69,21 +54,11 @@ class CurveObjective(Objective):
     def is_tuned(self) -> bool:
         return bool(self.domain.free) or len(self.settings) > 1
 
-    @property
-    def gain(self) -> float:
-        return 1.0 if self.correction is None else self.correction.gain
-
-    def values(self, theta: Array) -> Array:
-        values = super().values(theta)
-        return values if self.correction is None else values + self.correction.at(theta)
-
-    def gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
-        values, gradient = super().gradient(theta, which)
-        if self.correction is None:
-            return values, gradient
-        return values + self.correction.at(theta), gradient + self.correction.at(theta, 1)[
-            ..., None
-        ]
+    def recast(self, kind: type[SameCurve], spectrum: Spectrum, **changes: Any) -> SameCurve:
+        """Return another kind of objective, with this one's criterion and range, on a spectrum."""
+        shared = {item.name: getattr(self, item.name) for item in fields(CurveObjective)}
+        shared.update(spectrum=spectrum, responses=spectrum.observed, **changes)
+        return kind(**shared)
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         """Return each fold's summed error at one point, and its number of rows."""
@@ -162,12 +137,7 @@ class CurveObjective(Objective):
         """Return the DF (b, g) that the criterion charges the final fits for their components."""
         (weight, _, slope), cost = self.weights(self.curve.final(theta)), self.components.cost
         df = weight if slope is None else weight + 2 * slope
-        edf = np.sum(df if cost is None else df * cost[:, None], axis=-1)
-        if self.correction is None:
-            return edf
-        return np.maximum(
-            edf + np.interp(theta[..., 0], self.correction.spline.x, self.correction.edf), 0.0
-        )
+        return np.sum(df if cost is None else df * cost[:, None], axis=-1)
 
     def filters(self, theta: Array) -> Array:
         """Return the final fits' filter factors (b, g, m): the share kept of each gamma."""
@@ -252,11 +222,8 @@ class CurveObjective(Objective):
                     f"The optimum is at the bound given for {curve.parameters[i].name}.",
                 )
         # A ridge penalty can be minute and still be a true interior minimum.
-        tolerance = (
-            0.0
-            if curve.parameters[self.domain.free[-1] if self.domain.free else -1].log
-            else _SATURATED
-        )
+        last = self.domain.free[-1] if self.domain.free else -1
+        tolerance = 0.0 if self.is_log(last) else _SATURATED
         if weights.rest.max() <= tolerance:
             if self.cells < self.spectrum.rank:
                 return "boundary", "The optimum keeps every component that max_components allows."
@@ -286,6 +253,7 @@ class SpectralObjective(CurveObjective):
     """A criterion that is a formula in the residual sum of squares and the DF."""
 
     exact_gradient = True
+    is_formula_alone = True  # nothing is added to what `terms` gives
 
     def _shares_work(self, theta: Array) -> bool:
         return len(theta) == 1 and len(self.components.z) == 1

@@ -14,7 +14,7 @@ from .._checks import whole_number
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import TINY, Array
 from ..exceptions import OptionError, _suggest
-from .criteria import Criterion
+from .criteria import CRITERIA, Criterion
 from .curves import Range, Support, Threshold
 from .folds import simplest_within_one_se
 from .objective import Domain
@@ -22,7 +22,7 @@ from .options import FitOptions
 from .orderings import DEFAULT_KRYLOV_LENGTH
 from .pilot import estimate_noise
 from .search import Optimum, minimize
-from .spectral import CurveObjective, SameCurve
+from .spectral import CurveObjective, SameCurve, SpectralObjective
 from .variants import Variant
 
 
@@ -138,9 +138,9 @@ def make_objective(
     variant: Variant,
     criterion: Criterion,
     options: FitOptions,
-    *rows: Any,
+    **fields: Any,
 ) -> SameCurve:
-    """Set up an objective of this kind. `rows` are the fields that the kind adds."""
+    """Set up an objective of this kind. `fields` are those that the kind adds."""
     ordering = variant._ordering
     curve = variant.curve
     ranges = user_ranges(variant, options)
@@ -148,7 +148,9 @@ def make_objective(
     if (fixed := _fixed_count(variant, options, spectrum)) is not None:
         # In folds, whose z differ, the limit alone keeps the count.
         count, cut = fixed
-        limit, cut = count or None, (0.0 if count else 1e150) if criterion.refits else cut
+        if criterion.refits:
+            cut = 0.0 if count else 1e150
+        limit = count or None
         ranges["c"] = cut, cut
     settings = ordering.settings
     if ordering.setting is not None and ordering.setting.name in ranges:
@@ -170,17 +172,22 @@ def make_objective(
     )
     domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
     return kind(
-        spectrum,
-        variant,
-        criterion,
-        domain,
-        support,
-        options.df_offset(spectrum),
-        limit,
-        settings,
-        spectrum.observed,
-        *rows,
+        spectrum=spectrum,
+        variant=variant,
+        criterion=criterion,
+        domain=domain,
+        support=support,
+        df_offset=options.df_offset(spectrum),
+        limit=limit,
+        settings=settings,
+        responses=spectrum.observed,
+        **fields,
     )
+
+
+def weights_of(spectrum: Spectrum, variant: Variant, options: FitOptions) -> SpectralObjective:
+    """Return an objective of which only the weights and the DF are read. It needs no rows."""
+    return make_objective(SpectralObjective, spectrum, variant, CRITERIA["aic"], options)
 
 
 def search(objective: CurveObjective, options: FitOptions) -> Optimum:

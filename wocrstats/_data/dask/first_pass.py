@@ -145,7 +145,6 @@ class FirstPass:
         return first
 
     def merge(self, other: "FirstPass", how: Reduction) -> "FirstPass":
-        a, b = self.reduced, other.reduced
         return FirstPass(
             _add_counts(self.counts, other.counts),
             self.lengths + other.lengths,
@@ -154,7 +153,7 @@ class FirstPass:
             list(map(_merge, self.trials, other.trials)),
             self.ones | other.ones,
             _merge(self.numbers, other.numbers),
-            b if a is None else a if b is None else how.merge(a, b),
+            _merge(self.reduced, other.reduced, how.merge),
         )
 
 
@@ -165,8 +164,10 @@ def find_ones(frame: pd.DataFrame) -> np.ndarray:
     return np.array([ones.any(axis=0), (present & ~ones).any(axis=0)])
 
 
-def _merge(a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else a.merge(b)
+def _merge(a: Any, b: Any, merge: Any = None) -> Any:
+    if a is None or b is None:
+        return b if a is None else a
+    return (merge or type(a).merge)(a, b)
 
 
 def _add_counts(a: RowCounts, b: RowCounts) -> RowCounts:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._note import Note
 from ...exceptions import DataError, NotAvailableError
 from ..arrays import read_endog
 from ..columns import Labels, read_labels
@@ -138,7 +139,7 @@ class PartitionedDesign:
     worker: PartitionEncoder
     encoder: Encoder
     n_missing: int
-    notes: list[str]
+    notes: list[Note]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PartitionedDesign":
         return self  # it never changes, and its terms may hold modules, which cannot be copied

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._note import Note, ordinary, serious
 from ...exceptions import _warn
 from ..columns import Labels, Values, missing_rows, same_values, take_rows
 from ..messages import listing, show
@@ -55,16 +56,18 @@ def learn_dependence(
     expression.lags = lags
 
 
-def report_dependence(expressions: list[Expression]) -> list[str]:
+def report_dependence(expressions: list[Expression]) -> list[Note]:
     """Return notes on the terms that read other rows, and warn of those that predict wrongly."""
     notes = []
     if lags := [e.name for e in expressions if e.depends_on == "nearby"]:
-        notes.append(
+        text = (
             f"Neighbouring rows enter {listing(lags, 3)}: to predict, pass the new rows in order, "
             "together with the rows next to them."
         )
+        notes.append(ordinary("lags", text))
     for name in [e.name for e in expressions if e.depends_on in ("column", "order")]:
-        notes.append(f"{show(name)} depends on other rows; predictions will be off.")
+        text = f"{show(name)} depends on other rows; predictions will be off."
+        notes.append(serious("whole column", text))
         _warn(
             f"The term {show(name)} depends on the whole column, so new rows would be coded "
             "differently and predicted wrongly. Use center(), standardize() or fixed numbers, or "
