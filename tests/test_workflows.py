@@ -4,7 +4,11 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import statsmodels.formula.api as smf
 from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from statsmodels.genmod.families import Poisson
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -42,8 +46,12 @@ def test_pipeline():
 
 def test_ratios():
     found = run("ratios")
-    assert 1 < found["odds"][1] < found["odds"][0] < found["odds"][2]
-    assert found["rates"].scale > 2 and round(2.71828 ** found["rates"].params["LOWINC"], 2) == 0.99
+    voters, schools = found["voters"], found["schools"]
+    logit = smf.logit(found["vote"].model.formula, voters).fit(disp=0)
+    expected = np.exp([logit.params["selfLR"], *logit.conf_int().loc["selfLR"]])
+    assert_allclose(found["odds"], expected, rtol=1e-5)
+    quasi = smf.glm(found["formula"], schools, family=Poisson(), exposure=schools["tested"])
+    assert_allclose(found["rates"].conf_int(), quasi.fit(scale="X2").conf_int(), rtol=1e-5)
 
 
 def test_wide():

@@ -47,12 +47,10 @@ class PredictorOptions:
     standardize: bool = True
     unpenalized: Any = None
     penalty_factor: Any = None
+    penalty_groups: Any = None
     rotation: str | None = None
     n_rotated: int | None = None
     screen: int | str | None = None
-    reads_in_pieces: bool = True  # so that Dask data and tall sparse matrices are never made dense
-    penalty_groups: Any = None
-    takes_adaptive: bool = False
 
     def __post_init__(self) -> None:
         self.standardize = flag(self.standardize, "standardize")
@@ -84,11 +82,6 @@ class PredictorOptions:
     def _check_learned(self) -> None:
         if self._is_adaptive:
             choice(self.penalty_factor, "penalty_factor", ("adaptive",))
-            if not self.takes_adaptive:
-                raise OptionError(
-                    "penalty_factor='adaptive' is for WOCR alone, and not for a GLM or compare. "
-                    "Give the factors as numbers, or fit it by itself."
-                )
             if self.penalty_groups is not None:
                 raise OptionError("Give penalty_groups or penalty_factor='adaptive', not both.")
         elif self.penalty_groups is None:
@@ -101,19 +94,21 @@ class PredictorOptions:
         if self.screen is not None:
             raise OptionError(f"{option} cannot follow screening. Leave out screen=.")
 
-    def read(self, first: Any, table: Any, is_formula: bool, **reading: Any) -> Sample:
-        """Read a formula and its data, or a response and its predictors."""
+    def read(
+        self, first: Any, table: Any, is_formula: bool, in_pieces: bool = True, **reading: Any
+    ) -> Sample:
+        """Read a formula and its data, or a response and its predictors.
+
+        `in_pieces`, Dask data and tall sparse matrices are never made dense.
+        """
         flag(reading["fit_intercept"], "fit_intercept")
-        if self.reads_in_pieces and is_dask(table):
+        if in_pieces and is_dask(table):
             from ._fit.partitioned import read_partitions  # it imports Dask
 
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:
-            if is_formula:
-                design = from_formula(first, table, takes_sparse=self.reads_in_pieces, **reading)
-            else:
-                design = from_arrays(first, table, takes_sparse=self.reads_in_pieces, **reading)
-            sample = _sample_of(design)
+            read: Callable[..., Design] = from_formula if is_formula else from_arrays
+            sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
         encoder = sample.encoder
         given = None if self._is_adaptive else self.penalty_factor
         factors, groups = _penalty_factors(encoder, given, self.unpenalized), None
@@ -129,6 +124,15 @@ class PredictorOptions:
             adaptive=self._is_adaptive,
         )
         return sample
+
+
+def given_factors(penalty_factor: Any) -> Any:
+    if isinstance(penalty_factor, str) and choice(penalty_factor, "penalty_factor", ("adaptive",)):
+        raise OptionError(
+            "penalty_factor='adaptive' is for WOCR alone, and not for a GLM or compare. "
+            "Give the factors as numbers, or fit it by itself."
+        )
+    return penalty_factor
 
 
 def _sample_of(design: Design) -> Sample:
@@ -273,10 +277,7 @@ class Model(CopiesAttributes):
         return twin
 
     def _state(self) -> State:
-        return {
-            "source": sample_to_state(self._sample),
-            "variant": variant_to_state(self._variant),
-        }
+        return {"source": sample_to_state(self._sample), "variant": variant_to_state(self._variant)}
 
     def _restore(self, saved: State) -> None:
         self._sample = sample_from_state(saved["source"])
@@ -365,6 +366,13 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         Returns
         -------
         WOCRResults, MultiWOCRResults or KernelWOCRResults
+
+        References
+        ----------
+        GCV is from Golub, Heath and Wahba (1979), Technometrics 21, 215; REML from Wood (2011),
+        JRSS B 73, 3; AICc from Hurvich and Tsai (1989), Biometrika 76, 297; EBIC from Chen and Chen
+        (2008), Biometrika 95, 759; and FAB from Hoff and Yu (2019), doi:10.1214/18-EJS1517. The
+        rule of ``"auto"``, the tuning's intervals and ``"mixed"`` are this package's own.
         """
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x

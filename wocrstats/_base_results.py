@@ -21,14 +21,7 @@ from ._note import Note
 from ._numeric import Array
 from ._progress import tracker
 from ._report.plots import components_figure, criterion_figure, weights_figure
-from ._storage import (
-    CopiesAttributes,
-    State,
-    fit_from_state,
-    fit_to_state,
-    pack,
-    unpack,
-)
+from ._storage import CopiesAttributes, State, fit_from_state, fit_to_state, pack, unpack
 from .exceptions import OptionError, SavedResultsError
 
 _ENDS = ["lower", "upper"]

@@ -13,6 +13,7 @@ import pickle
 import sys
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from types import ModuleType
 from typing import Any
@@ -202,15 +203,15 @@ def _spectrum_from_state(state: State) -> Spectrum:
 
 
 def sample_to_state(sample: Sample) -> State:
-    in_memory = isinstance(sample.rows, ArrayRows)
+    in_memory, recipe, each = sample.in_memory, sample.recipe, sample.cache.by_response
     encoded = (
         sample.rows if isinstance(sample.rows, SparseRows) and sample.rows.is_encoded else None
     )
     is_labelled = (in_memory or encoded) and sample.index is not None
     return {
         "encoder": sample.encoder.to_state(),
-        "layout": _save(sample.recipe.scaling),
-        "recipe": {"rotated": sample.recipe.rotated, "n_rotated": sample.recipe.n_rotated},
+        "layout": _save(recipe.scaling),
+        "recipe": {"rotated": recipe.rotated, "n_rotated": recipe.n_rotated},
         "rows": _save(sample.block("the saved copy")) if in_memory else None,
         "index": index_to_state(sample.index) if is_labelled else None,
         "sparse_rows": encoded and _sparse_to_state(encoded.block),
@@ -219,13 +220,11 @@ def sample_to_state(sample: Sample) -> State:
         "weighted": sample.weighted,
         "trials": sample.trials,
         "n_given": sample.n_given,
-        "screen": sample.recipe.screen,
-        "penalty_groups": sample.recipe.penalty_groups
-        and list(sample.recipe.penalty_groups.items()),
-        "adaptive": sample.recipe.adaptive,
+        "screen": recipe.screen,
+        "penalty_groups": recipe.penalty_groups and list(recipe.penalty_groups.items()),
+        "adaptive": recipe.adaptive,
         "bases": _spectra_to_state(sample),
-        "by_response": sample.cache.by_response
-        and list(map(_spectra_to_state, sample.cache.by_response)),
+        "by_response": each and list(map(_spectra_to_state, each)),
     }
 
 
@@ -402,12 +401,7 @@ def family_from_state(saved: State) -> Any:
         return getattr(families, saved["name"])(link=link, check_link=False, **saved["arguments"])
 
 
-def offsets_to_state(offsets: Offsets) -> State:
-    return _save(offsets)
-
-
-def offsets_from_state(saved: State) -> Offsets:
-    return _load(Offsets, saved)
+offsets_to_state, offsets_from_state = _save, partial(_load, Offsets)
 
 
 def fit_to_state(fit: Fit) -> State:
@@ -419,9 +413,7 @@ def _fit_to_state(fit: Fit) -> State:
     options = fit.options
     fixed = {name: float(value) for name, value in options.fixed.items()}
     bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
-    is_shared = fit.spectrum is fit.sample.cache.spectra.get(
-        None
-    )  # then it is saved with the model
+    is_shared = fit.spectrum is fit.sample.cache.spectra.get(None)  # and saved with the model
     saved = {
         "options": _save(options) | {"fixed": fixed, "bounds": bounds},
         "criterion": fit.criterion.name,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._base_model import PredictorOptions
+from ._base_model import PredictorOptions, given_factors
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.linear import LinearFit
@@ -123,7 +123,7 @@ def compare(
     candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
     if len(candidates) != len(chosen) + 1:
         raise OptionError("variants names the same variant twice, or one called 'OLS'. Rename it.")
-    sample = PredictorOptions(RIDGE, standardize, unpenalized, penalty_factor).read(
+    sample = PredictorOptions(RIDGE, standardize, unpenalized, given_factors(penalty_factor)).read(
         formula,
         data,
         is_formula=True,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ._base_model import Model, PredictorOptions
+from ._base_model import Model, PredictorOptions, given_factors
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._fit.sample import Sample
@@ -79,6 +79,12 @@ class GLMWOCR(Model):
     Attributes
     ----------
     family : statsmodels family
+
+    References
+    ----------
+    The correction for few events is from Firth (1993), Biometrika 80, 27; the weak prior's scale
+    from Gelman and others (2008), Ann. Appl. Stat. 2, 1360; and the check of dispersion from
+    Fletcher (2012), Biometrika 99, 230.
     """
 
     @suggests_keywords
@@ -103,16 +109,12 @@ class GLMWOCR(Model):
         self._variant = _checked_variant(variant)
         self.family = check_family(family)
         sample = PredictorOptions(
-            self._variant,
-            standardize,
-            unpenalized,
-            penalty_factor,
-            reads_in_pieces=False,
-            penalty_groups=penalty_groups,
+            self._variant, standardize, unpenalized, given_factors(penalty_factor), penalty_groups
         ).read(
             endog,
             exog,
             is_formula=False,
+            in_pieces=False,
             weights=_one_of(weights, var_weights),
             missing=missing,
             fit_intercept=fit_intercept,
@@ -148,16 +150,12 @@ class GLMWOCR(Model):
         model._variant = _checked_variant(variant)
         model.family = check_family(family)
         sample = PredictorOptions(
-            model._variant,
-            standardize,
-            unpenalized,
-            penalty_factor,
-            reads_in_pieces=False,
-            penalty_groups=penalty_groups,
+            model._variant, standardize, unpenalized, given_factors(penalty_factor), penalty_groups
         ).read(
             formula,
             data,
             is_formula=True,
+            in_pieces=False,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=_one_of(weights, var_weights),

@@ -12,10 +12,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ._checks import choice, flag, level
-from ._fit.diagnostics import (
-    Influence,
-    influence_of,
-)
+from ._fit.diagnostics import Influence, influence_of
 from ._fit.prediction import range_frame, tuning_shifts
 from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name

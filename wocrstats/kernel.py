@@ -97,8 +97,8 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     ) -> None:
         self._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
-        sample = PredictorOptions(self._variant, standardize, reads_in_pieces=False).read(
-            endog, exog, is_formula=False, **reading
+        sample = PredictorOptions(self._variant, standardize).read(
+            endog, exog, is_formula=False, in_pieces=False, **reading
         )
         self._sample = KernelSample.wrapping(sample, kernel, kernel_params)
 
@@ -124,11 +124,8 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         model._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        sample = PredictorOptions(model._variant, standardize, reads_in_pieces=False).read(
-            formula,
-            data,
-            is_formula=True,
-            **reading,
+        sample = PredictorOptions(model._variant, standardize).read(
+            formula, data, is_formula=True, in_pieces=False, **reading
         )
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model

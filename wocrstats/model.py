@@ -60,6 +60,12 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         Keep only this many predictors, those that correlate most with the response, or choose
         the number by cross-validation. No standard error is valid afterwards.
 
+    References
+    ----------
+    WOCR is from Su, Wonkye, Wang and Yin (2017), arXiv:1709.04135; the DF of PLS from Kraemer and
+    Sugiyama (2011), JASA 106, 697; and continuum regression from de Jong, Wise and Ricker (2001),
+    J. Chemometrics 15, 85. The adaptive penalties are this package's own.
+
     Examples
     --------
     >>> from wocrstats import WOCR, datasets
@@ -94,11 +100,10 @@ class WOCR(LeastSquaresModel[WOCRResults]):
             standardize,
             unpenalized,
             penalty_factor,
+            penalty_groups,
             rotation,
             n_rotated,
             screen,
-            penalty_groups=penalty_groups,
-            takes_adaptive=True,
         )
         self._sample = predictors.read(
             endog,
@@ -164,11 +169,10 @@ class WOCR(LeastSquaresModel[WOCRResults]):
             standardize,
             unpenalized,
             penalty_factor,
+            penalty_groups,
             rotation,
             n_rotated,
             screen,
-            penalty_groups=penalty_groups,
-            takes_adaptive=True,
         )
         model._sample = predictors.read(
             formula,

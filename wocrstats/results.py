@@ -9,19 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ._checks import flag
-from ._fit.diagnostics import (
-    Influence,
-    importance_in_projection,
-)
+from ._fit.diagnostics import Influence, importance_in_projection
 from ._fit.latent import LatentResults, latent
 from ._fit.prediction import PredictionResults
 from ._fit.run import with_covariance
 from ._note import Note
 from ._report.notes import linear_notes
-from ._report.plots import (
-    outliers_figure,
-    scores_figure,
-)
+from ._report.plots import outliers_figure, scores_figure
 from ._shared_results import CoefficientResults, LeastSquaresResults
 from .exceptions import OptionError
 

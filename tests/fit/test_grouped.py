@@ -117,15 +117,19 @@ def test_derivatives_match_finite_differences(family, criterion):
     assert_allclose(hessian, by_gradient, atol=tolerance * np.abs(hessian).max())
 
 
-def test_the_joint_covariance_is_that_of_redrawn_fits():
-    y, X = simulate(400, 9, seed=1, noise=1.0)
-    groups, rng = {"a": [0, 1, 2], "b": [3, 4, 5]}, np.random.default_rng(0)
+def test_the_joint_covariance_is_that_of_the_delta_method():
+    """Retune after a nudge to each response. With a strong signal, first order is enough."""
+    y, X = simulate(60, 9, seed=1, noise=0.02)
+    groups, step = {"a": [0, 1, 2], "b": [3, 4, 5]}, 1e-4
+    nudged = y[:, None] + step * np.hstack([np.eye(60), -np.eye(60)])
+    up, down = np.split(WOCR(nudged, X, penalty_groups=groups).fit().tuning_params.to_numpy(), 2)
+    slopes, noise = (up - down) / (2 * step), sm.OLS(y, sm.add_constant(X)).fit().scale
+    # The part that passes through rss0 is a quadratic form, whose variance first order doubles.
+    resid = sm.OLS(y, sm.add_constant(X)).fit().resid
+    through_rss = resid @ slopes / np.linalg.norm(resid)
+    expected = noise * (slopes.T @ slopes - np.outer(through_rss, through_rss) / 2)
     results = WOCR(y, X, penalty_groups=groups).fit(random_x=False)
-    Y = results.fittedvalues[:, None] + results.scale**0.5 * rng.normal(size=(400, 120))
-    spread, cov = WOCR(Y, X, penalty_groups=groups).fit().tuning_params.cov(), results.cov_tuning()
-    assert_allclose(np.diag(cov), np.diag(spread), rtol=0.4)
-    errors = results.tuning_bse.to_numpy()
-    assert_allclose(*(c / np.outer(errors, errors) for c in (cov, spread)), atol=0.35)
+    assert_allclose(results.cov_tuning(), expected, rtol=0.01)
 
 
 def test_the_gaussian_family_agrees_with_the_linear_model():

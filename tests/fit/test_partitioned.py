@@ -350,8 +350,8 @@ def test_the_number_of_passes():
     del reads[2:]
     model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
     assert len(reads) == 4
-    compare(FORMULA, data, ["RR.d.lambda"])
-    assert len(reads) == 8
+    compare(FORMULA, data, ["RR.d.lambda"])  # the levels, the factors and the leverage
+    assert len(reads) == 10
 
 
 @pytest.mark.parametrize(

@@ -234,3 +234,11 @@ def test_the_criterion_path_has_its_minimum_at_the_estimate():
         assert list(path.columns) == [*results.tuning_params.index, "edf", "criterion"]
         assert path["criterion"].min() == pytest.approx(results.criterion_value, rel=1e-9)
     assert len(WOCR(*simulate()).fit(fixed=OLS).criterion_path()) == 1
+
+
+def test_on_many_even_rows_loo_has_the_interval_of_gcv():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(8000, 20)) + rng.normal(size=(8000, 1))
+    model = WOCR(X[:, :3].sum(axis=1) + 2 * rng.normal(size=8000), X)
+    loo, gcv = (model.fit(name, random_x=False).tuning_conf_int() for name in ("loo", "gcv"))
+    assert_allclose(loo, gcv, rtol=0.02)

@@ -10,13 +10,7 @@ from .messages import counted, listing
 from .misread import warn_if_rounded
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
-from .sparse import (
-    NamedSparse,
-    fits_dense,
-    is_sparse,
-    row_spans,
-    to_dense,
-)
+from .sparse import NamedSparse, fits_dense, is_sparse, row_spans, to_dense
 
 __all__ = [
     "MAX_CELLS",

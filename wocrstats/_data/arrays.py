@@ -14,14 +14,7 @@ from .counts import counts_name, drop_without_trials, is_counts, stack_counts
 from .design import Design, from_frame, learn_response
 from .encoder import Encoder
 from .formula import Factor, ModelSpec
-from .frames import (
-    as_array,
-    as_frame,
-    check_unique,
-    infinite,
-    is_table,
-    reject_infinite,
-)
+from .frames import as_array, as_frame, check_unique, infinite, is_table, reject_infinite
 from .layout import Layout, no_predictors
 from .messages import listing, several_responses, show
 from .new_rows import InputColumns, without_column

@@ -23,7 +23,7 @@ from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .linear import tune_by
 from .sample import Cache, Sample
 
-_MOST_ROWS = 5000
+_MOST_ROWS = 5000  # their kernel matrix takes 200 MB
 _BANDWIDTH_STEPS = np.log(4.0) * np.arange(-5, 3)  # about the default, on the log scale
 
 

@@ -95,12 +95,8 @@ def importance_in_projection(fit: Fit) -> pd.Series:
     if not explained.sum() > 0:
         return pd.Series(np.nan, as_index(fit.sample.encoder.names), name="vip")
     directions = fit.spectrum.directions @ parts.path.predictor_weights(fit.spectrum.d).T
-    squares = (
-        np.count_nonzero(fit.spectrum.basis.multiplier)
-        * directions**2
-        @ explained
-        / explained.sum()
-    )
+    count = np.count_nonzero(fit.spectrum.basis.multiplier)
+    squares = count * directions**2 @ explained / explained.sum()
     return pd.Series(np.sqrt(squares), as_index(fit.sample.encoder.names), name="vip")
 
 

@@ -27,7 +27,7 @@ from .sample import Sample
 Part = TypeVar("Part")
 
 _TALL = 10  # rows for each column
-_LARGE_CELLS = 200_000
+_LARGE_CELLS = 200_000  # from here cross-products are quicker than the rows
 _HUGE_CELLS = 2_000_000  # from here the inference too redraws the stand-ins, and not the rows
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
 

@@ -30,9 +30,7 @@ from .linear import tune_by
 from .rescaled import RescaledFit
 from .sample import Sample
 
-_NO_NOISE_DF = (
-    0.05  # a fit with fewer residual DF interpolates, and only its penalties' ratios matter
-)
+_NO_NOISE_DF = 0.05  # with fewer residual DF a fit interpolates, and only ratios of lambda matter
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
 
 

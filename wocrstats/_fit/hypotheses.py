@@ -130,11 +130,7 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
             found.pvalue = pvalue[0] if scalar else pvalue.reshape(np.shape(found.pvalue))
         return found
     return ContrastResults(
-        chi2=statistic,
-        df_denom=count,
-        statistic=statistic,
-        distribution="chi2",
-        dist_args=(count,),
+        chi2=statistic, df_denom=count, statistic=statistic, distribution="chi2", dist_args=(count,)
     )
 
 
@@ -142,11 +138,8 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     from .contrasts import TermTestResults  # statsmodels is slow to import
 
     estimates, first = fit.estimates(), int(fit.sample.encoder.has_intercept)
-    use_f, t, pvalues = (
-        np.isfinite(estimates.df),
-        estimates.values() / estimates.bse,
-        estimates.pvalues(),
-    )
+    use_f, t = np.isfinite(estimates.df), estimates.values() / estimates.bse
+    pvalues = estimates.pvalues()
     terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
     found: dict[Hashable, tuple[float, float, int]] = {}
     reasons: dict[Hashable, str] = {}

@@ -264,9 +264,7 @@ class LinearFit(Fit):
             df = df if self.robust else max(self.prior.df_resid, spectrum.nobs / 2)
         else:
             covariance = self.covariance("mse" if kind == "auto" else kind)
-            if (
-                kind in ("auto", "mse") and not self.spectrum.basis.full_rank
-            ):  # out there, all is bias
+            if kind in ("auto", "mse") and not spectrum.basis.full_rank:  # all is bias out there
                 covariance = covariance._replace(outside=self.prior.slope_variance)
         variance = covariance.quadratic(self.spectrum.scores(X), guarded=True)
         if covariance.outside:

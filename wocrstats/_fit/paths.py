@@ -15,9 +15,7 @@ from .grouped import group_uncertainty
 
 EDF = "effective DF"
 _PLANE_CELLS = 300_000
-_GROUP_STEPS = 0.2 * np.sinh(
-    np.linspace(-4.4, 4.4, 51)
-)  # in log(lambda), closest near the estimate
+_GROUP_STEPS = 0.2 * np.sinh(np.linspace(-4.4, 4.4, 51))  # in log(lambda), dense near the estimate
 
 
 class CriterionPath(NamedTuple):
@@ -75,14 +73,7 @@ def criterion_path(fit: Fit, also: Array | None = None) -> CriterionPath:
         params = objective.reported(points, np.full(len(points), setting), fit.tuned.params)
         edf = objective.edf(points[None])[0]
         feasible = np.isfinite(values)
-        pieces.append(
-            (
-                params[feasible],
-                edf[feasible],
-                values[feasible],
-                weight_sum(objective, points)[feasible],
-            )
-        )
+        pieces.append([x[feasible] for x in (params, edf, values, weight_sum(objective, points))])
     return CriterionPath(*(np.concatenate(part) for part in zip(*pieces, strict=True)))
 
 
@@ -143,6 +134,5 @@ def weight_curves(fit: Fit, points: Array, z: Array) -> Array:
     """Return the final weight curve (g, len(z)) at each of these tunings (g, t)."""
     objective = fit.objective
     parts = objective.at_setting(fit.tuned.setting).components
-    return objective.weights(objective.curve.final(points)[None], parts._replace(z=z[None])).weight[
-        0
-    ]
+    final = objective.curve.final(points)[None]
+    return objective.weights(final, parts._replace(z=z[None])).weight[0]

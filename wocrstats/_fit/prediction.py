@@ -49,12 +49,8 @@ class PredictionResults:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions and both intervals (k, 6), under statsmodels' column names."""
-        parts = [
-            self.predicted_mean,
-            self.se_mean,
-            self.conf_int(False, alpha),
-            self.conf_int(True, alpha),
-        ]
+        parts = [self.predicted_mean, self.se_mean]
+        parts += [self.conf_int(False, alpha), self.conf_int(True, alpha)]
         names = [
             "mean",
             "mean_se",

@@ -11,15 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice
-from .._data import (
-    Encoder,
-    RowSelection,
-    as_array,
-    as_frame,
-    is_dask,
-    is_table,
-    warn_if_rounded,
-)
+from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table, warn_if_rounded
 from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling

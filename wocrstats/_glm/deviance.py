@@ -23,7 +23,7 @@ from .irls import Likelihood, Solved, is_costly, row_variances
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
-_LEAST_DF_RESID = 1e-4
+_LEAST_DF_RESID = 1e-4  # with fewer, the fit interpolates
 _TRUSTED_MOVE = 1.5  # in log(lambda), of the quadratic approximation
 _MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to the power 1.8
 

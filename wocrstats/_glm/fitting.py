@@ -32,12 +32,7 @@ from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError, _ConstantFoldError
 from .debiased import check_dispersion, debias, weak_penalty
-from .deviance import (
-    ApproximateLeaveOneOut,
-    DevianceObjective,
-    HeldOutDeviance,
-    has_no_df_left,
-)
+from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
 from .glm_uncertainty import glm_uncertainty, unscaled_working

@@ -215,10 +215,8 @@ class GLMFit(Fit):
         mapping = self.spectrum.coefficient_map[self.spectrum.basis.has_intercept :]
         if (profile := self.linearized.profile) is not None:
             return profile.edf, profile.coordinates @ mapping.T
-        (size, filters), (scores, likelihood) = (
-            filter_path(self.linearized),
-            self.scores_and_likelihood("the path"),
-        )
+        size, filters = filter_path(self.linearized)
+        scores, likelihood = self.scores_and_likelihood("the path")
         start, found = None, {}
         for i in np.argsort(size):
             solved = likelihood.solve(scores, filters[i], 1 - filters[i], start)
@@ -319,11 +317,8 @@ def _dispersion(likelihood: Likelihood, solved: Solved, df: float, is_wide: bool
     Where many means are tiny, as in survival data, one event can double Pearson's own. A wide fit
     can absorb any excess, so there each row is left out, to first order.
     """
-    variance, y, mean = (
-        likelihood.family.variance,
-        likelihood.y,
-        mean_of(likelihood.family, solved.eta),
-    )
+    variance, y = likelihood.family.variance, likelihood.y
+    mean = mean_of(likelihood.family, solved.eta)
     with np.errstate(all="ignore"):
         squares = likelihood.weights * (y - mean) ** 2 / variance(mean)
         if is_wide:

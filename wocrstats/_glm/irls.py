@@ -17,7 +17,7 @@ from ..exceptions import DataError
 from .families import has_known_scale, is_logistic
 
 _MOST_STEPS = 100
-_ETA_STEP = 1e-5
+_ETA_STEP = 1e-5  # of a finite difference
 _MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
 _STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 _COSTLY = 20_000_000  # rows * columns**2
@@ -25,7 +25,7 @@ _COSTLY = 20_000_000  # rows * columns**2
 # is at most this share of the last.
 _KEPT_MOVE, _KEPT_RATE = 0.05, 0.2
 _PIECE_CELLS = 1 << 16
-_LOGISTIC_REACH = 25.0
+_LOGISTIC_REACH = 25.0  # an eta this large has a probability within 1e-10 of its edge
 
 
 class Solved(NamedTuple):

@@ -68,10 +68,8 @@ class GroupDeviance(GroupObjective):
 
     def score(self, theta: Array) -> tuple[float, Array]:
         """A group's part of the penalty is M = left_g' left_g, and that is also its derivative."""
-        (solved, left, sizes), (X, coordinates, P) = (
-            self.fit_at(theta),
-            self.fit_at(theta).whitened(),
-        )
+        solved, left, sizes = point = self.fit_at(theta)
+        X, coordinates, P = point.whitened()
         q, sums = self.spectrum.n_fixed, self.factor.sums
         left = np.pad(left, [(0, 0), (q, 0)])
         slopes, found = left @ coordinates, judge(self, solved)

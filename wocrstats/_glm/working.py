@@ -25,7 +25,7 @@ from .._tuning.tune import tune, weights_of
 from .deviance import DevianceObjective, Profile, has_no_df_left
 from .irls import Likelihood, mean_of
 
-_NUDGE = 2e-4
+_NUDGE = 2e-4  # of a finite difference
 _FAR = 15.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
 
 

@@ -25,7 +25,7 @@ _CANDIDATES = 100  # replicates' optima tried as their estimand: about 0.03 SD a
 _CANDIDATE_CELLS = 2_000  # thins the grid that is tried beside them
 _ROUND_OFF = 1e-12  # a relative difference between criteria that means nothing
 # A point under that of chi-squared on 1 DF is far from pivotal. Raising it by up to this factor
-# took the worst coverage of the tuning above 0.9 on designs outside the coverage study.
+# keeps the tuning's coverage above 0.9; see examples/constants_study.py.
 _SMALL_POINT_FACTOR = 4.0
 _SAME_EDF = 1e-3  # finer than an EDF is printed
 

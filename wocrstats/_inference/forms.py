@@ -13,7 +13,7 @@ from .._numeric import TINY, Array
 from .._tuning.noise import NoiseModel
 
 # A score's variance is a mix of its plug-in estimate, which under-covers on one side, and its value
-# under the null, which does on the other. The null's share was chosen outside the coverage study.
+# under the null, which does on the other. examples/constants_study.py measures its worth.
 _NULL_SHARE = 0.25
 _NULL_SHARE_AT_KNOWN_SCALE = 0.6  # of a GLM; with 0.25 its misses all fall on one side
 

@@ -26,23 +26,18 @@ from .._tuning.tune import Tuned
 from .calibration import in_variances
 from .forms import standardize
 
-_PLANE_COARSENESS = 1.0
-_PLANE_CELLS = 60_000
+_PLANE_CELLS = 60_000  # points times components, in the grid over two parameters
 _NEAR_ROWS = np.array([-0.6, -0.25, 0.0, 0.25, 0.6])  # in natural steps from the estimate
 _NEAR_POINTS = np.array([-3.0, -1.5, -0.5, 0.0, 0.5, 1.5, 3.0])
 # Beside the score test, which sets the level, the excess test should reject only the far-off:
-# this multiple of a 5% critical value is a 1.4% one.
+# this multiple of a 5% critical value is a 1.4% one. See examples/constants_study.py.
 _PRUNING_SLACK = 1.25
 _EDGE = 0.01  # a margin this small is on the edge
 _FAR = 30.0  # stands for an infinite z in an interpolation
 # The root of a likelihood ratio is divided by this, since the slopes need not be random. With it,
 # a 5% test rejects at a ratio of 6.5, near the 1% point of chi-squared, and so only prunes.
 _LIKELIHOOD_DISCOUNT = 1.3
-_SCREENING_DRAWS = 16
-# A smaller excess, in noise variances, is accepted untested: its sign turns on events too rare for
-# the draws to show. It is about the lower 5% point of chi-squared on 1 DF.
-_INDISTINCT = 0.003
-_LARGE = 10.0  # a larger one is also compared with the spread of the draws' lower half
+_SCREENING_DRAWS = 16  # tried first, to spare the rest at hopeless points
 # This far beyond the spectrum, in log(z), a standardised slope is within exp(-12) of its limit.
 # Much further out, a slope that is found by differences is lost in round-off.
 _RESOLVED = 12.0
@@ -149,7 +144,7 @@ class _Inverter:
         else:
             chart = Chart.at(self.variation.objective, self.theta[None])
             extra = self.theta[0] + chart.steps[0, 0] * _NEAR_ROWS
-            points, row = objective.grid(_PLANE_COARSENESS, _PLANE_CELLS, extra)
+            points, row = objective.grid(1.0, _PLANE_CELLS, extra)
             self.rows = np.unique(points[:, 0])
             across = (self.rows - self.theta[0]) / chart.steps[0, 0]
             moves = np.stack(np.meshgrid(across, _NEAR_POINTS, indexing="ij"), axis=-1)
@@ -174,8 +169,7 @@ class _Inverter:
         score, which = np.zeros(len(points)), self.objective.domain.free[-1]
         if needed.any():
             score[needed] = np.clip(self.variation.score_z(points[needed], which), -_FAR, _FAR)
-        passes = self.variation.indistinct(points, self.best, self.theta)
-        return np.where(passes, 0.0, np.stack([excess, score, -score])) - self.critical
+        return np.stack([excess, score, -score]) - self.critical
 
     def on_grid(self) -> tuple[Array, int]:
         points, row = self._grid()
@@ -259,10 +253,6 @@ class Variation(ABC):
     def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
         """Standardise the criterion's excess over its value at `theta` in the objective `best`."""
 
-    def indistinct(self, points: Array, best: Variation, theta: Array) -> Array:
-        """Flag the points that are too like `theta` for the tests to be trusted."""
-        return np.zeros(len(points), dtype=bool)
-
 
 def variation_of(objective: CurveObjective, noise: NoiseModel, seed: int) -> Variation:
     is_quadratic = objective.ordering.linear and isinstance(objective, SpectralObjective)
@@ -310,9 +300,8 @@ class QuadraticVariation(Variation):
             losses = self.objective.as_form(lost[0], 1.0)
             forms = losses * (ratio / candidate.loss[0])[:, None]
             differences = forms[:-1] - forms[-1]
-            differences[np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()] = (
-                0.0  # round-off
-            )
+            is_round_off = np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()
+            differences[is_round_off] = 0.0
             z = standardize(self.noise, differences)
             if not self.objective.criterion.logarithmic:
                 return z
@@ -364,27 +353,13 @@ class DrawnVariation(Variation):
                 return np.arcsinh((objective.values(at[None]) - base) / unit)
 
         observed = excess(self.objective, points, least)[0]
+        observed[np.abs(observed) < 1e-13] = 0.0  # round-off, as at the estimate itself
         few = slice(_SCREENING_DRAWS)
         z = _over_sd(observed, excess(self.redrawn.take(few), points, redrawn_least[few]))
         if (close := z < _HOPELESS).any():
             redrawn = excess(self.redrawn, points[close], redrawn_least)
-            # Draws that land on a spike in the DF inflate the SD. A large excess must also be
-            # within reach of zero on the side that faces it.
-            ordered = np.sort(redrawn, axis=0)
-            large = observed[close] > _LARGE / spectrum.nobs
-            with np.errstate(all="ignore"):
-                by_reach = observed[close] / (ordered[len(ordered) // 2] - ordered[0])
-            z[close] = np.fmax(
-                _over_sd(observed[close], redrawn), np.where(large, by_reach, np.nan)
-            )
+            z[close] = _over_sd(observed[close], redrawn)
         return z
-
-    def indistinct(self, points: Array, best: Variation, theta: Array) -> Array:
-        least = best.objective.values(theta[None, None])[0]
-        nobs = self.objective.spectrum.nobs
-        one_variance = 1.0 if self.objective.criterion.logarithmic else least / nobs
-        with np.errstate(invalid="ignore"):
-            return self.objective.values(points[None])[0] - least < _INDISTINCT * one_variance
 
 
 def _over_sd(observed: Array, redrawn: Array) -> Array:

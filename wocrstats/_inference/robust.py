@@ -20,8 +20,8 @@ from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .spread import Dependence
 from .sums import sum_in_clusters, sum_over_lags
 
-FEWEST_ROBUST_DF = 5
-_FULL_LEVERAGE = 1e-8
+FEWEST_ROBUST_DF = 5  # as for any test by least squares
+_FULL_LEVERAGE = 1e-8  # a leverage this near 1 is 1, but for round-off
 _MOST_UNMEASURED = 0.1  # of a variance; missing this much, a 95% interval covers 0.937
 _TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
 _MOST_SIZE = 0.2  # a joint test is refused if at 5% it would reject a true null more often

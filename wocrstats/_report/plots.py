@@ -29,19 +29,7 @@ from .._fit.paths import (
 from .._inference.intervals import Intervals
 from .._numeric import Array
 from ..exceptions import NotAvailableError, OptionError
-from .figures import (
-    draw_coefficient_curve,
-    draw_coefficient_dots,
-    draw_components,
-    draw_criterion_curve,
-    draw_criterion_surface,
-    draw_diagnostics,
-    draw_group_criteria,
-    draw_outliers,
-    draw_path,
-    draw_scores,
-    draw_weights,
-)
+from . import figures
 from .notes import criterion_label
 
 _FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
@@ -72,7 +60,7 @@ def _intervals(fit: Fit) -> Intervals | None:
 
 
 def components_figure(fit: Fit) -> Any:
-    return draw_components(component_frame(fit), fit.noise.pilot.variance**0.5, _title(fit))
+    return figures.draw_components(component_frame(fit), fit.noise.pilot.variance**0.5, _title(fit))
 
 
 def weights_figure(fit: Fit, ax: Any) -> Any:
@@ -90,7 +78,9 @@ def weights_figure(fit: Fit, ax: Any) -> Any:
         band = weight_curves(fit, region, z)
         curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
     points = pd.DataFrame({"z": own, "weight": weight_curves(fit, theta, own)[0]})
-    return draw_weights(curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax)
+    return figures.draw_weights(
+        curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax
+    )
 
 
 def _groups_figure(fit: Fit, ax: Any) -> Any:
@@ -104,7 +94,7 @@ def _groups_figure(fit: Fit, ax: Any) -> Any:
             fit.tuning_params[group],
             ends[group],
         )
-    return draw_group_criteria(curves, _criterion_axis(fit), _title(fit), ax)
+    return figures.draw_group_criteria(curves, _criterion_axis(fit), _title(fit), ax)
 
 
 def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str, ax: Any) -> Any:
@@ -121,7 +111,7 @@ def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str
     near = _near_minimum(k, values, pieces, False)
     others = {f"alpha = {setting:g}": curve for setting, curve in curves.items()}
     own = f"alpha = {fit.tuned.setting:g}, chosen" if has_setting else ""
-    return draw_criterion_curve(
+    return figures.draw_criterion_curve(
         k[near], values[near], estimate, pieces, labels, False, ax, own, others
     )
 
@@ -144,15 +134,8 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
     if len(varying) > 1:
         box = None if found is None else np.array([found.params[first], found.edf])
         near = path.edf <= 1.25 * max(fit.spectrum.rank, fit.edf)
-        return draw_criterion_surface(
-            x[near],
-            path.edf[near],
-            path.values[near],
-            (estimate, fit.edf),
-            box,
-            labels,
-            log,
-            ax,
+        return figures.draw_criterion_surface(
+            x[near], path.edf[near], path.values[near], (estimate, fit.edf), box, labels, log, ax
         )
     interval = None if found is None else found.params[first]
     if interval is not None and fit.objective.domain.free:
@@ -163,7 +146,9 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
         x = path.params[:, first]
         near = _near_minimum(x, path.values, interval, log)
     log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
-    return draw_criterion_curve(x[near], path.values[near], estimate, interval, labels, log, ax)
+    return figures.draw_criterion_curve(
+        x[near], path.values[near], estimate, interval, labels, log, ax
+    )
 
 
 def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
@@ -185,11 +170,11 @@ def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
     near = (np.abs(slopes).max(axis=1) <= 5 * here) | (size <= own)
     near |= near.sum() < 2  # as when the fit is empty
     names, labels = fit.sample.encoder.names, (label, _title(fit))
-    return draw_path(size[near], slopes[near], names, own, interval, labels, ax)
+    return figures.draw_path(size[near], slopes[near], names, own, interval, labels, ax)
 
 
 def diagnostics_figure(fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame) -> Any:
-    return draw_diagnostics(np.asarray(fitted), np.asarray(resid), influence, _title(fit))
+    return figures.draw_diagnostics(np.asarray(fitted), np.asarray(resid), influence, _title(fit))
 
 
 def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
@@ -206,13 +191,13 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
     radii = sd * np.sqrt(t2_limit(n, df, 2, 0.05, new is not None))
     response = trained and pd.Series(fit.sample.block("").y, name=fit.sample.encoder.response_name)
     old, fresh = (found and found.scores.iloc[:, at] for found in tables)
-    return draw_scores(old, fresh, response, radii, _title(fit), ax)
+    return figures.draw_scores(old, fresh, response, radii, _title(fit), ax)
 
 
 def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> Any:
     found = latent(fit, new, n_components, 0.05)
     title = f"{_title(fit)}, {counted(found.scores.shape[1], 'component')}"
-    return draw_outliers(found.t2, found.q, (found.t2_limit, found.q_limit), title, ax)
+    return figures.draw_outliers(found.t2, found.q, (found.t2_limit, found.q_limit), title, ax)
 
 
 def coefficients_figure(fit: Fit, ax: Any) -> Any:
@@ -221,13 +206,13 @@ def coefficients_figure(fit: Fit, ax: Any) -> Any:
     shrunk = np.setdiff1d(np.arange(p), fit.sample.recipe.scaling.unpenalized)
     if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
         errors = fit.estimates("conditional").bse[-p:] if fit.has_errors else np.full(p, np.nan)
-        return draw_coefficient_curve(axis, slopes[shrunk], errors[shrunk], _title(fit), ax)
+        return figures.draw_coefficient_curve(axis, slopes[shrunk], errors[shrunk], _title(fit), ax)
     table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
     table = table.mul(spectrum.basis.moments.sd, axis=0)
     shown = np.argsort(-table["shrunk"].abs().to_numpy(), kind="stable")[:_MOST_DOTS]
     title = _title(fit) + f", the largest {_MOST_DOTS} of {p}" * (p > _MOST_DOTS)
-    return draw_coefficient_dots(table.iloc[shown], title, ax)
+    return figures.draw_coefficient_dots(table.iloc[shown], title, ax)
 
 
 def _wavelengths(names: list[Any], spectrum: Spectrum, columns: Array) -> Array | None:

@@ -20,13 +20,7 @@ from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
-from .notes import (
-    by_importance,
-    coefficient_key,
-    criterion_label,
-    data_notes,
-    evidence_notes,
-)
+from .notes import by_importance, coefficient_key, criterion_label, data_notes, evidence_notes
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]

@@ -17,10 +17,10 @@ from .._numeric import Array
 from .._progress import tracker
 
 # Both were chosen on the accuracy study's guiding tasks.
-STEPS = 2
+STEPS = 2  # of reweighting; chosen with _KAPPA on the guiding tasks of the accuracy study
 _KAPPA = 0.1  # how far each variance is shrunk toward the common one of plain ridge
-_PROBES = 32
-_NUDGE = 1e-5
+_PROBES = 32  # random directions for the trace
+_NUDGE = 1e-5  # of a finite difference
 
 
 def _filters(spectrum: Spectrum, penalty: float) -> Array:

@@ -14,8 +14,8 @@ from ..exceptions import OptionError
 Range = tuple[float, float]
 _NEAR = np.array([-5.0, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5])  # in units of 1 / a
 _BEYOND = np.array([8.0, 12, 18, 40])  # at 40 the weight rounds to 1
-_TIED_Z = 1e-10
-_THRESHOLD_STEEPNESS = 50.0
+_TIED_Z = 1e-10  # a relative gap this small is round-off
+_THRESHOLD_STEEPNESS = 50.0  # the paper's
 
 
 @dataclass(frozen=True)

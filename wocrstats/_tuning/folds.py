@@ -18,9 +18,9 @@ from .orderings import Components
 from .search import Optimum
 from .spectral import CurveObjective
 
-FULL_LEVERAGE = 1e-9
-_BISECTIONS = 24
-_PIECE_CELLS = 1 << 16
+FULL_LEVERAGE = 1e-9  # a leverage this near 1 is 1, but for round-off
+_BISECTIONS = 24  # of a grid step, which leaves an error under 1e-7
+_PIECE_CELLS = 1 << 16  # fits in cache
 _MANY_ROWS, _FINE_STEP = 100_000, 0.02
 
 

@@ -30,7 +30,7 @@ _RELATIVE_STEP = 1e-6  # of a finite difference
 # Columns cannot be scaled for a penalty of 0, so this share of the least one searched stands in.
 _NEARER_ZERO = 1e-5
 _EMPTY = 1e-20  # a group with this share of the predictors' variance has only round-off
-_FELLNER_SCHALL_STEPS = 3
+_FELLNER_SCHALL_STEPS = 3  # they only give Newton's method a start
 # The search is run again with a group left out, if the group has under this EDF, and leaving it
 # out raises the criterion by under this many noise variances.
 _WEAK_EDF, _RIVAL = 20.0, 4.0

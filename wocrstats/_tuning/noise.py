@@ -155,10 +155,8 @@ class SharedNoise(NoiseModel):
     ) -> Responses:
         gamma, rss0, resid = super().draw(center, count, rng, even)
         assert self.least_squares_rows is not None
-        normal, scores = (
-            rng.standard_normal((len(self.on_gamma), count)),
-            self.least_squares_rows()[0],
-        )
+        normal = rng.standard_normal((len(self.on_gamma), count))
+        scores = self.least_squares_rows()[0]
         shared = (self.effects @ normal).T
         shared -= shared @ scores @ scores.T
         return Responses(gamma + normal.T @ self.on_gamma, rss0, resid + shared)

@@ -13,7 +13,7 @@ from .._numeric import TINY, Array
 from .curves import Parameter
 from .krylov import KrylovPath, krylov_path
 
-DEFAULT_KRYLOV_LENGTH = 40
+DEFAULT_KRYLOV_LENGTH = 40  # PLS components; a fit that reaches it gets a note
 _DEEPEST_DIP = 1.0  # the most that one more PLS component is believed to lower the DF
 
 

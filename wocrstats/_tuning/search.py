@@ -11,10 +11,10 @@ from .._numeric import EPS, TINY, Array
 from .objective import Grid, Objective
 
 _TIE = 1e-13  # criteria this close, relatively, are equal, and the simpler answer wins
-_FIRST_SCAN_CELLS = 100_000
+_FIRST_SCAN_CELLS = 100_000  # this and the next two set the speed of `_zooming_scan`
 _FIRST_SCAN_POINTS = 1200
 _ZOOMED_POINTS = 60
-_HESSIAN_STEP = 1e-4
+_HESSIAN_STEP = 1e-4  # in natural steps
 
 
 class Optimum(NamedTuple):

@@ -155,10 +155,7 @@ class CurveObjective(Objective):
         return points[np.isfinite(points)]
 
     def grid(
-        self,
-        coarseness: float = 1.0,
-        cells: int | None = None,
-        extra_rows: Array | None = None,
+        self, coarseness: float = 1.0, cells: int | None = None, extra_rows: Array | None = None
     ) -> Grid:
         """Lay out a grid for a smooth curve of one or two parameters.
 
