@@ -68,7 +68,14 @@ CHOICES = {
         },
     ),
     "screen": (0.04, {"`screen`": [2]}),
-    "cov_type": (0.35, {ROBUST: ["HC0", "HC1", "HC2", "HC3", "cluster", "HAC"]}),
+    "cov_type": (
+        0.35,
+        {
+            ROBUST: ["HC0", "HC1", "HC2", "HC3", "cluster", "HAC"],
+            "`CR2`": ["CR2"],
+            "two-way clusters": ["two-way"],
+        },
+    ),
     "inference": (0.3, {f'`inference="{x}"`': [x] for x in ("unshrunk", "fab", "mixed", "mse")}),
     "random_x": (0.2, {"`random_x=True`": [True], "`random_x=False`": [False]}),
     "wide": (0.3, {WIDE: [True]}),
@@ -76,7 +83,7 @@ CHOICES = {
     "form": (0.7, {"Dask": ["dask"], "sparse input": ["sparse"], "": ["array", "formula"] * 2}),
     "family": (0.3, {GLM: list(FAMILIES)[::-1]}),
     "weights": (0.3, {"`weights`": ["positive", "some zero"]}),
-    "unpenalized": (0.25, {"`unpenalized`": [True]}),
+    "unpenalized": (0.25, {"`unpenalized`": [True, "randomized"]}),
     "standardize": (0.25, {"`standardize=False`": [False]}),
     "fit_intercept": (0.2, {"`fit_intercept=False`": [False]}),
     "missing": (0.25, {"": ["drop"]}),
@@ -144,11 +151,16 @@ class Case:
             model["weights"] = self.rows["weights"].to_numpy()
         if "unpenalized" in chosen:
             model["unpenalized"] = ["x3"]
+            fit["randomized"] = ["x3"] if chosen["unpenalized"] == "randomized" else None
         if "family" in chosen:
             model["family"], fit["scale"] = FAMILIES[chosen["family"]], chosen.get("scale")
         labels = self.rows["label"].to_numpy()
         keywords = {"cluster": {"groups": labels}, "HAC": {"maxlags": 3}}
+        keywords["CR2"] = {"groups": labels} if "rough" not in chosen else None
         fit["cov_kwds"] = keywords.get(chosen.get("cov_type"))
+        if chosen.get("cov_type") == "two-way":
+            both = {"groups": self.rows[["label", "period"]].to_numpy()}
+            fit |= {"cov_type": "cluster", "cov_kwds": both}
         fit["cv_folds"] = SPLITTERS.get(chosen.get("folds"), 4)
         fit["cv_groups"] = labels if chosen.get("folds") == "groups" else None
         kind = GLMWOCR if "family" in chosen else WOCR
@@ -191,6 +203,7 @@ def make_case(options, rng):
     if "responses" in options:
         Y["z"] = 5 * rng.normal(size=n) + 3 * eta
     rows = {"label": rng.integers(14, size=n), "offset": 0.3 * rng.normal(size=n), "weights": 1.0}
+    rows["period"] = np.arange(n) % 9
     if "weights" in options:
         rows["weights"] = rng.uniform(0.3, 3, n) * rng.choice([1, 1, 20, 0.05])
         rows["weights"][:2] *= options["weights"] != "some zero"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
@@ -228,6 +228,18 @@ def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict
     return groups
 
 
+def with_randomized(options: FitOptions, sample: Sample, names: Any) -> FitOptions:
+    if names is None:
+        return options
+    positions = sample.encoder.positions(names, "randomized")
+    if len(shrunk := np.setdiff1d(positions, sample.recipe.scaling.unpenalized)):
+        raise OptionError(
+            f"randomized has {sample.encoder.names[shrunk[0]]!r}, which is shrunk. List it in the "
+            "model's unpenalized= too."
+        )
+    return replace(options, randomized=tuple(map(int, positions)))
+
+
 def _read_only(values: Array) -> Array:
     view = values.view()
     view.flags.writeable = False
@@ -316,6 +328,7 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         seed: int = 0,
         inference: str = "auto",
         random_x: bool | None = None,
+        randomized: Any = None,
     ) -> Fitted:
         """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
 
@@ -335,11 +348,13 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             Give weight only to this many components, the first in the variant's ordering.
         intercept_df : float, default 1
             The DF that the criterion charges for the intercept. The paper charges 0.
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-            The errors' covariance, for the inference on both tuning and coefficients.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "HAC"}
+            The errors' covariance, for the inference on both tuning and coefficients. ``"CR2"``
+            allows for few or unequal clusters, and without groups for rows of high leverage.
         cov_kwds : dict, optional
-            ``groups`` (values or a column name) for ``"cluster"``; ``maxlags`` and optionally
-            ``kernel`` for ``"HAC"``; optionally ``use_correction`` for either.
+            ``groups`` (values or a column name) for ``"CR2"`` and ``"cluster"``, which also takes
+            two of them; ``maxlags`` and optionally ``kernel`` for ``"HAC"``; optionally
+            ``use_correction`` for the last two.
         cv_folds : int, splitter or list of pairs, default 10
             The folds, for ``criterion="cv"`` and for screening: a number of random ones, a
             scikit-learn splitter, or (train, test) pairs of positions in the data as they were
@@ -362,6 +377,10 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             What the tuning's standard error and interval are about. True is a new sample of whole
             rows, and False new responses at these same predictors, as in a designed experiment.
             By default True wherever that exists; ``results.random_x`` says which.
+        randomized : list of names or positions, optional
+            Unpenalised predictors that are known to be independent of the others, as a randomised
+            treatment is. ``"mixed"`` then skips their adjustment for confounding, and their
+            intervals are much narrower.
 
         Returns
         -------
@@ -371,13 +390,16 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         ----------
         GCV is from Golub, Heath and Wahba (1979), Technometrics 21, 215; REML from Wood (2011),
         JRSS B 73, 3; AICc from Hurvich and Tsai (1989), Biometrika 76, 297; EBIC from Chen and Chen
-        (2008), Biometrika 95, 759; and FAB from Hoff and Yu (2019), doi:10.1214/18-EJS1517. The
+        (2008), Biometrika 95, 759; FAB from Hoff and Yu (2019), doi:10.1214/18-EJS1517; CR2 from
+        Pustejovsky and Tipton (2018), doi:10.1080/07350015.2016.1247004; and the sign-flip test
+        from Hemerik, Goeman and Finos (2020), JRSS B 82, 841. The
         rule of ``"auto"``, the tuning's intervals and ``"mixed"`` are this package's own.
         """
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
+        options = with_randomized(options, self._sample, randomized)
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         return self._fit_with(options, cov_type, cov_kwds)

@@ -34,14 +34,16 @@ from ._fit.linear import LinearFit
 from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from ._fit.sample import Cache, Recipe, Sample
 from ._fit.sparse_sample import SparseRows, SparseSample
-from ._fit.uncertainty import curve_uncertainty
+from ._fit.uncertainty import curve_uncertainty, withheld_if_whitened
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
+from ._glm.firth import Profiles
 from ._glm.generalized import GLMFit, Goodness
 from ._glm.glm_uncertainty import glm_uncertainty
 from ._glm.offsets import Offsets
 from ._glm.working import WorkingFit, inner_uncertainty
+from ._inference.cr2 import Adjustment
 from ._inference.intervals import Intervals
 from ._inference.overall import OverallTest
 from ._inference.robust import RobustSums
@@ -77,20 +79,23 @@ _FIELDS: dict[type, str] = {
     Block: "X y weights",
     Features: "center multiplier landmarks grand_mean",
     Tuned: "theta setting params value kept:filters jacobian n_components component_df",
-    RobustSums: "omega rss0_variance n_groups pooled unmeasured detail",
+    RobustSums: "omega rss0_variance n_groups pooled unmeasured detail overall bias units df_resid "
+    "sizes df is_repaired is_whitened",
+    Adjustment: "scores adjusted starts",
+    Profiles: "positions values roots",
     Sandwich: "status reason cov",
     RowSpread: "meat df",
     Moves: "mean largest",
     Intervals: "params edf kept:filters pieces group_edf",
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
-    "splits one_se cv_groups random_x",
+    "splits one_se cv_groups random_x randomized",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary "
     "dispersion",
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",
-    Debiased: "method known_scale firth runaway",
+    Debiased: "method known_scale firth runaway randomized",
 }
 # Classes that a program may have pickled, by the modules that earlier releases had them in.
 _MOVED = {
@@ -175,6 +180,14 @@ def _load(kind: Any, state: State | None, **others: Any) -> Any:
     if state is None:
         return None
     return kind(**{name: state[key] for key, name in _keys(kind).items() if key in state}, **others)
+
+
+def _robust_to_state(robust: RobustSums | None) -> Any:
+    return robust and _save(robust) | {"adjustment": _save(robust.adjustment)}
+
+
+def _robust_from_state(state: State | None) -> Any:
+    return state and _load(RobustSums, state, adjustment=_load(Adjustment, state.get("adjustment")))
 
 
 def _spectrum_to_state(spectrum: Spectrum) -> State:
@@ -423,7 +436,7 @@ def _fit_to_state(fit: Fit) -> State:
         "tuned": _save(fit.tuned),
         "groups": _save(fit.groups),
         "cov_type": fit.cov_type,
-        "robust": _save(fit.robust),
+        "robust": _robust_to_state(fit.robust),
         **_known_to_state(fit.uncertainty.known),
     }
     if isinstance(fit, GLMFit):
@@ -473,7 +486,8 @@ def _glm_to_state(fit: GLMFit) -> State:
     if (tests := fit.known_tests) is not None:
         saved["tests"] = _save(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
-            "robust": _save(tests.robust),
+            "robust": _robust_to_state(tests.robust),
+            "profiles": _save(tests.profiles),
             "overall": _save(tests.overall),
         }
     return saved
@@ -512,7 +526,7 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
         "n_screened": state["form"],
         "reason": Reason(*state.get("reason", ())),
         "cov_type": state["cov_type"],
-        "robust": _load(RobustSums, state["robust"]),
+        "robust": _robust_from_state(state["robust"]),
     }
 
 
@@ -530,6 +544,7 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
     fit.slopes = state["slopes"]
+    fit.uncertainty = withheld_if_whitened(fit.uncertainty, fit.robust)
     return fit
 
 
@@ -560,7 +575,8 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
             Debiased,
             saved,
             spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),
-            robust=_load(RobustSums, saved["robust"]),
+            robust=_robust_from_state(saved["robust"]),
+            profiles=_load(Profiles, saved.get("profiles")),
             overall=_load(OverallTest, saved["overall"]),
         )
     fit.uncertainty = glm_uncertainty(fit)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ._base_model import Model, PredictorOptions, given_factors
+from ._base_model import Model, PredictorOptions, given_factors, with_randomized
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._fit.sample import Sample
@@ -195,6 +195,7 @@ class GLMWOCR(Model):
         seed: int = 0,
         inference: str = "auto",
         random_x: bool | None = None,
+        randomized: Any = None,
     ) -> GLMWOCRResults:
         """Tune the weights by minimising a criterion of the deviance.
 
@@ -207,7 +208,7 @@ class GLMWOCR(Model):
             is over a fifth of the rows, some rows have extreme leverage, or the fit is separated.
         fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, seed
             As for `WOCR.fit`.
-        cv_folds, cv_groups, one_se, random_x
+        cv_folds, cv_groups, one_se, random_x, randomized
             As for `WOCR.fit`.
         scale : {"X2"}, optional
             Estimate the dispersion from Pearson's statistic even where the family fixes it, as
@@ -225,6 +226,7 @@ class GLMWOCR(Model):
             criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
+        options = with_randomized(options, self._sample, randomized)
         estimated = scale is not None and choice(scale, "scale", ("X2",))
         tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
         fit = tuner.fit(self._variant, options, cov_type, cov_kwds)

@@ -161,7 +161,9 @@ def test_a_constant_that_the_predictors_span_is_a_constant(formula, options):
     for name in ("rsquared", "rsquared_adj", "df_model", "df_resid", "aic"):
         assert getattr(ours, name) == pytest.approx(getattr(theirs, name)), name
     same = smf.wls(formula.replace("0 + g", "g"), TRIALS, weights=TRIALS["n"]).fit(**options)
-    assert ours.fvalue == pytest.approx(float(same.fvalue))
+    if options:  # the sign-flip test, which statsmodels lacks
+        same = WOCR.from_formula(same.model.formula, TRIALS, weights="n").fit(**options)
+    assert_allclose([ours.fvalue, ours.f_pvalue], [same.fvalue, same.f_pvalue], rtol=1e-6)
     counts = GLMWOCR.from_formula(
         formula, TRIALS.assign(y=TRIALS["n"]), family=sm.families.Poisson()
     )

@@ -348,10 +348,10 @@ def test_the_number_of_passes():
     results.summary(), results.summary()  # how far the fitted values move
     assert len(reads) == 6
     del reads[2:]
-    model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
-    assert len(reads) == 4
+    model.fit(cov_type="cluster", cov_kwds={"groups": "g"})  # the sums, and the overall test
+    assert len(reads) == 6
     compare(FORMULA, data, ["RR.d.lambda"])  # the levels, the factors and the leverage
-    assert len(reads) == 10
+    assert len(reads) == 12
 
 
 @pytest.mark.parametrize(

@@ -65,9 +65,6 @@ def test_no_penalty_is_statsmodels_under_each_covariance(case, options):
     assert_allclose([found.fvalue, found.pvalue], [expected.fvalue, expected.pvalue], rtol=1e-4)
     se = np.sqrt(np.sum(theirs.model.exog @ theirs.cov_params() * theirs.model.exog, axis=1))
     assert_allclose(ours.get_prediction(which="linear").se_mean, se, rtol=1e-5)
-    if "cov_type" in options:
-        wald = theirs.wald_test(np.eye(5)[1:], scalar=True)
-        assert_allclose([4 * ours.fvalue, ours.f_pvalue], [wald.statistic, wald.pvalue], rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}])
@@ -280,7 +277,7 @@ def test_the_weak_prior_does_not_grow_with_the_trials():
     grouped = GLMWOCR(np.c_[wins, 50 - wins], x, family=families.Binomial()).fit()
     single = GLMWOCR(np.repeat(x > 3, 50), np.repeat(x, 50), family=families.Binomial()).fit()
     assert grouped.params["x1"] == pytest.approx(single.params["x1"], rel=0.1)
-    assert grouped.conf_int().loc["x1", 1] == single.conf_int().loc["x1", 1] == np.inf
+    assert_allclose(grouped.conf_int(), single.conf_int(), rtol=1e-4)
 
 
 def test_a_frequency_table_counts_its_rows():

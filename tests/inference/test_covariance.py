@@ -41,7 +41,7 @@ def test_robust_covariances_are_statsmodels(kind, keywords, weighted, monkeypatc
 
 def test_robust_covariances_need_residual_df():
     with pytest.raises(NotAvailableError, match="too few degrees of freedom"):
-        WOCR(*simulate(20, 40)).fit(cov_type="HC1")
+        WOCR(*simulate(5, 40)).fit(cov_type="HC1")
 
 
 def test_a_row_of_leverage_one_does_not_spoil_hc3():

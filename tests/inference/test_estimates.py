@@ -45,7 +45,7 @@ def test_unshrunk_is_statsmodels_whatever_the_variant(variant, options):
     ours = WOCR(y, X, variant, weights=PRECISIONS, penalty_factor=factors, **extra).fit(**options)
     assert ours.inference == "unshrunk"
     assert_allclose(ours.params_debiased, theirs.params, rtol=1e-8)
-    for name in ("bse", "tvalues", "pvalues", "fvalue", "f_pvalue"):
+    for name in ["bse", "tvalues", "pvalues"] + ["fvalue", "f_pvalue"] * (not options):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-7, err_msg=name)
     assert_allclose(ours.conf_int(0.1), theirs.conf_int(0.1), rtol=1e-7)
     assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-7)
@@ -127,7 +127,7 @@ def test_mixed_is_generalised_least_squares(n, p, strong):
     X = rng.normal(size=(n, p)) * rng.uniform(1, 3, p) + 1
     Z = X / X.std(axis=0, ddof=1)
     y = Z @ rng.choice([-1, 1], p) * p**-0.5 + strong * Z[:, 5] + rng.normal(size=n)
-    results = WOCR(y, X, "PCR.d.c", unpenalized=[0]).fit(inference="mixed")
+    results = WOCR(y, X, "PCR.d.c", unpenalized=[0]).fit(inference="mixed", randomized=[0])
     named = re.search(r"except for (.*?), found", flat(results.summary()))
     own = [0, *(int(j) - 1 for j in re.findall(r"x(\d+)", named[1] if named else ""))]
     assert (5 in own) == bool(strong) and len(own) < 5
@@ -212,6 +212,9 @@ def test_tests_by_term_are_statsmodels(options):
     ours = WOCR.from_formula(formula, FACTORS, "PCR.d.c").fit(**options)
     theirs = smf.ols(formula, FACTORS).fit(use_t=True, **options).wald_test_terms(scalar=True).table
     found = ours.wald_test_terms().table
+    if options:  # the intercept is the fit at the least x2, whose robust error rests on one row
+        assert np.isnan(found.loc["Intercept", "pvalue"])
+        found = found.drop("Intercept")
     assert_allclose(found, theirs.loc[found.index].astype(float), rtol=1e-7)
     for name, term in [("h", "h"), ("g", "C(g)"), ("C(g):h = 0", "C(g):h"), ("x2", "bs(x2, df=4)")]:
         assert ours.f_test(name).pvalue == pytest.approx(theirs.loc[term, "pvalue"])
@@ -238,14 +241,14 @@ def test_few_clusters_cannot_test_many_hypotheses():
         for kind in (None, "mse"):
             with pytest.raises(NotAvailableError, match="4 clusters cannot test 3.*at most 2"):
                 results.f_test("x1 = 0, x2 = 0, x3 = 0", kind)
-    assert np.isnan(results.f_pvalue) and "no overall test. 4 clusters" in flat(results.summary())
+    assert results.f_pvalue == 1 / 8 and "p-value is at least 0.125" in " ".join(results.notes)
     with pytest.warns(DataWarning, match="rejects about 14%"):
         results.f_test("x1 = 0, x2 = 0")
 
 
 def test_a_factor_that_is_the_cluster_has_no_test():
     alone = WOCR.from_formula("y ~ g", FACTORS).fit(fixed=OLS, **clustered("g"))
-    assert alone.bse.isna().all() and np.isnan(alone.f_pvalue)
+    assert alone.bse.isna().all() and alone.f_pvalue > 0.05
     data = sm.datasets.grunfeld.load_pandas().data
     formula, firms = "invest ~ value + capital + firm", clustered(pd.factorize(data["firm"])[0])
     ours, theirs = (

@@ -23,7 +23,7 @@ class Block(NamedTuple):
     X: Array  # (k, p)
     y: Array  # (k,), or a column for each response
     weights: Array | None = None  # (k,)
-    groups: Array | None = None  # (k,) cluster labels
+    groups: Array | None = None  # (k,) cluster labels; two ways are the real and imaginary parts
 
     def take(self, which: Array | slice) -> Block:
         weights = None if self.weights is None else self.weights[which]

@@ -203,6 +203,7 @@ class Fit(ABC):
             sample=sample,
             spectrum=sample.spectrum() if is_shared else self.spectrum.without_rows(),
             uncertainty=self.uncertainty.without_rows(),
+            robust=self.robust and self.robust.without_rows(),
         )
 
 

@@ -30,24 +30,23 @@ def component_index(fit: Fit) -> pd.Index:
 
 
 def component_frame(fit: Fit) -> pd.DataFrame:
-    is_chosen = fit.is_screened or fit.is_rescaled
+    is_chosen = fit.is_screened or fit.is_rescaled or bool(fit.robust and fit.robust.is_whitened)
     ends = np.full((fit.linearized.spectrum.rank, 2), np.nan)
     if not (is_chosen or fit.options.one_se):
         ends = fit.intervals().filters
     y_norm, fit = fit.y_norm, fit.linearized
     spectrum = fit.spectrum
     share = spectrum.d**2 / np.sum(spectrum.d**2)
-    t = np.full(spectrum.rank, np.nan)
-    if not is_chosen:  # else the components themselves follow the response
+    t, excess = np.full(spectrum.rank, np.nan), share * spectrum.rank - 1
+    flag = np.full(spectrum.rank, "", dtype=object)
+    if not is_chosen:  # else the components follow the response, or their noise is unknown
         variances = fit.noise.variances
         if fit.robust is not None:
             blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
             variances = np.where(blind | (variances <= 0), np.nan, variances)
         t = spectrum.gamma / np.sqrt(variances)
-    excess = share * spectrum.rank - 1
-    flag = np.full(spectrum.rank, "", dtype=object)
-    flag[(excess < -1e-9) & (t > fit.noise.critical_value(0.05 / len(t)))] = SMALL_BUT_RELEVANT
-    flag[(excess > 1e-9) & (t < fit.noise.critical_value(0.05))] = LARGE_BUT_IRRELEVANT
+        flag[(excess < -1e-9) & (t > fit.noise.critical_value(0.05 / len(t)))] = SMALL_BUT_RELEVANT
+        flag[(excess > 1e-9) & (t < fit.noise.critical_value(0.05))] = LARGE_BUT_IRRELEVANT
     columns = {
         "d": spectrum.d,
         "gamma": spectrum.gamma,

@@ -100,13 +100,14 @@ def t_tests(fit: Fit, r_matrix: Any, kind: str | None) -> Any:
     estimates = under(fit, kind)
     rows, nulls = _hypotheses(fit, r_matrix, estimates, joint=False)
     effect, sd = estimates.values(rows), estimates.errors(rows)
-    if np.isnan(sd).any() and estimates.name != "mse":
-        _warn(estimates.obstacle(rows[np.isnan(sd)]))
+    df = estimates.df_of(rows)
+    if (untested := np.isnan(sd) | np.isnan(df)).any() and estimates.name != "mse":
+        _warn(estimates.obstacle(rows[untested]))
     t = (effect - nulls) / sd
     if len(t) == 1:  # statsmodels gives a lone hypothesis these shapes
         t, sd = t[None], sd[None]
-    law: dict[str, Any] = {"t": t, "df_denom": estimates.df}
-    if np.isinf(estimates.df):
+    law: dict[str, Any] = {"t": t, "df_denom": np.squeeze(df)[()]}
+    if not np.isfinite(df).any() and np.isinf(estimates.df):
         law = {"statistic": t, "distribution": "norm"}
     interval = partial(_interval, estimates, rows)
     return TTestResults(estimates.pvalues(rows, nulls), interval, effect=effect, sd=sd, **law)
@@ -121,6 +122,8 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
     if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
         _warn(caution)
     statistic = np.float64(value) if scalar else np.array([[value]])
+    if law := estimates.joint_law(rows, count):  # chi-squared would not allow for its few DF
+        return ContrastResults(F=statistic * law[0] / count, df_denom=law[1], df_num=count)
     has_df = np.isfinite(estimates.df)
     if has_df if use_f is None else use_f:
         df = estimates.df if has_df else estimates.df_denom or fit.df_resid
@@ -138,38 +141,43 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     from .contrasts import TermTestResults  # statsmodels is slow to import
 
     estimates, first = fit.estimates(), int(fit.sample.encoder.has_intercept)
-    use_f, t = np.isfinite(estimates.df), estimates.values() / estimates.bse
-    pvalues = estimates.pvalues()
+    t, pvalues = estimates.values() / estimates.bse, estimates.pvalues()
+    df = np.broadcast_to(estimates.df_of(), t.shape)
+    use_f = bool(np.isfinite(estimates.df) or np.isfinite(df).any())
     terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
-    found: dict[Hashable, tuple[float, float, int]] = {}
+    found: dict[Hashable, tuple[float, float, int, float]] = {}
     reasons: dict[Hashable, str] = {}
     skip_single = flag(skip_single, "skip_single")
     for name, columns in (terms | fit.sample.encoder.terms()).items():
         if len(columns) <= skip_single:
             continue
-        if len(columns) == 1 and np.isfinite(t[at := columns[0] + first]):
-            found[name] = t[at] ** 2, pvalues[at], 1
+        if len(columns) == 1 and np.isfinite(pvalues[at := columns[0] + first]):
+            found[name] = t[at] ** 2, pvalues[at], 1, df[at]
             continue
         rows = _term_rows(fit, columns)
         try:
             if len(part := estimates.testable_part(rows)) == 0:
                 raise NotAvailableError(estimates.obstacle(rows))
             value, count = estimates.wald(part, np.zeros(len(part)))
+            factor, spare = estimates.joint_law(part, count) or (1.0, estimates.df)
         except NotAvailableError as error:
-            found[name], reasons[name] = (np.nan, np.nan, 0), str(error)
+            found[name], reasons[name] = (np.nan, np.nan, 0, estimates.df), str(error)
             continue
         if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
             _warn(f"{name}: {caution}")
         if use_f:
-            found[name] = value / count, fdtrc(count, estimates.df, value / count), count
-        else:
-            found[name] = value, chdtrc(count, value), count
-    table = pd.DataFrame(
-        list(found.values()), as_index(list(found)), ["statistic", "pvalue", "df_constraint"]
-    )
+            value *= factor / count
+        found[name] = (
+            value,
+            fdtrc(count, spare, value) if use_f else chdtrc(count, value),
+            count,
+            spare,
+        )
+    names = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    table = pd.DataFrame(list(found.values()), as_index(list(found)), names)
     if not flag(scalar, "scalar"):
         table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
-    return TermTestResults(table.assign(df_denom=estimates.df) if use_f else table, use_f, reasons)
+    return TermTestResults(table if use_f else table[names[:-1]], use_f, reasons)
 
 
 def group_table(fit: Fit, alpha: float) -> pd.DataFrame:

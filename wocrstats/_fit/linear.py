@@ -19,8 +19,8 @@ from .._inference.covariance import (
     with_tuning_response,
 )
 from .._inference.estimates import Estimates, Fab, LeastSquares, Shrunk
-from .._inference.mixed import Mixed
-from .._inference.overall import OverallTest, f_test, score_test
+from .._inference.mixed import Mixed, RobustMixed
+from .._inference.overall import OverallTest, by_flips, f_test, score_test
 from .._numeric import Array
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
@@ -149,6 +149,8 @@ class LinearFit(Fit):
         """The residual DF of least squares' tests, or 0 if they are not offered."""
         df, repeats = self.spectrum.df_least_squares, self.spectrum.repeats
         is_least_squares = np.all(self.tuned.filters == 1)
+        if self.robust is not None and self.robust.is_whitened:
+            return 0
         if self.robust is not None or (is_least_squares and self.options.fixed):
             return df
         return df - repeats if is_least_squares or df - repeats >= _FEWEST_UNSHRUNK_DF else 0
@@ -161,7 +163,7 @@ class LinearFit(Fit):
             # Replicated rows leave wide data some residual DF, but no slope to estimate.
             shrunk = np.count_nonzero(spectrum.basis.multiplier)
             hidden = shrunk >= spectrum.nobs and spectrum.basis.aliased.sum() == shrunk
-            return "unshrunk" if self.robust or (self.df_unshrunk and not hidden) else "mixed"
+            return "unshrunk" if self.df_unshrunk and (self.robust or not hidden) else "mixed"
         self.require_inference(f"inference={name!r}")
         if name in ("unshrunk", "fab") and not self.df_unshrunk:
             raise NotAvailableError(
@@ -169,7 +171,7 @@ class LinearFit(Fit):
                 f"degrees of freedom ({self.spectrum.df_least_squares - self.spectrum.repeats}; "
                 f"it needs {_FEWEST_UNSHRUNK_DF}). Use inference='mixed', or fewer predictors."
             )
-        if name in ("fab", "mixed") and self.robust is not None:
+        if name in ("fab", "mixed") and self.robust is not None and self.df_unshrunk:
             raise NotAvailableError(
                 f"inference={name!r} assumes independent errors of one variance, and "
                 f"cov_type={self.cov_type!r} says that they are not. Use inference='unshrunk'."
@@ -189,12 +191,18 @@ class LinearFit(Fit):
             return LeastSquares(self.spectrum, self.df_unshrunk, self.robust)
         if self.method == "fab":
             return Fab(self.spectrum, self.df_unshrunk)
-        return Mixed(self.spectrum) if self.method == "mixed" else self.estimates("mse")
+        if self.method == "mse":
+            return self.estimates("mse")
+        if self.robust is not None:
+            return RobustMixed(self.spectrum, self.robust, self.options.randomized)
+        return Mixed(self.spectrum, None, self.options.randomized)
 
     @cached_property
     def overall_test(self) -> OverallTest:
         if self.is_screened:
             return OverallTest("F")
+        if self.robust is not None and self.robust.overall is not None:
+            return by_flips(*self.robust.overall)
         if self.df_unshrunk:
             return f_test(LeastSquares(self.spectrum, self.df_unshrunk, self.robust))
         return score_test(self.spectrum.principal)
@@ -221,7 +229,7 @@ class LinearFit(Fit):
     def coordinate_noise(self) -> Array:
         """The covariance of the response's q + m coordinates, or its diagonal."""
         if self.robust is not None:
-            return self.robust.omega
+            return self.robust.noise
         return np.full(self.spectrum.n_fixed + self.spectrum.rank, self.error_variance[0])
 
     @property

@@ -21,7 +21,7 @@ from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_triangle
 from .._numeric import Array
 from ..exceptions import NotAvailableError
-from .sample import Sample, predictor
+from .sample import Sample, predictor, ways_of
 
 
 def _as_block(function: Callable[[Block], Any], chunk: Chunk) -> Any:
@@ -68,7 +68,12 @@ class PartitionedSample(Sample):
         return decompose_triangle(self.triangle, self.recipe.scaling)
 
     def grouped(self, groups: Any) -> Rows:
+        if len(ways_of(groups)) > 1:
+            raise _refusal("two-way clustering")
         return PartitionedRows(self._design("clustering").grouped(groups))
+
+    def in_runs(self, length: int) -> Rows:
+        return PartitionedRows(self._design("the overall test").in_runs(length))
 
     def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
         design, fit = self._design("fitted values and residuals"), predictor(spectrum, slopes)

@@ -71,8 +71,13 @@ class RescaledFit(LinearFit):
     def without_rows(self) -> RescaledFit:
         bare = super().without_rows()
         uncertainty = self.plain.uncertainty.without_rows()
+        robust = self.plain.robust and self.plain.robust.without_rows()
         bare.plain = replace(
-            self.plain, sample=bare.sample, spectrum=bare.unscaled, uncertainty=uncertainty
+            self.plain,
+            sample=bare.sample,
+            spectrum=bare.unscaled,
+            uncertainty=uncertainty,
+            robust=robust,
         )
         return bare
 

@@ -6,7 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from .._checks import mapping
-from .._inference.robust import CovType, check_cov_options, dependence_of, robust_sums
+from .._decompose.blocks import Rows
+from .._inference.mixed import Mixed
+from .._inference.robust import (
+    FEWEST_ROBUST_DF,
+    CovType,
+    RobustSums,
+    check_cov_options,
+    dependence_of,
+    flipped,
+    robust_sums,
+)
 from .._inference.spread import Dependence
 from .._numeric import is_constant
 from .._progress import tracker
@@ -21,7 +31,7 @@ from .grouped import tune_groups
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively
 from .sample import Sample
-from .uncertainty import require_random_x
+from .uncertainty import require_random_x, withheld_if_whitened
 
 
 def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
@@ -96,16 +106,28 @@ def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> 
         fit.plain = with_covariance(fit.plain, kind.name, keywords)
     if kind.robust:
         fit.require_inference(f"{kind.name} covariance")
-        rows = (
-            sample.grouped(keywords["groups"])
-            if "groups" in keywords
-            else sample.live_rows(kind.name)
-        )
-        fit.robust = robust_sums(fit.spectrum, rows, kind, keywords)
+        groups = keywords.get("groups")
+        rows = sample.live_rows(kind.name) if groups is None else sample.grouped(groups)
+        fit.robust = _robust_sums(fit, rows, kind, keywords)
         dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
-    fit.uncertainty = fit.uncertainty.under(dependence)
+    fit.uncertainty = withheld_if_whitened(fit.uncertainty.under(dependence), fit.robust)
     if fit.options.inference != "auto":
         _ = fit.method  # refuses now, and not at the summary
+
+
+def _robust_sums(fit: LinearFit, rows: Rows, kind: CovType, keywords: dict[str, Any]) -> RobustSums:
+    spectrum, is_wide = fit.spectrum, fit.spectrum.df_least_squares < FEWEST_ROBUST_DF
+    if fit.tested is not fit:
+        return fit.tested.robust if is_wide else robust_sums(spectrum, rows, kind, keywords)
+    if not fit.sample.is_linear:
+        return robust_sums(spectrum, rows, kind, keywords)
+    if is_wide:
+        mixed = Mixed(spectrum, None, fit.options.randomized)
+        tested, whitened = mixed.unshrunk_loadings, mixed.whitened
+        sums = robust_sums(spectrum.principal, rows, kind, keywords, tested, whitened)
+    else:
+        sums = robust_sums(spectrum, rows, kind, keywords, spectrum.coefficient_map)
+    return replace(sums, overall=flipped(spectrum, rows, fit.sample.in_runs, keywords))
 
 
 def _warn_if_interpolating(fit: LinearFit) -> None:

@@ -143,11 +143,21 @@ class Sample:
 
     def grouped(self, groups: Any) -> Rows:
         """Return the rows with their cluster labels."""
-        return ArrayRows(self.block("clustering")._replace(groups=self.cluster_labels(groups)))
+        return self._labelled(self.cluster_labels(groups))
+
+    def in_runs(self, length: int) -> Rows:
+        """Return the rows, labelled as clusters of so many consecutive ones."""
+        return self._labelled(np.arange(self.spectrum().nobs) // length)
+
+    def _labelled(self, labels: Array) -> Rows:
+        return ArrayRows(self.block("clustering")._replace(groups=labels))
 
     def cluster_labels(self, groups: Any) -> Array:
-        """Return a code (n,) for each row's cluster."""
-        return pd.factorize(self.group_labels(groups, "cov_kwds['groups']"))[0]
+        """Return a code (n,) for each row's cluster; see `Block.groups`."""
+        codes = [
+            pd.factorize(self.group_labels(x, "cov_kwds['groups']"))[0] for x in ways_of(groups)
+        ]
+        return codes[0] if len(codes) == 1 else codes[0] + 1j * codes[1]
 
     def group_labels(self, groups: Any, what: str) -> Array:
         """Return the caller's own label (n,) for each row in use."""
@@ -156,8 +166,8 @@ class Sample:
             labels = labels[:, 0]
         if labels.ndim != 1:
             raise NotAvailableError(
-                f"{what} has the shape {labels.shape}, but grouping is one-way only. Give one "
-                "label for each row."
+                f"{what} has the shape {labels.shape}. Give one label for each row. Only "
+                "cov_type='cluster' also takes two columns."
             )
         warn_if_rounded(labels, what)
         return labels
@@ -271,6 +281,17 @@ class Sample:
                 alternatives.append((start + row, function(X), shares))
             start += len(rows.X)
         return RowValues(np.concatenate(parts, axis=-1), index, alternatives)
+
+
+def ways_of(groups: Any) -> list[Any]:
+    """Part two columns of labels, or a pair of names or of columns."""
+    if isinstance(groups, list | tuple):
+        if len(groups) == 2 and all(isinstance(x, str) or np.ndim(x) == 1 for x in groups):
+            return list(groups)
+        groups = pd.DataFrame(groups).to_numpy() if np.ndim(groups[:1]) == 2 else groups
+    if getattr(groups, "ndim", 1) != 2 or groups.shape[1] != 2:
+        return [groups]
+    return [groups.iloc[:, j] if hasattr(groups, "iloc") else groups[:, j] for j in (0, 1)]
 
 
 def unseen_rule(unseen: str) -> str:

@@ -76,9 +76,8 @@ class SparseSample(Sample):
         block = self._rows("the leverage").block
         return SparseRows(block.take(may_be_high(self.spectrum(), block)))
 
-    def grouped(self, groups: Any) -> Rows:
-        block = self._rows("clustering").block
-        return SparseRows(block._replace(groups=self.cluster_labels(groups)))
+    def _labelled(self, labels: Array) -> Rows:
+        return SparseRows(self._rows("clustering").block._replace(groups=labels))
 
     def pieces(self, purpose: str) -> Iterator[Block]:
         return self._rows(purpose).pieces()

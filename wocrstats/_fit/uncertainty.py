@@ -9,8 +9,9 @@ import numpy as np
 from .._inference.influence import curve_form, leave_one_out_influence, penalty_form
 from .._inference.intervals import CurveInference, Intervals
 from .._inference.regions import Region
+from .._inference.robust import WHITENED, RobustSums
 from .._inference.sandwich import Sandwich, without_error
-from .._inference.spread import RowInfluence, RowSpread, row_spread
+from .._inference.spread import Dependence, RowInfluence, RowSpread, row_spread
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.folds import LeaveOneOut
@@ -45,6 +46,23 @@ class NoUncertainty(Uncertainty):
 
     def _sandwich(self, fit: Fit) -> Sandwich:
         return without_error(self.status, self.reason, len(fit.search_point))
+
+
+@dataclass(kw_only=True)
+class _Withheld(NoUncertainty):
+    """An uncertainty that exists under another covariance."""
+
+    inner: Uncertainty
+
+    def under(self, dependence: Dependence) -> Uncertainty:
+        return self.inner.under(dependence)
+
+
+def withheld_if_whitened(uncertainty: Uncertainty, robust: RobustSums | None) -> Uncertainty:
+    if robust is None or not robust.is_whitened:
+        return uncertainty
+    reason = f"{WHITENED} So the tuning has no standard error or interval."
+    return _Withheld("unavailable", reason, "Use cov_type='nonrobust'.", inner=uncertainty)
 
 
 @dataclass

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
 from .._fit.sample import Sample
 from .._inference.estimates import Estimates, Fab, LeastSquares
 from .._inference.mixed import Mixed
-from .._inference.overall import OverallTest, f_test, score_test
-from .._inference.robust import COV_TYPES, CovType, RobustSums
+from .._inference.overall import OverallTest, by_flips, f_test, score_test
+from .._inference.robust import COV_TYPES, CovType, RobustSums, flipped, robust_sums
 from .._numeric import Array
+from .._tuning.options import FitOptions
 from ..exceptions import NotAvailableError
+from .firth import Profiled, Profiles, firth_fit, profiles_of
 from .irls import Likelihood, Solved
 from .working import working_sample
 
@@ -26,14 +28,40 @@ _FEW_EVENTS = 8
 _MIXED_STEPS = 4  # of penalised quasi-likelihood; by then the estimates move far less than an error
 _WEAK_PRIOR = 0.16  # the precision of a normal prior with SD 2.5 on each standardised slope
 
-Robust = Callable[[Sample, CovType], RobustSums]
+
+@dataclass(frozen=True)
+class Robust:
+    """A robust covariance, to be applied to working problems."""
+
+    kind: CovType
+    keywords: dict[str, Any]
+    groups: Array | None
+
+    def rows(self, sample: Sample) -> Rows:
+        return ArrayRows(sample.block("robust errors")._replace(groups=self.groups))
+
+    def sums(self, working: Sample) -> RobustSums:
+        return robust_sums(working.spectrum(), self.rows(working), self.kind, self.keywords)
+
+    def sums_for_tests(self, working: Sample) -> RobustSums:
+        """In a GLM, statsmodels' HC1 to HC3 are all HC0."""
+        kind = COV_TYPES["HC0"] if self.kind.name[:2] == "HC" else self.kind
+        spectrum, rows = working.spectrum(), self.rows(working)
+        return robust_sums(spectrum, rows, kind, self.keywords, spectrum.coefficient_map)
+
+    def overall(self, working: Sample) -> OverallTest:
+        return by_flips(
+            *flipped(working.spectrum(), self.rows(working), working.in_runs, self.keywords)
+        )
 
 
 class _Separated(Mixed):
     """Leaves an interval open on the side where only the prior would end it."""
 
-    def __init__(self, spectrum: Spectrum, scale: float | None, runaway: Array) -> None:
-        super().__init__(spectrum, scale)
+    def __init__(
+        self, spectrum: Spectrum, scale: float | None, randomized: tuple[int, ...], runaway: Array
+    ) -> None:
+        super().__init__(spectrum, scale, randomized)
         self.runaway = runaway
 
     def interval(self, alpha: float, rows: Array | None = None) -> Array:
@@ -54,6 +82,8 @@ class Debiased(NamedTuple):
     robust: RobustSums | None
     overall: OverallTest
     runaway: Array | None = None  # (1 + p,) flags the coefficients that separation leaves unbounded
+    randomized: tuple[int, ...] = ()
+    profiles: Profiles | None = None  # of those coefficients, under Firth's penalty
 
     def estimates(self) -> Estimates:
         spectrum = self.spectrum
@@ -61,12 +91,14 @@ class Debiased(NamedTuple):
         if self.method == "mixed":
             scale = 1.0 if self.known_scale else None
             return (
-                Mixed(spectrum, scale)
+                Mixed(spectrum, scale, self.randomized)
                 if self.runaway is None
-                else _Separated(spectrum, scale, self.runaway)
+                else _Separated(spectrum, scale, self.randomized, self.runaway)
             )
         df = spectrum.df_least_squares
         scale = 1.0 if self.known_scale else spectrum.rss0 / df
+        if self.profiles is not None:
+            return Profiled(LeastSquares(spectrum, df, None, scale), self.profiles)
         found = (
             Fab(spectrum, df, scale)
             if self.method == "fab"
@@ -102,56 +134,70 @@ def check_dispersion(sample: Sample, likelihood: Likelihood, is_unshrunk: bool =
 def debias(
     sample: Sample,
     likelihood: Likelihood,
-    name: str,
+    options: FitOptions,
     is_unshrunk: bool,
-    kind: CovType = COV_TYPES["nonrobust"],
-    robust_sums_of: Robust | None = None,
+    robust: Robust | None = None,
 ) -> Debiased:
     """Choose and prepare the tests. `is_unshrunk` says that the user asked for no shrinkage."""
-    scores = sample.spectrum().scores(sample.block("the coefficients' tests").X)
-    if name in ("fab", "mixed") and kind.robust:
+    name, known, spectrum = options.inference, likelihood.known_scale, sample.spectrum()
+    scores = spectrum.scores(sample.block("the coefficients' tests").X)
+    if name in ("fab", "mixed") and robust:
         raise NotAvailableError(
             f"inference={name!r} assumes the family's variance and independent rows, and "
-            f"cov_type={kind.name!r} does not. Use inference='unshrunk', or scale='X2'."
+            f"cov_type={robust.kind.name!r} does not. Use inference='unshrunk', or scale='X2'."
         )
-    needs_ml = name in ("unshrunk", "fab") or (kind.robust and name == "auto")
-    ml = None
-    if name != "mixed" and (name != "mse" or kind.robust):
-        ml = _maximum_likelihood(sample.spectrum(), likelihood, scores, is_unshrunk)
-    if ml is None and needs_ml:
+    overall, ml = _score_test(sample, likelihood, scores, robust), None
+    if name == "mse":
+        return Debiased(name, None, known, False, None, overall)
+    if name != "mixed":
+        ml = _maximum_likelihood(spectrum, likelihood, scores, is_unshrunk)
+    takes_firth = ml is None and name in ("auto", "unshrunk") and known and not robust
+    if takes_firth and (separated := _by_profiles(sample, likelihood, scores, overall)):
+        return separated
+    if ml is None and (name in ("unshrunk", "fab") or robust):
+        asked = f"cov_type={robust.kind.name!r}" if robust else f"inference={name!r}"
         raise NotAvailableError(
-            f"{f'cov_type={kind.name!r}' if name == 'auto' else f'inference={name!r}'} rests on "
-            "maximum likelihood, which does not exist here: the predictors separate the response, "
-            "or leave too few residual degrees of freedom. Use the defaults, or fewer predictors."
+            f"In a GLM, {asked} rests on maximum likelihood, which does not exist here: the "
+            "predictors separate the response, or leave too few residual degrees of freedom. Use "
+            "the defaults, or fewer predictors."
         )
-    known, robust, firth = likelihood.known_scale, None, False
     if ml is None:
-        overall = OverallTest("F", obstacle="There is no maximum likelihood fit.")
-        overall = overall if kind.robust else _score_test(sample, likelihood, scores)
-        if name == "mse":
-            return Debiased(name, None, known, False, None, overall)
-        mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
         # Without residuals overdispersion cannot be ruled out, so the tests estimate a scale.
-        known &= likelihood.is_binary or sample.spectrum().df_least_squares >= FEWEST_SCALE_DF
-        return Debiased("mixed", mixed, known, False, None, overall, runaway)
-    eta, z = ml.eta, None
+        known &= likelihood.is_binary or spectrum.df_least_squares >= FEWEST_SCALE_DF
+        mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
+        return Debiased("mixed", mixed, known, False, None, overall, runaway, options.randomized)
+    eta, z, sums = ml.eta, None, None
     if likelihood.mean_range == (0.0, 1.0) and not is_unshrunk:
-        counted = replace(likelihood, weights=likelihood.weights / likelihood.unit)
+        counted = _counted(likelihood)
         events = min(counted.weights @ counted.y, counted.weights @ (1 - counted.y))
-        firth = events < _FEW_EVENTS * (scores.shape[1] - sample.encoder.has_intercept)
-        if firth and (found := _firth(counted, scores, eta)) is not None:
-            eta, z = found
-        firth = z is not None
+        if events < _FEW_EVENTS * (scores.shape[1] - sample.encoder.has_intercept):
+            eta, z = firth_fit(counted, scores, eta) or (eta, None)
     working = working_sample(sample, likelihood, eta, z)
-    spectrum = working.spectrum()
-    if robust_sums_of is None:
-        overall = _score_test(sample, likelihood, scores)
-    else:
-        # In a GLM, statsmodels' HC1 to HC3 are all HC0.
-        robust = robust_sums_of(working, COV_TYPES["HC0"] if kind.name[:2] == "HC" else kind)
-        robust = _with_observed_information(robust, working, likelihood, eta)
-        overall = f_test(LeastSquares(spectrum, spectrum.df_least_squares, robust, 1.0))
-    return Debiased("unshrunk" if name == "auto" else name, spectrum, known, firth, robust, overall)
+    if robust is not None:
+        sums = _with_observed_information(robust.sums_for_tests(working), working, likelihood, eta)
+    method = "unshrunk" if name == "auto" else name
+    return Debiased(method, working.spectrum(), known, z is not None, sums, overall)
+
+
+def _counted(likelihood: Likelihood) -> Likelihood:
+    return replace(likelihood, weights=likelihood.weights / likelihood.unit)
+
+
+def _by_profiles(
+    sample: Sample, likelihood: Likelihood, scores: Array, overall: OverallTest
+) -> Debiased | None:
+    """Return Firth's fit to separated data, if there are rows to spare and it settles."""
+    if (runaway := _runaway(sample, likelihood, scores)) is None:
+        return None
+    ones, mapping = np.ones(sample.spectrum().rank), sample.spectrum().coefficient_map
+    if (
+        found := firth_fit(likelihood, scores, likelihood.solve(scores, 0 * ones, ones).eta)
+    ) is None:
+        return None
+    positions = np.flatnonzero(runaway & sample.spectrum().basis.is_estimable())
+    profiles = profiles_of(likelihood, scores, found[0], mapping, positions)
+    working = working_sample(sample, likelihood, *found).spectrum()
+    return Debiased("unshrunk", working, True, True, None, overall, profiles=profiles)
 
 
 def _maximum_likelihood(
@@ -181,28 +227,6 @@ def _runaway(sample: Sample, likelihood: Likelihood, scores: Array) -> Array | N
         for posterior in (solved.posterior, np.linalg.pinv(null.information))
     )
     return np.abs(at_end) > 1e3 * at_start
-
-
-def _firth(likelihood: Likelihood, scores: Array, eta: Array) -> tuple[Array, Array] | None:
-    """Maximise the likelihood times Jeffreys' prior. Return eta and the working response."""
-
-    def penalised(eta: Array) -> float:
-        information = (scores.T * likelihood.working(eta)[1]) @ scores
-        return likelihood.deviance(eta) - float(np.linalg.slogdet(information)[1])
-
-    value = penalised(eta)
-    for _ in range(200):
-        z, weights = likelihood.working(eta)
-        axes = np.linalg.qr(scores * np.sqrt(weights)[:, None])[0]
-        z = z + np.sum(axes**2, axis=1) * likelihood.weight_slopes(eta)[1] / (2 * weights**2)
-        fitted = axes @ (np.sqrt(weights) * z @ axes) / np.sqrt(weights)
-        step = fitted + likelihood.offset - eta
-        if np.abs(step).max() < 1e-7:
-            return eta, z
-        while not (lower := penalised(eta + step)) <= value + 1e-9 and np.abs(step).max() > 1e-9:
-            step /= 2
-        eta, value = eta + step, lower
-    return None
 
 
 def _with_observed_information(
@@ -240,7 +264,9 @@ def _mixed(sample: Sample, likelihood: Likelihood, scores: Array) -> Spectrum:
     return working_sample(sample, likelihood, eta).spectrum()
 
 
-def _score_test(sample: Sample, likelihood: Likelihood, scores: Array) -> OverallTest:
+def _score_test(
+    sample: Sample, likelihood: Likelihood, scores: Array, robust: Robust | None
+) -> OverallTest:
     """Test for any effect on the working problem of the null fit, which needs no other fit."""
     spectrum = sample.spectrum()
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
@@ -253,6 +279,8 @@ def _score_test(sample: Sample, likelihood: Likelihood, scores: Array) -> Overal
     eta = likelihood.solve(null, np.zeros(0), np.zeros(0)).eta if null.size else likelihood.offset
     if not np.isfinite(likelihood.deviance(eta)):
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
+    if robust is not None:
+        return robust.overall(working_sample(sample, likelihood, eta))
     working = working_sample(sample, likelihood, eta).spectrum()
     df = working.df_least_squares
     is_bernoulli = likelihood.is_binary and bool(np.all(likelihood.weights == 1))

@@ -14,12 +14,11 @@ from typing import Any, cast
 import numpy as np
 
 from .._checks import mapping
-from .._decompose.blocks import ArrayRows
 from .._decompose.spectrum import Spectrum
 from .._fit.grouped import group_choice, group_ranges
 from .._fit.sample import Sample
 from .._fit.uncertainty import require_random_x
-from .._inference.robust import CovType, RobustSums, check_cov_options, dependence_of, robust_sums
+from .._inference.robust import RobustSums, check_cov_options, dependence_of
 from .._numeric import Array
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
@@ -31,7 +30,7 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError, _ConstantFoldError
-from .debiased import check_dispersion, debias, weak_penalty
+from .debiased import Robust, check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
@@ -51,37 +50,30 @@ class GLMTuner:
     def fit(self, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any) -> GLMFit:
         keywords = mapping(cov_kwds, "cov_kwds")
         kind = check_cov_options(cov_type, keywords)
-        groups = self.sample.cluster_labels(keywords["groups"]) if "groups" in keywords else None
+        labels = keywords.get("groups")
+        groups = None if labels is None else self.sample.cluster_labels(labels)
+        robust = Robust(kind, keywords, groups) if kind.robust else None
         if has_known_scale(self.likelihood.family) and not self.likelihood.known_scale:
             check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
         fit = self._tune(variant, options)
         fit.cov_type = kind.name
         fit.uncertainty = glm_uncertainty(fit)
         if fit.has_errors and (kind.robust or options.inference != "auto"):
-            self._prepare_tests(fit, kind, keywords, groups)
+            fit.known_tests = debias(self.sample, self.likelihood, options, fit.is_unshrunk, robust)
+        if fit.has_errors and robust:
+            self._make_robust(fit, robust)
         require_random_x(fit)
         return fit
 
-    def _prepare_tests(
-        self, fit: GLMFit, kind: CovType, keywords: dict[str, Any], groups: Array | None
-    ) -> None:
-        def robust_sums_of(working: Sample, kind: CovType) -> RobustSums:
-            rows = ArrayRows(working.block("robust errors")._replace(groups=groups))
-            return robust_sums(working.spectrum(), rows, kind, keywords)
-
-        sums = robust_sums_of if kind.robust else None
-        fit.known_tests = debias(
-            self.sample, self.likelihood, fit.options.inference, fit.is_unshrunk, kind, sums
-        )
-        if kind.robust:
-            working = fit.linearized
-            working.cov_type, working.robust = kind.name, robust_sums_of(working.sample, kind)
-            fit.robust = working.robust
-            _make_robust(fit, working.robust)
-            rows = ArrayRows(self.sample.block("robust errors")._replace(groups=groups))
-            fit.uncertainty.dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
-            if fit.groups is not None:
-                fit.group_robust = robust_sums_of(unscaled_working(fit), kind)
+    def _make_robust(self, fit: GLMFit, robust: Robust) -> None:
+        working = fit.linearized
+        working.cov_type, working.robust = robust.kind.name, robust.sums(working.sample)
+        fit.robust = working.robust
+        _with_robust_score(fit, working.robust)
+        rows = robust.rows(self.sample)
+        fit.uncertainty.dependence = dependence_of(rows, robust.keywords, fit.spectrum.nobs)
+        if fit.groups is not None:
+            fit.group_robust = robust.sums(unscaled_working(fit))
 
     def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
@@ -267,7 +259,7 @@ class GLMTuner:
         return replace(fit, reason=reason, restriction=restriction)
 
 
-def _make_robust(fit: GLMFit, robust: RobustSums) -> None:
+def _with_robust_score(fit: GLMFit, robust: RobustSums) -> None:
     """Put the robust variance of the score into the shrunk fit's covariances."""
     block, found = fit.linearized.sample.block("robust errors"), fit.covariances
     scores = fit.spectrum.scores(block.X) * block.root_weights[:, None] ** 2

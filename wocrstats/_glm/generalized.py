@@ -133,8 +133,7 @@ class GLMFit(Fit):
     def tests(self) -> Debiased | None:
         """The coefficients' tests, or None if only the shrunk fit's errors exist."""
         if self.known_tests is None and self.likelihood is not None and self.has_errors:
-            name = self.options.inference
-            self.known_tests = debias(self.sample, self.likelihood, name, self.is_unshrunk)
+            self.known_tests = debias(self.sample, self.likelihood, self.options, self.is_unshrunk)
         return self.known_tests
 
     @cached_property
@@ -150,7 +149,8 @@ class GLMFit(Fit):
         bare = super().without_rows()
         working, tests = self.working and self.working.without_rows(), self.known_tests
         if tests is not None and tests.spectrum is not None:
-            tests = tests._replace(spectrum=tests.spectrum.without_rows())
+            robust = tests.robust and tests.robust.without_rows()
+            tests = tests._replace(spectrum=tests.spectrum.without_rows(), robust=robust)
         return replace(bare, likelihood=None, known_working=working, known_tests=tests)
 
     @cached_property

@@ -94,6 +94,12 @@ class Limited(Estimates):
     def interval(self, alpha: float, rows: Array | None = None) -> Array:
         return self._masked(self.inner.interval(alpha, rows), rows)
 
+    def df_of(self, rows: Array | None = None) -> Array | float:
+        return self.inner.df_of(rows)
+
+    def joint_law(self, rows: Array, count: int) -> tuple[float, float] | None:
+        return self.inner.joint_law(rows, count)
+
     def obstacle(self, rows: Array) -> str:
         if not self.is_infinite(rows).any():
             return self.inner.obstacle(rows)

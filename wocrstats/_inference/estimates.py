@@ -18,10 +18,16 @@ from .._numeric import Array
 from .._tuning.pilot import ridge_prior
 from ..exceptions import NotAvailableError, OptionError
 from .covariance import Covariance, guarded_rows
+from .cr2 import Adjustment
 from .robust import RobustSums
 
 _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coefficients mislead
 _STEEPEST_TILT = 1e4  # for each standard error; steeper, and round-off would set an interval's end
+
+TOO_LIBERAL = (
+    "The robust error rests on so few rows that a test at 5% would reject over 20% of true nulls. "
+    "Use cov_type='CR2', which allows for that, or under HAC fewer lags or predictors."
+)
 
 
 class Estimates(ABC):
@@ -52,11 +58,19 @@ class Estimates(ABC):
         variances = self.covariance(rows).diagonal()
         return np.sqrt(np.where(variances > 0, variances, np.nan))
 
+    def df_of(self, rows: Array | None = None) -> Array | float:
+        """Return each combination's DF, or NaN if its t test would reject too often."""
+        return self.df
+
+    def joint_law(self, rows: Array, count: int) -> tuple[float, float] | None:
+        """Return c and DF, if a joint test has an F law of its own for c times Wald's F."""
+        return None
+
     def pvalues(self, rows: Array | None = None, nulls: Array | float = 0.0) -> Array:
-        return 2 * stdtr(self.df, -np.abs(self.values(rows) - nulls) / self.errors(rows))
+        return 2 * stdtr(self.df_of(rows), -np.abs(self.values(rows) - nulls) / self.errors(rows))
 
     def interval(self, alpha: float, rows: Array | None = None) -> Array:
-        reach = stdtrit(self.df, 1 - alpha / 2) * self.errors(rows)
+        reach = stdtrit(self.df_of(rows), 1 - alpha / 2) * self.errors(rows)
         return self.values(rows)[:, None] + np.outer(reach, [-1, 1])
 
     def testable_part(self, rows: Array) -> Array:
@@ -82,6 +96,16 @@ class Estimates(ABC):
         real = values > 1e-14 * len(values) * values[-1]
         along = (self.values(rows) - nulls) / sd @ axes[:, real]
         return float(np.sum(along**2 / values[real])), int(real.sum())
+
+
+def hotelling_law(df: float, count: int) -> tuple[float, float]:
+    """Return `joint_law` for a covariance that has these DF."""
+    if not df > count - 1:
+        raise NotAvailableError(
+            f"These {count} hypotheses rest on too few clusters or rows for a joint test: their "
+            f"covariance has {df:.1f} degrees of freedom. Test fewer at a time."
+        )
+    return (df - count + 1) / df, df - count + 1
 
 
 def combine(rows: Array | None, matrix: Array) -> Array:
@@ -198,6 +222,37 @@ class LeastSquares(Estimates):
             valid &= ~self.robust.is_blind(loadings)
         return np.where(np.outer(valid, valid), (matrix + matrix.T) / 2, np.nan)
 
+    def df_of(self, rows: Array | None = None) -> Array | float:
+        if (robust := self.robust) is None:
+            return self.df
+        if robust.df is None:
+            refused = robust.untestable if rows is None else (rows * robust.untestable).any(axis=1)
+            return np.where(refused, np.nan, self.df) if refused.any() else self.df
+        if rows is None:
+            return robust.df
+        alone, units = np.count_nonzero(rows, axis=1) == 1, unit_rows(self._loadings(rows))[0]
+        df, others = robust.df[np.abs(rows).argmax(axis=1)], ~alone & (self.errors(rows) > 0)
+        if others.any():
+            df[others] = self._adjustment.each_df(units[others])
+        return df
+
+    @property
+    def _adjustment(self) -> Adjustment:
+        if self.robust is None or self.robust.adjustment is None:
+            raise NotAvailableError(
+                "Under cov_type='CR2' the degrees of freedom of a contrast or a joint test need "
+                "the rows, and remove_data() has dropped them. Fit the model again."
+            )
+        return self.robust.adjustment
+
+    def joint_law(self, rows: Array, count: int) -> tuple[float, float] | None:
+        if self.robust is None or self.robust.df is None:
+            return None
+        if len(rows) == 1:
+            return 1.0, float(np.ravel(self.df_of(rows))[0])
+        axes = independent_axes(self._loadings(rows), np.zeros(len(rows)))[1]
+        return hotelling_law(self._adjustment.degrees_of_freedom(axes), count)
+
     def testable_part(self, rows: Array) -> Array:
         return self.spectrum.basis.estimable_part(rows)
 
@@ -209,10 +264,13 @@ class LeastSquares(Estimates):
                 "in the sum of two duplicates, or drop them from the model."
             )
         assert self.robust is not None
+        if np.isfinite(self.errors(rows)).all():
+            return TOO_LIBERAL
         return self.robust.obstacle(self._loadings(rows))
 
     def wald(self, rows: Array, nulls: Array) -> tuple[float, int]:
-        if not self.spectrum.basis.is_estimable(rows).all():
+        is_refused = self.robust is not None and (rows * self.robust.untestable).any()
+        if is_refused or not self.spectrum.basis.is_estimable(rows).all():
             raise NotAvailableError(self.obstacle(rows))
         # On orthonormal hypotheses the covariance is as well conditioned as the noise is.
         to_axes, axes = independent_axes(self._loadings(rows), nulls)

@@ -14,11 +14,17 @@ from .estimates import LeastSquares
 
 
 class OverallTest(NamedTuple):
-    kind: str  # "F" or "score"
+    kind: str  # "F", "score" or "sign-flip"
     statistic: float = np.nan
     pvalue: float = np.nan
     df_num: int = 0  # of an F test
     obstacle: str = ""  # why there is no test
+
+
+def by_flips(statistic: float, pvalue: float) -> OverallTest:
+    if np.isnan(pvalue):
+        return OverallTest("sign-flip", obstacle="No flip of signs changes its statistic.")
+    return OverallTest("sign-flip", statistic, pvalue)
 
 
 def f_test(estimates: LeastSquares) -> OverallTest:

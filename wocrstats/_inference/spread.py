@@ -75,11 +75,14 @@ def row_spread(
         return np.vstack([np.eye(2 * count), -sums[1 : 1 + 2 * count] / sums[0]])
 
     if dependence.clustered is not None:
-        totals, sums = sum_in_clusters(influence.rows, values_of)
-        totals = totals @ centring(sums.sum(axis=0))
-        size, squares = len(totals), totals[:, count:] ** 2
-        meat = totals.T @ totals * size / (size - 1)
-        df = np.minimum(_satterthwaite(squares.sum(axis=0), np.sum(squares**2, 0), size), size - 1)
+        ways, sums = sum_in_clusters(influence.rows, values_of)
+        meat, df = np.zeros((2 * count, 2 * count)), np.full(count, np.inf)
+        for sign, totals in ways:
+            totals = totals @ centring(sums.sum(axis=0))
+            size, squares = len(totals), totals[:, count:] ** 2
+            meat += sign * totals.T @ totals * size / (size - 1)
+            own = _satterthwaite(squares.sum(axis=0), np.sum(squares**2, 0), size)
+            df = np.minimum(df, np.minimum(own, size - 1))
     else:
         total, sums = sum_over_lags(influence.rows, values_of, dependence.lag_weights)
         sums = sums.sum(axis=0)

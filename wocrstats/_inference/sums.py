@@ -68,8 +68,11 @@ def _sum_by_label(labels: Array, values: Array) -> _Clustered:
     return _Clustered(distinct, np.add.reduceat(values[order], starts) if len(order) else values)
 
 
-def sum_in_clusters(rows: Rows, values_of: BlockValues) -> tuple[Array, Array]:
-    """Return each cluster's sum (clusters, c) of the values."""
+def sum_in_clusters(rows: Rows, values_of: BlockValues) -> tuple[list[tuple[int, Array]], Array]:
+    """Return each way of clustering: its sign in the covariance, and its sums (clusters, c).
+
+    Two ways add, and their intersection is subtracted (Cameron, Gelbach and Miller 2011).
+    """
     Parts = tuple[list[_Clustered], Array]
 
     def summarize(block: Block) -> Parts:
@@ -88,4 +91,8 @@ def sum_in_clusters(rows: Rows, values_of: BlockValues) -> tuple[Array, Array]:
         return [collapse(parts)] if sum(sizes) >= 2 * sizes[0] else parts, np.vstack([a[1], b[1]])
 
     parts, passed = rows.reduce(summarize, merge)
-    return collapse(parts).sums, passed
+    labels, sums = collapse(parts)
+    if not np.iscomplexobj(labels):
+        return [(1, sums)], passed
+    ways = [(1, _sum_by_label(codes, sums).sums) for codes in (labels.real, labels.imag)]
+    return [*ways, (-1, sums)], passed

@@ -19,9 +19,9 @@ from .._fit.linear import LinearFit
 from .._fit.sample import Sample
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
-from .._inference.estimates import Estimates
+from .._inference.estimates import TOO_LIBERAL, Estimates
 from .._inference.overall import OverallTest
-from .._inference.robust import RobustSums
+from .._inference.robust import WHITENED, RobustSums
 from .._note import Note, minor, ordinary, serious
 from .._numeric import Array
 from .._tuning.auto import UNCHECKED, safer_than
@@ -73,6 +73,22 @@ def _mixed_notes(names: Sequence[Hashable], estimates: Any) -> Iterator[Note]:
         f"are like random draws from one normal distribution{exception}. A predictor that is "
         "highly correlated with a real effect can be flagged in its place.",
     )
+    if estimates.twins:
+        sets = [_names([names[j] for j in each], 6) for each in estimates.twins]
+        more = f" results.notes lists {len(sets) - 3} more such sets." * (len(sets) > 3)
+        text = "The data cannot say which of these matters, but at least one does: "
+        yield serious("twins", f"{text}{'. Likewise for '.join(sets[:3])}.{more}")
+        if sets[3:]:
+            yield minor("twins", f"At least one matters in each of: {'; '.join(sets[3:])}.")
+    if len(estimates.treatments):
+        yield serious(
+            "confounding",
+            f"The tests of {_names([names[j] for j in estimates.treatments], 3)} allow for "
+            "confounding by the shrunk predictors, which widens them. If a treatment was "
+            "randomised, say so with randomized=.",
+        )
+    if estimates.robust is not None:
+        return
     if estimates.confounded.any():
         yield serious(
             "aliased",
@@ -97,12 +113,32 @@ def _unshrunk_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator
 _BY_METHOD = {"mse": _shrunk_notes, "mixed": _mixed_notes}
 
 
+def _size_notes(names: Sequence[Hashable], robust: RobustSums, has_error: Array) -> Iterator[Note]:
+    refused, liberal = robust.untestable & has_error, robust.liberal & has_error
+    if refused.any():
+        which = _slopes(names, refused) or "the intercept"
+        yield serious("size", f"No test is given for {which}. {TOO_LIBERAL}")
+    if (liberal := liberal & ~refused).any():
+        source = "effective clusters" if robust.n_groups else "rows"
+        yield serious(
+            "size",
+            f"The errors of {_slopes(names, liberal) or 'the intercept'} rest on few {source}, so "
+            "a test at 5% rejects over 10% of true nulls. Use cov_type='CR2', unless the errors "
+            "are serially correlated or clustered in two ways.",
+        )
+
+
 def _coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
     """Say what the tests assume, and why any are missing."""
     yield from _BY_METHOD.get(estimates.name, _unshrunk_notes)(names, estimates)
     if (robust := estimates.robust) is None:
         return
+    if robust.is_whitened:
+        yield serious("wide", f"{WHITENED} List any other predictor to be tested in unpenalized=.")
+        return
     blind = robust.is_blind(estimates.spectrum.coefficient_map)
+    if estimates.name == "unshrunk":
+        yield from _size_notes(names, robust, np.isfinite(estimates.bse))
     if blind.any() or robust.unmeasured is not None:
         text = (
             f"No test is given for {_slopes(names, blind) or 'the intercept or some components'}."
@@ -123,13 +159,16 @@ def coefficient_key(estimates: Estimates, ratio: str) -> str:
         key += (
             " The FAB intervals lean toward what the other coefficients predict, and are as valid."
         )
+    if estimates.robust is not None and estimates.robust.df is not None:
+        df = np.asarray(estimates.df_of())[np.isfinite(estimates.bse)]
+        key += f" They have {df.min():.1f} to {df.max():.1f} DF." if len(df) else ""
     return key
 
 
 def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[Note]:
     if test.obstacle:
         yield ordinary("no overall test", f"There is no overall test. {test.obstacle}")
-    elif robust and (caution := robust.caution(test.statistic, test.df_num)):
+    elif robust and test.kind == "F" and (caution := robust.caution(test.statistic, test.df_num)):
         yield serious("liberal test", f"The F test is too liberal. {caution}")
 
 
@@ -306,7 +345,7 @@ def _tuning_notes(fit: Fit) -> Iterator[Note]:
         return
     if fit.options.splits:
         yield ordinary("own folds", _folds_note(fit))
-    if status == "one-SE":
+    if status in ("one-SE", "unavailable"):
         yield ordinary(status, reason)
         return
     intervals = fit.intervals()
@@ -389,11 +428,25 @@ def _robust_notes(robust: RobustSums | None) -> Iterator[Note]:
             "This kernel gave a covariance matrix that is not positive, so some errors are "
             "missing or too small. Use kernel='bartlett'.",
         )
-    if robust is not None and (groups := robust.n_groups or _FEW_CLUSTERS) < _FEW_CLUSTERS:
+    if robust is not None and robust.is_repaired:
+        yield serious(
+            "repaired",
+            "Clustering in two ways gave a covariance matrix that is not positive. Its negative "
+            "eigenvalues were set to 0, which raises the errors above statsmodels'.",
+        )
+    if robust is None or (groups := robust.n_groups or _FEW_CLUSTERS) >= _FEW_CLUSTERS:
+        return
+    if robust.df is None:
         yield serious(
             "few clusters",
-            f"With only {groups} clusters the intervals may cover less often than they claim.",
+            f"With only {groups} clusters the intervals may cover less often than they claim. "
+            "Use cov_type='CR2'.",
         )
+    if groups < 6:
+        text = (
+            f"With {groups} clusters the overall test's p-value is at least {0.5 ** (groups - 1)}."
+        )
+        yield ordinary("few clusters", text)
 
 
 def _overdispersion_note(fit: GLMFit, has_ml: bool) -> Note:
@@ -436,6 +489,14 @@ def _family_notes(fit: GLMFit) -> Iterator[Note]:
             "dispersion from. So it has no errors or tests. Use criterion='cv'.",
         )
     has_ml = fit.tests is None or fit.tests.method != "mixed"
+    if fit.tests is not None and fit.tests.profiles is not None:
+        names, positions = fit.sample.coefficient_names, fit.tests.profiles.positions
+        yield serious(
+            "separated",
+            "The predictors separate the response, wholly or in part, so maximum likelihood does "
+            "not exist. The tests are of Firth's estimate, with profile-likelihood intervals for "
+            f"{_names([names[j] for j in positions], 3) or 'none'}.",
+        )
     if fit.tests is not None and fit.tests.runaway is not None:
         yield serious(
             "separated",

@@ -60,7 +60,7 @@ def _intervals(fit: Fit) -> Intervals | None:
 
 
 def components_figure(fit: Fit) -> Any:
-    return figures.draw_components(component_frame(fit), fit.noise.pilot.variance**0.5, _title(fit))
+    return figures.draw_components(component_frame(fit), fit.pilot.variance**0.5, _title(fit))
 
 
 def weights_figure(fit: Fit, ax: Any) -> Any:

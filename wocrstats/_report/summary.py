@@ -438,7 +438,11 @@ def _coefficient_table(
     letter, key = "t", []
     if fit.has_errors:
         key.append(coefficient_key(fit.estimates(), ratio))
-        letter = "t" if np.isfinite(fit.estimates().df) else "z"
+        letter = (
+            "t"
+            if np.any(np.isfinite(fit.estimates().df_of()) | np.isfinite(fit.estimates().df))
+            else "z"
+        )
     if len(shown) < count:
         key.append(
             f"Showing {len(shown)} of {count} slopes, the clearest and largest. "

@@ -36,6 +36,7 @@ class FitOptions:
     one_se: bool = False
     cv_groups: Array | None = None  # (n,) the codes of the groups that those folds keep whole
     random_x: bool | None = None
+    randomized: tuple[int, ...] = ()  # unpenalised columns that are independent of the others
 
     def df_offset(self, spectrum: Spectrum) -> float:
         """Return the DF that a criterion charges for the intercept and the unpenalised columns."""

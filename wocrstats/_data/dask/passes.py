@@ -82,8 +82,7 @@ def _cluster_labels(given: Any, used: np.ndarray, index: pd.Index) -> np.ndarray
     """Return labels that can be sorted and mean the same in every partition."""
     if given.ndim == 2 and given.shape[1] != 1:
         raise NotAvailableError(
-            f"{_GROUPS} has {given.shape[1]} columns, but clustering is one-way only. Give one "
-            "label for each row."
+            f"{_GROUPS} has {given.shape[1]} columns. On Dask, give one label for each row."
         )
     column = pd.DataFrame(given).iloc[used, 0]
     if (absent := column.isna().to_numpy()).any():
@@ -108,6 +107,7 @@ class PartitionEncoder:
     layout: Layout
     n_used: tuple[int, ...]  # the rows in use in each partition
     response: int | None = None  # the one to read, of several
+    run: int | None = None  # the length of the runs of rows that stand for clusters
 
     def _read(self, part: Partition) -> tuple[Iterator[Chunk], pd.Index]:
         data = read_partition(self.variables, self.missing, part)
@@ -120,7 +120,12 @@ class PartitionEncoder:
         if self.response is not None:
             assert isinstance(data.y, np.ndarray)
             data.y = data.y[:, self.response]
-        return chunks(data, self.layout, part.extras.get(_GROUPS)), index
+        groups = part.extras.get(_GROUPS)
+        if self.run is not None:
+            groups = (
+                sum(self.n_used[: part.number or 0]) + data.rows.keep.cumsum() - 1
+            ) // self.run
+        return chunks(data, self.layout, groups), index
 
     def summarize(self, how: Reduction, part: Partition) -> Any:
         return how.of(self._read(part)[0])
@@ -159,6 +164,9 @@ class PartitionedDesign:
 
     def grouped(self, groups: Any) -> "PartitionedDesign":
         return replace(self, partitions=self.partitions.with_extra(_GROUPS, groups))
+
+    def in_runs(self, length: int) -> "PartitionedDesign":
+        return replace(self, worker=replace(self.worker, run=length))
 
     def reduce(self, how: Reduction) -> Any:
         """Reduce the encoded rows in one pass."""
