@@ -95,6 +95,7 @@ MEMBERS = [
     "wald_test_terms",
     "get_influence",
     "criterion_path",
+    "validate",
     "components",
     "vif",
     "loadings",
@@ -313,6 +314,9 @@ def check_within(case, results, rng):
     assert_allclose(predicted, np.asarray(results.fittedvalues), 1e-7, 1e-9, err_msg="predict")
     with suppress(WOCRError):
         assert_allclose(results.get_prediction(new, **offset).predicted_mean, predicted, 1e-7, 1e-9)
+        if "family" not in case.options:
+            ends = results.get_prediction(new, errors="empirical").conf_int(True, 0.2)
+            assert np.all(ends[:, 0] <= ends[:, 1]), "an empirical interval"
     p, (low, high) = results.pvalues, results.conf_int().T.to_numpy()
     assert np.array_equal(p.isna(), np.isnan(low)), "a p-value without an interval"
     assert np.all(((p < 0.05) == ((low > 0) | (high < 0))) | (abs(p - 0.05) < 1e-5)), "p disagrees"

@@ -80,7 +80,7 @@ def treatment(rng, design, n, p, confounders, family):
         else:
             y = rng.poisson(np.exp(1 + mean / 2))
             model = GLMWOCR(y, frame, family=sm.families.Poisson(), unpenalized=["t"])
-        adjusted, plain = (model.fit(randomized=x) for x in (None, ["t"]))
+        adjusted, plain = (model.fit(fixed={"lambda": 100}, randomized=x) for x in (None, ["t"]))
         row[f"covers {share}"], row[f"`randomized` {share}"] = (
             covers(adjusted, "t"),
             covers(plain, "t"),

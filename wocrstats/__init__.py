@@ -15,6 +15,7 @@ from .kernel import KernelWOCR, KernelWOCRResults
 from .model import WOCR
 from .multi_results import MultiWOCRResults
 from .results import WOCRResults
+from .validation import ValidationResults
 
 __all__ = [
     "GLMWOCR",
@@ -25,6 +26,7 @@ __all__ = [
     "KernelWOCRResults",
     "MultiWOCRResults",
     "Parameter",
+    "ValidationResults",
     "Variant",
     "WOCRResults",
     "__version__",

@@ -22,7 +22,9 @@ from ._numeric import Array
 from ._progress import tracker
 from ._report.plots import components_figure, criterion_figure, weights_figure
 from ._storage import CopiesAttributes, State, fit_from_state, fit_to_state, pack, unpack
+from ._validate.procedures import Procedure
 from .exceptions import OptionError, SavedResultsError
+from .validation import ValidationResults, by_folds, on_new_data
 
 _ENDS = ["lower", "upper"]
 _MOST_CELLS = 250_000_000  # 2 GB for each table of replicates
@@ -118,6 +120,8 @@ class Results(Saved):
 
     _fit: Fit
     _notes: Callable[..., list[Note]]
+    _procedure: Callable[..., Procedure]
+    _forecast: Callable[..., tuple[Array, Array | None, Array | None]]
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self._fit = model, fit
@@ -329,6 +333,48 @@ class Results(Saved):
             ),
             pd.Series(found.edf, name="edf"),
             pd.DataFrame(found.filters, columns=component_index(self._fit.linearized)),
+        )
+
+    def validate(
+        self,
+        data: Any = None,
+        cv_folds: Any = 10,
+        cv_groups: Any = None,
+        repeats: int = 1,
+        seed: int = 0,
+    ) -> ValidationResults:
+        """Measure how well the model predicts rows that it did not see.
+
+        Each fold repeats the whole procedure: the scaling, any screening, and the tuning.
+
+        Parameters
+        ----------
+        data : DataFrame or pair (endog, exog), optional
+            New rows, with their response. They are scored in place of folds.
+        cv_folds, cv_groups
+            As in `WOCR.fit`. A fit that was tuned on folds of your own is validated on those,
+            unless you give others. Random folds of a binary response are stratified.
+        repeats : int, default 1
+            How many times to draw the folds.
+        seed : int, default 0
+
+        Returns
+        -------
+        ValidationResults
+
+        References
+        ----------
+        The AUC's interval is from DeLong, DeLong and Clarke-Pearson (1988), Biometrics 44, 837,
+        and the jackknife from Shao and Wu (1989), Ann. Statist. 17, 1176.
+        """
+        if data is not None:
+            if cv_groups is not None or repeats != 1:
+                raise OptionError(
+                    "New data are scored without folds. Leave out cv_groups and repeats."
+                )
+            return on_new_data(self._procedure(), data, self._forecast)
+        return by_folds(
+            self._procedure(), cv_folds=cv_folds, cv_groups=cv_groups, repeats=repeats, seed=seed
         )
 
     def criterion_path(self) -> pd.DataFrame:

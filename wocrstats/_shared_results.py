@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ._base_results import Results
@@ -31,6 +33,8 @@ from ._fit.paths import slope_path
 from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._numeric import Array
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure
+from ._validate.procedures import BySquares, Procedure
+from .exceptions import NotAvailableError
 
 
 class CoefficientResults(Results):
@@ -246,22 +250,24 @@ class CoefficientResults(Results):
         """
         return variance_inflation(self._fit.linearized)
 
-    def plot_coefficients(self, ax: Any = None) -> Any:
+    def plot_coefficients(self, ax: Any = None, *, validation: Any = None) -> Any:
         """Plot the slopes: as a curve if the names are wavelengths, and otherwise as dots.
 
-        The curve's band is two standard errors of the shrunk slopes. It shows how stable they
-        are, and is no test. The dots are per standard deviation, for at most 30 predictors, each
-        with the 95% interval of `conf_int`.
+        The curve's band shows how stable the shrunk slopes are, and is no test. The dots are per
+        standard deviation, for at most 30 predictors, each with the 95% interval of `conf_int`.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+        validation : ValidationResults, optional
+            From `validate`. The band is then its jackknife's, over new calibration sets. Without
+            it, the band holds the predictors and the tuning fixed, and is narrower.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return coefficients_figure(self._fit, ax)
+        return coefficients_figure(self._fit, ax, validation)
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.
@@ -288,6 +294,23 @@ class LeastSquaresResults(Results):
     """The goodness and the predictions of a least-squares fit, which a GLM is not."""
 
     _fit: LinearFit
+
+    def _procedure(self) -> Procedure:
+        return BySquares(self._fit)
+
+    def _forecast(self, exog: Any, unseen: str) -> tuple[Array, Array | None, Array | None]:
+        means, ends, spectrum = (
+            np.asarray(self.predict(exog, unseen=unseen)),
+            None,
+            self._fit.spectrum,
+        )
+        with suppress(NotAvailableError):
+            ends = self.get_prediction(exog, unseen=unseen).conf_int(obs=True)
+        return (
+            means,
+            np.full(len(means), spectrum.y_center) if spectrum.basis.has_intercept else None,
+            ends,
+        )
 
     @property
     def ssr(self) -> float:
@@ -351,7 +374,13 @@ class LeastSquaresResults(Results):
         return self._fit.sample.predict(exog, self._fit.spectrum, self._fit.slopes, unseen)
 
     def get_prediction(
-        self, exog: Any = None, *, weights: Any = None, kind: str = "auto", unseen: str = "raise"
+        self,
+        exog: Any = None,
+        *,
+        weights: Any = None,
+        kind: str = "auto",
+        unseen: str = "raise",
+        errors: str = "auto",
     ) -> PredictionResults:
         """Predict, with intervals for the mean and for a new observation.
 
@@ -368,12 +397,16 @@ class LeastSquaresResults(Results):
             error is the one that a ridge fit by REML expects.
         unseen : {"raise", "nan", "average"}
             As in `predict`. An averaged row's errors include the spread between the levels.
+        errors : {"auto", "normal", "empirical"}
+            What the intervals for new observations take the noise to be. ``"empirical"`` uses the
+            residuals' own quantiles, under a spread that changes with the prediction. A 95%
+            interval then needs 39 rows. ``"auto"`` is that under a robust `cov_type`.
 
         Returns
         -------
         PredictionResults
         """
-        return predict_with_errors(self._fit, exog, weights, kind, unseen)
+        return predict_with_errors(self._fit, exog, weights, kind, unseen, errors)
 
     def tuning_sensitivity(self, exog: Any = None) -> pd.DataFrame:
         """Show whether the tuning matters: each prediction's range over its 95% confidence set.
@@ -403,6 +436,8 @@ class LeastSquaresResults(Results):
 
     def plot_diagnostics(self) -> Any:
         """Plot the residuals against the fit, the normal quantiles and the leverage.
+
+        Under HAC or folds in time, it adds the residuals in order, and their autocorrelation.
 
         Returns
         -------

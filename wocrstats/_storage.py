@@ -44,6 +44,7 @@ from ._glm.glm_uncertainty import glm_uncertainty
 from ._glm.offsets import Offsets
 from ._glm.working import WorkingFit, inner_uncertainty
 from ._inference.cr2 import Adjustment
+from ._inference.empirical import Residuals
 from ._inference.intervals import Intervals
 from ._inference.overall import OverallTest
 from ._inference.robust import RobustSums
@@ -81,6 +82,7 @@ _FIELDS: dict[type, str] = {
     Tuned: "theta setting params value kept:filters jacobian n_components component_df",
     RobustSums: "omega rss0_variance n_groups pooled unmeasured detail overall bias units df_resid "
     "sizes df is_repaired is_whitened",
+    Residuals: "knots curve levels ordered sd",
     Adjustment: "scores adjusted starts",
     Profiles: "positions values roots",
     Sandwich: "status reason cov",
@@ -418,6 +420,8 @@ offsets_to_state, offsets_from_state = _save, partial(_load, Offsets)
 
 
 def fit_to_state(fit: Fit) -> State:
+    if not isinstance(fit.sample.rows, ArrayRows):  # the rows will not be in the file
+        fit.prepare_to_part()
     fit.settle()
     return _fit_to_state(fit)
 
@@ -436,6 +440,7 @@ def _fit_to_state(fit: Fit) -> State:
         "tuned": _save(fit.tuned),
         "groups": _save(fit.groups),
         "cov_type": fit.cov_type,
+        "near_copies": fit.known_near_copies,
         "robust": _robust_to_state(fit.robust),
         **_known_to_state(fit.uncertainty.known),
     }
@@ -446,6 +451,7 @@ def _fit_to_state(fit: Fit) -> State:
         saved["plain"] = _fit_to_state(fit.tested)
     if isinstance(fit, AdaptiveFit):
         saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
+    saved["residuals"] = _save(fit.known_residuals)
     return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
 
 
@@ -526,6 +532,7 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
         "n_screened": state["form"],
         "reason": Reason(*state.get("reason", ())),
         "cov_type": state["cov_type"],
+        "known_near_copies": state.get("near_copies"),
         "robust": _robust_from_state(state["robust"]),
     }
 
@@ -543,7 +550,7 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
         fit = RescaledFit(**fields, uncertainty=GroupUncertainty())
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
-    fit.slopes = state["slopes"]
+    fit.slopes, fit.known_residuals = state["slopes"], _load(Residuals, state.get("residuals"))
     fit.uncertainty = withheld_if_whitened(fit.uncertainty, fit.robust)
     return fit
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,22 @@ import pandas as pd
 from ._base_model import PredictorOptions, given_factors
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._fit.linear import LinearFit
 from ._fit.run import tune_model
-from ._fit.sample import Sample
-from ._fit.splits import read_splits, within_fold
-from ._progress import tracker
+from ._fit.splits import read_splits
+from ._glm.fitting import GLMTuner
 from ._tuning.folds import splits_for
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
+from ._validate.procedures import ByDeviance, BySquares, Procedure
+from ._validate.refits import Folds, fold_samples
 from .exceptions import OptionError
+from .glm import GLMWOCR
+from .glm_results import GLMWOCRResults
 from .results import WOCRResults
 
 __all__ = ["compare"]
 
-_LEAST_SQUARES = "OLS"
+_GLM_STATISTICS = ("n_components", "edf", "deviance", "aic", "bic", "aicc")
 _STATISTICS = ("n_components", "edf", "rsquared", "gcv", "aic", "bic", "aicc")
 _CAUTION = (
     "In-sample criteria flatter the variants ordered by gamma^2, whose weights are chosen by "
@@ -35,27 +38,33 @@ _CAUTION = (
 Candidates = dict[str, tuple[Variant, FitOptions]]
 
 
-def _row(fit: LinearFit, tuned: bool) -> dict[str, Any]:
-    results = WOCRResults(None, fit)
-    row: dict[str, Any] = {name: getattr(results, name) for name in _STATISTICS}
+def _row(fit: Any, tuned: bool, statistics: Sequence[str]) -> dict[str, Any]:
+    results = (WOCRResults if statistics is _STATISTICS else GLMWOCRResults)(None, fit)
+    row: dict[str, Any] = {name: getattr(results, name) for name in statistics}
     if tuned:
         row |= zip(fit.tuning_names, fit.tuned.params, strict=True)
-    notes = ["interpolates"] * fit.interpolates
+    notes = (
+        ["interpolates"] * fit.interpolates
+        if statistics is _STATISTICS
+        else ["separated"] * fit.goodness.separated
+    )
     notes += ["in-sample criteria flatter it"] * fit.variant._ordering.z_is_energy
     return row | {"criterion": results.criterion if tuned else "", "note": "; ".join(notes)}
 
 
-def _held_out_errors(sample: Sample, candidates: Candidates, folds: FitOptions) -> pd.DataFrame:
-    """Return each held-out row's squared error, by fold, with the tuning redone in each."""
-    block, found = sample.block("cross-validation"), []
-    for rows, held_out in tracker("cross-validation")(splits_for(block, folds)):
-        test, errors = block.take(held_out), {}
-        inner = sample.of_rows(block.take(rows))
-        for name, (variant, options) in candidates.items():
-            own = within_fold(options, rows)
-            fit = tune_model(inner, variant, own)
-            resid = test.y - fit.spectrum.predict(test.X, fit.slopes)
-            errors[name] = (resid * test.root_weights) ** 2
+def _held_out_errors(
+    procedures: Mapping[str, Procedure], folds: FitOptions, family: Any
+) -> pd.DataFrame:
+    """Return each held-out row's squared error or deviance, by fold, with the tuning redone."""
+    first, found = next(iter(procedures.values())), []
+    splits = splits_for(first.block, folds, stratify=first.is_binary)
+    for inner, train, test in fold_samples(first.fit.sample, Folds([splits], None, False)):
+        y, root, errors = first.observed[test], first.block.root_weights[test], {}
+        for name, own in procedures.items():
+            means = own.means(own.refit(inner, train))[test]
+            errors[name] = (
+                root * (y - means if family is None else family.resid_dev(y, means))
+            ) ** 2
         found.append(pd.DataFrame(errors))
     return pd.concat(found, keys=range(len(found)))
 
@@ -85,6 +94,9 @@ def compare(
     fit_intercept: bool = True,
     unpenalized: Any = None,
     penalty_factor: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
 ) -> pd.DataFrame:
     """Fit several variants and least squares from one decomposition.
 
@@ -107,48 +119,78 @@ def compare(
         Seeds the folds.
     subset, missing, eval_env, weights, standardize, fit_intercept, unpenalized, penalty_factor
         As for `WOCR.from_formula`.
+    family, offset, exposure : optional
+        As for `GLMWOCR`. The table then has ``deviance``, ``cv_deviance`` and a row ``ML``.
 
     Returns
     -------
     DataFrame
-        A row for each variant and one for ``OLS``: the criterion, the tuning, the EDF and the
-        fit statistics; with `cv`, also ``cv_mse`` and its standard error ``cv_se``.
+        A row for each variant, one for ``OLS``, and one for the ``null`` model, which has only
+        what is not shrunk. The columns are the criterion, the tuning, the EDF and the fit
+        statistics; with `cv`, also ``cv_mse`` and its standard error ``cv_se``.
     """
     if isinstance(variants, str | Variant):
         variants = [variants]
     chosen = PAPER_VARIANTS if variants is None else tuple(map(get_variant, variants))
     options = FitOptions.checked(criterion, seed=seed)
     folds = None
+    tune: Callable[..., Any]
     candidates: Candidates = {variant.name: (variant, options) for variant in chosen}
-    candidates[_LEAST_SQUARES] = (RIDGE, FitOptions.checked("gcv", fixed={"lambda": 0}))
-    if len(candidates) != len(chosen) + 1:
-        raise OptionError("variants names the same variant twice, or one called 'OLS'. Rename it.")
-    sample = PredictorOptions(RIDGE, standardize, unpenalized, given_factors(penalty_factor)).read(
-        formula,
-        data,
-        is_formula=True,
-        namespace=caller_namespace(eval_env, depth=2),
-        subset=subset,
-        weights=weights,
-        missing=missing,
-        fit_intercept=fit_intercept,
-    )
+    for name, penalty in ("OLS" if family is None else "ML", 0.0), ("null", np.inf):
+        candidates[name] = RIDGE, FitOptions.checked("gcv", fixed={"lambda": penalty})
+    if len(candidates) != len(chosen) + 2:
+        raise OptionError(
+            "variants names the same variant twice, or one called 'OLS', 'ML' or 'null'. Rename it."
+        )
+    reading = {
+        "subset": subset,
+        "weights": weights,
+        "missing": missing,
+        "fit_intercept": fit_intercept,
+    }
+    namespace, factors = caller_namespace(eval_env, depth=2), given_factors(penalty_factor)
+    if family is not None:
+        reading |= {
+            "standardize": standardize,
+            "unpenalized": unpenalized,
+            "penalty_factor": factors,
+        }
+        model = GLMWOCR.from_formula(
+            formula,
+            data,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            eval_env=namespace,
+            **reading,
+        )
+        sample, tune = model._sample, GLMTuner(model._sample, model._likelihood()).tune
+    elif offset is not None or exposure is not None:
+        raise OptionError("offset and exposure need a family. Give one.")
+    else:
+        predictors = PredictorOptions(RIDGE, standardize, unpenalized, factors)
+        sample = predictors.read(formula, data, is_formula=True, namespace=namespace, **reading)
+        tune = partial(tune_model, sample)
     if cv is not None or cv_groups is not None:
         splits = read_splits(sample, 10 if cv is None else cv, cv_groups, options.seed, "cv")
         folds = replace(options, splits=splits, cv_folds=len(splits) if splits else int(cv))
         if options.criterion == "cv":
             candidates |= {v.name: (v, replace(options, splits=splits)) for v in chosen}
-    rows = [
-        _row(tune_model(sample, *how), name != _LEAST_SQUARES) for name, how in candidates.items()
-    ]
+    fits: dict[str, Any] = {name: tune(*how) for name, how in candidates.items()}
+    statistics = _STATISTICS if family is None else _GLM_STATISTICS
+    rows = [_row(fit, i < len(chosen), statistics) for i, fit in enumerate(fits.values())]
     table = pd.DataFrame(rows, pd.Index(candidates, name="variant"))
     tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))
-    order = ["criterion", *tuning, *_STATISTICS]
+    order, loss = ["criterion", *tuning, *statistics], "cv_mse" if family is None else "cv_deviance"
     if folds is not None:
-        errors = _held_out_errors(sample, candidates, folds)
-        table["cv_mse"] = errors.mean()
+        procedures = {
+            name: BySquares(fit) if family is None else ByDeviance(fit, model.family)
+            for name, fit in fits.items()
+        }
+        errors = _held_out_errors(procedures, folds, family and model.family)
+        table[loss] = errors.mean()
         table["cv_se"] = _between_folds(errors) if folds.splits else errors.sem()
-        order += ["cv_mse", "cv_se"]
+        order += [loss, "cv_se"]
     table = table[[*order, "note"]]
-    table.attrs["note"] = _CAUTION
+    table.attrs["note"] = _CAUTION.replace("cv_mse", loss)
     return table

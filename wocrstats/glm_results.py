@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,13 +19,15 @@ from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
-from ._inference.covariance import Covariance
+from ._glm.prior_error import prior_error
+from ._inference.covariance import KINDS, Covariance
 from ._note import Note
 from ._numeric import Array
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
 from ._shared_results import CoefficientResults
 from ._storage import State
+from ._validate.procedures import ByDeviance, Procedure
 from .exceptions import NotAvailableError, _warn
 
 __all__ = ["GLMWOCRResults"]
@@ -138,11 +141,42 @@ class GLMWOCRResults(CoefficientResults):
     def _eta_of_average(self, shares: Array, eta: Array) -> float:
         return float(self.model.family.link(shares @ self._mean(eta)))
 
-    def _eta_variance(self, X: Array) -> Array:
+    def _procedure(self) -> Procedure:
+        return ByDeviance(self._fit, self.model.family)
+
+    def _forecast(self, exog: Any, unseen: str) -> tuple[Array, Array | None, None]:
+        null = None
+        with suppress(NotAvailableError):
+            level = self._procedure().null_level(slice(None))
+            null = self._mean(level + self._at_rows(self._eta, exog, None, None, unseen)[1])
+        return np.asarray(self.predict(exog, unseen=unseen)), null, None
+
+    def _eta_variance(self, X: Array, kind: str, are_new: bool) -> Array:
         fit = self._fit
-        if fit.is_unshrunk and (tests := fit.known_tests) and tests.spectrum and tests.robust:
+        if (
+            kind == "auto"
+            and fit.spectrum.is_crowded
+            and fit.has_errors
+            and fit.working
+            and not (fit.is_unshrunk or fit.robust)
+        ):
+            return prior_error(fit, self.model.family, X, self._eta(X))
+        if are_new and np.any(fit.spectrum.basis.outside(X) > 1e-8):
+            raise NotAvailableError(
+                "Some of these rows lie outside the span of the training rows, where this kind of "
+                "error is not estimated. Use predict()."
+            )
+        if (
+            kind == "auto"
+            and fit.is_unshrunk
+            and (tests := fit.known_tests)
+            and tests.spectrum
+            and tests.robust
+        ):
             return Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X))
-        return fit.covariance("mse").quadratic(fit.spectrum.scores(X), guarded=True)
+        return fit.covariance("mse" if kind == "auto" else kind).quadratic(
+            fit.spectrum.scores(X), guarded=True
+        )
 
     def predict(
         self,
@@ -199,18 +233,27 @@ class GLMWOCRResults(CoefficientResults):
         exposure: Any = None,
         which: str = "mean",
         unseen: str = "raise",
+        kind: str = "auto",
     ) -> GLMPredictionResults:
-        """Predict with an interval. The arguments are those of `predict`."""
-        fit, family = self._fit, self.model.family
+        """Predict, with an interval for the mean.
+
+        Parameters
+        ----------
+        exog, offset, exposure, which, unseen
+            As in `predict`.
+        kind : {"auto", "mse", "conditional", "bayes"}
+            See `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a fifth of the rows.
+            Beyond that, it is the error that ridge's prior expects.
+
+        Returns
+        -------
+        GLMPredictionResults
+        """
+        family, kind = self.model.family, choice(kind, "kind", ("auto", *KINDS))
         linear = choice(which, "which", ("mean", "linear")) == "linear"
 
         def eta_and_variance(X: Array) -> Array:
-            if exog is not None and np.any(fit.spectrum.basis.outside(X) > 1e-8):
-                raise NotAvailableError(
-                    "Some of these rows lie outside the span of the training rows, where a GLM's "
-                    "error is not estimated. Use predict()."
-                )
-            return np.array([self._eta(X), self._eta_variance(X)])
+            return np.array([self._eta(X), self._eta_variance(X, kind, exog is not None)])
 
         found, shift = self._at_rows(eta_and_variance, exog, offset, exposure, unseen)
         (eta, variance), index = found.values, found.labels
@@ -283,12 +326,17 @@ class GLMWOCRResults(CoefficientResults):
         return self._fit.slope_path()
 
     def plot_diagnostics(self) -> Any:
-        """Plot the deviance residuals against the fitted means, the quantiles and the leverage."""
+        """Plot the deviance residuals against the fitted means, the quantiles and the leverage.
+
+        A response of 0 and 1 gets binned residuals and a calibration curve in place of the first.
+        """
         table = self.get_influence().summary_frame()
         # Deviance residuals are nearer normal than Pearson's.
         spread = np.sqrt(self.scale * (1 - table["hat_diag"].where(table["hat_diag"] < 1)))
         table["standard_resid"] = np.asarray(self.resid_deviance) / spread
-        return diagnostics_figure(self._fit, self.mu, self.resid_deviance, table)
+        return diagnostics_figure(
+            self._fit, self.mu, self.resid_deviance, table, self._fit.goodness.binary
+        )
 
     def summary(
         self,

@@ -15,6 +15,7 @@ from ._fit.sample import unseen_rule
 from ._storage import State, fit_from_state, fit_to_state, pack, unpack
 from .exceptions import _suggest
 from .results import WOCRResults
+from .validation import MultiValidationResults, each_by_folds
 
 __all__ = ["MultiWOCRResults"]
 
@@ -29,6 +30,15 @@ def _in_columns(name: str, doc: str) -> Any:
 
 def _in_rows(name: str, doc: str) -> Any:
     return property(lambda self: pd.DataFrame(self._each(name), self.keys()), doc=doc)
+
+
+def _of_response(data: Any, name: str, position: int) -> Any:
+    """Leave one response in a pair (endog, exog): by its name, if the columns have it."""
+    if not isinstance(data, tuple):
+        return data
+    table = pd.DataFrame(data[0]).rename(columns=str)
+    column = table[name] if name in table else table.iloc[:, position]
+    return column if isinstance(data[0], pd.DataFrame) else column.to_numpy(), *data[1:]
 
 
 class MultiWOCRResults(Saved):
@@ -131,6 +141,32 @@ class MultiWOCRResults(Saved):
         fits = [results._fit for results in self._results]  # they share the one encoding
         found = [[fit.spectrum.predict(rows.X, fit.slopes) for fit in fits] for rows in pieces]
         return pd.DataFrame(np.hstack(found).T, index, self.keys())
+
+    def validate(
+        self,
+        data: Any = None,
+        cv_folds: Any = 10,
+        cv_groups: Any = None,
+        repeats: int = 1,
+        seed: int = 0,
+    ) -> MultiValidationResults:
+        """Validate every response that varies, on the same folds; see `WOCRResults.validate`."""
+        if data is None:
+            procedures = [results._procedure() for results in self._results]
+            return each_by_folds(
+                self.model._sample,
+                procedures,
+                cv_folds=cv_folds,
+                cv_groups=cv_groups,
+                repeats=repeats,
+                seed=seed,
+            )
+        return MultiValidationResults(
+            {
+                name: results.validate(_of_response(data, name, j), cv_folds, cv_groups, repeats)
+                for j, (name, results) in enumerate(self.items())
+            }
+        )
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Any:
         """Summarise the tuning and the fit, in a line for each response.

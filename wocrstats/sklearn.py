@@ -254,18 +254,37 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
             del self.alpha_
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the response.
 
         Parameters
         ----------
         X : array_like or sparse matrix of shape (n_samples, n_features)
+        return_std : bool, default False
+            Also return the standard error of each prediction as a forecast of one new
+            observation, as ``BayesianRidge`` does.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        ndarray of shape (n_samples,) or (n_samples, n_targets), or a pair of them
         """
-        return self._linear_predictor(X)
+        means = self._linear_predictor(X)
+        if not return_std:
+            return means
+        refuse_dask(X, "X")
+        if self.results_ is None:
+            raise DataError("Every feature was constant, so there is no model of the error.")
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        each = (
+            [x for _, x in self.results_.items()]
+            if hasattr(self.results_, "items")
+            else [self.results_]
+        )
+        errors = [
+            np.zeros(X.shape[0]) if x.tuning_status == "constant" else x.get_prediction(X).se_obs
+            for x in each
+        ]
+        return means, np.column_stack(errors).reshape(means.shape)
 
 
 class WOCRClassifier(ClassifierMixin, _Estimator):

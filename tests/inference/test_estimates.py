@@ -206,15 +206,12 @@ def test_what_is_not_estimable_is_missing(options):
     assert "No test is given for x1, x7" in flat(results.summary())
 
 
-@pytest.mark.parametrize("options", [{}, {"cov_type": "HC1"}])
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC3"}])
 def test_tests_by_term_are_statsmodels(options):
     formula = "y ~ C(g) * h + x1 + bs(x2, df=4)"
     ours = WOCR.from_formula(formula, FACTORS, "PCR.d.c").fit(**options)
     theirs = smf.ols(formula, FACTORS).fit(use_t=True, **options).wald_test_terms(scalar=True).table
     found = ours.wald_test_terms().table
-    if options:  # the intercept is the fit at the least x2, whose robust error rests on one row
-        assert np.isnan(found.loc["Intercept", "pvalue"])
-        found = found.drop("Intercept")
     assert_allclose(found, theirs.loc[found.index].astype(float), rtol=1e-7)
     for name, term in [("h", "h"), ("g", "C(g)"), ("C(g):h = 0", "C(g):h"), ("x2", "bs(x2, df=4)")]:
         assert ours.f_test(name).pvalue == pytest.approx(theirs.loc[term, "pvalue"])

@@ -8,6 +8,7 @@ from .formula import caller_namespace
 from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_dask
 from .messages import counted, listing
 from .misread import warn_if_rounded
+from .new_response import with_response
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .sparse import NamedSparse, fits_dense, is_sparse, row_spans, to_dense
@@ -38,4 +39,5 @@ __all__ = [
     "row_spans",
     "to_dense",
     "warn_if_rounded",
+    "with_response",
 ]

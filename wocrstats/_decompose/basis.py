@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -72,6 +72,10 @@ class Basis:
     def multiplier(self) -> Array:
         return self.moments.multiplier()
 
+    def _factors(self, count: int) -> tuple[Array, ...]:
+        """Return V or its factors, whichever is quicker for so many rows."""
+        return self.direction_factors if 4 * count < len(self.d) else (self.directions,)
+
     def _scale_rows(self, X: Array) -> tuple[Array, Array]:
         """Return rows' scores on the unpenalised columns, and what is left of the others."""
         centred = X - self.moments.center
@@ -85,14 +89,15 @@ class Basis:
         """Return the rows' coordinates (k, q + m). Times root weights, training rows give U."""
         fixed, scaled = self._scale_rows(X)
         level = np.full((len(X), int(self.has_intercept)), self._level_score)
-        return np.hstack([level, fixed, scaled @ self.directions / self.d])
+        return np.hstack([level, fixed, reduce(np.matmul, self._factors(len(X)), scaled) / self.d])
 
     def outside(self, X: Array) -> Array:
         """Return the squared length (k,) of each scaled row outside the training rows' span."""
         if self.full_rank:
             return np.zeros(len(X))
         _, scaled = self._scale_rows(X)
-        scaled -= scaled @ self.directions @ self.directions.T
+        factors = self._factors(len(X))
+        scaled -= reduce(np.matmul, [*factors, *(x.T for x in factors[::-1])], scaled)
         return np.einsum("ij,ij->i", scaled, scaled)
 
     @property
@@ -219,6 +224,9 @@ class Basis:
 
     def times(self, X: Array, slopes: Array) -> Array:
         """Return the centred rows times slopes (p,) or (p, g). Centring avoids cancellation."""
+        moments = self.moments
+        if np.all(np.abs(moments.center) <= 100 * moments.sd):  # at most two digits are lost
+            return X @ slopes - moments.center @ slopes
         pieces = Block(X, np.empty(len(X))).split()
         parts = [(piece.X - self.moments.center) @ slopes for piece in pieces]
         return np.concatenate([np.zeros((0, *slopes.shape[1:])), *parts])

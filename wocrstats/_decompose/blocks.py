@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -91,6 +91,17 @@ class ArrayRows:
         self, summarize: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
     ) -> Summary:
         return reduce(merge, map(summarize, self.in_memory("a pass over the rows").split()))
+
+
+class SomeRows(ArrayRows):
+    """Some of a block's rows, which are copied only if they are read."""
+
+    def __init__(self, whole: Block, which: Array) -> None:
+        self._whole, self._which, self._sums = whole, which, None
+
+    @cached_property
+    def block(self) -> Block:  # type: ignore[override]
+        return self._whole.take(self._which)
 
 
 def typical_row(values: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import look_up, mapping, whole_number
-from .._decompose.blocks import Block
+from .._decompose.blocks import ArrayRows, Block
 from .._decompose.kernels import KERNELS, Kernel, decompose_kernel
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
@@ -51,6 +51,9 @@ class KernelSample(Sample):
             _check_param(found, name, value, list(defaults))
         tuned = found.bandwidth is not None and found.bandwidth not in given
         return cls(**sample.fields(), kernel=found, params=defaults | given, tunes_bandwidth=tuned)
+
+    def of_rows(self, block: Block) -> Sample:
+        return replace(self, rows=ArrayRows(block), cache=Cache())
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         if self.kernel.function is None:

@@ -32,6 +32,7 @@ from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
+from .near_copies import has_near_copies
 from .sample import Sample
 
 SameFit = TypeVar("SameFit", bound="Fit")
@@ -52,6 +53,7 @@ class Fit(ABC):
     robust: RobustSums | None = None
     # With `penalty_groups`. Then `spectrum` and `tuned` are those of `GroupTuning.as_ridge`.
     groups: GroupTuning | None = None
+    known_near_copies: bool | None = None
 
     loss_name = "squared error"
 
@@ -186,6 +188,22 @@ class Fit(ABC):
     def intervals(self, method: str = "score", alpha: float = 0.05) -> Intervals:
         return self.uncertainty.intervals(self, method, alpha)
 
+    @property
+    def has_near_copies(self) -> bool:
+        if self.known_near_copies is None:
+            self.known_near_copies = False
+            with suppress(DataError):  # the rows may have been changed
+                if self.sample.in_memory:
+                    self.known_near_copies = has_near_copies(self.sample.block("near copies"))
+        return self.known_near_copies
+
+    @property
+    def is_flattered_by_copies(self) -> bool:
+        """Whether the tuning may have taken near copies for new rows."""
+        leans_on_rows = self.spectrum.is_crowded or not self.criterion.formula
+        is_open = leans_on_rows and not (self.options.splits or self.options.fixed)
+        return is_open and self.has_near_copies
+
     def own_note(self) -> Note | None:
         """Return what this kind of fit says of its tuning, in place of the usual notes."""
         return None
@@ -194,8 +212,13 @@ class Fit(ABC):
         """Work out what the summary needs, while everything that it rests on is at hand."""
         self.uncertainty.settle(self)
 
-    def without_rows(self: SameFit) -> SameFit:
+    def prepare_to_part(self) -> None:
+        """Work out all that needs the rows, before they are dropped."""
         self.settle()
+        _ = self.is_flattered_by_copies
+
+    def without_rows(self: SameFit) -> SameFit:
+        self.prepare_to_part()
         sample = self.sample.without_rows()
         is_shared = self.spectrum is self.sample.cache.spectra.get(None)
         return replace(

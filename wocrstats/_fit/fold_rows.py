@@ -5,7 +5,7 @@ A fold trains on the cross-products of all the others, and its own give its held
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import accumulate
 from typing import TypeVar
@@ -37,12 +37,12 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
         return _in_one_pass(sample, options)
     block = sample.block("criterion='cv'")
     n, p = block.X.shape
-    if n_screened is None and sample.is_linear and n >= _TALL * p and n * p >= _LARGE_CELLS:
+    if n_screened is None and _is_tall(sample, block):
         if options.splits is None:
             tests = assign_folds(block, options.cv_folds, options.seed)
         else:
             tests = _partition(options.splits, n)
-        if tests and n - max(map(len, tests)) >= _TALL / 2 * p and n >= len(tests) * p:
+        if _stay_tall(tests, block):
             folds = _tall_folds(sample, block, tests)
             is_huge = n * p >= _HUGE_CELLS and n >= 3 * len(tests) * p
             return _on_stand_ins(folds) if is_huge else FoldRows(folds, block, tests, None)
@@ -52,6 +52,26 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
         for train, test in tracker("cross-validation")(splits)
     ]
     return FoldRows(folds, block, [test for _, test in splits], [train for train, _ in splits])
+
+
+def _is_tall(sample: Sample, block: Block) -> bool:
+    n, p = block.X.shape
+    return sample.is_linear and n >= _TALL * p and n * p >= _LARGE_CELLS
+
+
+def _stay_tall(tests: list[Array], block: Block) -> bool:
+    n, p = block.X.shape
+    return bool(tests) and n - max(map(len, tests)) >= _TALL / 2 * p and n >= len(tests) * p
+
+
+def tall_spectra(sample: Sample, splits: list[Split]) -> Sequence[Spectrum | None]:
+    """Return each fold's spectrum from one pass over the rows, or None if that is no quicker."""
+    block = sample.block("cross-validation")
+    if block.y.ndim > 1 or sample.recipe.screen is not None or not _is_tall(sample, block):
+        return [None] * len(splits)
+    if not _stay_tall(tests := _partition(splits, len(block.y)), block):
+        return [None] * len(splits)
+    return [fold.spectrum for fold in _tall_folds(sample, block, tests)]
 
 
 def _partition(splits: list[Split], n: int) -> list[Array]:

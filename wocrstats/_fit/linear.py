@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from .._inference.covariance import (
     propagate,
     with_tuning_response,
 )
+from .._inference.empirical import Residuals, residuals_of
 from .._inference.estimates import Estimates, Fab, LeastSquares, Shrunk
 from .._inference.mixed import Mixed, RobustMixed
 from .._inference.overall import OverallTest, by_flips, f_test, score_test
@@ -29,9 +31,9 @@ from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import Batch, make_objective, tune
+from .._tuning.tune import Batch, make_objective, nearest_shares, tune
 from .._tuning.variants import Variant
-from ..exceptions import NotAvailableError
+from ..exceptions import DataError, NotAvailableError
 from .base import Fit
 from .fold_rows import fold_rows
 from .sample import Sample
@@ -42,6 +44,8 @@ _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have a
 
 @dataclass
 class LinearFit(Fit):
+    known_residuals: Residuals | None = None
+
     @cached_property
     def objective(self) -> CurveObjective:
         return objective_for(
@@ -259,12 +263,37 @@ class LinearFit(Fit):
         inference = self.uncertainty.curve(self)
         return with_tuning_response(inference, self.sandwich.status, self.coordinate_noise)
 
+    @property
+    def _predicts_by_prior(self) -> bool:
+        is_least_squares = np.all(self.tuned.filters == 1) and self.spectrum.df_least_squares > 0
+        return self.spectrum.is_crowded and not is_least_squares
+
+    @property
+    def residuals(self) -> Residuals:
+        """The law of the noise, from the fit against which `prediction_error` is measured."""
+        if self.known_residuals is None:
+            rows, spectrum = self.sample.live_rows("errors='empirical'"), self.spectrum
+            filters, shares = (
+                self.tuned.filters,
+                nearest_shares(self.tuned.component_df, self.tuned.edf),
+            )
+            if self._predicts_by_prior:
+                spectrum, prior = spectrum.principal, self.prior
+                signal = prior.slope_variance * spectrum.d**2
+                filters = shares = signal / (signal + prior.noise_variance)
+            self.known_residuals = residuals_of(spectrum, rows, filters, shares)
+        return self.known_residuals
+
+    def prepare_to_part(self) -> None:
+        super().prepare_to_part()
+        with suppress(NotAvailableError, DataError):
+            _ = self.has_errors and self.residuals
+
     def prediction_error(self, X: Array, kind: str) -> tuple[Array, float, float]:
         """Return the fitted mean's squared error (k,) at each row, the noise's variance, and DF."""
         self.require_inference("prediction interval")
         (noise, _), df, spectrum = self.error_variance, self.df_inference, self.spectrum
-        is_least_squares = np.all(self.tuned.filters == 1) and spectrum.df_least_squares > 0
-        if kind == "auto" and spectrum.is_crowded and not is_least_squares:
+        if kind == "auto" and self._predicts_by_prior:
             noise = self.prior.noise_variance
             omega = self.coordinate_noise * (1.0 if self.robust else noise / self.error_variance[0])
             covariance = expected_error(self.tuned.filters, omega, spectrum, self.prior)

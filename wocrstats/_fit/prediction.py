@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,13 @@ from scipy.special import stdtrit
 
 from .._checks import choice, level
 from .._inference.covariance import KINDS
+from .._inference.empirical import Residuals
 from .._inference.sensitivity import Shifts, shifter
 from .._numeric import Array
-from ..exceptions import DataError
+from ..exceptions import DataError, NotAvailableError, _warn
 from .base import Fit
 from .linear import LinearFit
+from .run import with_covariance
 from .sample import mixture, new_rows_aligner, per_row, unseen_rule
 
 
@@ -34,6 +36,8 @@ class PredictionResults:
     df : float
         The degrees of freedom of the intervals' t distribution.
     row_labels : Index or None
+    errors : {"normal", "empirical"}
+        What the intervals for new observations take the noise to be.
     """
 
     predicted_mean: Array
@@ -41,10 +45,23 @@ class PredictionResults:
     se_obs: Array
     df: float
     row_labels: pd.Index | None
+    errors: str = "normal"
+    _residuals: Residuals | None = None
+    _se_normal: Array | None = None  # serves a level that has too few residuals, unless None
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return intervals (k, 2) for the mean, or with ``obs=True`` for new observations."""
-        reach = stdtrit(self.df, 1 - level(alpha) / 2) * (self.se_obs if obs else self.se_mean)
+        alpha, errors, law = level(alpha), self.se_obs if obs else self.se_mean, self._residuals
+        if obs and law is not None:
+            if self._se_normal is None or law.has_level(alpha):
+                return self.predicted_mean[:, None] + np.outer(
+                    errors / law.sd, law.quantiles(alpha)
+                )
+            _warn(
+                "There are too few residuals for this level, so the intervals assume normal errors."
+            )
+            errors = self._se_normal
+        reach = stdtrit(self.df, 1 - alpha / 2) * errors
         return np.column_stack([self.predicted_mean - reach, self.predicted_mean + reach])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -75,14 +92,19 @@ def _new_weights(weights: Any, count: int) -> Array:
 
 
 def predict_with_errors(
-    fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str
+    fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str, errors: str
 ) -> PredictionResults:
     sample, kind = fit.sample, choice(kind, "kind", ("auto", *KINDS))
-    noise = df = np.nan
+    errors, noise, df = choice(errors, "errors", ("auto", "normal", "empirical")), np.nan, np.nan
+    if errors == "auto":
+        errors = "normal" if fit.robust is None else "robust"
+    # On wide data a robust covariance says nothing of the mean's error.
+    lacks_mean = fit.robust is not None and fit.robust.is_whitened
+    source = with_covariance(fit, "nonrobust", {}) if lacks_mean else fit
 
     def mean_and_variance(X: Array) -> Array:
         nonlocal noise, df  # they are the same for every piece
-        variance, noise, df = fit.prediction_error(X, kind)
+        variance, noise, df = source.prediction_error(X, kind)
         return np.array([fit.spectrum.predict(X, fit.slopes), variance])
 
     (mean, variance), index, alternatives = sample.evaluate(
@@ -97,8 +119,35 @@ def predict_with_errors(
             raise DataError("weights names a column that the new rows do not have.")
     elif exog is None and sample.weighted:
         weights = np.concatenate([piece.root_weights**2 for piece in sample.pieces("the weights")])
-    noise_by_row = noise / (1.0 if weights is None else _new_weights(weights, len(mean)))
-    return PredictionResults(mean, np.sqrt(variance), np.sqrt(variance + noise_by_row), df, index)
+    weights = _new_weights(1.0 if weights is None else weights, len(mean))
+    found = replace(forecast_of(fit, mean, variance, noise, df, weights, errors), row_labels=index)
+    return replace(found, se_mean=mean * np.nan) if lacks_mean else found
+
+
+def forecast_of(
+    fit: LinearFit,
+    mean: Array,
+    variance: Array,
+    noise: float,
+    df: float,
+    weights: Array,
+    errors: str,
+) -> PredictionResults:
+    """Under `errors="robust"` they are empirical where they can be, and else normal."""
+    normal = PredictionResults(
+        mean, np.sqrt(variance), np.sqrt(variance + noise / weights), df, None
+    )
+    if errors == "normal":
+        return normal
+    try:
+        law = fit.residuals
+    except NotAvailableError:
+        if errors == "empirical":
+            raise
+        return normal
+    se_obs = law.sd * law.scale(mean) * normal.se_obs / noise**0.5
+    fallback = normal.se_obs if errors == "robust" else None
+    return replace(normal, se_obs=se_obs, errors="empirical", _residuals=law, _se_normal=fallback)
 
 
 def tuning_shifts(fit: Fit) -> Shifts:

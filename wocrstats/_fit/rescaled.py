@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._inference.covariance import Covariance
+from .._inference.empirical import Residuals
 from .._inference.estimates import Estimates
 from .._inference.overall import OverallTest
 from .._note import Note, ordinary
@@ -127,6 +128,13 @@ class AdaptiveFit(RescaledFit):
         text += " This lambda cannot be compared with plain ridge's."
         text += " The coefficients' tests are not affected."
         return ordinary("adapted", text)
+
+    @property
+    def residuals(self) -> Residuals:
+        """Its own have been fitted by the learning."""
+        if self.known_residuals is None:
+            self.known_residuals = self.plain.residuals
+        return self.known_residuals
 
     def covariance(self, kind: str) -> Covariance:
         if kind != "conditional":

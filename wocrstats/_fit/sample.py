@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._checks import choice
 from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table, warn_if_rounded
-from .._decompose.blocks import ArrayRows, Block, Rows
+from .._decompose.blocks import ArrayRows, Block, Rows, SomeRows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling
 from .._decompose.screening import screened
@@ -125,6 +125,11 @@ class Sample:
     def of_rows(self, block: Block) -> Sample:
         """Return a sample of some of the rows, in memory, that is yet to be decomposed."""
         return replace(Sample(**self.fields()), rows=ArrayRows(block), trials=None, cache=Cache())
+
+    def of_some_rows(self, block: Block, which: Array, spectrum: Spectrum | None) -> Sample:
+        """Do the same for some of a block's rows, whose spectrum may be known."""
+        cache = Cache({} if spectrum is None else {None: spectrum})
+        return replace(self.of_rows(block), rows=SomeRows(block, which), cache=cache)
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""

@@ -55,7 +55,7 @@ class GLMTuner:
         robust = Robust(kind, keywords, groups) if kind.robust else None
         if has_known_scale(self.likelihood.family) and not self.likelihood.known_scale:
             check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
-        fit = self._tune(variant, options)
+        fit = self.tune(variant, options)
         fit.cov_type = kind.name
         fit.uncertainty = glm_uncertainty(fit)
         if fit.has_errors and (kind.robust or options.inference != "auto"):
@@ -75,7 +75,7 @@ class GLMTuner:
         if fit.groups is not None:
             fit.group_robust = robust.sums(unscaled_working(fit))
 
-    def _tune(self, variant: Variant, options: FitOptions) -> GLMFit:
+    def tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
             raise OptionError(
                 f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."

@@ -150,6 +150,9 @@ class WorkingFit(LinearFit):
     def pilot(self) -> Pilot:
         return Pilot(1.0, np.inf, True) if self.known_scale else estimate_noise(self.spectrum)
 
+    def prepare_to_part(self) -> None:
+        """It predicts nothing itself."""
+
     @cached_property
     def quadratic(self) -> CurveObjective:
         criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion

@@ -253,20 +253,106 @@ def draw_path(
     return ax.figure
 
 
-def draw_diagnostics(fitted: Array, resid: Array, influence: pd.DataFrame, title: str) -> Any:
-    figure, axes = _pyplot().subplots(2, 2, figsize=(8, 6.4), layout="constrained")
-    (by_fit, normal), (spread, leverage) = axes
-    style = {"s": 10, "color": _MAIN, "alpha": 0.6 if len(fitted) < 2000 else 0.15, "linewidths": 0}
-    standard = influence["standard_resid"].to_numpy()
+def _dot_style(count: int) -> dict[str, Any]:
+    return {"s": 10, "color": _MAIN, "alpha": 0.6 if count < 2000 else 0.15, "linewidths": 0}
+
+
+def _draw_calibration(ax: Any, bins: pd.DataFrame) -> None:
+    """The bars are Wilson's intervals."""
+    share, size, z = bins["observed"], bins["size"], ndtri(0.975)
+    center = (share * size + z**2 / 2) / (size + z**2)
+    reach = z * np.sqrt(size * share * (1 - share) + z**2 / 4) / (size + z**2)
+    ax.vlines(bins["predicted"], center - reach, center + reach, color=_MAIN, linewidth=1)
+    ax.plot(bins["predicted"], share, "o-", color=_MAIN, label="bins, with 95% intervals")
+    ax.axline((0, 0), slope=1, color=_QUIET, linewidth=1, label="perfect calibration")
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+    ax.legend(fontsize="small")
+
+
+def _draw_binned(ax: Any, bins: pd.DataFrame) -> None:
+    risk = bins["predicted"]
+    reach = 2 * np.sqrt(risk * (1 - risk) / bins["size"])
+    ax.fill_between(
+        risk, -reach, reach, color=_QUIET, alpha=0.2, linewidth=0, label="2 standard errors"
+    )
+    ax.plot(risk, bins["observed"] - risk, "o", color=_MAIN, markersize=4)
+    ax.set(xlabel="predicted probability", ylabel="mean residual of a bin")
+    ax.legend(fontsize="small")
+
+
+def _draw_series(in_order: Any, by_lag: Any, resid: Array) -> None:
+    in_order.plot(resid, color=_MAIN, linewidth=0.7)
+    in_order.axhline(0, color=_QUIET, linewidth=1)
+    in_order.set(xlabel="row, in the order given", ylabel="residual")
+    centred, count = resid - resid.mean(), len(resid)
+    lags = np.arange(1, min(int(10 * np.log10(count)), count - 1) + 1)
+    found = [centred[lag:] @ centred[:-lag] / (centred @ centred or 1.0) for lag in lags]
+    by_lag.axhspan(
+        -2 / count**0.5,
+        2 / count**0.5,
+        color=_QUIET,
+        alpha=0.2,
+        linewidth=0,
+        label="if independent",
+    )
+    by_lag.vlines(lags, 0, found, color=_MAIN)
+    by_lag.set(xlabel="lag", ylabel="autocorrelation of the residuals")
+    by_lag.legend(fontsize="small")
+
+
+def draw_validation(table: pd.DataFrame, bins: pd.DataFrame | None, title: str) -> Any:
+    count = 1 + table["spread"].notna().any()
+    figure, axes = _pyplot().subplots(
+        1, count, figsize=(1 + 3.8 * count, 4), layout="constrained", squeeze=False
+    )
+    (first, *others), style = axes[0], _dot_style(len(table))
+    if bins is None:
+        first.scatter(table["predicted"], table["observed"], **style)
+        first.axline([table["predicted"].mean()] * 2, slope=1, color=_QUIET, linewidth=1)
+        first.set(xlabel="predicted", ylabel="observed")
+    else:
+        _draw_calibration(first, bins)
+    for ax in others:
+        ax.scatter(table["predicted"], table["spread"], **style)
+        ax.set(xlabel="predicted", ylabel="standard error of the prediction, over refits", ylim=0)
+    figure.suptitle(for_plot(title))
+    return figure
+
+
+def draw_diagnostics(
+    fitted: Array,
+    resid: Array,
+    influence: pd.DataFrame,
+    title: str,
+    bins: tuple[pd.DataFrame, pd.DataFrame] | None,
+    is_in_time: bool,
+) -> Any:
+    """`bins` are those of a binary response's residuals, and of its calibration."""
+    rows = 2 + is_in_time
+    figure, axes = _pyplot().subplots(rows, 2, figsize=(8, 3.2 * rows), layout="constrained")
+    (by_fit, normal), (spread, leverage) = axes[:2]
+    style, standard = _dot_style(len(fitted)), influence["standard_resid"].to_numpy()
     hat = influence["hat_diag"].to_numpy()
-    by_fit.scatter(fitted, resid, **style)
-    by_fit.set(xlabel="fitted value", ylabel="residual")
-    ordered = np.sort(standard[np.isfinite(standard)])
-    normal.scatter(ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, **style)
-    normal.axline((0, 0), slope=1, color=_QUIET, linewidth=1)
-    normal.set(xlabel="normal quantile", ylabel="studentised residual")
-    spread.scatter(fitted, np.sqrt(np.abs(standard)), **style)
-    spread.set(xlabel="fitted value", ylabel="root of |studentised residual|")
+    if bins is None:
+        by_fit.scatter(fitted, resid, **style)
+        by_fit.set(xlabel="fitted value", ylabel="residual")
+        ordered = np.sort(standard[np.isfinite(standard)])
+        normal.scatter(
+            ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)), ordered, **style
+        )
+        normal.axline((0, 0), slope=1, color=_QUIET, linewidth=1)
+        normal.set(xlabel="normal quantile", ylabel="studentised residual")
+        spread.scatter(fitted, np.sqrt(np.abs(standard)), **style)
+        spread.set(xlabel="fitted value", ylabel="root of |studentised residual|")
+    else:
+        _draw_binned(by_fit, bins[0])
+        _draw_calibration(normal, bins[1])
+        outcomes = [fitted[resid < 0], fitted[resid >= 0]]
+        spread.hist(outcomes, 20, color=[_MAIN, _ACCENT], label=["observed 0", "observed 1"])
+        spread.set(xlabel="predicted probability", ylabel="rows")
+        spread.legend(fontsize="small")
+    if is_in_time:
+        _draw_series(axes[2, 0], axes[2, 1], resid)
     leverage.scatter(hat, standard, **style)
     leverage.set(xlabel="leverage", ylabel="studentised residual")
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
@@ -327,11 +413,12 @@ def draw_outliers(t2: pd.Series, q: pd.Series, limits: Sequence[float], title: s
     return ax.figure
 
 
-def draw_coefficient_curve(axis: Array, slopes: Array, errors: Array, title: str, ax: Any) -> Any:
+def draw_coefficient_curve(
+    axis: Array, slopes: Array, reach: Array, label: str, title: str, ax: Any
+) -> Any:
     ax = _panel(ax)
-    if np.isfinite(errors).any():
-        band = slopes - 2 * errors, slopes + 2 * errors
-        label = "2 standard errors, at this tuning"
+    if np.isfinite(reach).any():
+        band = slopes - reach, slopes + reach
         ax.fill_between(axis, *band, color=_MAIN, alpha=0.2, linewidth=0, label=label)
     ax.plot(axis, slopes, color=_MAIN, label="shrunk slope")
     ax.axhline(0, color="black", linewidth=0.5)
@@ -347,6 +434,11 @@ def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
 
     at = -np.arange(len(table))
     ax.plot(table["shrunk"], at, "o", color=_MAIN, label="shrunk", zorder=3)
+    if "reach" in table:
+        band = table["shrunk"] - table["reach"], table["shrunk"] + table["reach"]
+        ax.hlines(
+            at, *band, color=_MAIN, alpha=0.25, linewidth=6, label="its 95% range over new samples"
+        )
     if table["lower"].notna().any():
         label = "tested, with 95% interval, if any"
         ax.plot(table["tested"], at, "|", color=_ACCENT, markersize=9, label=label, zorder=4)

@@ -32,6 +32,11 @@ _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
 _FEW_CLUSTERS = 30
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
+NEAR_COPIES = (
+    "Most rows have a near copy with nearly the same response, as repeated scans of one sample do. "
+    "A held-out row's copies then stay in the training rows, so the fit shrinks too little, and "
+    "its cross-validated error is too small. Pass cv_groups= with each row's sample."
+)
 
 
 def by_importance(notes: Iterable[Note]) -> list[Note]:
@@ -325,6 +330,8 @@ def _folds_note(fit: Fit) -> str:
 
 
 def _tuning_notes(fit: Fit) -> Iterator[Note]:
+    if fit.sandwich.status != "constant" and fit.is_flattered_by_copies:
+        yield serious("near copies", NEAR_COPIES)
     if note := fit.own_note():
         yield note
         return

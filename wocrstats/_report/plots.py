@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from .._checks import whole_number
 from .._data import counted
@@ -173,8 +174,41 @@ def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
     return figures.draw_path(size[near], slopes[near], names, own, interval, labels, ax)
 
 
-def diagnostics_figure(fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame) -> Any:
-    return figures.draw_diagnostics(np.asarray(fitted), np.asarray(resid), influence, _title(fit))
+def _is_in_time(fit: Fit) -> bool:
+    splits = fit.options.splits or []
+    return fit.cov_type == "HAC" or (bool(splits) and all(a.max() < b.min() for a, b in splits))
+
+
+def _binned(observed: Array, predicted: Array, weights: Array, count: int) -> pd.DataFrame:
+    """Return the mean prediction and response, and the size, of bins of about equal size."""
+    edges = np.quantile(predicted, np.arange(1, count) / count)
+    table = pd.DataFrame({"predicted": predicted, "observed": observed, "size": 1.0})
+    sums = table.mul(weights, axis=0).groupby(np.searchsorted(edges, predicted)).sum()
+    return sums.div(sums["size"], axis=0).assign(size=sums["size"])
+
+
+def _calibration_bins(observed: Array, predicted: Array, weights: Array) -> pd.DataFrame:
+    return _binned(observed, predicted, weights, int(np.clip(weights.sum() // 25, 3, 10)))
+
+
+def diagnostics_figure(
+    fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame, is_binary: bool = False
+) -> Any:
+    fitted, bins = np.asarray(fitted), None
+    if is_binary:
+        block = fit.sample.block("the diagnostic plots")
+        rows = block.y, fitted, block.root_weights**2
+        # Gelman and Hill (2007) take the root of the rows for the number of bins.
+        bins = _binned(*rows, round(len(fitted) ** 0.5)), _calibration_bins(*rows)
+    return figures.draw_diagnostics(
+        fitted, np.asarray(resid), influence, _title(fit), bins, _is_in_time(fit)
+    )
+
+
+def validation_figure(table: pd.DataFrame, weights: Array, is_binary: bool, name: str) -> Any:
+    observed, predicted = table[["observed", "predicted"]].to_numpy().T
+    bins = _calibration_bins(observed, predicted, weights) if is_binary else None
+    return figures.draw_validation(table, bins, f"{name}: held-out predictions")
 
 
 def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
@@ -200,15 +234,31 @@ def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> An
     return figures.draw_outliers(found.t2, found.q, (found.t2_limit, found.q_limit), title, ax)
 
 
-def coefficients_figure(fit: Fit, ax: Any) -> Any:
+def _band(fit: Fit, validation: Any) -> tuple[Array, str]:
+    """Return its half-width (1 + p,), and what it is."""
+    if validation is None:
+        errors = fit.estimates("conditional").bse if fit.has_errors else fit.coefficients * np.nan
+        return 2 * errors, "2 standard errors, with the spectra and the tuning held fixed"
+    own = getattr(validation, "params_se", None)
+    if own is None or own.ndim != 1 or not own.index.equals(fit.sample.coefficient_index):
+        raise OptionError("validation must be what validate() gave for these results, by folds.")
+    reach = stdtrit(validation.n_folds - 1, 0.975) * own.to_numpy()
+    return reach, "95% band over new calibration sets, by the jackknife"
+
+
+def coefficients_figure(fit: Fit, ax: Any, validation: Any = None) -> Any:
     spectrum, names = fit.data_spectrum, fit.sample.encoder.names
     slopes, p = fit.coefficients[-len(names) :], len(names)
     shrunk = np.setdiff1d(np.arange(p), fit.sample.recipe.scaling.unpenalized)
     if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
-        errors = fit.estimates("conditional").bse[-p:] if fit.has_errors else np.full(p, np.nan)
-        return figures.draw_coefficient_curve(axis, slopes[shrunk], errors[shrunk], _title(fit), ax)
+        reach, label = _band(fit, validation)
+        return figures.draw_coefficient_curve(
+            axis, slopes[shrunk], reach[-p:][shrunk], label, _title(fit), ax
+        )
     table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
+    if validation is not None:
+        table["reach"] = _band(fit, validation)[0][-p:]
     table = table.mul(spectrum.basis.moments.sd, axis=0)
     shown = np.argsort(-table["shrunk"].abs().to_numpy(), kind="stable")[:_MOST_DOTS]
     title = _title(fit) + f", the largest {_MOST_DOTS} of {p}" * (p > _MOST_DOTS)

@@ -1,0 +1,213 @@
+"""validate(), against refitting by hand and scikit-learn's metrics."""
+
+import pickle
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from scipy.special import expit, logit
+from sklearn import metrics
+from sklearn.model_selection import KFold, TimeSeriesSplit
+
+from tests.support import as_frame, flat, simulate
+from wocrstats import GLMWOCR, WOCR, KernelWOCR, compare, datasets
+from wocrstats._fit import fold_rows
+from wocrstats.exceptions import DataError, NotAvailableError, OptionError
+
+FRAME = as_frame(*simulate(90, 6, noise=4)).assign(w=np.linspace(0.5, 2, 90))
+FRAME["event"] = np.random.default_rng(0).random(90) < expit(FRAME["y"] / FRAME["y"].std() - 1)
+FRAME["count"] = np.random.default_rng(1).poisson(FRAME["w"] * (1 + FRAME["event"]))
+RIGHT = " ~ x1 + x2 + x3 + x4 + x5 + x6"
+BINOMIAL, POISSON = sm.families.Binomial(), sm.families.Poisson()
+MODELS = {
+    "ridge": lambda data: WOCR.from_formula("y" + RIGHT, data, weights="w"),
+    "PLS": lambda data: WOCR.from_formula("y" + RIGHT, data, "PLS.k"),
+    "screened": lambda data: WOCR.from_formula("y" + RIGHT, data, screen=3),
+    "groups": lambda data: WOCR.from_formula("y" + RIGHT, data, penalty_groups={"a": ["x1"]}),
+    "kernel": lambda data: KernelWOCR.from_formula("y" + RIGHT, data),
+    "logistic": lambda data: GLMWOCR.from_formula("event" + RIGHT, data, family=BINOMIAL),
+    "Poisson": lambda data: GLMWOCR.from_formula(
+        "count" + RIGHT, data, "PCR.d.c", POISSON, exposure="w"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_fold_repeats_the_whole_procedure(name):
+    found = MODELS[name](FRAME).fit().validate(cv_folds=4)
+    table, refits = found.predictions, []
+    for fold in range(4):
+        refits.append(MODELS[name](FRAME[table["fold"] != fold]).fit())
+        held_out = FRAME[table["fold"] == fold]
+        assert_allclose(table.loc[held_out.index, "predicted"], refits[-1].predict(held_out), 1e-6)
+    everywhere = np.array([results.predict(FRAME) for results in refits])
+    assert_allclose(table["spread"], everywhere.std(axis=0) * 3**0.5, rtol=0.04)
+    if name != "kernel":
+        slopes = np.array([results.params for results in refits])
+        assert_allclose(found.params_se, slopes.std(axis=0) * 3**0.5, rtol=0.04, atol=1e-12)
+    assert max(map(len, str(found.summary()).splitlines())) <= 80 and len(found.plot().axes) == 2
+    pyplot.close("all")
+
+
+def test_tall_folds_share_their_cross_products(monkeypatch):
+    results = MODELS["ridge"](FRAME).fit()
+    expected = results.validate(cv_folds=5).metrics
+    monkeypatch.setattr(fold_rows, "_LARGE_CELLS", 0)
+    assert_allclose(results.validate(cv_folds=5).metrics, expected, rtol=1e-7)
+
+
+def test_the_linear_metrics_are_scikit_learns():
+    results = MODELS["ridge"](FRAME).fit()
+    found = results.validate()
+    means = [
+        np.average(FRAME["y"], weights=FRAME["w"] * (found.predictions["fold"] != k))
+        for k in range(10)
+    ]
+    columns = {"apparent": results.fittedvalues, "validated": found.predictions["predicted"]}
+    for column, predicted in (
+        columns | {"null": np.take(means, found.predictions["fold"])}
+    ).items():
+        scores = metrics.root_mean_squared_error, metrics.r2_score, metrics.mean_absolute_error
+        expected = [score(FRAME["y"], predicted, sample_weight=FRAME["w"]) for score in scores]
+        assert_allclose(found.metrics.loc[["rmse", "r2", "mae"], column], expected)
+    low, high = results.get_prediction().conf_int(obs=True).T
+    assert found.metrics.loc["coverage", "apparent"] == pytest.approx(
+        FRAME["y"].between(low, high).mean()
+    )
+    assert "RMSECV is" in flat(found.summary())
+
+
+def test_the_binary_metrics_are_scikit_learns_and_statsmodels():
+    found = MODELS["logistic"](FRAME).fit().validate(cv_folds=3)
+    table, (y, risk) = found.metrics, found.predictions[["observed", "predicted"]].T.to_numpy()
+    scores = metrics.roc_auc_score, metrics.brier_score_loss, metrics.log_loss
+    assert_allclose(
+        table.loc[["auc", "brier", "log_loss"], "validated"], [f(y, risk) for f in scores]
+    )
+    folds = [found.predictions["fold"] == k for k in range(3)]
+    within = np.mean([metrics.roc_auc_score(y[at], risk[at]) for at in folds])
+    line = sm.Logit(y, sm.add_constant(logit(risk))).fit(disp=0, cov_type="HC0")
+    names = ["auc_within_folds", "calibration_intercept", "calibration_slope"]
+    assert_allclose(table.loc[names, "validated"], [within, *line.params], rtol=1e-6)
+    assert_allclose(
+        table.loc["calibration_slope", ["lower", "upper"]].diff().iloc[1], 4 * line.bse[1], 0.01
+    )
+    jackknife = [metrics.roc_auc_score(np.delete(y, i), np.delete(risk, i)) for i in range(90)]
+    assert np.ptp(logit(table.loc["auc", ["lower", "upper"]].to_numpy())) == pytest.approx(
+        4 * np.std(logit(jackknife)) * 89**0.5, 0.05
+    )
+
+
+def test_successes_and_failures_score_as_their_trials():
+    rng = np.random.default_rng(0)
+    data = FRAME.assign(wins=rng.binomial(3, expit(FRAME["x1"] / FRAME["x1"].std())))
+    results = GLMWOCR.from_formula(
+        "wins + losses ~ x1 + x2", data.assign(losses=3 - data["wins"]), family=BINOMIAL
+    ).fit()
+    found = results.validate(data.assign(losses=3 - data["wins"])).metrics
+    y, risk = (np.arange(3) < data[["wins"]].to_numpy()).ravel(), np.repeat(results.mu, 3)
+    expected = metrics.roc_auc_score(y, risk), metrics.brier_score_loss(y, risk)
+    assert_allclose(found.loc[["auc", "brier"], ["apparent", "validated"]].T, [expected] * 2)
+
+
+def test_screening_noise_validates_as_noise():
+    rng = np.random.default_rng(0)
+    r2 = (
+        WOCR(rng.normal(size=60), rng.normal(size=(60, 500)), screen=10)
+        .fit("gcv")
+        .validate()
+        .metrics.loc["r2"]
+    )
+    assert r2["apparent"] > 0.4 and r2["validated"] < 0
+
+
+def test_new_data_are_scored_without_the_training_rows():
+    data = FRAME.assign(g=np.resize(["a", "b"], 90), y=np.exp(FRAME["y"] / 10))
+    results, new = WOCR.from_formula("np.log(y) ~ x1 + g", data[:60]).fit(), data[60:].copy()
+    new.loc[60, "y"], new.loc[61, "g"] = np.nan, "c"
+    results.remove_data()
+    found, predicted = results.validate(new), results.predict(new[1:], unseen="average")
+    expected = metrics.root_mean_squared_error(np.log(new["y"][1:]), predicted)
+    assert found.metrics.loc["rmse", "validated"] == pytest.approx(expected)
+    assert len(found.notes) == 2 and "RMSEP is" in flat(found.summary())
+    assert results.validate((np.log(new["y"]), new)).metrics.equals(found.metrics)
+    with pytest.raises(DataError, match="lack the response"):
+        results.validate(new.drop(columns="y"))
+    with pytest.raises(NotAvailableError, match="training rows are needed"):
+        results.validate()
+
+
+def test_a_count_models_deviance_on_new_rows():
+    results, new = MODELS["Poisson"](FRAME[:60]).fit(), FRAME[60:]
+    rate = FRAME["count"][:60].sum() / FRAME["w"][:60].sum()
+    expected = [
+        metrics.mean_poisson_deviance(new["count"], x)
+        for x in (results.predict(new), rate * new["w"])
+    ]
+    assert_allclose(results.validate(new).metrics.loc["deviance", ["validated", "null"]], expected)
+
+
+def test_the_callers_folds_and_repeats():
+    model = MODELS["PLS"](FRAME)
+    later = model.fit(cv_folds=TimeSeriesSplit(4)).validate()
+    assert later.n_folds == 4 and later.predictions.index[0] == 18
+    once = [model.fit().validate(seed=seed).predictions["predicted"] for seed in (0, 1)]
+    assert_allclose(model.fit().validate(repeats=2).predictions["predicted"], np.mean(once, axis=0))
+    with pytest.raises(OptionError, match="repeats draws new folds"):
+        model.fit().validate(cv_folds=KFold(3), repeats=2)
+
+
+def test_several_responses_are_validated_as_each_alone():
+    results = WOCR.from_formula("y + count" + RIGHT, FRAME).fit()
+    for options in (
+        {"cv_folds": KFold(3)},
+        {"data": FRAME},
+        {"data": (FRAME[["count", "y"]], FRAME)},
+    ):
+        found = results.validate(**options)
+        own = options | {"data": FRAME} if "data" in options else options
+        assert_allclose(found.metrics.loc["count"], results["count"].validate(**own).metrics)
+    assert "RMSEP" in str(found.summary()) and found.predictions.shape == (90, 6)
+
+
+def test_repeated_scans_are_noticed_until_they_are_grouped():
+    meats, rng = datasets.load_meats()[:40], np.random.default_rng(0)
+    X, samples = np.repeat(meats.iloc[:, :100].to_numpy(), 3, axis=0), np.arange(120) // 3
+    X += 1e-3 * rng.normal(size=X.shape)
+    results = WOCR(meats["fat"].to_numpy()[samples], X).fit("reml")
+    grouped = results.validate(cv_groups=samples)
+    assert "near copy" in results.validate().notes[0] and not grouped.notes
+    results.remove_data()
+    assert "near copy" in flat(pickle.loads(pickle.dumps(results)).summary())
+    assert "near copy" not in flat(WOCR(meats["fat"], meats.iloc[:, :100]).fit("reml").summary())
+
+
+def test_the_spectrums_band_can_be_the_jackknifes():
+    meats = datasets.load_meats()
+    results = WOCR(meats["fat"], meats.iloc[:, :100], "PLS.k").fit("gcv", fixed={"k": 5})
+    found = results.validate()
+    (ax,) = results.plot_coefficients(validation=found).axes
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((results.params + 2.262157 * found.params_se).iloc[1:].max())
+    assert "held fixed" in results.plot_coefficients().axes[0].get_legend().texts[0].get_text()
+    pyplot.close("all")
+
+
+def test_compare_takes_a_family_and_has_the_null_model():
+    table = compare("event" + RIGHT, FRAME, ["RR.d.lambda"], family=BINOMIAL, cv=4)
+    results = MODELS["logistic"](FRAME).fit()
+    log_loss = results.validate(cv_folds=4).metrics.loc["log_loss", ["validated", "null"]]
+    assert_allclose(table.loc[["RR.d.lambda", "null"], "cv_deviance"], 2 * log_loss, rtol=1e-6)
+    theirs = sm.GLM(results.model.endog, results.model.exog, BINOMIAL).fit()
+    assert_allclose(table.loc[["ML", "null"], "deviance"], [theirs.deviance, theirs.null_deviance])
+
+
+def test_the_diagnostics_fit_the_model():
+    labels = [ax.get_ylabel() for ax in MODELS["logistic"](FRAME).fit().plot_diagnostics().axes]
+    assert labels[:2] == ["mean residual of a bin", "observed share"]
+    results = MODELS["ridge"](FRAME).fit(cov_type="HAC", cov_kwds={"maxlags": 2})
+    drawn = [x[1, 1] for x in results.plot_diagnostics().axes[-1].collections[0].get_segments()]
+    assert_allclose(drawn, sm.tsa.acf(results.resid, nlags=len(drawn))[1:])
+    pyplot.close("all")

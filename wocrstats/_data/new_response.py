@@ -1,0 +1,54 @@
+"""The response of new rows, read as the model read its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import DataError
+from .arrays import match_indexes, read_endog
+from .columns import UNSEEN, Labels, Values, as_zero_one, read, take_rows
+from .counts import is_counts, stack_counts
+from .formula import Expression, Factor
+from .frames import as_frame, is_table
+from .messages import listing, show
+
+
+def _in_frame(response: Factor, frame: pd.DataFrame) -> Values:
+    names = response.columns
+    if names[0] not in frame and len(pair := str(response.name).split(" + ")) == 2:
+        names = list(pair)  # successes and failures
+    if absent := [name for name in names if name not in frame]:
+        raise DataError(
+            f"The new data lack the response's column {listing(absent)}. Add it, or pass a pair "
+            "(endog, exog)."
+        )
+    if isinstance(response.source, Expression):
+        return response.source.evaluate({name: frame[name] for name in names}).values
+    columns = [read(frame[name], name) for name in names]
+    return columns[0] if len(columns) == 1 else stack_counts(columns, names)
+
+
+def with_response(response: Factor, data: Any) -> tuple[np.ndarray, np.ndarray | None, Any]:
+    """Return the response (k,), NaN where it is missing, any trials (k,), and the predictors.
+
+    `data` is a table that holds them all, or a pair (endog, exog).
+    """
+    if isinstance(data, tuple) and len(data) == 2:
+        (values, _, index), exog = read_endog(data[0], True), data[1]
+        if index is not None and isinstance(exog, pd.DataFrame) and not index.equals(exog.index):
+            values = take_rows(values, match_indexes(index, exog.index))
+    elif is_table(data):
+        values = _in_frame(response, exog := as_frame(data, "data"))
+    else:
+        raise DataError("data must be a DataFrame with the response, or a pair (endog, exog).")
+    if response.levels is not None and isinstance(values, Labels):
+        if UNSEEN in (codes := values.codes_in(response.levels)):
+            raise DataError(f"The new response has other values than {listing(response.levels)}.")
+        return np.where(codes < 0, np.nan, codes), None, exog
+    if isinstance(values := as_zero_one(values), Labels):
+        raise DataError(f"The response {show(response.name)} must be numeric in the new data too.")
+    if not is_counts(values):
+        return values.ravel(), None, exog
+    trials = values.sum(axis=1)
+    return values[:, 0] / np.where(trials > 0, trials, np.nan), trials, exog

@@ -1,0 +1,1 @@
+"""How well a whole procedure predicts rows that it did not see."""

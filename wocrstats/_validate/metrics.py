@@ -1,0 +1,145 @@
+"""Measures of prediction, each with the rows' influences, from which its interval follows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, stdtrit, xlogy
+
+from .._numeric import EPS, TINY, Array
+
+
+class Scored(NamedTuple):
+    """Some rows' predictions. A row may stand more than once."""
+
+    observed: Array  # (k,)
+    predicted: Array
+    weights: Array
+    covered: Array | None = None  # by the 95% interval for a new observation
+    fold: Array | None = None
+
+
+class Metric(NamedTuple):
+    """Its value is `back(center)`, and its interval is symmetric on the scale of `center`."""
+
+    center: float
+    influence: Array  # (k,) they sum to 0, and their squares to the variance
+    back: Callable[[Any], Any] = np.positive
+
+    @property
+    def value(self) -> float:
+        return float(self.back(self.center))
+
+    def interval(self, clusters: Array) -> Array:
+        """Return the 95% interval, for clusters (k,) of rows that are independent."""
+        sums = np.bincount(clusters, self.influence)
+        count = np.count_nonzero(np.bincount(clusters))
+        if count < 2 or not np.isfinite(self.center + sums.sum()):
+            return np.full(2, np.nan)
+        reach = stdtrit(count - 1, 0.975) * np.sqrt(sums @ sums * count / (count - 1))
+        return np.sort(self.back(self.center + np.array([-reach, reach])))
+
+
+Metrics = dict[str, Metric]
+
+
+def _mean(values: Array, weights: Array) -> Metric:
+    shares = weights / weights.sum()
+    mean = float(shares @ values)
+    mean *= abs(mean) > 1e-11 * (shares @ np.abs(values))  # round-off, as in a fit's own bias
+    return Metric(mean, shares * (values - mean))
+
+
+def _log_mean(values: Array, weights: Array) -> Metric:
+    mean, influence, _ = _mean(values, weights)
+    return Metric(np.log(mean), influence / (mean + TINY), np.exp)
+
+
+def _share(found: Metric) -> Metric:
+    share = float(np.clip(found.center, 0.0, 1.0))
+    return Metric(logit(share), found.influence / (share * (1 - share) + TINY), expit)
+
+
+def _ratio(top: Metric, bottom: Metric, back: Callable[[Any], Any]) -> Metric:
+    return Metric(top.center - bottom.center, top.influence - bottom.influence, back)
+
+
+def _absent(rows: Scored) -> Metric:
+    return Metric(np.nan, np.zeros(len(rows.observed)))
+
+
+def least_squares_metrics(rows: Scored) -> Metrics:
+    errors, weights = rows.predicted - rows.observed, rows.weights
+    squared = _log_mean(errors**2, weights)
+    total = _log_mean((rows.observed - _mean(rows.observed, weights).center) ** 2, weights)
+    equal = np.ones(len(errors))
+    return {
+        "rmse": squared._replace(back=lambda x: np.exp(x / 2)),
+        "r2": _ratio(squared, total, lambda x: -np.expm1(x)),
+        "mae": _log_mean(np.abs(errors), weights),
+        "bias": _mean(errors, weights),
+        "rpd": _ratio(total, squared, lambda x: np.exp(x / 2)),
+        "coverage": _absent(rows) if rows.covered is None else _share(_mean(rows.covered, equal)),
+    }
+
+
+def _auc(y: Array, predicted: Array, weights: Array) -> Metric:
+    """The influences are the placements of DeLong, DeLong and Clarke-Pearson (1988)."""
+    events, others = (x / x.sum() for x in (weights * y, weights * (1 - y)))
+    rank = np.unique(predicted, return_inverse=True)[1]
+    at_events, at_others = np.bincount(rank, events), np.bincount(rank, others)
+    above = (1 - np.cumsum(at_events) + at_events / 2)[rank]
+    below = (np.cumsum(at_others) - at_others / 2)[rank]
+    value = float(events @ below)
+    return Metric(value, events * (below - value) + others * (above - value))
+
+
+def _auc_within_folds(rows: Scored) -> Metric:
+    """The folds' intercepts differ, which biases a pooled AUC (Airola and others 2011)."""
+    fold, values = np.zeros(len(rows.observed)) if rows.fold is None else rows.fold, []
+    influence, order = np.zeros(len(fold)), np.argsort(fold, kind="stable")
+    for at in np.split(order, np.flatnonzero(np.diff(fold[order])) + 1):
+        if 0 < rows.observed[at].mean() < 1:
+            value, influence[at], _ = _auc(rows.observed[at], rows.predicted[at], rows.weights[at])
+            values.append(value)
+    return Metric(float(np.mean(values)), influence / len(values)) if values else _absent(rows)
+
+
+def _calibration(rows: Scored, log_odds: Array) -> tuple[Metric, Metric]:
+    """Return the intercept and slope of a logistic fit on the predicted log odds, if it exists."""
+    design, line = np.column_stack([np.ones(len(log_odds)), log_odds]), np.zeros(2)
+    for _ in range(30 * (np.ptp(log_odds) > 1e-8)):
+        mean = expit(design @ line)
+        information = design.T * (rows.weights * mean * (1 - mean)) @ design
+        parts = design * (rows.weights * (rows.observed - mean))[:, None]
+        if not np.linalg.cond(information) < 1e14:
+            break
+        influence = parts @ np.linalg.inv(information)
+        line += (step := influence.sum(axis=0))
+        if np.abs(design @ step).max() < 1e-8:
+            return Metric(line[0], influence[:, 0]), Metric(line[1], influence[:, 1])
+    return _absent(rows), _absent(rows)
+
+
+def binary_metrics(rows: Scored) -> Metrics:
+    """A proportion stands for its trials, which are its weight."""
+    y, weights, risk = rows.observed, rows.weights, np.clip(rows.predicted, EPS, 1 - EPS)
+    intercept, slope = _calibration(rows, logit(risk))
+    return {
+        "auc": _share(_auc(y, rows.predicted, weights)),
+        "auc_within_folds": _share(_auc_within_folds(rows)),
+        "brier": _log_mean(y * (1 - risk) ** 2 + (1 - y) * risk**2, weights),
+        "log_loss": _log_mean(-xlogy(y, risk) - xlogy(1 - y, 1 - risk), weights),
+        "calibration_slope": slope,
+        "calibration_intercept": intercept,
+        "bias": _mean(risk - y, weights),
+    }
+
+
+def deviance_metrics(family: Any, rows: Scored) -> Metrics:
+    return {
+        "deviance": _log_mean(family.resid_dev(rows.observed, rows.predicted) ** 2, rows.weights),
+        "bias": _mean(rows.predicted - rows.observed, rows.weights),
+    }

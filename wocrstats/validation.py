@@ -1,0 +1,262 @@
+"""How well a fitted model predicts: by cross-validation of the whole procedure, or on new data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._data import counted, with_response
+from ._numeric import Array
+from ._report.notes import NEAR_COPIES
+from ._report.plots import validation_figure
+from ._validate.metrics import Scored
+from ._validate.procedures import Procedure
+from ._validate.refits import Folds, Tally, fold_samples, folds_for
+from .exceptions import DataError, NotAvailableError, _suggest
+
+__all__ = ["MultiValidationResults", "ValidationResults"]
+
+# The null model predicts one value in each fold, so it ranks nothing, and has no slope.
+_OF_NULL = {
+    "auc": 0.5,
+    "auc_within_folds": 0.5,
+    "calibration_slope": np.nan,
+    "calibration_intercept": np.nan,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValidationResults:
+    """What ``results.validate()`` returns.
+
+    Attributes
+    ----------
+    metrics : DataFrame of shape (metrics, 5)
+        The columns are ``apparent``, on the training rows; ``validated``, on the held-out ones;
+        ``lower`` and ``upper``, its 95% interval; and ``null``, the validated value of a model
+        with only an intercept and any offset.
+    predictions : DataFrame of shape (k, 3) or (k, 4)
+        ``observed``; ``predicted``, without that row, averaged over the repeats; and ``spread``,
+        the jackknife's standard error of the row's prediction. ``fold`` first held the row out.
+    params_se : Series of shape (1 + p,) or None
+        The jackknife's standard errors of the shrunk coefficients. None for new data or a kernel.
+    n_folds : int
+        In each repeat, or 0 for new data.
+    notes : list of str
+    """
+
+    metrics: pd.DataFrame
+    predictions: pd.DataFrame
+    params_se: pd.Series | None
+    n_folds: int
+    notes: list[str]
+    _name: str
+    _method: str
+    _weights: Array = field(repr=False)
+
+    def summary(self) -> Any:
+        """Tabulate the metrics.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        from ._report.validation_tables import validation_summary  # statsmodels is slow to import
+
+        return validation_summary(self)
+
+    def plot(self) -> Any:
+        """Plot the observed values, or a calibration curve, and each prediction's instability.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return validation_figure(
+            self.predictions, self._weights, "auc" in self.metrics.index, self._name
+        )
+
+    def __repr__(self) -> str:
+        return f"Validation of {self._name}, {self._method}\n{self.metrics}"
+
+
+class MultiValidationResults(Mapping[str, ValidationResults]):
+    """The `ValidationResults` of several responses, by name, on the same folds."""
+
+    def __init__(self, each: dict[str, ValidationResults]) -> None:
+        self._each = each
+
+    def __getitem__(self, response: str) -> ValidationResults:
+        if response not in self._each:
+            raise KeyError(f"There is no response {response!r}. {_suggest(response, list(self))}")
+        return self._each[response]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._each)
+
+    def __len__(self) -> int:
+        return len(self._each)
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        """Every response's metrics, under an index of (response, metric)."""
+        return pd.concat({name: found.metrics for name, found in self.items()})
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """Every response's predictions, under columns of (response, quantity)."""
+        return pd.concat({name: found.predictions for name, found in self.items()}, axis=1)
+
+    @property
+    def params_se(self) -> pd.DataFrame | None:
+        """The jackknife's standard errors, (1 + p, r), or None for new data."""
+        found = {name: each.params_se for name, each in self.items()}
+        return None if any(each is None for each in found.values()) else pd.DataFrame(found)
+
+    def summary(self) -> Any:
+        """Tabulate the main metrics, in a line for each response."""
+        from ._report.validation_tables import several_validations  # statsmodels is slow to import
+
+        return several_validations(self._each)
+
+    def __repr__(self) -> str:
+        return repr(self.metrics)
+
+
+def _metric_table(
+    procedure: Procedure, held_out: Scored, null: Scored | None, clusterings: list[Array]
+) -> pd.DataFrame:
+    """An interval is the widest under these ways of taking the rows to be dependent."""
+    apparent = None
+    with suppress(NotAvailableError):
+        block, fitted = procedure.block, procedure.means(procedure.fit)
+        covered = procedure.covered(procedure.fit, slice(None), fitted)
+        apparent = Scored(block.y, fitted, block.root_weights**2, covered)
+    with np.errstate(all="ignore"):
+        found, own, bare = (procedure.metrics(x) if x else {} for x in (held_out, apparent, null))
+        rows = {}
+        for name, metric in found.items():
+            ends = np.array([metric.interval(clusters) for clusters in clusterings])
+            in_sample, without = (x[name].value if x else np.nan for x in (own, bare))
+            low, high = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
+            rows[name] = in_sample, metric.value, low, high, _OF_NULL.get(name, without)
+    if held_out.fold is None:
+        rows.pop("auc_within_folds", None)
+    return pd.DataFrame(
+        [*rows.values()], [*rows], ["apparent", "validated", "lower", "upper", "null"]
+    )
+
+
+def _fold_notes(procedure: Procedure, folds: Folds) -> list[str]:
+    fit = procedure.fit
+    if not folds.are_random:
+        return []
+    if fit.has_near_copies:
+        return [NEAR_COPIES]
+    if fit.cov_type == "HAC" or (fit.robust is not None and fit.robust.n_groups):
+        return [
+            f"The folds are random, but cov_type={fit.cov_type!r} takes the rows as dependent. "
+            "So these figures can flatter the model. Pass cv_groups= or cv_folds=."
+        ]
+    return []
+
+
+def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
+    procedure, rows, (held_out, null) = tally.procedure, tally.rows, tally.scored()
+    sample, count, spread = procedure.fit.sample, len(tally.fitted), tally.spread
+    clusterings = [rows if folds.groups is None else folds.groups[rows]]
+    if not folds.are_random and folds.groups is None:
+        clusterings.append(np.asarray(held_out.fold))
+    at, first, times = np.unique(rows, return_index=True, return_counts=True)
+    columns = {
+        "observed": procedure.observed[at],
+        "predicted": np.bincount(rows, held_out.predicted)[at] / times,
+        "spread": spread[at],
+        "fold": np.asarray(held_out.fold)[first],
+    }
+    n_folds, repeats = len(folds.repeats[0]), len(folds.repeats)
+    method = f"by {n_folds} {'random' if folds.are_random else 'given'} folds"
+    if folds.groups is not None:
+        method = f"by {n_folds} folds of {len(np.unique(folds.groups))} whole groups"
+    return ValidationResults(
+        _metric_table(procedure, held_out, null, clusterings),
+        pd.DataFrame(columns, at if sample.index is None else sample.index[at]),
+        pd.Series(spread[count:], sample.coefficient_index) if sample.is_linear else None,
+        n_folds,
+        _fold_notes(procedure, folds),
+        sample.encoder.response_name,
+        method + f", repeated {repeats} times" * (repeats > 1),
+        held_out.weights[first],
+    )
+
+
+def by_folds(procedure: Procedure, **options: Any) -> ValidationResults:
+    folds, tally = folds_for(procedure, **options), Tally(procedure)
+    for fold in fold_samples(procedure.fit.sample, folds):
+        tally.add(*fold)
+    return _from_tally(tally, folds)
+
+
+def each_by_folds(
+    whole: Any, procedures: list[Procedure], **options: Any
+) -> MultiValidationResults:
+    """One decomposition of each fold of the `whole` sample serves every response."""
+    folds = folds_for(procedures[0], **options)
+    tallies = {
+        j: Tally(own) for j, own in enumerate(procedures) if not own.fit.spectrum.is_constant
+    }
+    for sample, train, test in fold_samples(whole, folds):
+        for j, tally in tallies.items():
+            tally.add(sample.each_response()[j], train, test)
+    found = [_from_tally(tally, folds) for tally in tallies.values()]
+    return MultiValidationResults({each._name: each for each in found})
+
+
+def on_new_data(
+    procedure: Procedure,
+    data: Any,
+    forecast: Callable[[Any, str], tuple[Array, Array | None, Array | None]],
+) -> ValidationResults:
+    """`forecast` gives new rows' predictions, the null model's, and intervals (k, 2), or None."""
+    sample = procedure.fit.sample
+    observed, trials, exog = with_response(sample.encoder.response, data)
+    predicted, null, ends = forecast(exog, "average")
+    if len(predicted) != len(observed):
+        raise DataError(
+            f"The new response has {len(observed)} rows, and exog has {len(predicted)}."
+        )
+    kept, notes = np.isfinite(observed + predicted), []
+    if kept.sum() < 2:
+        raise DataError("Under two of the new rows are complete. Give more.")
+    if not kept.all():
+        notes.append(f"Left out {counted(int(np.sum(~kept)), 'new row')} with missing values.")
+    if any(factor.levels for factor in sample.encoder.layout.factors):
+        unseen = np.isnan(sample.evaluate(lambda X: X[:, 0], exog, "nan").values) & kept
+        text = (
+            f"{counted(int(unseen.sum()), 'row')} with an unseen level got the average prediction."
+        )
+        notes += [text] * bool(unseen.any())
+    if sample.weighted and trials is None:
+        notes.append("The model has weights, but the new rows count equally.")
+        ends = None
+    covered = None if ends is None else ((ends[:, 0] <= observed) & (observed <= ends[:, 1]))[kept]
+    weights = np.ones(kept.sum()) if trials is None else trials[kept]
+    held_out = Scored(observed[kept], predicted[kept], weights, covered)
+    bare = None if null is None else held_out._replace(predicted=null[kept], covered=None)
+    index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(kept))
+    columns = {"observed": held_out.observed, "predicted": held_out.predicted, "spread": np.nan}
+    return ValidationResults(
+        _metric_table(procedure, held_out, bare, [np.arange(len(weights))]),
+        pd.DataFrame(columns, index[kept]),
+        None,
+        0,
+        notes,
+        sample.encoder.response_name,
+        f"on {len(weights)} new rows",
+        weights,
+    )
