@@ -25,7 +25,7 @@ class Cell:
     n: int
     p: int
     design: float | str  # the correlation of neighbours, or a data set
-    truth: str  # a key of REAL_EFFECTS, "dense" (R-squared 0.6), or "treatment"
+    truth: str  # a key of REAL_EFFECTS, or "dense" (R-squared 0.6)
     errors: str = "normal"
     redrawn: bool = False  # each sample has new rows of predictors
 
@@ -46,8 +46,6 @@ class Cell:
         if isinstance(self.design, str):
             return self.table[rng.choice(len(self.table), self.n, replace=False)]
         X = correlated(rng, self.n, self.p, self.design)
-        if self.truth == "treatment":
-            X[:, 0] = rng.permutation(self.n) % 2
         if self.errors == "rare levels":  # the dummies of levels with 1, 2 and 5 rows
             X[:, -3:] = np.repeat([0, 1, 2, 3], [1, 2, 5, self.n - 8])[:, None] == np.arange(3)
         if "clusters" in self.errors:
@@ -68,8 +66,6 @@ class Cell:
         else:
             slopes = rng.standard_normal(self.p)
             slopes *= 1.5**0.5 / np.std(X @ slopes)
-        if self.truth == "treatment":
-            slopes[0] = 0.5
         return X, slopes
 
     def sample(self, rng):
@@ -83,8 +79,7 @@ class Cell:
         if "clusters" in self.errors:
             errors = 0.7**0.5 * errors + 0.3**0.5 * rng.standard_normal(self.n)[self.groups]
             options = {"cov_type": "cluster", "cov_kwds": {"groups": self.groups}}
-        unpenalized = [0] if self.truth == "treatment" else None
-        return WOCR(X @ slopes + errors, X, unpenalized=unpenalized), options
+        return WOCR(X @ slopes + errors, X), options
 
 
 TALL = [
@@ -111,7 +106,7 @@ WIDE = [
     *(
         Cell(n, p, 0.5, truth, redrawn=True)
         for n, p in ((60, 200), (100, 5000))
-        for truth in ("one effect", "three effects", "dense", "treatment", "noise")
+        for truth in ("one effect", "three effects", "dense", "noise")
     ),
     Cell(100, 500, 0.8, "three effects", redrawn=True),
     Cell(60, 200, 0.5, "dense"),
@@ -124,7 +119,7 @@ WIDE = [
 def run_cell(cell, methods, reps, seed=11):
     """Return a row of figures for each method. A missing interval is left out of its coverage."""
     rng, slopes = np.random.default_rng(seed), cell.population[1]
-    real = np.flatnonzero(slopes)[: 1 if cell.truth == "treatment" else None]
+    real = np.flatnonzero(slopes)
     hits, figures = ({method: [] for method in methods} for _ in range(2))
     for _ in range(reps):
         model, options = cell.sample(rng)

@@ -27,9 +27,10 @@ train, test = data[:200], data[200:]
 # %%
 # ``unpenalized`` keeps the treatment's effect unshrunk. One penalty for all the rest would shrink
 # the ten clinical measures as hard as the 600 markers, so ``penalty_groups`` gives them their own.
-# The predictors in no group form the group ``other``.
+# The predictors in no group form the group ``other``. The treatment was ``randomized``, so it
+# needs no adjustment for confounding. In an observational study, leave that out.
 options = {"unpenalized": ["treated"], "penalty_groups": {"clinical": clinical}}
-results = WOCR.from_formula("target ~ .", train, **options).fit()
+results = WOCR.from_formula("target ~ .", train, **options).fit(randomized=["treated"])
 print(results.summary(max_rows=6, slim=True))
 
 # %%

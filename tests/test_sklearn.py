@@ -1,33 +1,40 @@
 """The scikit-learn wrappers."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.datasets import load_iris
+from scipy.stats import multivariate_normal
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.datasets import load_iris, load_wine
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold, StratifiedKFold, cross_val_predict
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_estimator
 
-from tests.support import TRIALS, as_frame, simulate
+from tests.support import TRIALS, as_frame, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
 from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
-from wocrstats.sklearn import WOCRClassifier, WOCRRegressor
+from wocrstats.sklearn import WOCRClassifier, WOCRRegressor, named_results
+
+COUNTS_OF_ROWS = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "A weight does not add to the rows' count."
+    for kind in ("dense", "sparse")
+}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.gamma.c", "PLS.k"])
 def test_scikit_learns_own_checks(variant):
-    reason = "The weights are precisions, as in WLS, and not counts of repeated rows."
-    names = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
-    checks = check_estimator(
-        WOCRRegressor(variant), expected_failed_checks=dict.fromkeys(names, reason)
-    )
+    checks = check_estimator(WOCRRegressor(variant), expected_failed_checks=COUNTS_OF_ROWS)
     outcomes = [check["status"] for check in checks]
     assert outcomes.count("passed") > 40 and "failed" not in outcomes
 
@@ -54,7 +61,8 @@ def test_a_grid_search_keeps_the_features_names():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_own_checks_of_a_classifier():
     classifier = WOCRClassifier(fixed={"lambda": 1.0})  # tuning would take most of the time
-    outcomes = [check["status"] for check in check_estimator(classifier)]
+    checks = check_estimator(classifier, expected_failed_checks=COUNTS_OF_ROWS)
+    outcomes = [check["status"] for check in checks]
     assert outcomes.count("passed") > 40 and "failed" not in outcomes
 
 
@@ -175,3 +183,100 @@ def test_a_class_too_rare_for_the_folds_is_named():
     y, X = simulate(60, 3)
     with pytest.raises(OptionError, match="The class 2 has 1 row"):
         WOCRClassifier(criterion="cv", cv_folds=3).fit(X, np.r_[2, y[1:] > 3])
+
+
+def wine():
+    X, y = load_wine(return_X_y=True)
+    return standardized(X), y
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"multi_class": "multinomial", "fixed": {"lambda": 1.0}},
+        {"variant": "PLS.k", "fixed": {"k": 1}},
+    ],
+)
+def test_scikit_learns_own_checks_of_joint_classifiers(options):
+    checks = check_estimator(WOCRClassifier(**options), expected_failed_checks=COUNTS_OF_ROWS)
+    assert [check["status"] for check in checks].count("passed") > 40
+
+
+@pytest.mark.parametrize("multi_class", ["multinomial", "ovr"])
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3, 1: 1, 2: 0.5}])
+def test_a_weighted_classifier_is_logistic_regression(multi_class, class_weight):
+    X, y = wine()
+    X, y = (X, y) if multi_class == "multinomial" else (X[y < 2], y[y < 2])
+    if isinstance(class_weight, dict):
+        class_weight = {label: class_weight[label] for label in np.unique(y)}
+    options, weights = {"class_weight": class_weight}, np.linspace(0.5, 2, len(y))
+    ours = WOCRClassifier(fixed={"lambda": 4}, standardize=False, multi_class=multi_class)
+    ours.set_params(**options).fit(X, y, weights)
+    weights = weights * compute_sample_weight(
+        None if class_weight == "balanced" else class_weight, y
+    )
+    if class_weight == "balanced":
+        weights *= (np.bincount(y, weights).mean() / np.bincount(y, weights))[y]
+    theirs = LogisticRegression(C=1 / 4, solver="newton-cg", tol=1e-10).fit(X, y, weights)
+    assert_allclose(ours.coef_, theirs.coef_, atol=2e-5)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=2e-5)
+
+
+def test_a_softmax_is_tuned_to_the_least_held_out_log_loss():
+    X, y = wine()
+    X, folds = X[:, :5], list(StratifiedKFold(4).split(X, y))
+    ours = WOCRClassifier(multi_class="multinomial", standardize=False, cv_folds=folds).fit(X, y)
+
+    def loss(alpha):
+        model = LogisticRegression(C=4 / 3 / alpha, max_iter=1000)
+        return log_loss(y, cross_val_predict(model, X, y, cv=folds, method="predict_proba"))
+
+    assert loss(ours.alpha_) < 1.003 * min(map(loss, np.geomspace(0.02, 20, 15)))
+    assert ours.results_ is None and ours.coef_.shape == (3, 5)
+
+
+def test_pls_da_is_a_discriminant_on_shared_pls_scores():
+    X, y = wine()
+    ours = WOCRClassifier("PLS.k", fixed={"k": 3}).fit(X, y)
+    scores = (
+        PLSRegression(3, scale=False, tol=1e-20, max_iter=9999).fit(X, np.eye(3)[y]).transform(X)
+    )
+    assert_allclose(np.abs(ours.transform(X)), np.abs(scores), atol=1e-6)
+    means = np.array([scores[y == code].mean(axis=0) for code in range(3)])
+    within = (scores - means[y]).T @ (scores - means[y]) / (len(y) - 3)
+    densities = np.array([multivariate_normal(x, within).pdf(scores) for x in means]).T
+    densities *= np.bincount(y)
+    assert_allclose(ours.predict_proba(X), densities / densities.sum(1, keepdims=True), atol=1e-5)
+    tuned = WOCRClassifier("PLS.k").fit(X[::2], y[::2])
+    assert tuned.score(X[1::2], y[1::2]) > 0.93 and not hasattr(WOCRClassifier(), "transform")
+
+
+@pytest.mark.parametrize(
+    "options", [{"criterion": "reml"}, {"variant": "PCR.d.c"}, {"one_se": True}]
+)
+def test_a_softmax_refuses_what_it_would_ignore(options):
+    with pytest.raises(OptionError, match="does not apply"):
+        WOCRClassifier(multi_class="multinomial", **options).fit(*wine())
+
+
+def test_a_pickled_classifier_holds_no_rows():
+    y, X = simulate(3000, 20)
+    fitted = WOCRClassifier().fit(X, np.digitize(y, np.quantile(y, [0.3, 0.6])))
+    loaded = pickle.loads(saved := pickle.dumps(fitted))
+    assert len(saved) < X.nbytes / 2 and len(fitted.results_[0].resid_pearson) == 3000
+    assert_array_equal(loaded.predict_proba(X), fitted.predict_proba(X))
+    assert_allclose(loaded.results_[1].bse, fitted.results_[1].bse)
+
+
+@pytest.mark.parametrize("shape", ["one", "several", "classes"])
+def test_a_sparse_pipeline_names_its_features(shape):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.choice(list("abc"), (90, 2)), columns=["town", "shift"])
+    y = (frame["town"] == "a").to_numpy() + rng.normal(size=90)
+    y = {"one": y, "several": np.c_[y, y**2], "classes": y > 0.3}[shape]
+    last = WOCRClassifier() if shape == "classes" else WOCRRegressor()
+    results = named_results(make_pipeline(OneHotEncoder(drop="first"), last).fit(frame, y))
+    assert list(results.params.index[1:]) == ["town_b", "town_c", "shift_b", "shift_c"]
+    assert_allclose(results.params[1:].T.squeeze(), last.coef_.squeeze())
+    assert "town_b" in str((results[0] if shape == "several" else results).summary())

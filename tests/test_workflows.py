@@ -30,7 +30,8 @@ def test_factors():
 def test_time_series():
     found = run("time_series")
     assert found["simplest"].edf < found["best"].edf
-    assert (found["errors"]["new firms"] > 2 * found["errors"]["random rows"]).all()
+    errors = found["errors"].drop("null")
+    assert (errors["new firms"] > 2 * errors["random rows"]).all()
 
 
 def test_spectra():

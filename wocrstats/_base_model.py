@@ -341,7 +341,8 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             (rare factor levels, outliers), it is a safer one, and the summary says which and why.
         fixed : dict, optional
             Parameters to pin, such as ``{"lambda": 2.0}``. The rest are tuned. For the threshold
-            variants, ``{"k": 10}`` keeps exactly that many components.
+            variants, ``{"k": 10}`` keeps exactly that many components. With several
+            responses a value may be a list, or a dict by name, as in ``{"k": {"fat": 8}}``.
         bounds : dict, optional
             Ranges that replace the default ones, such as ``{"a": (0.001, 200)}``.
         max_components : int, optional

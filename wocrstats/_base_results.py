@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -466,6 +466,10 @@ class Results(Saved):
         """
         self._fit = self._fit.without_rows()
         self.model = self.model._with_sample(self._fit.sample)
+
+    def _with_names(self, names: list[Any]) -> Results:
+        sample = self._fit.sample.with_names(names)
+        return type(self)(self.model._with_sample(sample), replace(self._fit, sample=sample))
 
     def __getstate__(self) -> State:
         return {**pack(fit_to_state(self._fit)), "model": self.model}

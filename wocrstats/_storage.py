@@ -16,7 +16,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -25,14 +25,16 @@ from ._decompose.basis import Basis, Unpenalized
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
 from ._decompose.scaling import Moments, Scaling
-from ._decompose.spectrum import Spectrum
+from ._decompose.spectrum import Spectra, Spectrum
+from ._decompose.svd import tied_runs
 from ._fit.bandwidth import KernelSample
 from ._fit.base import Fit, Known
 from ._fit.constant import ConstantFit
-from ._fit.grouped import GroupUncertainty
+from ._fit.grouped import uncertainty_of_groups
 from ._fit.linear import LinearFit
 from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from ._fit.sample import Cache, Recipe, Sample
+from ._fit.several import ResponseFits, Ridges
 from ._fit.sparse_sample import SparseRows, SparseSample
 from ._fit.uncertainty import curve_uncertainty, withheld_if_whitened
 from ._glm.debiased import Debiased
@@ -83,6 +85,8 @@ _FIELDS: dict[type, str] = {
     RobustSums: "omega rss0_variance n_groups pooled unmeasured detail overall bias units df_resid "
     "sizes df is_repaired is_whitened",
     Residuals: "knots curve levels ordered sd",
+    Spectra: "center norm gamma_fixed gamma rss0 repeats",
+    Ridges: "at criterion reason theta value",
     Adjustment: "scores adjusted starts",
     Profiles: "positions values roots",
     Sandwich: "status reason cov",
@@ -110,23 +114,38 @@ _MOVED = {
 }
 
 
-def _plain(value: Any) -> Any:
-    """Replace NumPy's objects, whose own pickles differ between its versions."""
+def _plain(value: Any, seen: dict[int, Any]) -> Any:
+    """Replace NumPy's objects, whose own pickles differ between its versions.
+
+    An array that stands in several places stays one object, and so is written once.
+    """
     if isinstance(value, np.ndarray):
-        return {"__array__": value.dtype.str, "shape": value.shape, "bytes": value.tobytes()}
+        if id(value) not in seen:
+            seen[id(value)] = {
+                "__array__": value.dtype.str,
+                "shape": value.shape,
+                "bytes": value.tobytes(),
+            }
+        return seen[id(value)]
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, seen) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+        return (list if isinstance(value, list) else tuple)(_plain(item, seen) for item in value)
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _live(value: Any) -> Any:
+def _live(value: Any, seen: dict[int, Any]) -> Any:
     if isinstance(value, dict) and "__array__" in value:
-        return np.frombuffer(value["bytes"], value["__array__"]).reshape(value["shape"]).copy()
+        if id(value) not in seen:
+            seen[id(value)] = (
+                np.frombuffer(value["bytes"], value["__array__"]).reshape(value["shape"]).copy()
+            )
+        return seen[id(value)]
     if isinstance(value, dict):
-        return {key: _live(item) for key, item in value.items()}
-    return type(value)(map(_live, value)) if isinstance(value, list | tuple) else value
+        return {key: _live(item, seen) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_live(item, seen) for item in value)
+    return value
 
 
 def _feed(digest: Any, value: Any) -> None:
@@ -149,7 +168,7 @@ def _checksum(state: State) -> str:
 
 
 def pack(state: State) -> State:
-    packed = {"format": FORMAT_VERSION, "written_by": __version__, **_plain(state)}
+    packed = {"format": FORMAT_VERSION, "written_by": __version__, **_plain(state, {})}
     return packed | {"checksum": _checksum(packed)}
 
 
@@ -165,7 +184,7 @@ def unpack(state: State) -> State:
             "These results are damaged: their contents do not match their checksum. Restore the "
             "file from a copy, or fit and save again."
         )
-    return _live(state)
+    return _live(state, {})
 
 
 def _keys(kind: type) -> dict[str, str]:
@@ -218,7 +237,7 @@ def _spectrum_from_state(state: State) -> Spectrum:
 
 
 def sample_to_state(sample: Sample) -> State:
-    in_memory, recipe, each = sample.in_memory, sample.recipe, sample.cache.by_response
+    in_memory, recipe, cache = sample.in_memory, sample.recipe, sample.cache
     encoded = (
         sample.rows if isinstance(sample.rows, SparseRows) and sample.rows.is_encoded else None
     )
@@ -238,9 +257,16 @@ def sample_to_state(sample: Sample) -> State:
         "screen": recipe.screen,
         "penalty_groups": recipe.penalty_groups and list(recipe.penalty_groups.items()),
         "adaptive": recipe.adaptive,
-        "bases": _spectra_to_state(sample),
-        "by_response": each and list(map(_spectra_to_state, each)),
+        "bases": [] if cache.together else _spectra_to_state(sample),
+        "together": cache.together and _together_to_state(cache.together),
+        "own_bases": []
+        if cache.together
+        else [(j, _spectra_to_state(x)) for j, x in cache.by_response.items()],
     }
+
+
+def _together_to_state(spectra: Spectra) -> State:
+    return _save(spectra) | {"first": _spectrum_to_state(spectra.unturned(0))}
 
 
 def _sparse_to_state(block: Block) -> State:
@@ -298,9 +324,14 @@ def sample_from_state(state: State) -> Sample:
     )
     if sparse := state.get("sparse_rows"):
         sample = SparseSample.wrapping(sample, _sparse_from_state(sparse))
-    if each := state.get("by_response"):
-        spectra = map(_spectra_from_state, each)
-        sample.cache.by_response = [sample.of_response(*pair) for pair in enumerate(spectra)]
+    if together := state.get("together"):
+        basis = _spectrum_from_state(together["first"]).basis
+        sample.cache.together = _load(
+            Spectra, together, basis=replace(basis, ties=tied_runs(basis.d))
+        )
+    # Format 2 has a basis for each response.
+    for j, bases in state.get("own_bases") or enumerate(state.get("by_response") or ()):
+        sample.cache.by_response[j] = sample.of_response(j, _spectra_from_state(bases))
     return sample
 
 
@@ -426,13 +457,51 @@ def fit_to_state(fit: Fit) -> State:
     return _fit_to_state(fit)
 
 
-def _fit_to_state(fit: Fit) -> State:
-    options = fit.options
+def _options_to_state(options: FitOptions) -> State:
     fixed = {name: float(value) for name, value in options.fixed.items()}
     bounds = {name: tuple(map(float, pair)) for name, pair in options.bounds.items()}
+    return _save(options) | {"fixed": fixed, "bounds": bounds}
+
+
+def several_to_state(fits: ResponseFits) -> State:
+    if not isinstance(fits.sample.rows, ArrayRows):
+        fits.prepare_to_part()
+    known = fits.known
+    if (
+        fits.ridges is not None and CRITERIA[fits.ridges.criterion].formula
+    ):  # the rest needs no rows
+        known = {j: Known(x.spread, x.why_fixed, moves=x.moves) for j, x in known.items()}
+    return {
+        "own": [(j, fit_to_state(fit)) for j, fit in fits.own.items()],
+        "options": _options_to_state(fits.options),
+        "ridges": _save(fits.ridges),
+        "known": [(j, _known_to_state(found)) for j, found in known.items()],
+        "from_rows": [(j, copies, _save(law)) for j, (copies, law) in fits.from_rows.items()],
+        "held_out": fits.known_held_out,
+    }
+
+
+def several_from_state(state: State, sample: Sample, variant: Variant) -> ResponseFits:
+    own = {}
+    for j, saved in state["own"] if "own" in state else enumerate(state["fits"]):  # or format 2
+        sample.cache.by_response[j] = sample.response(j)
+        own[j] = fit_from_state(saved | {"format": state["format"]}, sample.response(j), variant)
+    return ResponseFits(
+        sample,
+        variant,
+        _load(FitOptions, state.get("options")) or own[0].options,
+        cast(dict[int, LinearFit], own),
+        _load(Ridges, state.get("ridges")),
+        {j: _known_from_state(found) for j, found in state.get("known", ())},
+        {j: (copies, _load(Residuals, law)) for j, copies, law in state.get("from_rows", ())},
+        state.get("held_out"),
+    )
+
+
+def _fit_to_state(fit: Fit) -> State:
     is_shared = fit.spectrum is fit.sample.cache.spectra.get(None)  # and saved with the model
     saved = {
-        "options": _save(options) | {"fixed": fixed, "bounds": bounds},
+        "options": _options_to_state(fit.options),
         "criterion": fit.criterion.name,
         "reason": tuple(fit.reason),
         "form": fit.n_screened,
@@ -547,7 +616,7 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
     elif "adaptive" in state:
         fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
     elif "plain" in state:
-        fit = RescaledFit(**fields, uncertainty=GroupUncertainty())
+        fit = RescaledFit(**fields, uncertainty=uncertainty_of_groups(fields["criterion"]))
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
     fit.slopes, fit.known_residuals = state["slopes"], _load(Residuals, state.get("residuals"))

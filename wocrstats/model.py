@@ -7,7 +7,7 @@ from typing import Any
 from ._base_model import LeastSquaresModel, PredictorOptions
 from ._checks import suggests_keywords
 from ._data import caller_namespace
-from ._fit.run import fit_each_response
+from ._fit.several import fit_each_response
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .multi_results import MultiWOCRResults
@@ -191,4 +191,4 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         if not self._sample.encoder.response.parts:
             return super()._fit_with(options, cov_type, cov_kwds)
         fits = fit_each_response(self._sample, self._variant, options, cov_type, cov_kwds)
-        return MultiWOCRResults(self, [WOCRResults(self._with_sample(x.sample), x) for x in fits])
+        return MultiWOCRResults(self, fits)

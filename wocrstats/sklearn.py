@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
@@ -12,16 +13,25 @@ from pandas.api.types import is_list_like
 from scipy.special import log_expit, log_softmax, logit
 from statsmodels.genmod.families import Binomial
 
+from ._base_model import given_factors
+from ._checks import choice
 from ._data import NamedSparse, counted, is_dask, is_sparse, refuse_dask, to_dense
+from ._fit.discriminant import fit_discriminant
+from ._fit.splits import with_folds
+from ._glm.multinomial import fit_multinomial
 from ._numeric import is_constant
 from ._progress import tracker
-from ._tuning.variants import Variant
+from ._tuning.options import FitOptions
+from ._tuning.variants import RIDGE, Variant, get_variant
 from .exceptions import DataError, OptionError, _ConstantFoldError, _warn
 from .glm import GLMWOCR
 from .model import WOCR
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import TransformerTags
+    from sklearn.utils.class_weight import compute_sample_weight
+    from sklearn.utils.metaestimators import available_if
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -31,8 +41,9 @@ except ImportError as error:
     ) from error
 
 
-__all__ = ["WOCRClassifier", "WOCRRegressor"]
+__all__ = ["WOCRClassifier", "WOCRRegressor", "named_results"]
 
+_MULTINOMIAL_FOLDS = 5  # as in LogisticRegressionCV
 _FIT_OPTIONS = ("criterion", "fixed", "bounds", "max_components", "cv_folds", "seed", "one_se")
 _CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_min_samples": 3}
 
@@ -87,6 +98,53 @@ def _warn_if_ambiguous(options: dict[str, Any], names: list[str], labels: list[A
         return
 
 
+def _row_weights(y: np.ndarray, sample_weight: Any, class_weight: Any) -> np.ndarray | None:
+    if sample_weight is None and class_weight is None:
+        return None
+    given = np.asarray(1.0 if sample_weight is None else sample_weight, dtype=float)
+    if given.shape not in ((), y.shape):
+        raise DataError(
+            f"sample_weight has the shape {given.shape}. Give one for each of the {len(y)} rows."
+        )
+    weights = np.broadcast_to(given, y.shape)
+    if class_weight != "balanced":
+        return weights * compute_sample_weight(class_weight, y)
+    codes = np.unique(y, return_inverse=True)[1]
+    totals = np.bincount(codes, weights)
+    return weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
+
+
+def _without_rows(results: Any) -> Any:
+    bare = copy.copy(results)
+    bare.remove_data()
+    return bare
+
+
+def named_results(pipeline: Any) -> Any:
+    """Return the results of a fitted pipeline's last step, under its features' names.
+
+    A sparse matrix carries no names, so the estimator itself calls its features x0, x1, ...
+
+    Parameters
+    ----------
+    pipeline : sklearn.pipeline.Pipeline
+        Its last step is one of these estimators, and the others have ``get_feature_names_out``.
+
+    Returns
+    -------
+    A copy of ``results_``.
+    """
+    check_is_fitted(estimator := pipeline[-1])
+    if (found := estimator.results_) is None:
+        raise OptionError("This fit has no results to name. Pair coef_ with the names instead.")
+    names = list(map(str, pipeline[:-1].get_feature_names_out()))
+    return (
+        [x._with_names(names) for x in found]
+        if isinstance(found, list)
+        else found._with_names(names)
+    )
+
+
 class _Estimator(BaseEstimator):
     """An estimator whose parameters are the options of a model and of its `fit`."""
 
@@ -131,10 +189,10 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _coefficients(self, results: Any) -> tuple[float, np.ndarray]:
-        """Return the intercept and the slopes."""
-        params = results.params.to_numpy(copy=True)
-        return float(params[0]) if self.fit_intercept else 0.0, params[-self.n_features_in_ :]
+    def _coefficients(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Part coefficients (r, 1 + p) into the intercepts and the slopes."""
+        intercepts = params[:, 0].copy() if self.fit_intercept else np.zeros(len(params))
+        return intercepts, params[:, -self.n_features_in_ :].copy()
 
     def _linear_predictor(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -239,17 +297,20 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         found = self._fit_model(WOCR, table, target, groups, options | {"weights": weights})
         self.results_ = found = found[0] if is_doubled and found else found
         if found is None:
-            each, intercepts = [], np.atleast_1d(np.average(y, axis=0, weights=weights))
+            tuning, intercepts = (
+                pd.DataFrame(),
+                np.atleast_1d(np.average(y, axis=0, weights=weights)),
+            )
             slopes = np.zeros((len(intercepts), self.n_features_in_))
         else:
-            each = [found] if is_single else [results for _, results in found.items()]
-            intercepts, slopes = map(np.array, zip(*map(self._coefficients, each), strict=True))
+            tuning = found.tuning_params.to_frame().T if is_single else found.tuning_params
+            intercepts, slopes = self._coefficients(np.atleast_2d(found.params.to_numpy().T))
         shaped = (lambda values: values[0]) if y.ndim == 1 else (lambda values: values)
         self.intercept_, self.coef_ = shaped(intercepts), shaped(slopes)
-        if each and self.penalty_groups is not None:
-            self.alpha_ = shaped(np.array([results.tuning_params for results in each]))
-        elif each and "lambda" in each[0].tuning_params:
-            self.alpha_ = shaped(np.array([results.tuning_params["lambda"] for results in each]))
+        if len(tuning) and self.penalty_groups is not None:
+            self.alpha_ = shaped(tuning.to_numpy(copy=True))
+        elif "lambda" in tuning:
+            self.alpha_ = shaped(tuning["lambda"].to_numpy(copy=True))
         elif hasattr(self, "alpha_"):  # of an earlier fit, by another variant
             del self.alpha_
         return self
@@ -290,8 +351,8 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
 class WOCRClassifier(ClassifierMixin, _Estimator):
     """Logistic Weighted Orthogonal Components Regression, tuned as it is fitted.
 
-    With more than two classes, each is fitted and tuned against the rest, and the probabilities
-    are scaled to sum to one, as by scikit-learn's ``OneVsRestClassifier``.
+    ``variant="PLS.k"`` is PLS-DA: a linear discriminant on PLS components that all the classes
+    share. Their number is chosen by cross-validation, and `transform` gives their scores.
 
     Parameters
     ----------
@@ -299,13 +360,25 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         As for `wocrstats.GLMWOCR`.
     criterion, fixed, bounds, max_components, cv_folds, seed, one_se
         As for `wocrstats.GLMWOCR.fit`.
+    multi_class : {"ovr", "multinomial"}, default "ovr"
+        For more than two classes. ``"ovr"`` fits each against the rest, with its own inference,
+        and scales the probabilities to sum to one. ``"multinomial"`` fits one softmax by ridge,
+        which is quicker and usually predicts better. It is tuned by the held-out log loss: of five
+        stratified folds, unless you give a `criterion` of ``"cv"`` or other `cv_folds`.
+    class_weight : dict or "balanced", optional
+        Multiplies each row's weight, as in scikit-learn.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
         The labels, sorted.
     results_ : GLMWOCRResults, or a list of them
-        The full results for ``classes_[1]``, or with more than two classes for each.
+        The full results for ``classes_[1]``, or with more than two classes for each. None for
+        a multinomial fit or PLS-DA. A pickled copy holds no training rows.
+    alpha_ : float
+        The lambda of a multinomial fit. With ``standardize=False`` it is ``1 / C``.
+    n_components_ : int
+        Of PLS-DA.
     coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
     intercept_ : ndarray of shape (1,) or (n_classes,)
     n_features_in_ : int
@@ -329,6 +402,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         seed: int = 0,
         one_se: bool = False,
         penalty_groups: Any = None,
+        multi_class: str = "ovr",
+        class_weight: Any = None,
     ) -> None:
         self.variant = variant
         self.criterion = criterion
@@ -343,8 +418,12 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         self.seed = seed
         self.one_se = one_se
         self.penalty_groups = penalty_groups
+        self.multi_class = multi_class
+        self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, *, groups: Any = None) -> WOCRClassifier:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> WOCRClassifier:
         """Tune and fit.
 
         Parameters
@@ -352,6 +431,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         X : array_like or sparse matrix of shape (n_samples, n_features)
         y : array_like of shape (n_samples,)
             The class labels.
+        sample_weight : float or array_like of shape (n_samples,), optional
+            A row counts as this many in the likelihood. Folds still hold it out whole.
         groups : array_like of shape (n_samples,), optional
             Rows with the same label stay in one fold.
 
@@ -367,23 +448,118 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
             raise DataError(
                 f"y has only one class, {classes.tolist()[0]!r}. Give rows of at least two."
             )
-        folds = list(self.cv_folds) if isinstance(self.cv_folds, Iterator) else self.cv_folds
-        modelled = classes[1:] if len(classes) == 2 else classes
-        options |= {"family": Binomial(), "cv_folds": folds}
-        fits, found = [], []
-        for label in tracker("classes")(modelled.tolist()):
-            members = y == label
-            try:
-                fits.append(self._fit_model(GLMWOCR, table, members * 1.0, groups, options))
-            except _ConstantFoldError as error:
-                rare = label if members.mean() < 0.5 else classes.tolist()[0]
-                size = counted(int(np.sum(y == rare)), "row")
-                raise OptionError(f"The class {rare!r} has {size}. {error}") from None
-            empty = logit(members.mean()), np.zeros(self.n_features_in_)
-            found.append(empty if fits[-1] is None else self._coefficients(fits[-1]))
-        self.classes_, self.results_ = classes, fits[0] if len(fits) == 1 else fits
-        self.intercept_, self.coef_ = map(np.array, zip(*found, strict=True))
+        if isinstance(self.cv_folds, Iterator):
+            options["cv_folds"] = list(self.cv_folds)
+        options["weights"] = _row_weights(y, sample_weight, options.pop("class_weight"))
+        codes = np.searchsorted(classes, y)
+        if not (totals := np.bincount(codes, options["weights"])).all():
+            raise DataError(
+                f"The weights of the class {classes.tolist()[np.abs(totals).argmin()]!r} are all "
+                "zero. Give it some weight, or leave its rows out."
+            )
+        kind = choice(options.pop("multi_class"), "multi_class", ("ovr", "multinomial"))
+        for name in ("alpha_", "n_components_", "_to_scores"):  # of an earlier fit
+            if hasattr(self, name):
+                delattr(self, name)
+        self.classes_ = classes
+        is_joint = self._is_discriminant() or (kind == "multinomial" and len(classes) > 2)
+        self._is_softmax = is_joint and not self._is_constant(table)
+        fit = self._fit_jointly if self._is_softmax else self._fit_each
+        self.intercept_, self.coef_ = self._coefficients(fit(table, codes, groups, options))
         return self
+
+    def _is_discriminant(self) -> bool:
+        return isinstance(self.variant, str) and self.variant.lower() == "pls.k"
+
+    def _fit_each(
+        self, table: Any, codes: np.ndarray, groups: Any, options: dict[str, Any]
+    ) -> np.ndarray:
+        count, fits, found = len(self.classes_), [], []
+        if self._is_discriminant():  # no feature varies
+            options["variant"] = RIDGE
+        for code in tracker("classes")(range(int(count == 2), count)):
+            members = codes == code
+            try:
+                fits.append(
+                    self._fit_model(
+                        GLMWOCR, table, members * 1.0, groups, options | {"family": Binomial()}
+                    )
+                )
+            except _ConstantFoldError as error:
+                rare = code if members.mean() < 0.5 else 0
+                size = counted(int(np.sum(codes == rare)), "row")
+                raise OptionError(
+                    f"The class {self.classes_.tolist()[rare]!r} has {size}. {error}"
+                ) from None
+            level = logit(np.average(members, weights=options["weights"]))
+            found.append(
+                np.append(level, np.zeros(self.n_features_in_))
+                if fits[-1] is None
+                else fits[-1].params
+            )
+        self.results_ = fits[0] if len(fits) == 1 else fits
+        return np.array(found)
+
+    def _fit_jointly(
+        self, table: Any, codes: np.ndarray, groups: Any, given: dict[str, Any]
+    ) -> np.ndarray:
+        is_pls, count = self._is_discriminant(), len(self.classes_)
+        refused = {
+            "one_se": self.one_se,
+            "penalty_groups": self.penalty_groups is not None,
+            f"criterion={self.criterion!r}": str(self.criterion).lower() not in ("auto", "cv"),
+            f"variant={self.variant!r}": not is_pls and get_variant(self.variant) != RIDGE,
+            "max_components": not is_pls and self.max_components is not None,
+            "fit_intercept=False": is_pls and not self.fit_intercept,
+        }
+        given["penalty_factor"] = given_factors(given["penalty_factor"])
+        sample = WOCR(
+            codes, table, **{k: v for k, v in given.items() if k not in _FIT_OPTIONS}
+        )._sample
+        refused["unpenalized"] = is_pls and len(sample.recipe.scaling.unpenalized) > 0
+        if wrong := [name for name, is_given in refused.items() if is_given]:
+            what = "PLS-DA" if is_pls else "multi_class='multinomial'"
+            raise OptionError(f"{wrong[0]} does not apply to {what}. Leave it out.")
+        options = FitOptions.checked(
+            "cv", self.fixed, self.bounds, self.max_components, seed=self.seed
+        )
+        folds, groups = given["cv_folds"], None if groups is None else np.asarray(groups)
+        if not is_pls and self.criterion == "auto" and isinstance(folds, Integral) and folds == 10:
+            folds = _MULTINOMIAL_FOLDS
+        options, self.results_ = with_folds(options, sample, folds, groups, False), None
+        if not is_pls:
+            coefficients, self.alpha_ = fit_multinomial(sample, count, options)
+            return coefficients
+        coefficients, self._to_scores = fit_discriminant(sample, count, options)
+        self.n_components_ = self._to_scores.shape[1]
+        return np.diff(coefficients, axis=0) if count == 2 else coefficients
+
+    @available_if(_is_discriminant)
+    def transform(self, X: Any) -> np.ndarray:
+        """Return the rows' scores (n_samples, n_components_) under PLS-DA."""
+        check_is_fitted(self, "n_components_")
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return np.asarray(X @ self._to_scores[1:] + self._to_scores[0])
+
+    @available_if(_is_discriminant)
+    def fit_transform(self, X: Any, y: Any, **options: Any) -> np.ndarray:
+        """Fit PLS-DA, and return the training rows' scores."""
+        return self.fit(X, y, **options).transform(X)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags = TransformerTags() if self._is_discriminant() else None
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if (found := state.get("results_")) is not None:
+            bare = [x and _without_rows(x) for x in (found if isinstance(found, list) else [found])]
+            state["results_"] = bare if isinstance(found, list) else bare[0]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"multi_class": "ovr", "class_weight": None} | state)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Return the log odds of ``classes_[1]``, (n_samples,), or of each of several classes."""
@@ -397,7 +573,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Return the log of `predict_proba`, which is finite even where that rounds to zero."""
-        return np.asarray(log_softmax(log_expit(self._log_odds(X)), axis=1))
+        scores = self._log_odds(X)
+        is_softmax = getattr(self, "_is_softmax", False) and len(self.classes_) > 2
+        return np.asarray(log_softmax(scores if is_softmax else log_expit(scores), axis=1))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the probabilities (n_samples, n_classes), in the order of `classes_`."""

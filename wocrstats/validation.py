@@ -212,7 +212,7 @@ def each_by_folds(
     }
     for sample, train, test in fold_samples(whole, folds):
         for j, tally in tallies.items():
-            tally.add(sample.each_response()[j], train, test)
+            tally.add(sample.response(j), train, test)
     found = [_from_tally(tally, folds) for tally in tallies.values()]
     return MultiValidationResults({each._name: each for each in found})
 

@@ -276,7 +276,7 @@ def test_what_is_refused():
             pd.concat([WIDE, WIDE["x1"].rename("z")], axis=1).drop(columns="y"),
             penalty_groups="terms",
         )
-    for options in ({"criterion": "cv"}, {"max_components": 2}, {"fixed": {"lambda[c]": 1}}):
+    for options in ({"criterion": "loo"}, {"max_components": 2}, {"fixed": {"lambda[c]": 1}}):
         with pytest.raises(OptionError, match="penalty"):
             fitted(**options)
     results = fitted()

@@ -64,7 +64,7 @@ def test_the_choice_ignores_order_and_units():
 
 def test_every_variant_in_compare_is_guarded():
     table = compare("y ~ .", rare_levels(), ["RR.d.lambda", "PCR.d.c", "RR.gamma.lambda", "PLS.k"])
-    assert list(table["criterion"]) == ["loo", "cv", "cv", "cv", ""]
+    assert list(table["criterion"]) == ["loo", "cv", "cv", "cv", "", ""]
 
 
 def test_pls_on_the_meats_benchmark():

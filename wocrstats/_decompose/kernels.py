@@ -13,7 +13,7 @@ from ..exceptions import OptionError
 from .basis import Basis, Unpenalized
 from .blocks import Block
 from .scaling import Scaling, column_norms
-from .spectrum import Projection, Spectrum, project, with_repeats
+from .spectrum import Spectra, Spectrum, with_repeats
 from .svd import centre_rows
 
 _RANK_CUT = 1e-11  # relative to the largest eigenvalue; below it an eigenvector is unreliable
@@ -164,5 +164,5 @@ def decompose_kernel(
     )
     gamma = y @ vectors
     rss0 = float(np.sum((y - vectors @ gamma) ** 2))
-    response = Projection(float(y_center[0]), float(column_norms(Y)[0]), np.zeros(0), gamma, rss0)
-    return with_repeats(project(basis, response), block)
+    response = y_center, column_norms(Y), np.zeros((1, 0)), gamma[None], np.array([rss0])
+    return with_repeats(Spectra(basis, *response, np.zeros(1, dtype=int)), block)[0]

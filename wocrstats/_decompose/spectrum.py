@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -151,12 +152,16 @@ class Spectrum:
         """Derivative of the coefficients, intercept first, by the q + m coordinates."""
         return self._turn(self.basis.coefficient_map())
 
+    def unturn(self, coordinates: Array) -> Array:
+        """Return coordinates (m,) on the basis's own components."""
+        found = coordinates.copy()
+        for at, turn in reversed(self.turns):
+            found[at] = turn * found[at] if turn.ndim == 1 else turn @ found[at]
+        return found
+
     def slopes(self, coordinates: Array) -> Array:
         """Return the slopes (p,), in the data's units, of a fit with these m coordinates."""
-        basis, scaled = self.basis, coordinates.copy()
-        for at, turn in reversed(self.turns):
-            scaled[at] = turn * scaled[at] if turn.ndim == 1 else turn @ scaled[at]
-        scaled /= basis.d
+        basis, scaled = self.basis, self.unturn(coordinates) / self.basis.d
         for factor in reversed(basis.direction_factors):
             scaled = factor @ scaled
         slopes, fixed = basis.multiplier * scaled, basis.unpenalized
@@ -206,6 +211,45 @@ class Spectrum:
             return float(self.y_norm) ** 2
         gamma = self.coordinates
         return self.rss0 + float(np.sum((gamma - unit * (unit @ gamma) / (unit @ unit)) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra(Sequence[Spectrum]):
+    """Several responses on one basis, as arrays. Each row is a `Projection`."""
+
+    basis: Basis
+    center: Array  # (r,)
+    norm: Array
+    gamma_fixed: Array  # (r, unpenalised rank)
+    gamma: Array  # (r, m)
+    rss0: Array
+    repeats: Array  # (r,)
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> Spectra:
+        """Return one response, on the basis's own components."""
+        gamma = spectrum.unturn(spectrum.gamma)
+        parts = spectrum.y_center, spectrum.y_norm, spectrum.gamma_fixed, gamma, spectrum.rss0
+        return cls(spectrum.basis, *(np.array([x]) for x in (*parts, spectrum.repeats)))
+
+    def __len__(self) -> int:
+        return len(self.rss0)
+
+    def __getitem__(self, j: Any) -> Any:
+        response = float(self.center[j]), float(self.norm[j]), self.gamma_fixed[j], self.gamma[j]
+        found = project(self.basis, Projection(*response, float(self.rss0[j])))
+        return replace(found, repeats=int(self.repeats[j])) if self.repeats[j] else found
+
+    def unturned(self, j: int) -> Spectrum:
+        """Return a spectrum on the basis's own components, whose gamma may be negative."""
+        return replace(self[j], gamma=self.gamma[j], turns=())
+
+    def take(self, at: Array | list[int]) -> Spectra:
+        return Spectra(self.basis, *(getattr(self, item.name)[at] for item in fields(self)[1:]))
+
+    @property
+    def coordinates(self) -> Array:
+        return np.hstack([self.gamma_fixed, self.gamma])
 
 
 def _round_off(basis: Basis, center: float, norm: float) -> float:
@@ -260,14 +304,20 @@ def _settle_tie(directions: Array, gamma: Array) -> Array:
     return turn
 
 
-def with_repeats(spectrum: Spectrum, block: Block) -> Spectrum:
+def with_repeats(spectra: Spectra, block: Block) -> Spectra:
     """Count the rows that repeat another, if they are at least half of the residual DF."""
-    df, nobs = spectrum.df_least_squares, spectrum.nobs
-    if df == 0 or not spectrum.is_crowded or nobs - len(np.unique(block.y)) < df / 2:
-        return spectrum
-    distinct = len({row.tobytes() for row in np.column_stack([block.y, block.X])})
-    repeats = nobs - distinct
-    # Where equal predictors often have unequal responses, the equal ones are ties and not copies.
-    if repeats < df / 2 or distinct - len({row.tobytes() for row in block.X}) >= repeats / 4:
-        return spectrum
-    return replace(spectrum, repeats=min(repeats, df))
+    basis, nobs = spectra.basis, len(block.y)
+    df, repeats = nobs - basis.n_fixed - len(basis.d), np.zeros(len(spectra), dtype=int)
+    if df == 0 or len(basis.d) <= nobs / _CROWDED:
+        return spectra
+    tied = np.count_nonzero(np.diff(np.sort(block.Y, axis=0), axis=0) == 0, axis=0)
+    if not np.any(tied >= df / 2):
+        return spectra
+    codes: dict[bytes, int] = {}
+    rows = [codes.setdefault(row.tobytes(), len(codes)) for row in block.X]
+    for j in np.flatnonzero((tied >= df / 2) & (nobs - len(codes) >= df / 2)):
+        distinct = len(set(zip(rows, block.Y[:, j].tolist(), strict=True)))
+        # Where equal predictors often have unequal responses, the equal ones are ties, not copies.
+        if nobs - distinct >= df / 2 and distinct - len(codes) < (nobs - distinct) / 4:
+            repeats[j] = min(nobs - distinct, df)
+    return replace(spectra, repeats=repeats)

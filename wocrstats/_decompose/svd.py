@@ -21,23 +21,47 @@ from .blocks import Block, typical_row
 from .gram import Gram, Preview, gram_of, shift_of
 from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms
-from .spectrum import Projection, Spectrum, project, with_repeats
+from .spectrum import Spectra, Spectrum, with_repeats
 
 _TIE = 1e-10  # singular values closer than this, relatively, have no directions of their own
 _GRAM_ERROR = 1e-10  # the most relative error that a Gram matrix may put in a d**2, or in rss0
 _UNSHIFTED_ERROR = 1e-11  # the same, as a sample predicts it, if the means are left in
 _LARGE_CELLS, _TALL = 1_000_000, 10  # from this size and shape, a sample of rows picks the route
+_MOST_RIDING = 16  # responses that ride along; more are projected afterwards
+_CANCELS = 0.02  # a smaller share of the total, taken as a difference, could lose too many digits
 
 
-def decompose(block: Block, scaling: Scaling) -> list[Spectrum]:
+def decompose(block: Block, scaling: Scaling) -> Spectra:
     """Return each response's spectrum. They share one basis."""
     n, p = block.X.shape
-    spectra = _from_centred(*centre_rows(block, scaling)) if n <= p + 1 else _tall(block, scaling)
-    columns = zip(spectra, block.Y.T, strict=True)
-    return [with_repeats(spectrum, block._replace(y=y)) for spectrum, y in columns]
+    if n <= p + 1:
+        spectra = _from_centred(*centre_rows(block, scaling))
+    elif block.Y.shape[1] <= _MOST_RIDING:
+        spectra = _tall(block, scaling)
+    else:
+        spectra = _projected(_tall(block._replace(y=block.y[:, 0]), scaling).basis, block)
+    return with_repeats(spectra, block)
 
 
-def decompose_triangle(triangle: Triangle, scaling: Scaling) -> list[Spectrum]:
+def _projected(basis: Basis, block: Block) -> Spectra:
+    """Put many responses on a basis, without their products with one another."""
+    root, first = block.root_weights[:, None], int(basis.has_intercept)
+    Y, center = _centre(block.Y, root[:, 0] ** 2, basis.has_intercept)
+    if block.weights is not None:
+        Y *= root
+    axes, norm = (basis.scores(block.X) * root)[:, first:], column_norms(Y)
+    if basis.method != "gram":  # ill-conditioned rows leave their scores only nearly orthogonal
+        axes, triangle = np.linalg.qr(axes)
+        axes *= np.sign(triangle.diagonal())
+    coordinates = axes.T @ Y
+    rss0 = norm**2 - np.einsum("ij,ij->j", coordinates, coordinates)
+    if (close := rss0 < _CANCELS * norm**2).any():
+        rss0[close] = np.sum((Y[:, close] - axes @ coordinates[:, close]) ** 2, axis=0)
+    fixed, gamma = np.split(coordinates, [basis.n_fixed - first])
+    return _spectra(basis, center, norm, fixed, gamma, rss0)
+
+
+def decompose_triangle(triangle: Triangle, scaling: Scaling) -> Spectra:
     """Decompose rows that have been reduced to a triangular factor."""
     root_sum, stacked, p = triangle.R[0, 0], triangle.R[:, 1:].copy(), triangle.n_predictors
     means = triangle.shift + stacked[0] / root_sum
@@ -82,7 +106,7 @@ def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array, 
     return Moments(scaling, *sums, center, column_norms(X), uncentred), X, Y, y_center
 
 
-def _from_centred(moments: Moments, X: Array, Y: Array, y_center: Array) -> list[Spectrum]:
+def _from_centred(moments: Moments, X: Array, Y: Array, y_center: Array) -> Spectra:
     """Finish from any X and Y, both overwritten, that have the centred data's cross-products."""
     y_norm = column_norms(Y)
     unpenalized, fixed = _remove_unpenalized(moments, X, Y)
@@ -122,7 +146,7 @@ def _remove_unpenalized(moments: Moments, X: Array, Y: Array) -> tuple[Unpenaliz
     return Unpenalized(positions, right / d / norm[:, None], overlap), fixed
 
 
-def _tall(block: Block, scaling: Scaling) -> list[Spectrum]:
+def _tall(block: Block, scaling: Scaling) -> Spectra:
     n, p = block.X.shape
     width = p + block.Y.shape[1]
     preview = Preview.of(block) if n * p >= _LARGE_CELLS and n >= _TALL * width else None
@@ -142,11 +166,11 @@ def _tall(block: Block, scaling: Scaling) -> list[Spectrum]:
     )
 
 
-def decompose_gram(sums: Gram, scaling: Scaling) -> list[Spectrum]:
+def decompose_gram(sums: Gram, scaling: Scaling) -> Spectra | None:
     """Decompose a Gram matrix, or return nothing if that would lose digits."""
     gram, shift, p, n, sum_log_weights = sums
     if not gram.diagonal().max() < 1e280:
-        return []
+        return None
     sum_weights = float(gram[-1, -1])
     offset = gram[-1, :-1] / sum_weights
     means, offset = None if scaling.has_intercept else offset[:p], offset * scaling.has_intercept
@@ -157,16 +181,16 @@ def decompose_gram(sums: Gram, scaling: Scaling) -> list[Spectrum]:
     multiplier = moments.multiplier()
     used = np.flatnonzero(multiplier)
     if len(used) == 0:
-        return []
+        return None
     cross, scaled = (gram[p:, :p] * multiplier)[:, used], gram[:p, :p]
     scaled *= multiplier
     scaled *= multiplier[:, None]
     values, vectors = np.linalg.eigh(scaled if len(used) == p else scaled[np.ix_(used, used)])
     size = values[-1] + sum_weights * np.sum((offset[:p] * multiplier) ** 2)
     if not EPS * size < _GRAM_ERROR * values[0]:
-        return []
+        return None
     if values[0] < np.max(moments.round_off * multiplier) ** 2:
-        return []  # the last component may be the data's own round-off
+        return None  # the last component may be the data's own round-off
 
     d, vectors = np.sqrt(values[::-1]), vectors[:, ::-1]
     gamma = cross @ vectors / d
@@ -174,7 +198,7 @@ def decompose_gram(sums: Gram, scaling: Scaling) -> list[Spectrum]:
     rss0 = norm[p:] ** 2 - np.sum(gamma**2, axis=1)
     y_size = norm[p:] ** 2 + sum_weights * offset[p:] ** 2
     if not np.all(EPS * (y_size + size * np.sum((gamma / d) ** 2, axis=1)) < _GRAM_ERROR * rss0):
-        return []
+        return None
     del gram, scaled  # lowers the peak memory when p is large
     directions = np.zeros((p, len(d)))
     directions[used] = vectors
@@ -190,7 +214,7 @@ def _basis(
             "There is nothing to shrink: every predictor is constant, unpenalised, or a "
             "combination of unpenalised ones. Add a predictor that varies, or use statsmodels."
         )
-    ties = _tied_runs(d)
+    ties = tied_runs(d)
     for tied in ties:
         d[tied] = d[tied].mean()
     return Basis(moments, unpenalized, d, factors, method, ties)
@@ -198,9 +222,8 @@ def _basis(
 
 def _spectra(
     basis: Basis, center: Array, norm: Array, fixed: Array, gamma: Array, rss0: Array
-) -> list[Spectrum]:
-    each = zip(center.tolist(), norm.tolist(), fixed.T, gamma.T, rss0.tolist(), strict=True)
-    return [project(basis, Projection(*response)) for response in each]
+) -> Spectra:
+    return Spectra(basis, center, norm, fixed.T, gamma.T, rss0, np.zeros(len(rss0), dtype=int))
 
 
 def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Array, Array, Array]:
@@ -215,7 +238,7 @@ def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Ar
     return left[:, real], d[real], right[real].T
 
 
-def _tied_runs(d: Array) -> list[Array]:
+def tied_runs(d: Array) -> list[Array]:
     apart = d[:-1] - d[1:] > _TIE * d[:-1]
     if apart.all():
         return []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -60,7 +61,7 @@ class KernelSample(Sample):
             return super().decompose(block, n_screened)
         return decompose_kernel(block, self.recipe.scaling, self.kernel.function, self.params)
 
-    def _decompose_each(self) -> list[Spectrum]:
+    def _decompose_each(self) -> Sequence[Spectrum]:
         if self.tunes_bandwidth:
             return [self._tune_bandwidth()]
         return [self.decompose(self.block("the decomposition"), None)]

@@ -26,9 +26,11 @@ from .._tuning.tune import user_ranges
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Uncertainty
-from .linear import tune_by
+from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit
 from .sample import Sample
+from .shared_folds import SharedFolds
+from .uncertainty import NoUncertainty
 
 _NO_NOISE_DF = 0.05  # with fewer residual DF a fit interpolates, and only ratios of lambda matter
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
@@ -59,8 +61,8 @@ def group_ranges(sample: Sample, options: FitOptions) -> Array:
 def group_choice(sample: Sample, options: FitOptions) -> auto.Choice:
     if options.criterion in ("loo", "cv"):
         raise OptionError(
-            f"penalty_groups cannot be tuned by criterion={options.criterion!r}, and so take no "
-            "folds. Use 'reml', 'gcv' or 'aic'."
+            f"penalty_groups cannot be tuned by criterion={options.criterion!r} here: folds serve "
+            "only a linear model, and 'loo' none. Use 'reml', 'gcv' or 'aic'."
         )
     if options.max_components is not None:
         raise OptionError("max_components does not apply to penalty_groups. Leave it out.")
@@ -249,10 +251,48 @@ def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
         plain.spectrum, sample.group_columns, criterion, options, ranges, shared
     )
     theta, value = objective.minimize(objective.starts(shared))
-    groups = GroupTuning.at(objective, theta, ranges)
+    fit = _as_ridge(plain, options, criterion, GroupTuning.at(objective, theta, ranges), value)
+    return replace(fit, reason=reason)
+
+
+def tune_groups_by_folds(
+    sample: Sample, options: FitOptions, folds: SharedFolds, response: int
+) -> RescaledFit:
+    if options.fixed or options.bounds or options.one_se or options.max_components:
+        raise OptionError(
+            "With penalty_groups, criterion='cv' takes no fixed, bounds, one_se or max_components. "
+            "Leave them out, or use criterion='reml'."
+        )
+    penalties, value = (part[response] for part in folds.group_penalties)
+    plain, ranges = (
+        tune_by(sample, None, RIDGE, CRITERIA["reml"], options),
+        group_ranges(sample, options),
+    )
+    objective = group_objective(
+        plain.spectrum, sample.group_columns, plain.criterion, options, ranges, penalties.min()
+    )
+    theta = np.clip(objective.scale.theta(penalties), *objective.domain[:2])
+    return _as_ridge(
+        plain, options, CRITERIA["cv"], GroupTuning.at(objective, theta, ranges), value
+    )
+
+
+def uncertainty_of_groups(criterion: Criterion) -> Uncertainty:
+    if criterion.formula:
+        return GroupUncertainty()
+    reason = (
+        "The penalties' ratios were picked from a grid by held-out error, and have no interval."
+    )
+    return NoUncertainty("unavailable", reason, "For intervals, use criterion='reml'.")
+
+
+def _as_ridge(
+    plain: LinearFit, options: FitOptions, criterion: Criterion, groups: GroupTuning, value: float
+) -> RescaledFit:
+    sample = plain.sample
     spectrum, common = groups.as_ridge(plain.spectrum, sample.group_columns)
     held = replace(plain.options, fixed={"lambda": common})
-    tuned = tune_by(sample.on(spectrum), None, RIDGE, criterion, held).tuned
+    tuned = tune_by(sample.on(spectrum), None, RIDGE, CRITERIA["reml"], held).tuned
     return RescaledFit(
         sample=sample,
         variant=RIDGE,
@@ -260,8 +300,7 @@ def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
         criterion=criterion,
         spectrum=spectrum,
         tuned=tuned._replace(value=value),
-        uncertainty=GroupUncertainty(),
-        reason=reason,
+        uncertainty=uncertainty_of_groups(criterion),
         groups=groups,
         plain=plain,
     )

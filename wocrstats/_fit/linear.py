@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,7 +32,7 @@ from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import Batch, make_objective, nearest_shares, tune
+from .._tuning.tune import make_objective, nearest_shares, tune
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
@@ -114,9 +115,7 @@ class LinearFit(Fit):
     @property
     def interpolates(self) -> bool:
         """Whether the fit has spent nearly all the rows' degrees of freedom."""
-        spectrum = self.spectrum
-        spare = self.df_resid - spectrum.repeats
-        return spectrum.rank > spectrum.nobs / 2 and spare < max(0.05 * spectrum.nobs, 0.99)
+        return bool(interpolates(self.spectrum, self.df_resid - self.spectrum.repeats))
 
     @property
     def linearized(self) -> LinearFit:
@@ -309,6 +308,10 @@ class LinearFit(Fit):
         return variance, noise, df
 
 
+def interpolates(spectrum: Spectrum, df_resid: Array | float) -> Array:
+    return np.less(df_resid, max(0.05 * spectrum.nobs, 0.99)) & (spectrum.rank > spectrum.nobs / 2)
+
+
 def _response_triangle(block: Block) -> Triangle:
     return triangle_of(block._replace(X=block.X[:, :0]))
 
@@ -320,12 +323,14 @@ def objective_for(
     criterion: Criterion,
     options: FitOptions,
     n_screened: int | None = None,
+    folds: Callable[[], FoldRows] | None = None,
 ) -> CurveObjective:
+    """`folds` gives folds that have been decomposed already."""
     rows: FoldRows | LeastSquaresRows
     if criterion.formula is not None:
         return make_objective(SpectralObjective, spectrum, variant, criterion, options)
     if criterion.refits:
-        rows = fold_rows(sample, n_screened, options)
+        rows = folds() if folds else fold_rows(sample, n_screened, options)
         return make_objective(CrossValidation, spectrum, variant, criterion, options, rows=rows)
     rows = LeastSquaresRows.of(spectrum, sample.block(f"criterion={criterion.name!r}"))
     return make_objective(LeaveOneOut, spectrum, variant, criterion, options, rows=rows)
@@ -337,11 +342,11 @@ def tune_by(
     variant: Variant,
     criterion: Criterion,
     options: FitOptions,
-    batch: Batch | None = None,
+    folds: Callable[[], FoldRows] | None = None,
 ) -> LinearFit:
     spectrum = sample.spectrum(n_screened)
-    objective = objective_for(sample, spectrum, variant, criterion, options, n_screened)
-    tuned = tune(objective, options, batch.optimum(objective) if batch else None)
+    objective = objective_for(sample, spectrum, variant, criterion, options, n_screened, folds)
+    tuned = tune(objective, options)
     uncertainty = curve_uncertainty(options, n_screened)
     fit = LinearFit(sample, variant, options, criterion, spectrum, tuned, uncertainty, n_screened)
     fit.objective = objective  # folds are costly to make again

@@ -17,7 +17,7 @@ from .._data.dask import (
 )
 from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
-from .._decompose.spectrum import Spectrum
+from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import decompose_triangle
 from .._numeric import Array
 from ..exceptions import NotAvailableError
@@ -64,7 +64,7 @@ class PartitionedSample(Sample):
         assert isinstance(rows, PartitionedRows)
         return rows.design
 
-    def _decompose_each(self) -> list[Spectrum]:
+    def _decompose_each(self) -> Spectra:
         return decompose_triangle(self.triangle, self.recipe.scaling)
 
     def grouped(self, groups: Any) -> Rows:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._checks import mapping
 from .._decompose.blocks import Rows
@@ -18,20 +18,29 @@ from .._inference.robust import (
     robust_sums,
 )
 from .._inference.spread import Dependence
-from .._numeric import is_constant
 from .._progress import tracker
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
+from .._tuning.folds import FoldRows
 from .._tuning.options import FitOptions
-from .._tuning.tune import Batch
 from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
-from .constant import ConstantFit
-from .grouped import tune_groups
+from .grouped import tune_groups, tune_groups_by_folds
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively
 from .sample import Sample
+from .shared_folds import SharedFolds
 from .uncertainty import require_random_x, withheld_if_whitened
+
+
+class Shared(NamedTuple):
+    """One response's part in folds that several share."""
+
+    folds: SharedFolds
+    response: int
+
+    def rows(self) -> FoldRows:
+        return self.folds.of_response(self.response)
 
 
 def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> LinearFit:
@@ -60,18 +69,22 @@ def _tune_screened(sample: Sample, variant: Variant, options: FitOptions) -> Lin
 
 
 def tune_model(
-    sample: Sample, variant: Variant, options: FitOptions, batch: Batch | None = None
+    sample: Sample, variant: Variant, options: FitOptions, shared: Shared | None = None
 ) -> LinearFit:
     if sample.recipe.screen is not None:
         return _tune_screened(sample, variant, options)
     if sample.recipe.penalty_groups:
+        if options.criterion == "cv":
+            return tune_groups_by_folds(
+                sample, options, *(shared or (SharedFolds(sample, options), 0))
+            )
         return tune_groups(sample, options)
     if sample.recipe.adaptive:
         return tune_adaptively(sample, options)
     choice = auto.for_least_squares(
         variant, options, sample.spectrum(), sample.in_memory, sample.leverage
     )
-    fit = tune_by(sample, None, variant, choice.criterion, options, batch)
+    fit = tune_by(sample, None, variant, choice.criterion, options, shared.rows if shared else None)
     fit.reason = choice.reason
     return fit
 
@@ -82,11 +95,11 @@ def fit_model(
     options: FitOptions,
     cov_type: str,
     cov_kwds: Any,
-    batch: Batch | None = None,
+    shared: Shared | None = None,
 ) -> LinearFit:
     keywords = mapping(cov_kwds, "cov_kwds")
     kind = check_cov_options(cov_type, keywords)
-    fit = tune_model(sample, variant, options, batch)
+    fit = tune_model(sample, variant, options, shared)
     _set_covariance(fit, kind, keywords)
     require_random_x(fit)
     _warn_if_interpolating(fit)
@@ -139,28 +152,3 @@ def _warn_if_interpolating(fit: LinearFit) -> None:
             f"the response is nearly free of noise, use criterion={safer!r}.",
             InterpolationWarning,
         )
-
-
-def fit_each_response(
-    sample: Sample, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
-) -> list[LinearFit]:
-    samples = sample.each_response()
-    fits: list[LinearFit] = []
-    batch = (
-        None
-        if sample.recipe.screen
-        else Batch([x.spectrum() for x in samples if not _is_constant(x)])
-    )
-    for own in tracker("fits")(samples):
-        own.cache.leverage = sample.cache.leverage  # it is the same for them all
-        if _is_constant(own):
-            fits.append(ConstantFit.of(own, variant, options))
-        else:
-            fits.append(fit_model(own, variant, options, cov_type, cov_kwds, batch))
-        sample.cache.leverage = own.cache.leverage
-    return fits
-
-
-def _is_constant(sample: Sample) -> bool:
-    may_be = sample.recipe.screen is None or is_constant(sample.block("screening").y)
-    return may_be and sample.spectrum().is_constant

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from .._decompose.blocks import ArrayRows, Block, Rows, SomeRows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling
 from .._decompose.screening import screened
-from .._decompose.spectrum import Spectrum
+from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import decompose
 from .._note import Note, ordinary
 from .._numeric import Array
@@ -56,7 +56,8 @@ class Cache:
     # By the number of predictors that pass the screen. None is the whole model.
     spectra: dict[int | None, Spectrum] = field(default_factory=dict)
     leverage: Leverage | None = None
-    by_response: list[Sample] | None = None  # of several responses
+    together: Spectra | None = None  # of several responses
+    by_response: dict[int, Sample] = field(default_factory=dict)  # those fitted one by one
 
 
 @dataclass
@@ -115,7 +116,18 @@ class Sample:
 
     def without_rows(self) -> Sample:
         cache = Cache({size: found.without_rows() for size, found in self.cache.spectra.items()})
+        if (together := self.cache.together) is not None:
+            cache.together = replace(together, basis=together.basis.without_rows())
         return replace(self, rows=None, index=None, aligner=None, trials=None, cache=cache)
+
+    def with_names(self, names: list[Hashable]) -> Sample:
+        """Return it with other names for the predictors. New rows keep their old columns."""
+        encoder = replace(self.encoder, layout=replace(self.encoder.layout, names=names))
+        cache = replace(
+            self.cache,
+            by_response={j: x.with_names(names) for j, x in self.cache.by_response.items()},
+        )
+        return replace(self, encoder=encoder, cache=cache)
 
     def on(self, spectrum: Spectrum) -> Sample:
         """Return the same rows under the scaling of this spectrum."""
@@ -190,15 +202,17 @@ class Sample:
         return [*(int(size) for size in sizes if size < p), None]
 
     def spectrum(self, n_screened: int | None = None) -> Spectrum:
-        if n_screened not in self.cache.spectra:
-            self.cache.spectra[n_screened] = (
-                self.rotate(self._decompose_each()[0])
-                if n_screened is None
-                else self.decompose(self.block("screening"), n_screened)
-            )
-        return self.cache.spectra[n_screened]
+        if n_screened in self.cache.spectra:
+            return self.cache.spectra[n_screened]
+        if n_screened is not None:
+            found = self.decompose(self.block("screening"), n_screened)
+        elif self.encoder.response.parts:
+            found = self.rotate(self.spectra()[0])
+        else:
+            found = self.rotate(self._decompose_each()[0])
+        return self.cache.spectra.setdefault(n_screened, found)
 
-    def _decompose_each(self) -> list[Spectrum]:
+    def _decompose_each(self) -> Sequence[Spectrum]:
         return decompose(self.block("the decomposition"), self.recipe.scaling)
 
     def leverage(self) -> Leverage | None:
@@ -213,21 +227,27 @@ class Sample:
         """Return at least those."""
         return self.live_rows("the leverage")
 
-    def each_response(self) -> list[Sample]:
-        """Return a sample for each of several responses. One decomposition serves them all."""
-        if self.cache.by_response is None:
-            spectra = [] if self.recipe.screen is not None else self._decompose_each()
-            self.cache.by_response = [
-                self.of_response(j, {None: self.rotate(spectra[j])} if spectra else {})
-                for j in range(len(self.encoder.response.parts))
-            ]
-        return self.cache.by_response
+    def spectra(self) -> Spectra:
+        """Return those of several responses. One decomposition serves them all."""
+        if self.cache.together is None:
+            self.cache.together = cast(Spectra, self._decompose_each())
+        return self.cache.together
+
+    def response(self, j: int) -> Sample:
+        """Return the sample of one of several responses."""
+        if j in self.cache.by_response:
+            return self.cache.by_response[j]
+        return self.of_response(
+            j, {} if self.recipe.screen else {None: self.rotate(self.spectra()[j])}
+        )
 
     def of_response(self, column: int, spectra: dict[int | None, Spectrum]) -> Sample:
         encoder = replace(self.encoder, response=self.encoder.response.parts[column])
         rows = self.rows and self.rows.of_response(column)
         notes = [_SHARED_ROWS, *self.notes] if self.n_missing else self.notes
-        return replace(self, encoder=encoder, rows=rows, notes=notes, cache=Cache(spectra))
+        return replace(
+            self, encoder=encoder, rows=rows, notes=notes, cache=Cache(spectra, self.cache.leverage)
+        )
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         """Screen, decompose and rotate some rows: all of them, or a fold's."""

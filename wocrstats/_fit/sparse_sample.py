@@ -13,7 +13,7 @@ from .._data import MAX_CELLS, fits_dense, row_spans, to_dense
 from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.gram import sparse_gram
 from .._decompose.qr import merge_triangles, triangle_of
-from .._decompose.spectrum import Spectrum
+from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import decompose_gram, decompose_triangle
 from .._numeric import Array
 from .._progress import tracker
@@ -62,7 +62,7 @@ class SparseSample(Sample):
     def in_memory(self) -> bool:
         return self.rows is not None and fits_dense(self._rows("").block.X, self._rows("").limit)
 
-    def _decompose_each(self) -> list[Spectrum]:
+    def _decompose_each(self) -> Spectra:
         rows, scaling = self._rows("the decomposition"), self.recipe.scaling
         sizes = np.abs(rows.block.X.data)
         if not len(scaling.unpenalized) and not np.any((sizes < 1e-120) & (sizes > 0)):

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._inference.influence import curve_form, leave_one_out_influence, penalty_form
+from .._decompose.spectrum import Spectra
+from .._inference.influence import curve_form, leave_one_out_influence, ridge_influence
 from .._inference.intervals import CurveInference, Intervals
 from .._inference.regions import Region
 from .._inference.robust import WHITENED, RobustSums
@@ -119,12 +120,13 @@ class CurveUncertainty(Uncertainty):
         objective, rows = fit.objective, self.rows(fit)
         if not is_plain_ridge(objective):
             return RowInfluence(rows, curve_form(objective, theta))
-        penalty, count = float(np.exp(theta[0])), len(fit.spectrum.directions)
+        penalty = float(np.exp(theta[0]))
         if isinstance(objective, LeaveOneOut):
             block = rows.in_memory("the rows' influence")
             return RowInfluence.known(leave_one_out_influence(objective, block, penalty), rows)
-        every = np.ones((1, count), dtype=bool)
-        return RowInfluence(rows, penalty_form(objective, np.full(count, penalty), every))
+        return RowInfluence(
+            rows, ridge_influence(objective, Spectra.of(fit.spectrum), np.array([penalty]))
+        )
 
     def _sandwich(self, fit: Fit) -> Sandwich:
         return self._with_spread(fit).sandwich

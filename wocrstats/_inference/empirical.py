@@ -17,8 +17,8 @@ from .._numeric import Array
 from ..exceptions import NotAvailableError
 
 _MOST_ROWS = 500_000  # about so many are used, which gives a 2.5% point to within 0.02%
-_MOST_KEPT = 2001  # of the ordered residuals
-_KNOTS = np.linspace(0, 1, 51)
+_MOST_KEPT = 101  # of the ordered residuals
+_KNOTS = np.linspace(0, 1, 65)
 _SCALE_STEPS = 25
 
 

@@ -10,6 +10,7 @@ imaginary part is STEP times the derivative, with no cancellation.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ import numpy as np
 
 from .._decompose.basis import Basis
 from .._decompose.blocks import Block
-from .._decompose.spectrum import Responses, Spectrum
+from .._decompose.spectrum import Responses, Spectra, Spectrum
 from .._numeric import Array
 from .._tuning.criteria import Candidate, CriterionValue
 from .._tuning.folds import FULL_LEVERAGE, LeaveOneOut
@@ -28,7 +29,7 @@ STEP = 1e-30
 _RELATIVE_STEP = 1e-4  # of a central difference, whose error is then about 1e-8
 
 
-def residual_inflation(spare: Array, mean_spare: float) -> Array:
+def residual_inflation(spare: Array, mean_spare: Array | float) -> Array:
     """Return the factor (k,) on each residual, given one less each leverage, and their mean.
 
     A row of average leverage gets HC2's factor, which is unbiased. One that stands out gets nearly
@@ -143,6 +144,48 @@ def penalty_form(
     shared = np.ptp(penalties) == 0  # then `rest` is diagonal
     slopes = (np.imag(part) / STEP for part in zip(*parts, strict=True))
     return RowForm(spectrum, at.rest.diagonal().copy() if shared else at.rest, *slopes)
+
+
+def ridge_influence(
+    objective: CurveObjective, spectra: Spectra, penalties: Array
+) -> Callable[[Block], Array]:
+    """Return `penalty_form`'s influence (k, r) for one penalty (r,) a response.
+
+    There every matrix is diagonal or of rank one, so that many responses share a few products.
+    """
+    basis, gamma, first = spectra.basis, spectra.gamma.T, int(spectra.basis.has_intercept)
+    ratio, V = penalties * (1 + 1j * STEP) / basis.d[:, None] ** 2, basis.directions
+    weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
+    lost, is_likelihood = rest * gamma, objective.criterion.likelihood
+    linear, gain = lost if is_likelihood else rest * lost, np.sqrt(weight * rest)
+    loss = spectra.rss0 + np.sum(linear * gamma, axis=0)
+    by_loss, by_size = judged(objective, loss, weight.sum(axis=0))[1:]
+    by_leverage = -by_size * rest if is_likelihood else by_size * gain**2
+    moved = V @ (gain * gamma)
+    by_penalty = by_loss * moved * (moved if is_likelihood else 2 * V @ (gain * lost))
+    by_penalty = by_penalty.imag - V**2 @ (by_size * (weight if is_likelihood else gain**2)).imag
+    to_scores = np.ascontiguousarray(basis.coefficient_map()[first:, first:])
+    mean_spare = (objective.spectrum.df_least_squares + rest.real.sum(axis=0)) / basis.moments.nobs
+    factors = np.stack([lost.real, lost.imag, linear.real, linear.imag])
+
+    def of(block: Block) -> Array:
+        centred, root = centred_rows(basis, block), block.root_weights[:, None]
+        scores = centred @ to_scores
+        resid = root * (block.Y - spectra.center) - scores @ spectra.coordinates.T
+        a, da, b, db = scores[:, -len(gamma) :] @ factors
+        scores *= scores
+        spare = 1 - first * root**2 / basis.moments.sum_weights - scores.sum(axis=1, keepdims=True)
+        spare, squares = np.where(spare > FULL_LEVERAGE, spare, 0.0), scores[:, -len(gamma) :]
+        inflation = residual_inflation(spare + squares @ rest.real, mean_spare)
+        resid = inflation * (resid * (spare > 0) + a) - a  # see `RowForm`
+        other = 2 * b - a
+        found = by_loss.imag * (resid * (resid + 2 * b) + a * other)
+        found += by_loss.real * (2 * resid * db + da * other + a * (2 * db - da))
+        return (
+            found + squares @ by_leverage.imag + through_scaling(basis, centred, by_penalty)
+        ) / STEP
+
+    return of
 
 
 def curve_form(objective: CurveObjective, theta: Array) -> RowForm:

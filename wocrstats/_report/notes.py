@@ -302,6 +302,8 @@ def _poorly_determined(fit: Fit) -> Array:
 
 def _group_notes(fit: Fit) -> Iterator[Note]:
     status, reason, _ = fit.sandwich
+    if status == "unavailable":
+        yield ordinary(status, reason)
     if not fit.has_intervals:
         return
     if status != "interior":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import fixed_groups
 from .._fit.latent import extracted_frame
-from .._note import SERIOUS, Note, ordinary, serious
+from .._note import SERIOUS, Note, serious
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.variants import RIDGE
@@ -208,42 +209,55 @@ def glm_summary(
     return _report(tables, results._notes())
 
 
-def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
-    varying = [results for results in each if results.tuning_status != "constant"]
-    first, alpha = (varying or each)[0], level(alpha)
-    fit, curve = first._fit, first._fit.variant.curve
-    left: Pairs = [_model(fit), ("No. Observations", first.nobs)]
-    right: Pairs = [("Responses", len(each)), *_covariance(first)]
-    # One parameter is shown with its interval. Of two, only the EDF is well determined.
+def _response_row(results: Any, name: str | None, alpha: float, slim: bool) -> list[str]:
+    """One parameter is shown with its interval. Of two, only the EDF is well determined."""
+    fit, ends = results._fit, np.full(2, np.nan)
+    if not slim and fit.has_intervals:
+        found = fit.intervals("score", alpha)
+        ends = found.params[0] if name else found.edf
+    show: Any = significant if name else partial(decimals, places=2)
+    if name and fit.variant.curve.counts:
+        show = _whole
+    edf = decimals(results.edf, 2) if not fit.spectrum.is_constant else ABSENT
+    cells = [show(results.tuning_params[name]) if name else edf, *map(show, [] if slim else ends)]
+    tuned_by = criterion_label(results.criterion)
+    if fit.spectrum.is_constant or results.tuning_params.index.isin(fit.options.fixed).all():
+        tuned_by = "constant" if fit.spectrum.is_constant else "fixed"
+    return [
+        results.model.endog_names,
+        tuned_by,
+        *cells,
+        *[edf] * bool(name),
+        decimals(results.rsquared),
+    ]
+
+
+def _whole(number: float) -> str:
+    return f"{number:g}".replace("nan", ABSENT)
+
+
+def multi_summary(
+    each: list[Any], held_out: Array, alpha: float, title: str | None, slim: bool
+) -> Report:
+    """`each` has the first responses, and `held_out` the R-squared of them all."""
+    varying = [results for results in each if not results._fit.spectrum.is_constant]
+    first, alpha, title = (varying or each)[0], level(alpha), title or "WOCR Regression Results"
+    fit = first._fit
     name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
-    show: Any = (lambda value: f"{value:g}".replace("nan", ABSENT)) if curve.counts else significant
-    rows, statuses = [], set()
-    for results in tracker("summary")(each):
-        statuses.add(status := results.tuning_status)
-        found = None if status in _UNTUNED else results._fit.intervals("score", alpha)
-        ends = np.full(2, np.nan)
-        if found is not None:
-            ends = found.params[0] if name else found.edf
-        if status == "constant":
-            cells = [ABSENT] * (5 if name else 3)
-        elif name:
-            error = significant(results.tuning_bse[name])
-            cells = [show(results.tuning_params[name]), error, *map(show, ends)]
-            cells.append(decimals(results.edf, 2))
-        else:
-            cells = [decimals(value, 2) for value in (results.edf, *ends)]
-        tuned_by = status if status in ("fixed", "constant") else criterion_label(results.criterion)
-        rows.append([results.model.endog_names, tuned_by, *cells, decimals(results.rsquared)])
-    interval = _interval_header(alpha)
-    header = [name, "std err", *interval, "EDF"] if name else ["EDF", *interval]
-    key = (
-        "Each response is tuned for itself, and has a summary of its own, with its tests and "
-        f"cautions. See results[{first.model.endog_names!r}].summary()."
-    )
+    rows = [
+        [*_response_row(results, name, alpha, slim), decimals(score)]
+        for results, score in zip(tracker("summary")(each), held_out, strict=False)
+    ]
+    header = ["Response", "by", name or "EDF", *([] if slim else _interval_header(alpha))]
+    header += [*["EDF"] * bool(name), "R-squared", "held out"]
+    key = [
+        "Each response is tuned for itself. EDF is the effective number of parameters. Held out is "
+        "R-squared on rows that were left out of the fit. For one response's tests and cautions, "
+        "read its own summary."
+    ]
+    if len(each) < len(held_out):
+        key.append(f"Showing {len(each)} of {len(held_out)} responses. Use max_rows=None for all.")
     notes = []
-    if reasons := sorted(statuses - {"interior"}) if name else []:
-        text = f"Some tunings have no standard error. Their status is {' or '.join(reasons)}."
-        notes.append(ordinary("no error", text))
     if exact := [r.model.endog_names for r in varying if r._fit.spectrum.is_exact]:
         notes.append(
             serious("exact", f"The predictors give {listing(exact)} exactly, but for round-off.")
@@ -257,10 +271,12 @@ def multi_summary(each: list[Any], alpha: float, title: str | None) -> Report:
                 "no evidence", f"R-squared is no evidence of an effect for {listing(flattered)}."
             )
         )
-    tables = [
-        _pair_table(left, right, title or "WOCR Regression Results"),
-        Table(rows, ["Response", "by", *header, "R-squared"], key=[key]),
-    ]
+    tables = [Table(rows, header, title * slim, key)]
+    if not slim:
+        left: Pairs = [_model(fit), ("No. Observations", first.nobs)]
+        tables.insert(
+            0, _pair_table(left, [("Responses", len(held_out)), *_covariance(first)], title)
+        )
     notes += data_notes(fit.sample, fit.spectrum)
     return Report(tables, [note.text for note in by_importance(notes)])
 
@@ -390,7 +406,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
             rows.append([name, significant(value), ABSENT, ABSENT, ABSENT, "see EDF"])
             continue
         whole = fit.variant.curve.counts and i == len(ends) - 1
-        show: Any = (lambda number: f"{number:g}".replace("nan", ABSENT)) if whole else significant
+        show: Any = _whole if whole else significant
         rows.append(
             [name, show(value), significant(results.tuning_bse[name]), *map(show, ends[i]), method]
         )

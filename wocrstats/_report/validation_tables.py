@@ -41,6 +41,10 @@ def validation_summary(found: Any) -> Report:
     if "rmse" in found.metrics.index:
         name = "RMSECV" if found.n_folds else "RMSEP"
         key.insert(0, f"RMSEC is {rows[0][1]}, and {name} is {rows[0][2]}.")
+    if "auc_within_folds" in found.metrics.index:
+        key.append(
+            "With few rows or a weak signal the pooled AUC is too low. Prefer that within folds."
+        )
     header = ["", "apparent", "validated", "[0.025", "0.975]", "null"]
     return Report(
         [Table(rows, header, f"Validation of {found._name}, {found._method}", key)], found.notes

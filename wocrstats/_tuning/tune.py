@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import whole_number
-from .._decompose.spectrum import Responses, Spectrum
+from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from ..exceptions import OptionError, _suggest
 from .criteria import CRITERIA, Criterion
@@ -195,28 +193,6 @@ def search(objective: CurveObjective, options: FitOptions) -> Optimum:
         raise OptionError("one_se has no tuning to move, as it is fixed. Leave out one of the two.")
     best = minimize(objective)
     return simplest_within_one_se(objective, best) if options.one_se else best
-
-
-class Batch:
-    """Several responses on one basis. One search serves all that are tuned by the same formula."""
-
-    def __init__(self, spectra: Sequence[Spectrum]) -> None:
-        self._places = {spectrum: i for i, spectrum in enumerate(spectra)}
-        self._optima: dict[str, Optimum] = {}
-
-    def optimum(self, objective: CurveObjective) -> Optimum | None:
-        """Return one response's optimum, or None if it needs a search of its own."""
-        name, is_line = objective.criterion.name, len(objective.domain.free) == 1
-        if not (objective.criterion.formula and objective.ordering.linear and is_line):
-            return None
-        if name not in self._optima:
-            spectra = list(self._places)
-            all_of = Responses(
-                *(np.array([getattr(x, a) for x in spectra]) for a in ("gamma", "rss0"))
-            )
-            smallest = min(spectra, key=lambda spectrum: spectrum.total)  # it sets the loss's floor
-            self._optima[name] = minimize(replace(objective, spectrum=smallest, responses=all_of))
-        return Optimum(*(part[[self._places[objective.spectrum]]] for part in self._optima[name]))
 
 
 def tune(objective: CurveObjective, options: FitOptions, optimum: Optimum | None = None) -> Tuned:
