@@ -59,6 +59,7 @@ def test_a_grid_search_keeps_the_features_names():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")  # separated blobs
 def test_scikit_learns_own_checks_of_a_classifier():
     classifier = WOCRClassifier(fixed={"lambda": 1.0})  # tuning would take most of the time
     checks = check_estimator(classifier, expected_failed_checks=COUNTS_OF_ROWS)
@@ -195,9 +196,10 @@ def wine():
     "options",
     [
         {"multi_class": "multinomial", "fixed": {"lambda": 1.0}},
-        {"variant": "PLS.k", "fixed": {"k": 1}},
+        {"variant": "PLS.k", "cv_folds": 2},
     ],
 )
+@pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")
 def test_scikit_learns_own_checks_of_joint_classifiers(options):
     checks = check_estimator(WOCRClassifier(**options), expected_failed_checks=COUNTS_OF_ROWS)
     assert [check["status"] for check in checks].count("passed") > 40

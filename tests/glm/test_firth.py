@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
@@ -49,3 +50,10 @@ def test_two_levels_without_events_are_compared_by_adding_a_half():
     results = GLMWOCR.from_formula("dead ~ stage", STAGES, family=families.Binomial()).fit()
     assert np.exp(results.params_debiased["stage[T.II]"]) == pytest.approx(12.5 / 59.5, rel=1e-5)
     assert results.inference == "unshrunk" and "profile-likelihood" in flat(results.summary())
+
+
+def test_profiles_that_would_take_minutes_give_way_to_open_intervals():
+    X = np.random.default_rng(0).normal(size=(1000, 100))
+    results = GLMWOCR(X[:, 0] > 0, X, family=sm.families.Binomial()).fit(fixed={"lambda": 10})
+    low, high = results.conf_int().loc["x1"]
+    assert results.inference == "mixed" and low > 0 and np.isinf(high)

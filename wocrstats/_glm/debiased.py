@@ -25,6 +25,7 @@ FEWEST_SCALE_DF = 5  # for the residuals to estimate a scale
 # Events for each predictor. With fewer, maximum likelihood is biased away from zero enough to cover
 # under 0.92, and Firth's correction is applied.
 _FEW_EVENTS = 8
+_MOST_PROFILE_WORK = 5e8  # profiles * rows * columns**2, which takes about 20 seconds
 _MIXED_STEPS = 4  # of penalised quasi-likelihood; by then the estimates move far less than an error
 _WEAK_PRIOR = 0.16  # the precision of a normal prior with SD 2.5 on each standardised slope
 
@@ -190,11 +191,12 @@ def _by_profiles(
     if (runaway := _runaway(sample, likelihood, scores)) is None:
         return None
     ones, mapping = np.ones(sample.spectrum().rank), sample.spectrum().coefficient_map
-    if (
-        found := firth_fit(likelihood, scores, likelihood.solve(scores, 0 * ones, ones).eta)
-    ) is None:
-        return None
     positions = np.flatnonzero(runaway & sample.spectrum().basis.is_estimable())
+    if len(positions) * scores.size * scores.shape[1] > _MOST_PROFILE_WORK:
+        return None
+    found = firth_fit(likelihood, scores, likelihood.solve(scores, 0 * ones, ones).eta)
+    if found is None:
+        return None
     profiles = profiles_of(likelihood, scores, found[0], mapping, positions)
     working = working_sample(sample, likelihood, *found).spectrum()
     return Debiased("unshrunk", working, True, True, None, overall, profiles=profiles)

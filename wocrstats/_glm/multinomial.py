@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,7 +18,10 @@ from .._tuning.variants import RIDGE
 
 _STEP = 1.2  # in log(lambda); a parabola through three such points finds the minimum closely
 _REACH = 16.0  # in log(lambda) from the start; scikit-learn's default grid spans 18
-_FOLD_TOLERANCE, _TOLERANCE = 3e-5, 1e-13  # of the objective's relative change
+_FOLD_TOLERANCE, _TOLERANCE = 1e-4, 1e-13  # of the objective's relative change
+_MEMORY, _MOST_STEPS = 6, 2000  # of L-BFGS
+_LEAST_LOG = -40.0  # a smaller probability counts for nothing, and its products would be slow
+_LEAST_VARIANCE = 1e-6  # keeps the scaling finite where the classes are separated
 
 
 def _log_softmax(eta: Array) -> Array:
@@ -25,6 +29,32 @@ def _log_softmax(eta: Array) -> Array:
     eta -= eta.max(axis=0)
     eta -= np.log(np.exp(eta).sum(axis=0))
     return eta
+
+
+def _lbfgs(objective: Callable[[Array], tuple[float, Array]], x: Array, tolerance: float) -> Array:
+    """Minimise a convex function (Nocedal and Wright 2006, algorithm 7.5).
+
+    SciPy's takes twice as long here, since its own BLAS threads compete with NumPy's.
+    """
+    (value, slope), pairs = objective(x), deque[tuple[Array, Array, float]](maxlen=_MEMORY)
+    for _ in range(_MOST_STEPS):
+        step, shares = -slope, []
+        for move, change, product in reversed(pairs):
+            shares.append(np.vdot(move, step) / product)
+            step -= shares[-1] * change
+        step *= pairs[-1][2] / np.vdot(pairs[-1][1], pairs[-1][1]) if pairs else 1.0
+        for (move, change, product), share in zip(pairs, reversed(shares), strict=True):
+            step += (share - np.vdot(change, step) / product) * move
+        while (gain := -float(np.vdot(slope, step))) > tolerance * value:
+            if (found := objective(x + step))[0] < value - 1e-4 * gain:
+                break
+            step /= 3
+        else:
+            break
+        if (product := float(np.vdot(step, found[1] - slope))) > 0:
+            pairs.append((step, found[1] - slope, product))
+        x, (value, slope) = x + step, found
+    return x
 
 
 @dataclass
@@ -37,41 +67,30 @@ class _Softmax:
     variance: float  # its mean p (1 - p)
 
     def solve(self, penalty: float, tolerance: float) -> Array:
-        """Minimise half of the deviance plus the penalty, by L-BFGS.
+        """Minimise half of the deviance plus the penalty.
 
         On these coordinates the Hessian is nearly diagonal, so scaling by it leaves few steps.
         """
-        from scipy.optimize import minimize
-
         ridge, own = penalty * self.inverse_z, (self.codes, np.arange(len(self.codes)))
-        unit = (self.variance + ridge) ** -0.5
+        unit, resid = (self.variance + ridge) ** -0.5, np.empty(0)
 
         def objective(point: Array) -> tuple[float, Array]:
+            nonlocal resid
             heartbeat()
-            coordinates = point.reshape(-1, len(unit)) * unit
-            shares = coordinates @ self.scores.T
-            shares -= shares.max(axis=0)
-            observed = shares[own]
-            total = np.exp(shares, out=shares).sum(axis=0)
-            shares *= self.weights / total
-            shares[own] -= self.weights
+            coordinates = point * unit
+            resid = coordinates.astype(self.scores.dtype) @ self.scores.T
+            resid -= resid.max(axis=0)
+            observed = resid[own]
+            total = np.exp(np.maximum(resid, _LEAST_LOG, out=resid), out=resid).sum(axis=0)
+            resid *= (self.weights / total).astype(resid.dtype)
+            resid[own] -= self.weights
             value = self.weights @ (np.log(total) - observed) + np.sum(coordinates**2 @ ridge) / 2
-            self._resid = shares
-            return value, ((shares @ self.scores + coordinates * ridge) * unit).ravel()
+            return value, (resid @ self.scores + coordinates * ridge) * unit
 
-        options = {"ftol": tolerance, "gtol": 1e-9, "maxiter": 2000, "maxcor": 6}
-        found = minimize(
-            objective,
-            (self.coordinates / unit).ravel(),
-            jac=True,
-            method="L-BFGS-B",
-            options=options,
-        )
-        self.coordinates = found.x.reshape(-1, len(unit)) * unit
-        size = np.abs(self._resid)
-        self.variance = max(
-            float(np.mean(size * (1 - size / self.weights)) / self.weights.mean()), 1e-4
-        )
+        self.coordinates = _lbfgs(objective, self.coordinates / unit, tolerance) * unit
+        size = np.abs(resid)
+        variance = np.mean(size * (1 - size / self.weights)) / self.weights.mean()
+        self.variance = max(float(variance), _LEAST_VARIANCE)
         return self.coordinates
 
 
@@ -84,15 +103,20 @@ def fit_multinomial(sample: Sample, count: int, options: FitOptions) -> tuple[Ar
     scores, codes, weights = spectrum.scores(block.X), block.y.astype(int), block.root_weights**2
     inverse_z = np.append(np.zeros(spectrum.n_fixed), spectrum.d**-2.0)
 
-    def model(rows: Array | slice) -> _Softmax:
+    def model(rows: Array | slice, dtype: type = np.float32) -> _Softmax:
         start, share = np.zeros((count, len(inverse_z))), weights[rows].sum() / weights.sum()
         # The penalty is in proportion to the rows, so that one lambda means the same in a fold.
         return _Softmax(
-            scores[rows], codes[rows], weights[rows] / share, inverse_z, start, 1 / count
+            scores[rows].astype(dtype),
+            codes[rows],
+            weights[rows] / share,
+            inverse_z,
+            start,
+            1 / count,
         )
 
     low, high = user_ranges(RIDGE, options).get("lambda", (0.0, np.inf))
-    whole, penalty = model(slice(None)), low
+    whole, penalty = model(slice(None), np.float64), low
     if low < high:
         folds = [
             (model(a), b[np.isin(codes[b], codes[a])]) for a, b in splits_for(block, options, True)
