@@ -2,7 +2,7 @@
 
 python examples/benchmark.py [PART ...]    all the parts take about ten minutes
 
-glum and himalaya are timed if they are installed.
+glum, himalaya and pyGAM are timed if they are installed.
 """
 
 import argparse
@@ -270,6 +270,23 @@ def groups():
         yield from versus("2 groups, 200 × 2,010", fit(y, X, penalty_groups=named), peers)
 
 
+def smooths():
+    y, X = make(100_000, 5)
+    frame, X = as_frame(y + np.sin(2 * X).sum(axis=1), X[:, :5]), X[:, :5]
+    formula = "y ~ " + " + ".join(f"s(x{j})" for j in range(5))
+    if importlib.util.find_spec("pygam"):
+        from pygam import LinearGAM
+
+        def peer():
+            LinearGAM(n_splines=10).gridsearch(X, frame["y"], progress=False)
+
+        yield from versus(
+            "five smooths, 100,000 rows",
+            lambda: WOCR.from_formula(formula, frame).fit().params,
+            {"pyGAM's `gridsearch`": peer},
+        )
+
+
 def growth():
     paths = {
         "ridge": lambda n: fit(*make(n, 50)),
@@ -287,7 +304,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [groups, growth]
+PARTS += [groups, smooths, growth]
 
 
 def main():

@@ -65,6 +65,8 @@ CHOICES = {
             "`penalty_factor`": ["given"],
             "`penalty_groups`": ["groups"],
             '`penalty_factor="adaptive"`': ["adaptive"],
+            '`penalty_factor="smooth"`': ["smooth"],
+            "`s()`": ["curve"],
         },
     ),
     "screen": (0.04, {"`screen`": [2]}),
@@ -111,6 +113,7 @@ MEMBERS = [
     "plot_path",
     "plot_scores",
     "plot_outliers",
+    "plot_smooth",
 ]
 
 
@@ -147,6 +150,7 @@ class Case:
             "given": {"penalty_factor": {"x1": 4.0, "x2": np.inf if len(self.X) % 3 else 0.2}},
             "groups": {"penalty_groups": {"first": ["x1", "x2"]}},
             "adaptive": {"penalty_factor": "adaptive"},
+            "smooth": {"penalty_factor": "smooth"},
         }.get(chosen.get("penalty"), {})
         if "weights" in chosen:
             model["weights"] = self.rows["weights"].to_numpy()
@@ -167,10 +171,11 @@ class Case:
         kind = GLMWOCR if "family" in chosen else WOCR
         if "screen" in chosen and kind is GLMWOCR:
             raise WOCRError("GLMWOCR has no screen.")
-        if form in ("formula", "dask"):
+        right = " ~ . + s(x4, k=4)" if chosen.get("penalty") == "curve" else " ~ ."
+        if form in ("formula", "dask") or "s(" in right:
             data = pd.concat([self.X, self.Y], axis=1)
             data = dd.from_pandas(data, npartitions=3) if form == "dask" else data
-            return kind.from_formula(" + ".join(self.Y) + " ~ .", data, **model).fit(**fit)
+            return kind.from_formula(" + ".join(self.Y) + right, data, **model).fit(**fit)
         X = {"array": self.X.to_numpy(), "sparse": sparse.csr_array(self.X)}.get(form, self.X)
         return kind(self.Y, X, **model).fit(**fit)
 
@@ -198,7 +203,7 @@ def make_case(options, rng):
     X *= 10 ** rng.uniform(-1, 1, p)
     if "rough" in options:  # a dummy, a level of one row, a copy and a constant
         columns = [X[:, 0] > 0, np.arange(n) == 5, 2 * X[:, 0], np.full(n, 2.5)]
-        for j in rng.choice(4, 2, replace=False):
+        for j in rng.choice(4 - (options.get("penalty") == "curve"), 2, replace=False):
             X[:, j] = columns[j]
     Y = {"y": _response(options.get("family"), eta, rng)}
     if "responses" in options:
@@ -350,6 +355,8 @@ def twins(case, results, rng):
     chosen, (n, p) = case.options, case.X.shape
     by_name = case.but(form="dask" if chosen.get("form") == "dask" else "frame")
     found = {"column order": (replace(by_name, X=case.X.iloc[:, rng.permutation(p)]), 1)}
+    if chosen.get("penalty") == "smooth":  # only the reverse is the same order
+        found["column order"] = replace(by_name, X=case.X.iloc[:, ::-1]), 1
     if chosen.get("cov_type") != "HAC" and chosen.get("folds") not in SPLITTERS:
         found["row order"] = case.take(rng.permutation(n)), 1
     if "standardize" not in chosen:

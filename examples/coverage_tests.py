@@ -216,7 +216,8 @@ STUDIES = {
             ("normal", 150, 200, kind, x)
             for x in ("logistic", "Poisson")
             for kind in ("five", "all")
-        ],
+        ]
+        + [("pd_speech", 200, 751, "all", "logistic")],
         worst_of_shares,
     ),
     "overall": (overall, 600, [(errors,) for errors in ERRORS], None),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import paper_tables
 import reproduce_paper
+import smooth_study
 from coverage_cells import Cell
 from scipy.stats import binom
 
@@ -104,6 +105,17 @@ def test_groups_beat_one_penalty_where_a_few_predictors_are_strong():
 
 def test_the_benchmark_reports_its_ratios(monkeypatch):
     monkeypatch.setattr(benchmark, "SCALE", 0.001)
-    monkeypatch.setattr(benchmark, "best_time", lambda work: (work(), 2.0)[1])
-    rows = [*benchmark.collinear(), *benchmark.factor(), *benchmark.responses()]
-    assert [row[1:] for row in rows[:2]] == [("2", "floor", "1")] * 2 and len(rows) == 4
+    monkeypatch.setattr(benchmark, "best_time", lambda work, budget=0: (work(), 2.0)[1])
+    rows = [
+        *benchmark.collinear(),
+        *benchmark.factor(),
+        *benchmark.responses(),
+        *benchmark.classes(),
+    ]
+    assert [row[1:] for row in rows[:2]] == [("2", "floor", "1")] * 2 and len(rows) == 12
+
+
+def test_a_smooths_band_and_interval_cover():
+    found = smooth_study.inference("sine", 150, "normal", 20)
+    assert found["band covers"] > 0.9 and found["band's width"] < 1.2
+    assert found["its interval covers"] >= plausible(0.95, 20)[0]

@@ -12,7 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, suggests_keywords, whole_number
-from ._data import Design, Encoder, column_precision, from_arrays, from_formula, is_dask, is_sparse
+from ._data import (
+    Design,
+    Encoder,
+    column_precision,
+    curve_columns,
+    from_arrays,
+    from_formula,
+    is_dask,
+    is_sparse,
+    numbers_in,
+    smooths_of,
+)
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
@@ -37,6 +48,7 @@ from .exceptions import OptionError
 Fitted = TypeVar("Fitted")
 
 _MOST_GROUPS = 50
+_LEARNED = ("adaptive", "smooth")
 
 
 @dataclass
@@ -76,23 +88,23 @@ class PredictorOptions:
         self._check_learned()
 
     @property
-    def _is_adaptive(self) -> bool:
-        return isinstance(self.penalty_factor, str)
+    def _learned(self) -> str:
+        """How the factors are learned, if they are not given."""
+        given = self.penalty_factor
+        return choice(given, "penalty_factor", _LEARNED) if isinstance(given, str) else ""
 
-    def _check_learned(self) -> None:
-        if self._is_adaptive:
-            choice(self.penalty_factor, "penalty_factor", ("adaptive",))
-            if self.penalty_groups is not None:
-                raise OptionError("Give penalty_groups or penalty_factor='adaptive', not both.")
-        elif self.penalty_groups is None:
-            return
-        option = "penalty_factor='adaptive'" if self._is_adaptive else "penalty_groups"
-        if self.variant != RIDGE:
+    def _check_learned(self, has_smooths: bool = False) -> None:
+        given = [f"penalty_factor={self._learned!r}"] * bool(self._learned)
+        if self.penalty_groups is not None or has_smooths:
+            given.insert(0, "s()" if has_smooths else "penalty_groups")
+        if len(given) > 1:
+            raise OptionError(f"Give {' or '.join(given)}, not both.")
+        if given and self.variant != RIDGE:
             raise OptionError(
-                f"{option} is for ridge, and not for {self.variant.name}. Use the default variant."
+                f"{given[0]} is for ridge, and not for {self.variant.name}. Leave out variant."
             )
-        if self.screen is not None:
-            raise OptionError(f"{option} cannot follow screening. Leave out screen=.")
+        if given and self.screen is not None:
+            raise OptionError(f"{given[0]} cannot follow screening. Leave out screen=.")
 
     def read(
         self, first: Any, table: Any, is_formula: bool, in_pieces: bool = True, **reading: Any
@@ -109,30 +121,63 @@ class PredictorOptions:
         else:
             read: Callable[..., Design] = from_formula if is_formula else from_arrays
             sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
-        encoder = sample.encoder
-        given = None if self._is_adaptive else self.penalty_factor
+        encoder, curves = sample.encoder, curve_columns(sample.encoder)
+        self._check_learned(bool(curves))
+        given = None if self._learned else self.penalty_factor
         factors, groups = _penalty_factors(encoder, given, self.unpenalized), None
-        if self.penalty_groups is not None:
+        if self.penalty_groups is not None or curves:
             groups = _penalty_groups(encoder, self.penalty_groups, factors)
         precision = column_precision(encoder, table)
+        scaling = Scaling(encoder.has_intercept, self.standardize, factors, precision)
+        if curves:  # the sizes of a curve's columns are its penalty
+            is_curve = np.isin(np.arange(len(encoder.names)), curves)
+            scaling = replace(scaling, known_sd=np.where(is_curve, 1.0, np.nan))
+        if self._learned == "smooth":
+            scaling = replace(scaling, axis=_axis(encoder, scaling.unpenalized))
         sample.recipe = Recipe(
-            scaling=Scaling(encoder.has_intercept, self.standardize, factors, precision),
+            scaling=scaling,
             screen=self.screen,
             rotated=self.rotation is not None,
             n_rotated=self.n_rotated,
             penalty_groups=groups,
-            adaptive=self._is_adaptive,
+            adaptive=self._learned == "adaptive",
         )
         return sample
 
 
-def given_factors(penalty_factor: Any) -> Any:
-    if isinstance(penalty_factor, str) and choice(penalty_factor, "penalty_factor", ("adaptive",)):
-        raise OptionError(
-            "penalty_factor='adaptive' is for WOCR alone, and not for a GLM or compare. "
-            "Give the factors as numbers, or fit it by itself."
-        )
+def given_factors(penalty_factor: Any, model: str, allowed: str = "") -> Any:
+    """Refuse a way of learning the factors that this model lacks."""
+    if isinstance(penalty_factor, str):
+        name = choice(penalty_factor, "penalty_factor", _LEARNED)
+        if name != allowed:
+            raise OptionError(
+                f"penalty_factor={name!r} is not for {model}. Give the factors as numbers, or fit "
+                "it with WOCR."
+            )
     return penalty_factor
+
+
+def refuse_smooths(sample: Sample, model: str) -> None:
+    if smooths_of(sample.encoder):
+        raise OptionError(
+            f"s() is for WOCR and GLMWOCR, and not for {model}. Fit each model by itself, and "
+            "compare their validate()."
+        )
+
+
+def _axis(encoder: Encoder, unpenalized: Array) -> Array:
+    """Place the shrunk columns by the numbers in their names, or else one apart."""
+    shrunk = np.setdiff1d(np.arange(len(encoder.names)), unpenalized)
+    for block in encoder.layout.blocks:
+        is_coded = any(coding is not None for _, coding in block.parts)
+        if is_coded and np.isin(block.start + np.arange(block.width), shrunk).any():
+            raise OptionError(
+                f"penalty_factor='smooth' would take the dummies of {block.term!r} for a part of "
+                "the spectrum. List them, and any other covariates, in unpenalized=."
+            )
+    axis, numbers = np.zeros(len(encoder.names)), numbers_in([encoder.names[j] for j in shrunk])
+    axis[shrunk] = np.arange(len(shrunk)) if numbers is None else numbers
+    return axis
 
 
 def _sample_of(design: Design) -> Sample:
@@ -184,20 +229,33 @@ def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarr
 
 
 def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict[str, Array]:
-    """Return the shrunk columns of each group. Those in none form one more."""
+    """Return the shrunk columns of each group. Each s() is one, and the columns in none are too."""
     shrunk = (
         np.ones(len(encoder.names), bool) if factors is None else (factors > 0) & (factors < np.inf)
     )
+    smooths, listed = smooths_of(encoder), list[tuple[Hashable, list[int]]]()
     if isinstance(given, str):
         choice(given, "penalty_groups", ("terms",))
-        listed = [(name, at) for name, at in encoder.terms().items() if shrunk[at].any()]
+        curves = {smooth.name for smooth in smooths}
+        listed = [
+            (k, at) for k, at in encoder.terms().items() if shrunk[at].any() and k not in curves
+        ]
     elif isinstance(given, Mapping) and given:
         listed = [(k, encoder.positions(v, f"penalty_groups[{k!r}]")) for k, v in given.items()]
-    else:
+    elif given is not None:
         raise OptionError(
             "penalty_groups must be 'terms', or a dict from names to lists of predictors, not "
             f"{given!r}."
         )
+    claimed, by_penalty = {j for _, at in listed for j in at}, dict[Hashable, list[int]]()
+    for smooth in smooths:
+        if not shrunk[smooth.columns].all() or not claimed.isdisjoint(smooth.columns):
+            raise OptionError(
+                f"{smooth.name} has a penalty of its own, so its curve cannot be unpenalised, left "
+                f"out or put in a group. To set it, use fixed={{'lambda[{smooth.penalty}]': ...}}."
+            )
+        by_penalty.setdefault(smooth.penalty, []).extend(smooth.columns)
+    listed += by_penalty.items()
     groups: dict[str, Array] = {}
     owners: dict[int, Hashable] = {}
     for name, columns in listed:
@@ -216,14 +274,15 @@ def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict
                 "unpenalised or left out. Remove it from penalty_groups."
             )
     if len(rest := np.setdiff1d(np.flatnonzero(shrunk), list(owners))):
-        name = "other"
+        name = "linear" if given is None else "other"
         while name in groups:
             name += "_"
         groups[name] = rest
     if len(groups) > _MOST_GROUPS:
         raise OptionError(
             f"penalty_groups makes {len(groups)} groups, and at most {_MOST_GROUPS} can be tuned. "
-            "Name a few in a dict, and the other predictors will share one penalty."
+            "Name a few in a dict, and the other predictors will share one penalty. Curves share "
+            "one under s(.)."
         )
     return groups
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -32,13 +33,15 @@ from ._fit.linear import LinearFit
 from ._fit.paths import slope_path
 from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._numeric import Array
-from ._report.plots import coefficients_figure, diagnostics_figure, path_figure
+from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
 from ._validate.procedures import BySquares, Procedure
 from .exceptions import NotAvailableError
 
 
 class CoefficientResults(Results):
     """The coefficients and their tests, which a kernel model lacks."""
+
+    _working_resid: Callable[..., Array]
 
     @property
     def params(self) -> pd.Series:
@@ -57,6 +60,14 @@ class CoefficientResults(Results):
         With `penalty_groups` it includes the group's penalty, over their geometric mean.
         """
         return penalty_factors(self._fit)
+
+    @property
+    def slope_range(self) -> float:
+        """Under ``penalty_factor="smooth"``, the distance at which slopes are correlated 1 / e.
+
+        It is in the units of the columns' names, or else in columns. Otherwise it is 0.
+        """
+        return self._fit.spectrum.basis.scaling.slope_range
 
     def penalty_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Describe each of the `penalty_groups`.
@@ -268,6 +279,27 @@ class CoefficientResults(Results):
         matplotlib.figure.Figure
         """
         return coefficients_figure(self._fit, ax, validation)
+
+    def plot_smooth(self, terms: Any = None) -> Any:
+        """Plot the effect of each ``s(x)``, with its 95% band and the partial residuals.
+
+        The band covers on average along the curve. A GLM's effects are on its link's scale.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Such as ``"age"`` or ``"s(age)"``. By default the 12 most curved.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        References
+        ----------
+        Marra and Wood (2012), Scand. J. Statist. 39, 53.
+        """
+        resid = self._working_resid() if self._fit.sample.in_memory else None
+        return smooth_figure(self._fit, terms, resid)
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.

@@ -75,7 +75,7 @@ _LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
 
 # The fields that are saved of each record. Where the key differs, it is key:attribute.
 _FIELDS: dict[type, str] = {
-    Scaling: "has_intercept standardize penalty_factor precision",
+    Scaling: "has_intercept standardize penalty_factor precision known_sd axis slope_range",
     Moments: "nobs sum_weights sum_log_weights center norm means",
     Unpenalized: "positions to_scores overlap",
     Spectrum: "nobs n_fixed d gamma rss0 repeats",
@@ -101,7 +101,7 @@ _FIELDS: dict[type, str] = {
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",
-    Debiased: "method known_scale firth runaway randomized",
+    Debiased: "method known_scale firth runaway randomized weighting_error",
 }
 # Classes that a program may have pickled, by the modules that earlier releases had them in.
 _MOVED = {
@@ -467,9 +467,8 @@ def several_to_state(fits: ResponseFits) -> State:
     if not isinstance(fits.sample.rows, ArrayRows):
         fits.prepare_to_part()
     known = fits.known
-    if (
-        fits.ridges is not None and CRITERIA[fits.ridges.criterion].formula
-    ):  # the rest needs no rows
+    if fits.ridges is not None and CRITERIA[fits.ridges.criterion].formula:
+        # Their errors and intervals follow from these, without the rows.
         known = {j: Known(x.spread, x.why_fixed, moves=x.moves) for j, x in known.items()}
     return {
         "own": [(j, fit_to_state(fit)) for j, fit in fits.own.items()],
@@ -615,8 +614,10 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
         fit = ConstantFit.of(sample, variant, fields["options"])
     elif "adaptive" in state:
         fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
-    elif "plain" in state:
+    elif fields["groups"] is not None:
         fit = RescaledFit(**fields, uncertainty=uncertainty_of_groups(fields["criterion"]))
+    elif "plain" in state:
+        fit = RescaledFit(**fields, uncertainty=curve_uncertainty(fields["options"], None))
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
     fit.slopes, fit.known_residuals = state["slopes"], _load(Residuals, state.get("residuals"))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._base_model import PredictorOptions, given_factors
+from ._base_model import PredictorOptions, given_factors, refuse_smooths
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.run import tune_model
@@ -148,7 +148,10 @@ def compare(
         "missing": missing,
         "fit_intercept": fit_intercept,
     }
-    namespace, factors = caller_namespace(eval_env, depth=2), given_factors(penalty_factor)
+    namespace, factors = (
+        caller_namespace(eval_env, depth=2),
+        given_factors(penalty_factor, "compare"),
+    )
     if family is not None:
         reading |= {
             "standardize": standardize,
@@ -171,6 +174,7 @@ def compare(
         predictors = PredictorOptions(RIDGE, standardize, unpenalized, factors)
         sample = predictors.read(formula, data, is_formula=True, namespace=namespace, **reading)
         tune = partial(tune_model, sample)
+    refuse_smooths(sample, "compare")
     if cv is not None or cv_groups is not None:
         splits = read_splits(sample, 10 if cv is None else cv, cv_groups, options.seed, "cv")
         folds = replace(options, splits=splits, cv_folds=len(splits) if splits else int(cv))

@@ -38,6 +38,10 @@ from .glm_results import GLMWOCRResults
 __all__ = ["GLMWOCR"]
 
 
+def _factors(penalty_factor: Any) -> Any:
+    return given_factors(penalty_factor, "a GLM", allowed="smooth")
+
+
 def _checked_variant(variant: Any) -> Variant:
     if hasattr(variant, "link"):
         raise OptionError("The third argument is the variant. Pass the family as family=.")
@@ -109,7 +113,7 @@ class GLMWOCR(Model):
         self._variant = _checked_variant(variant)
         self.family = check_family(family)
         sample = PredictorOptions(
-            self._variant, standardize, unpenalized, given_factors(penalty_factor), penalty_groups
+            self._variant, standardize, unpenalized, _factors(penalty_factor), penalty_groups
         ).read(
             endog,
             exog,
@@ -150,7 +154,7 @@ class GLMWOCR(Model):
         model._variant = _checked_variant(variant)
         model.family = check_family(family)
         sample = PredictorOptions(
-            model._variant, standardize, unpenalized, given_factors(penalty_factor), penalty_groups
+            model._variant, standardize, unpenalized, _factors(penalty_factor), penalty_groups
         ).read(
             formula,
             data,

@@ -322,6 +322,9 @@ class GLMWOCRResults(CoefficientResults):
         """Return leverages, studentised Pearson residuals and Cook's distances."""
         return influence_of(self._fit, self._fit.leverage(), np.asarray(self.resid_pearson))
 
+    def _working_resid(self) -> Array:
+        return np.asarray(self.resid_response * self.model.family.link.deriv(self.mu))
+
     def _slope_path(self) -> tuple[Array, Array]:
         return self._fit.slope_path()
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ._base_model import LeastSquaresModel, PredictorOptions
+from ._base_model import LeastSquaresModel, PredictorOptions, refuse_smooths
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
@@ -127,6 +127,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         sample = PredictorOptions(model._variant, standardize).read(
             formula, data, is_formula=True, in_pieces=False, **reading
         )
+        refuse_smooths(sample, "a kernel")
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model
 

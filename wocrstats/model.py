@@ -44,10 +44,11 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         Fit an intercept, which is never shrunk. Without one nothing is centred.
     unpenalized : list of names or positions, optional
         Predictors that are not shrunk. A categorical's name stands for all its dummies.
-    penalty_factor : array_like of shape (p,), dict or "adaptive", optional
+    penalty_factor : array_like of shape (p,), dict, "adaptive" or "smooth", optional
         Generalised ridge: the penalty on each scaled predictor is multiplied by its factor.
         0 leaves it unshrunk and inf leaves it out. A dict's other predictors have 1.
-        ``"adaptive"`` learns the factors from the data, for ridge.
+        ``"adaptive"`` learns the factors from the data, for ridge. ``"smooth"`` lets ridge's
+        slopes change smoothly along the columns' order, as for a spectrum or a distributed lag.
     penalty_groups : dict or "terms", optional
         Tune a ridge penalty for each of up to 50 groups, given as ``{"name": [columns or
         terms]}``. The predictors in none form the group ``"other"``. ``"terms"`` makes a group of
@@ -64,7 +65,8 @@ class WOCR(LeastSquaresModel[WOCRResults]):
     ----------
     WOCR is from Su, Wonkye, Wang and Yin (2017), arXiv:1709.04135; the DF of PLS from Kraemer and
     Sugiyama (2011), JASA 106, 697; and continuum regression from de Jong, Wise and Ricker (2001),
-    J. Chemometrics 15, 85. The adaptive penalties are this package's own.
+    J. Chemometrics 15, 85. ``s()`` is the cubic regression spline of Wood (2017), Generalized
+    Additive Models, section 5.3.1. The adaptive penalties are this package's own.
 
     Examples
     --------
@@ -142,7 +144,8 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         ----------
         formula : str
             In patsy's language, with ``.`` for every column that is not on the left.
-            ``"fat + water ~ ."`` has two responses.
+            ``"fat + water ~ ."`` has two responses. ``s(x)`` or ``s(x, k=10)`` gives x a
+            smooth effect, and ``s(.)`` every column that can take one.
         data : DataFrame
             A pandas, polars or Dask frame, or a dict of columns.
         variant : str or Variant, default "RR.d.lambda"

@@ -36,6 +36,9 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
     def _notes(self) -> list[Note]:
         return linear_notes(self._fit)
 
+    def _working_resid(self) -> Any:
+        return np.asarray(self.resid)
+
     def summary(
         self,
         alpha: float = 0.05,

@@ -512,7 +512,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
             "max_components": not is_pls and self.max_components is not None,
             "fit_intercept=False": is_pls and not self.fit_intercept,
         }
-        given["penalty_factor"] = given_factors(given["penalty_factor"])
+        given["penalty_factor"] = given_factors(given["penalty_factor"], "a joint classifier")
         sample = WOCR(
             codes, table, **{k: v for k, v in given.items() if k not in _FIT_OPTIONS}
         )._sample

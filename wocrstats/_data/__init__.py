@@ -11,6 +11,7 @@ from .misread import warn_if_rounded
 from .new_response import with_response
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
+from .smooths import Smooth, curve_columns, numbers_in, smooths_of
 from .sparse import NamedSparse, fits_dense, is_sparse, row_spans, to_dense
 
 __all__ = [
@@ -18,6 +19,10 @@ __all__ = [
     "Design",
     "Encoder",
     "RowSelection",
+    "Smooth",
+    "curve_columns",
+    "numbers_in",
+    "smooths_of",
     "as_array",
     "as_frame",
     "caller_namespace",

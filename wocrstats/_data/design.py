@@ -125,7 +125,7 @@ def from_formula(
     """
     frame = as_frame(data, "data")
     check_unique(frame.columns)
-    scope = Scope(frame.columns.tolist(), len(frame), namespace)
+    scope = Scope(frame.columns.tolist(), frame, namespace)
     reserved = reserved_columns(weights, offsets, subset)
     spec = parse_formula(formula, scope, reserved, fit_intercept, binary_response, several)
     selection = RowSelection(len(frame), frame.index, frame)

@@ -258,6 +258,8 @@ class Encoder:
             span = range(block.start, block.start + block.width)
             terms.setdefault(_without_spaces(block.term), []).extend(span)
             factors = [layout.factors[i] for i, _ in block.parts]
+            if isinstance(source := factors[0].source, Expression) and source.is_smooth:
+                continue
             for label in {label for factor in factors for label in factor.columns}:
                 (alone if len(factors) == 1 else anywhere).setdefault(label, []).extend(span)
         direct = zip(layout.direct, layout.direct_positions().tolist(), strict=True)

@@ -83,7 +83,7 @@ class Basis:
         if fixed.size:
             centred -= fixed @ self.unpenalized.overlap
         centred *= self.multiplier
-        return fixed, centred
+        return fixed, self.moments.smoothed_rows(centred)
 
     def scores(self, X: Array) -> Array:
         """Return the rows' coordinates (k, q + m). Times root weights, training rows give U."""
@@ -108,8 +108,12 @@ class Basis:
     @property
     def aliased(self) -> Array:
         """Flag (p,) the shrunk predictors that are combinations of others."""
-        length = np.einsum("ij,ij->i", self.directions, self.directions)
-        return (self.multiplier > 0) & (length < 1 - _ESTIMABLE**2)
+        return (self.multiplier > 0) & (self._share_in_span < 1 - _ESTIMABLE**2)
+
+    @property
+    def _share_in_span(self) -> Array:
+        directions = self.moments.smoothed_slopes(self.directions)
+        return np.einsum("ij,ij->i", directions, directions)
 
     # In what follows, `rows` (r, 1 + p) are linear combinations of the coefficients.
 
@@ -142,7 +146,9 @@ class Basis:
         """Return each row's derivative (r, p) by the scaled slopes of the shrunk predictors."""
         slopes = self._on_centred_slopes(rows)
         own = slopes[:, self.unpenalized.positions] @ self.unpenalized.to_scores
-        return (slopes - own @ self.unpenalized.overlap) * self.multiplier
+        return self.moments.smoothed_rows(
+            (slopes - own @ self.unpenalized.overlap) * self.multiplier
+        )
 
     def beyond_span(self, rows: Array) -> Array:
         """Return the part (r, p) of that derivative about which the data say nothing."""
@@ -154,7 +160,7 @@ class Basis:
         """The length (1 + p,) of `beyond_span` for each coefficient by itself."""
         lengths = np.zeros(len(self.multiplier) + self.has_intercept)
         if not self.full_rank:
-            share = 1 - np.einsum("ij,ij->i", self.directions, self.directions)
+            share = 1 - self._share_in_span
             lengths[-len(share) :] = self.multiplier * np.sqrt(np.where(self.aliased, share, 0.0))
             own = self.beyond_span(self.selector(self.unshrunk_rows))
             lengths[self.unshrunk_rows] = column_norms(own.T)
@@ -233,7 +239,7 @@ class Basis:
 
     def from_scaled_slopes(self, scaled: Array) -> Array:
         """Map changes (p, k) in the scaled slopes to changes in all the coefficients."""
-        slopes = self.multiplier[:, None] * scaled
+        slopes = self.multiplier[:, None] * self.moments.smoothed_slopes(scaled)
         slopes[self.unpenalized.positions] = -self.unpenalized.to_scores @ (
             self.unpenalized.overlap @ slopes
         )

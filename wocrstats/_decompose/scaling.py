@@ -17,6 +17,9 @@ class Scaling:
     standardize: bool = True
     penalty_factor: Array | None = None  # (p,): 0 leaves a column unshrunk, inf leaves it out
     precision: Array | None = None  # (p,) the epsilon of each column stored in single precision
+    known_sd: Array | None = None  # (p,) what to standardise by; NaN where it is the column's own
+    axis: Array | None = None  # (p,) where each column lies, if the slopes are to be smooth
+    slope_range: float = 0.0  # see `Moments.smoothed_rows`
 
     @property
     def unpenalized(self) -> Array:
@@ -65,12 +68,43 @@ class Moments:
         scale = np.ones(len(self.norm))
         if self.scaling.standardize:
             scale = self.norm / np.sqrt(self.nobs - 1)
+            if (known := self.scaling.known_sd) is not None:
+                scale = np.where(
+                    np.isnan(known), scale, known * np.sqrt(self.sum_weights / self.nobs)
+                )
         shrunk = ~self.constant
         if self.scaling.penalty_factor is not None:
             factor = self.scaling.penalty_factor
             shrunk &= (factor > 0) & np.isfinite(factor)
             scale = scale * np.sqrt(np.where(shrunk, factor, 1.0))
         return np.divide(1.0, scale, out=np.zeros_like(scale), where=shrunk)
+
+    def smoothed_rows(self, scaled: Array) -> Array:
+        """Return scaled rows (k, p) times L, where L L' is exp(-distance / range).
+
+        Ridge on these columns gives the slopes that prior correlation. With no range, L is I.
+        """
+        return self._by_root(scaled.T, transposed=True).T
+
+    def smoothed_slopes(self, slopes: Array) -> Array:
+        """Return L times those columns' slopes, (p,) or (p, k): the scaled predictors' own."""
+        return self._by_root(slopes, transposed=False)
+
+    def _by_root(self, values: Array, transposed: bool) -> Array:
+        """The slopes are an autoregression along the axis, so L has a bidiagonal inverse."""
+        if not self.scaling.slope_range or self.scaling.axis is None or not values.size:
+            return values
+        from scipy.linalg.lapack import dtbtrs
+
+        used, found = np.flatnonzero(self.multiplier()), values.copy()
+        steps = (
+            np.append(np.inf, np.abs(np.diff(self.scaling.axis[used]))) / self.scaling.slope_range
+        )
+        diagonal = (-np.expm1(-2 * steps)) ** -0.5
+        bands = np.array([diagonal, np.roll(-np.exp(-steps) * diagonal, -1)])
+        solved = dtbtrs(bands, values[used].reshape(len(used), -1), "L", "NT"[transposed])[0]
+        found[used] = solved.reshape(found[used].shape)
+        return found
 
 
 def column_norms(matrix: Array) -> Array:

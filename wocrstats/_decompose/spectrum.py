@@ -164,7 +164,7 @@ class Spectrum:
         basis, scaled = self.basis, self.unturn(coordinates) / self.basis.d
         for factor in reversed(basis.direction_factors):
             scaled = factor @ scaled
-        slopes, fixed = basis.multiplier * scaled, basis.unpenalized
+        slopes, fixed = basis.multiplier * basis.moments.smoothed_slopes(scaled), basis.unpenalized
         slopes[fixed.positions] = fixed.to_scores @ (self.gamma_fixed - fixed.overlap @ slopes)
         return slopes
 

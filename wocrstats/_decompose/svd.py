@@ -78,15 +78,20 @@ def decompose_triangle(triangle: Triangle, scaling: Scaling) -> Spectra:
 
 
 def rescaled(spectrum: Spectrum, factors: Array) -> Spectrum:
-    """Return the spectrum with each predictor's penalty multiplied by a positive factor (p,).
+    """Return the spectrum with each predictor's penalty multiplied by a positive factor (p,)."""
+    scaling = spectrum.basis.scaling
+    own = np.ones(len(factors)) if scaling.penalty_factor is None else scaling.penalty_factor
+    return under(spectrum, replace(scaling, penalty_factor=own * np.where(own > 0, factors, 1.0)))
+
+
+def under(spectrum: Spectrum, scaling: Scaling) -> Spectrum:
+    """Return an unsmoothed spectrum under other penalties on the same shrunk columns.
 
     It needs no rows: the basis and the coordinates hold all their cross-products.
     """
-    basis, scaling = spectrum.basis, spectrum.basis.scaling
-    own = np.ones(len(factors)) if scaling.penalty_factor is None else scaling.penalty_factor
-    scaling = replace(scaling, penalty_factor=own * np.where(own > 0, factors, 1.0))
+    basis = spectrum.basis
     shrunk = (spectrum.directions * spectrum.d).T / np.where(basis.multiplier, basis.multiplier, 1)
-    X = np.vstack([basis.unpenalized.overlap, shrunk, np.zeros(len(factors))])
+    X = np.vstack([basis.unpenalized.overlap, shrunk, np.zeros(len(basis.multiplier))])
     Y = np.append(spectrum.coordinates, np.sqrt(spectrum.rss0))[:, None]
     moments = replace(basis.moments, scaling=scaling)
     found = _from_centred(moments, X, Y, np.array([spectrum.y_center]))[0]
@@ -112,7 +117,8 @@ def _from_centred(moments: Moments, X: Array, Y: Array, y_center: Array) -> Spec
     unpenalized, fixed = _remove_unpenalized(moments, X, Y)
     multiplier = moments.multiplier()
     X *= multiplier
-    used, round_off = np.flatnonzero(multiplier), moments.round_off * multiplier
+    X, used = moments.smoothed_rows(X), np.flatnonzero(multiplier)
+    round_off = moments.smoothed_rows(moments.round_off * multiplier)
     most = moments.nobs - moments.scaling.has_intercept - len(fixed)
     # What is left after projecting columns out may be round-off, which a Gram matrix hides.
     if 0 < most <= len(used) and len(fixed) == 0:
@@ -169,7 +175,7 @@ def _tall(block: Block, scaling: Scaling) -> Spectra:
 def decompose_gram(sums: Gram, scaling: Scaling) -> Spectra | None:
     """Decompose a Gram matrix, or return nothing if that would lose digits."""
     gram, shift, p, n, sum_log_weights = sums
-    if not gram.diagonal().max() < 1e280:
+    if scaling.slope_range or not gram.diagonal().max() < 1e280:
         return None
     sum_weights = float(gram[-1, -1])
     offset = gram[-1, :-1] / sum_weights

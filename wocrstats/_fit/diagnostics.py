@@ -196,6 +196,6 @@ def penalty_factors(fit: Fit) -> pd.Series:
 
 
 def component_loadings(fit: Fit) -> pd.DataFrame:
-    return pd.DataFrame(
-        fit.spectrum.loadings, as_index(fit.sample.encoder.names), component_index(fit)
-    )
+    loadings = fit.spectrum.basis.moments.smoothed_slopes(fit.spectrum.loadings)
+    names = as_index(fit.sample.encoder.names)
+    return pd.DataFrame(loadings / np.linalg.norm(loadings, axis=0), names, component_index(fit))

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._data import listing
+from .._data import listing, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._inference.influence import penalty_form
 from .._inference.intervals import Intervals
@@ -27,7 +27,7 @@ from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Uncertainty
 from .linear import LinearFit, tune_by
-from .rescaled import RescaledFit
+from .rescaled import RescaledFit, plain_ridge
 from .sample import Sample
 from .shared_folds import SharedFolds
 from .uncertainty import NoUncertainty
@@ -61,11 +61,11 @@ def group_ranges(sample: Sample, options: FitOptions) -> Array:
 def group_choice(sample: Sample, options: FitOptions) -> auto.Choice:
     if options.criterion in ("loo", "cv"):
         raise OptionError(
-            f"penalty_groups cannot be tuned by criterion={options.criterion!r} here: folds serve "
-            "only a linear model, and 'loo' none. Use 'reml', 'gcv' or 'aic'."
+            f"penalty_groups and s() cannot be tuned by criterion={options.criterion!r} here. Use "
+            "'reml', 'gcv' or 'aic', or in a linear model 'cv'."
         )
     if options.max_components is not None:
-        raise OptionError("max_components does not apply to penalty_groups. Leave it out.")
+        raise OptionError("max_components does not apply to penalty_groups or s(). Leave it out.")
     return auto.for_groups(options, sample.leverage)
 
 
@@ -84,6 +84,12 @@ def groups_of(fit: Fit) -> GroupTuning:
 def fixed_groups(fit: Fit) -> Array:
     """Flag the penalties that the user fixed."""
     return np.equal(*group_ranges(fit.sample, fit.options).T)
+
+
+def curve_groups(fit: Fit) -> Array:
+    """Flag the penalties of the terms s()."""
+    own = [smooth.penalty for smooth in smooths_of(fit.sample.encoder)]
+    return np.array([name in own for name in fit.sample.recipe.penalty_groups or {}])
 
 
 def named_groups(fit: Fit, flags: Array) -> str:
@@ -169,8 +175,10 @@ class GroupUncertainty(Uncertainty):
         cov[flat], cov[:, flat] = np.nan, np.nan
         at_end = ~inside & ~fixed_groups(fit)
         at_bound = at_end & (penalties > 0) & (penalties < np.inf)
+        left_out, is_curve = at_end & np.isinf(penalties), curve_groups(fit)
         cases = {
-            "the effects are shrunk to zero (lambda is infinite)": at_end & np.isinf(penalties),
+            "the effects are shrunk to zero (lambda is infinite)": left_out & ~is_curve,
+            "the effect is linear (lambda is infinite)": left_out & is_curve,
             "the effects are not shrunk (lambda is 0)": at_end & (penalties == 0),
             "lambda is at the bound that was given": at_bound,
             "the criterion is flat": flat,
@@ -243,9 +251,7 @@ def _position(fit: Fit, group: Any) -> int:
 
 def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
     (criterion, reason), ranges = group_choice(sample, options), group_ranges(sample, options)
-    plain = tune_by(sample, None, RIDGE, CRITERIA["reml"], replace(options, fixed={}, bounds={}))
-    if not ranges.any():  # least squares, whose tests are then offered with any residual DF
-        plain = tune_by(sample, None, RIDGE, criterion, replace(plain.options, fixed={"lambda": 0}))
+    plain = plain_ridge(sample, options, not ranges.any())
     shared = float(plain.tuned.params[0])
     objective = group_objective(
         plain.spectrum, sample.group_columns, criterion, options, ranges, shared
@@ -260,14 +266,11 @@ def tune_groups_by_folds(
 ) -> RescaledFit:
     if options.fixed or options.bounds or options.one_se or options.max_components:
         raise OptionError(
-            "With penalty_groups, criterion='cv' takes no fixed, bounds, one_se or max_components. "
-            "Leave them out, or use criterion='reml'."
+            "With penalty_groups or s(), criterion='cv' takes no fixed, bounds, one_se or "
+            "max_components. Leave them out, or use criterion='reml'."
         )
     penalties, value = (part[response] for part in folds.group_penalties)
-    plain, ranges = (
-        tune_by(sample, None, RIDGE, CRITERIA["reml"], options),
-        group_ranges(sample, options),
-    )
+    plain, ranges = plain_ridge(sample, options, False), group_ranges(sample, options)
     objective = group_objective(
         plain.spectrum, sample.group_columns, plain.criterion, options, ranges, penalties.min()
     )

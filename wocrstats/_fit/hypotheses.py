@@ -137,6 +137,28 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
     )
 
 
+def _term_test(fit: Fit, columns: list[int]) -> tuple[float, float, int, float]:
+    """Test as much of a term as can be. Return Wald's statistic, its p-value, and both its DF."""
+    estimates, rows = fit.estimates(), _term_rows(fit, columns)
+    if len(part := estimates.testable_part(rows)) == 0:
+        raise NotAvailableError(estimates.obstacle(rows))
+    value, count = estimates.wald(part, np.zeros(len(part)))
+    factor, spare = estimates.joint_law(part, count) or (1.0, estimates.df)
+    value *= factor
+    pvalue = fdtrc(count, spare, value / count) if np.isfinite(spare) else chdtrc(count, value)
+    return value, pvalue, count, spare
+
+
+def term_pvalue(fit: Fit, columns: list[int]) -> float:
+    """Return that test's p-value, or NaN if there is none, or it would reject too often."""
+    try:
+        value, pvalue, count, _ = _term_test(fit, columns)
+    except NotAvailableError:
+        return np.nan
+    robust = fit.estimates().robust
+    return np.nan if robust and robust.caution(value / count, count) else float(pvalue)
+
+
 def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     from .contrasts import TermTestResults  # statsmodels is slow to import
 
@@ -154,25 +176,14 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
         if len(columns) == 1 and np.isfinite(pvalues[at := columns[0] + first]):
             found[name] = t[at] ** 2, pvalues[at], 1, df[at]
             continue
-        rows = _term_rows(fit, columns)
         try:
-            if len(part := estimates.testable_part(rows)) == 0:
-                raise NotAvailableError(estimates.obstacle(rows))
-            value, count = estimates.wald(part, np.zeros(len(part)))
-            factor, spare = estimates.joint_law(part, count) or (1.0, estimates.df)
+            value, pvalue, count, spare = _term_test(fit, columns)
         except NotAvailableError as error:
             found[name], reasons[name] = (np.nan, np.nan, 0, estimates.df), str(error)
             continue
+        found[name] = value / (count if use_f else 1), pvalue, count, spare
         if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
             _warn(f"{name}: {caution}")
-        if use_f:
-            value *= factor / count
-        found[name] = (
-            value,
-            fdtrc(count, spare, value) if use_f else chdtrc(count, value),
-            count,
-            spare,
-        )
     names = ["statistic", "pvalue", "df_constraint", "df_denom"]
     table = pd.DataFrame(list(found.values()), as_index(list(found)), names)
     if not flag(scalar, "scalar"):

@@ -17,7 +17,7 @@ from .._decompose.svd import decompose
 from .._inference.overall import chi_square_mixture_tail
 from .._numeric import Array, spans
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
-from ..exceptions import OptionError
+from ..exceptions import NotAvailableError, OptionError
 from .base import Fit
 from .diagnostics import component_index
 from .sample import as_index
@@ -100,6 +100,11 @@ def latent(
     fit: Fit, new: Any, n_components: int | None, alpha: float, fewest: int = 1
 ) -> LatentResults:
     spectrum, sample, alpha = fit.spectrum, fit.sample, level(alpha)
+    if spectrum.basis.scaling.axis is not None:
+        raise NotAvailableError(
+            "Smooth slopes have components of the smoothed spectra, on which an outlier can hide. "
+            "For scores and outliers, fit without penalty_factor='smooth'."
+        )
     asked = 0 if n_components is None else whole_number(n_components, "n_components", 1)
     axes = own_axes(fit, max(asked, fewest))
     count = asked or max(int(np.sum(axes.weights >= 0.5)), fewest)

@@ -16,9 +16,10 @@ from .._numeric import Array
 from .._progress import tracker
 from .._tuning import auto
 from .._tuning.adaptive import STEPS, learning_df, reweighted
-from .._tuning.criteria import Criterion
+from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.folds import splits_for
 from .._tuning.options import FitOptions
+from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError
@@ -46,7 +47,9 @@ class RescaledFit(LinearFit):
 
     @cached_property
     def objective(self) -> CurveObjective:
-        sample, options = self.sample.on(self.spectrum), replace(self.options, fixed={}, bounds={})
+        sample, options = self.sample.on(self.spectrum), self.options
+        if self.is_rescaled:  # then they name other penalties than this lambda
+            options = replace(options, fixed={}, bounds={})
         return objective_for(sample, self.spectrum, RIDGE, self.criterion, options)
 
     @property
@@ -76,7 +79,7 @@ class RescaledFit(LinearFit):
         bare.plain = replace(
             self.plain,
             sample=bare.sample,
-            spectrum=bare.unscaled,
+            spectrum=bare.data_spectrum,
             uncertainty=uncertainty,
             robust=robust,
         )
@@ -154,6 +157,28 @@ class AdaptiveFit(RescaledFit):
             noise,
             df,
         )
+
+
+def plain_ridge(sample: Sample, options: FitOptions, is_unshrunk: bool) -> LinearFit:
+    """Return the fit whose tests stand for those of one with learned penalties.
+
+    If the user asked for least squares, its tests are offered with any residual DF.
+    """
+    fixed = {"lambda": 0.0} if is_unshrunk else {}
+    options = replace(options, fixed=fixed, bounds={}, max_components=None, one_se=False)
+    return tune_by(sample, None, RIDGE, CRITERIA["gcv" if is_unshrunk else "reml"], options)
+
+
+def tune_smoothly(sample: Sample, options: FitOptions) -> RescaledFit:
+    """Choose the slopes' range by REML, and then tune ridge as usual."""
+    spectrum = with_range(sample.spectrum(), best_range(sample.spectrum()))
+    choice = auto.for_least_squares(RIDGE, options, spectrum, sample.in_memory, sample.leverage)
+    own = tune_by(sample.on(spectrum), None, RIDGE, choice.criterion, options)
+    plain = plain_ridge(sample, options, options.fixed.get("lambda") == 0)
+    parts = own.criterion, spectrum, own.tuned, own.uncertainty
+    fit = RescaledFit(sample, RIDGE, options, *parts, reason=choice.reason, plain=plain)
+    fit.objective = own.objective
+    return fit
 
 
 def _learn(sample: Sample, criterion: Criterion, options: FitOptions) -> list[LinearFit]:

@@ -27,7 +27,7 @@ from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
 from .grouped import tune_groups, tune_groups_by_folds
 from .linear import LinearFit, tune_by
-from .rescaled import RescaledFit, tune_adaptively
+from .rescaled import RescaledFit, tune_adaptively, tune_smoothly
 from .sample import Sample
 from .shared_folds import SharedFolds
 from .uncertainty import require_random_x, withheld_if_whitened
@@ -81,6 +81,8 @@ def tune_model(
         return tune_groups(sample, options)
     if sample.recipe.adaptive:
         return tune_adaptively(sample, options)
+    if sample.recipe.scaling.axis is not None:
+        return tune_smoothly(sample, options)
     choice = auto.for_least_squares(
         variant, options, sample.spectrum(), sample.in_memory, sample.leverage
     )

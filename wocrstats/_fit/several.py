@@ -302,7 +302,7 @@ def fit_each_response(
         folds = SharedFolds(sample, options)
     is_plain = variant == RIDGE and not (recipe.screen or recipe.penalty_groups or recipe.adaptive)
     has_extras = each_fixed or options.one_se or options.max_components or cov_kwds
-    if is_plain and cov_type == "nonrobust" and not has_extras:
+    if is_plain and recipe.scaling.axis is None and cov_type == "nonrobust" and not has_extras:
         fits.ridges = _tune_ridges(sample, options, folds)
     together = np.zeros(0, dtype=int) if fits.ridges is None else fits.ridges.at
     for j in tracker("fits")(np.setdiff1d(np.arange(len(fits)), together).tolist()):

@@ -85,17 +85,18 @@ class Debiased(NamedTuple):
     runaway: Array | None = None  # (1 + p,) flags the coefficients that separation leaves unbounded
     randomized: tuple[int, ...] = ()
     profiles: Profiles | None = None  # of those coefficients, under Firth's penalty
+    weighting_error: Array | float = 0.0
 
     def estimates(self) -> Estimates:
         spectrum = self.spectrum
         assert spectrum is not None
         if self.method == "mixed":
             scale = 1.0 if self.known_scale else None
-            return (
-                Mixed(spectrum, scale, self.randomized)
-                if self.runaway is None
-                else _Separated(spectrum, scale, self.randomized, self.runaway)
-            )
+            mixed = Mixed(spectrum, scale, self.randomized)
+            if self.runaway is not None:
+                mixed = _Separated(spectrum, scale, self.randomized, self.runaway)
+            mixed.weighting_error = self.weighting_error
+            return mixed
         df = spectrum.df_least_squares
         scale = 1.0 if self.known_scale else spectrum.rss0 / df
         if self.profiles is not None:
@@ -166,7 +167,8 @@ def debias(
         # Without residuals overdispersion cannot be ruled out, so the tests estimate a scale.
         known &= likelihood.is_binary or spectrum.df_least_squares >= FEWEST_SCALE_DF
         mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
-        return Debiased("mixed", mixed, known, False, None, overall, runaway, options.randomized)
+        found = Debiased("mixed", mixed, known, False, None, overall, runaway, options.randomized)
+        return found._replace(weighting_error=_weighting_error(found, sample, likelihood))
     eta, z, sums = ml.eta, None, None
     if likelihood.mean_range == (0.0, 1.0) and not is_unshrunk:
         counted = _counted(likelihood)
@@ -178,6 +180,22 @@ def debias(
         sums = _with_observed_information(robust.sums_for_tests(working), working, likelihood, eta)
     method = "unshrunk" if name == "auto" else name
     return Debiased(method, working.spectrum(), known, z is not None, sums, overall)
+
+
+def _weighting_error(tests: Debiased, sample: Sample, likelihood: Likelihood) -> Array | float:
+    """Return how far (1 + p,) the treatments' estimates move under the null model's weights.
+
+    A binomial fit's weights follow the treatment, which weakens its adjustment for confounding.
+    The null model's do not, but they flatten a real effect.
+    """
+    basis = sample.spectrum().basis
+    at = np.setdiff1d(basis.unpenalized.positions, tests.randomized).astype(int)
+    if likelihood.mean_range != (0.0, 1.0) or not len(at):
+        return 0.0
+    eta = likelihood.solve(np.ones((len(likelihood.y), 1)), np.zeros(0), np.zeros(0)).eta
+    null = tests._replace(spectrum=working_sample(sample, likelihood, eta).spectrum())
+    moves = np.abs(null.estimates().values() - tests.estimates().values())
+    return np.where(np.isin(np.arange(len(moves)), at + basis.has_intercept), moves, 0.0)
 
 
 def _counted(likelihood: Likelihood) -> Likelihood:

@@ -26,6 +26,7 @@ from .._tuning.folds import splits_for
 from .._tuning.groups import GroupTuning, group_objective
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum
+from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
@@ -84,6 +85,19 @@ class GLMTuner:
             return self._by_groups(options)
         if variant != RIDGE:
             return self._on_working_components(variant, options)
+        if self.sample.recipe.scaling.axis is not None:
+            return self._smoothly(options)
+        return self._by_rule(options)
+
+    def _smoothly(self, options: FitOptions) -> GLMFit:
+        """Choose the slopes' range by REML, on the working problem of plain ridge."""
+        sample, likelihood = self.sample, self.likelihood
+        working = working_sample(sample, likelihood, self._by_reml(FitOptions.checked()).eta)
+        found = best_range(working.spectrum(), 1.0 if likelihood.known_scale else None)
+        smooth = GLMTuner(sample.on(with_range(sample.spectrum(), found)), likelihood)
+        return replace(smooth._by_rule(options), sample=sample)
+
+    def _by_rule(self, options: FitOptions) -> GLMFit:
         criterion, reason = self._choice(RIDGE, options, self.sample.spectrum())
         if options.criterion != "auto":
             return self._ridge(criterion.name, options)

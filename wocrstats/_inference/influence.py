@@ -46,7 +46,9 @@ def through_scaling(basis: Basis, centred: Array, by_penalty: Array) -> Array:
     """
     if not basis.scaling.standardize:
         return np.zeros((len(centred), by_penalty.shape[1]))
-    shares = centred / np.where(basis.multiplier > 0, basis.moments.norm, np.inf)
+    known = basis.scaling.known_sd
+    is_estimated = (basis.multiplier > 0) & (known is None or np.isnan(known))
+    shares = centred / np.where(is_estimated, basis.moments.norm, np.inf)
     shares *= shares
     return shares @ by_penalty
 

@@ -71,6 +71,7 @@ class Mixed(Estimates):
     """
 
     name, label = "mixed", "a mixed model"
+    weighting_error: Array | float = 0.0  # (1 + p,) what a GLM's working weights may add
 
     def __init__(
         self, spectrum: Spectrum, scale: float | None = None, randomized: Sequence[int] = ()
@@ -169,7 +170,7 @@ class Mixed(Estimates):
     def _spread(self) -> Array:
         spread = np.zeros(len(self.spectrum.coefficient_map))
         spread[self.treatments + self.spectrum.basis.has_intercept] = self._adjusted[1]
-        return spread
+        return np.hypot(spread, self.weighting_error)
 
     @cached_property
     def _twins(self) -> tuple[Array, list[list[int]]]:

@@ -457,3 +457,22 @@ def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
         fontsize="small", loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, ncols=2
     )
     return ax.figure
+
+
+def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], title: str) -> Any:
+    """Each panel has a curve, and any partial residuals as a pair of arrays."""
+    across = min(len(panels), 2 if len(panels) == 4 else 3)
+    down = -(-len(panels) // across)
+    figure = _pyplot().figure(figsize=(1 + 3 * across, 0.6 + 2.6 * down), layout="constrained")
+    for place, (name, (curve, points)) in enumerate(panels.items(), 1):
+        ax = figure.add_subplot(down, across, place)
+        band = curve["lower"], curve["upper"]
+        ax.fill_between(curve.index, *band, color=_ACCENT, alpha=0.25, linewidth=0, zorder=2)
+        ax.plot(curve["effect"], color=_ACCENT, zorder=3)
+        if points is not None:  # a GLM's residuals can be so long that they would flatten the curve
+            ends = [*ax.get_ylim(), *np.quantile(points[1], [0.02, 0.98])]
+            ax.scatter(*points, **_dot_style(len(points[0])) | {"s": 5})
+            ax.set_ylim(min(ends), max(ends))
+        ax.set(xlabel=_short(name), ylabel="effect, with 95% band" * (place % across == 1 % across))
+    figure.suptitle(for_plot(title))
+    return figure

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._checks import whole_number
-from .._data import counted
+from .._data import counted, curve_columns, numbers_in, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._fit.diagnostics import component_frame
@@ -27,14 +26,15 @@ from .._fit.paths import (
     weight_curves,
     weight_sum,
 )
+from .._fit.smooth_effects import curve_edf, effect_curve
 from .._inference.intervals import Intervals
 from .._numeric import Array
-from ..exceptions import NotAvailableError, OptionError
+from ..exceptions import NotAvailableError, OptionError, _suggest
 from . import figures
 from .notes import criterion_label
 
 _FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
-_MOST_DOTS = 30
+_MOST_DOTS, _MOST_PANELS = 30, 12
 _CURVE_POINTS = 80
 _FEWEST_CHANNELS = 10
 
@@ -250,7 +250,11 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any = None) -> Any:
     spectrum, names = fit.data_spectrum, fit.sample.encoder.names
     slopes, p = fit.coefficients[-len(names) :], len(names)
     shrunk = np.setdiff1d(np.arange(p), fit.sample.recipe.scaling.unpenalized)
-    if (axis := _wavelengths([names[j] for j in shrunk], spectrum, shrunk)) is not None:
+    axis = spectrum.basis.scaling.axis
+    axis = (
+        _wavelengths([names[j] for j in shrunk], spectrum, shrunk) if axis is None else axis[shrunk]
+    )
+    if axis is not None:
         reach, label = _band(fit, validation)
         return figures.draw_coefficient_curve(
             axis, slopes[shrunk], reach[-p:][shrunk], label, _title(fit), ax
@@ -260,20 +264,40 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any = None) -> Any:
     if validation is not None:
         table["reach"] = _band(fit, validation)[0][-p:]
     table = table.mul(spectrum.basis.moments.sd, axis=0)
+    table = table.iloc[np.setdiff1d(np.arange(p), curve_columns(fit.sample.encoder))]
+    p = len(table)
     shown = np.argsort(-table["shrunk"].abs().to_numpy(), kind="stable")[:_MOST_DOTS]
     title = _title(fit) + f", the largest {_MOST_DOTS} of {p}" * (p > _MOST_DOTS)
     return figures.draw_coefficient_dots(table.iloc[shown], title, ax)
 
 
+def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
+    if not (smooths := {smooth.name: smooth for smooth in smooths_of(fit.sample.encoder)}):
+        raise NotAvailableError("This model has no smooth term. Write s(x) in its formula.")
+    title = _title(fit)
+    if terms is None:
+        most = sorted(smooths, key=lambda name: -curve_edf(fit, smooths[name]))[:_MOST_PANELS]
+        terms = [name for name in smooths if name in most]
+        title += f", the {len(terms)} most curved of {len(smooths)}" * (len(terms) < len(smooths))
+    panels = {}
+    for term in np.ravel(terms):
+        if (smooth := smooths.get(term) or smooths.get(f"s({term})")) is None:
+            raise OptionError(f"There is no smooth {str(term)!r}. {_suggest(term, list(smooths))}")
+        x = np.union1d(np.linspace(smooth.knots[0], smooth.knots[-1], _CURVE_POINTS), smooth.knots)
+        curve, points = effect_curve(fit, smooth, x), None
+        if resid is not None:
+            observed = fit.sample.block("partial residuals").X[:, smooth.linear]
+            points = observed, np.interp(observed, x, curve["effect"]) + resid
+        panels[smooth.name[2:-1]] = curve, points
+    if not panels:
+        raise OptionError("terms is empty. Name a smooth, or leave it out.")
+    return figures.draw_smooths(panels, title)
+
+
 def _wavelengths(names: list[Any], spectrum: Spectrum, columns: Array) -> Array | None:
     """Return the numbers in names such as 900, "nm902.5" or "x_001", if they are a spectrum's."""
-    found = [re.fullmatch(r"(\D*)(\d+\.?\d*)(\D*)", str(name)) for name in names]
-    parts = [match.groups() for match in found if match]
-    if len(parts) < max(len(names), _FEWEST_CHANNELS) or len({(a, z) for a, _, z in parts}) > 1:
+    if len(names) < _FEWEST_CHANNELS or (axis := numbers_in(names)) is None:
         return None
-    axis = np.array([float(number) for _, number, _ in parts])
-    if "[" in parts[0][0] or not (np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0)):
-        return None  # the levels of a factor, or no order
     if axis.min() > 1:
         return axis
     # x1, x2, ... may be any predictors. Those of a spectrum follow their neighbours closely.

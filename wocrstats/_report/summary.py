@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
-from .._data import counted, listing
+from .._data import counted, curve_columns, listing, smooths_of
 from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
-from .._fit.grouped import fixed_groups
+from .._fit.grouped import curve_groups, fixed_groups
 from .._fit.latent import extracted_frame
+from .._fit.smooth_effects import curve_edf, linearity_pvalue
 from .._note import SERIOUS, Note, serious
 from .._numeric import TINY, Array
 from .._progress import tracker
@@ -144,6 +145,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
     tables = [
         _fit_table(results, captions, "WOCR Regression Results", method, overall),
         _tuning_table(results, alpha),
+        *_smooth_tables(results, alpha, max_rows),
         _coefficient_table(results, captions, alpha, max_rows),
     ]
     if not captions.slim and results.tuning_status != "constant":
@@ -202,6 +204,7 @@ def glm_summary(
     tables = [
         _pair_table(left, right, captions.title or "GLM WOCR Regression Results", captions.slim),
         _tuning_table(results, alpha),
+        *_smooth_tables(results, alpha, max_rows),
         _coefficient_table(results, captions, alpha, max_rows, ratio),
     ]
     if fit.working is not None and not captions.slim:
@@ -339,8 +342,14 @@ def _fit_table(
 
 def _tuning_key(fit: Fit) -> list[str]:
     """Say what the tuning's intervals are about, and whether they matter."""
+    scaling, smooth = fit.spectrum.basis.scaling, []
+    if scaling.axis is not None:
+        smooth.append(
+            "Slopes that lie one range apart are correlated 0.37, and a range of 0 is plain ridge. "
+            "The errors and intervals take the range as known."
+        )
     if not fit.has_intervals:
-        return []
+        return smooth
     own = fit.uncertainty
     if own.spread(fit) is not None:
         key = "The tuning's uncertainty is over new samples of rows."
@@ -353,13 +362,16 @@ def _tuning_key(fit: Fit) -> list[str]:
             f" Across its 95% interval, a fitted value moves by {significant(moves.mean, 2)} on "
             f"average and by {significant(moves.largest, 2)} at most."
         )
-    return [key]
+    return [key, *smooth]
 
 
 def _group_table(results: Any, alpha: float) -> Table:
     fit, rows = results._fit, []
     table, tuned = results.penalty_table(alpha), results.tuning_status not in _UNTUNED
-    for (name, row), is_fixed in zip(table.iterrows(), fixed_groups(fit), strict=True):
+    others = ~curve_groups(fit)
+    for (name, row), is_fixed in zip(
+        table[others].iterrows(), fixed_groups(fit)[others], strict=True
+    ):
         cells = [significant(row[key]) for key in ("lambda", "bse", "lower", "upper")]
         if np.isinf(row["lambda"]):
             cells[1] = "left out"
@@ -376,6 +388,31 @@ def _group_table(results: Any, alpha: float) -> Table:
         ["Group (size)", "lambda", "std err", *interval, "EDF", *interval],
         key=[key, *_tuning_key(fit)],
     )
+
+
+def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Table]:
+    """Give each s(x) a line. Those of s(.) follow the line of the penalty that they share."""
+    fit, rows = results._fit, list[list[str]]()
+    if not (smooths := smooths_of(fit.sample.encoder)):
+        return []
+    key = [
+        "Each effect is a straight line, whose slope is below, plus a curve. EDF is the curve's, "
+        "and P(linear) tests that there is none."
+    ]
+    for name, row in results.penalty_table(alpha)[curve_groups(fit)].iterrows():
+        own = [smooth for smooth in smooths if smooth.penalty == name]
+        cells = [significant(row[x]).replace("inf", "linear") for x in ("lambda", "lower", "upper")]
+        cells += [decimals(row[x], 2) for x in ("edf", "edf_lower", "edf_upper")]
+        rows.append([name, *cells, decimals(linearity_pvalue(fit, own))])
+        if name != own[0].name:
+            sizes = np.array([curve_edf(fit, smooth) for smooth in own])
+            for i in _top(sizes, max_rows):
+                pvalue = decimals(linearity_pvalue(fit, [own[i]]))
+                rows.append([f"  {own[i].name}", "", "", "", decimals(sizes[i], 2), "", "", pvalue])
+            if len(own) > (max_rows or np.inf):
+                key.append(f"Showing the {max_rows} most curved of {len(own)} in s(.).")
+    interval = _interval_header(alpha)
+    return [Table(rows, ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)"], key=key)]
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
@@ -422,6 +459,8 @@ def _tuning_table(results: Any, alpha: float) -> Table:
                     method,
                 ]
             )
+    if fit.spectrum.basis.scaling.axis is not None:
+        rows.append(["range", f"{results.slope_range:.4g}", "", "", "", "REML"])
     shown = ["" if np.isnan(end) else decimals(end, 2) for end in edf_ends]
     edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and "score"]
     rows.insert(0 if trade_off else len(rows), edf_row)
@@ -443,7 +482,8 @@ def _slopes_shown(results: Any, max_rows: int | None) -> Array:
         if len(columns) > _MOST_OF_A_TERM:
             surplus = np.array(columns)[np.argsort(place[columns])[_MOST_OF_A_TERM:]]
             place[surplus] += len(size)
-    return np.sort(np.argsort(place)[:max_rows])
+    order = np.argsort(place)
+    return np.sort(order[~np.isin(order, curve_columns(fit.sample.encoder))][:max_rows])
 
 
 def _coefficient_table(
@@ -451,6 +491,7 @@ def _coefficient_table(
 ) -> Table:
     fit, pvalues, shown = results._fit, results.pvalues, _slopes_shown(results, max_rows)
     first, count = int(fit.sample.encoder.has_intercept), len(fit.sample.encoder.names)
+    count -= len(curve_columns(fit.sample.encoder))
     letter, key = "t", []
     if fit.has_errors:
         key.append(coefficient_key(fit.estimates(), ratio))

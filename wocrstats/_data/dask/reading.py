@@ -176,6 +176,11 @@ def _check_width(p: int) -> None:
 def _check_expression(source: Hashable | Expression) -> None:
     if not isinstance(source, Expression):
         return
+    if source.is_smooth:
+        raise NotAvailableError(
+            f"{source.name} learns from the whole column, which is not available for Dask data. "
+            "Fit a sample in memory."
+        )
     if source.transforms:
         raise NotAvailableError(
             f"{source.transforms[0].name}() in the term {show(source.name)} learns from the whole "

@@ -8,6 +8,7 @@ from .dependence import Columns, gives_alone, learn_dependence, report_dependenc
 from .expressions import Evaluated, Expression
 from .parser import Factor, ModelSpec, Term, parse_formula
 from .scope import Key, Scope, caller_namespace
+from .splines import spline_basis
 
 __all__ = [
     "Coding",
@@ -26,4 +27,5 @@ __all__ = [
     "learn_dependence",
     "parse_formula",
     "report_dependence",
+    "spline_basis",
 ]

@@ -83,6 +83,10 @@ class Expression:
         return self.depends_on in ("nearby", "order")
 
     @property
+    def is_smooth(self) -> bool:
+        return any(transform.kind == "s" for transform in self.transforms)
+
+    @property
     def required(self) -> list[Hashable]:
         """The columns without which a row has no value."""
         return [self.columns[i] for i in sorted(self._inspection.required)]

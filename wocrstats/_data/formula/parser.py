@@ -18,10 +18,12 @@ from ..frames import check_size
 from ..messages import PROPORTIONS, show
 from .expressions import Expression
 from .scope import Key, Scope
+from .splines import DEFAULT_KNOTS, check_knots
 
 Term = tuple[Key, ...]
 
 _OPERATORS = {"**", "~", "+", "-", "*", "/", ":", "(", ")"}
+_SMOOTH_DOT = re.compile(r"s *\( *\. *(?:, *k *= *(\d+) *)?\)")
 _PIECE = re.compile(
     r"""\s+ | "(?:[^"\\]|\\.)*" | '(?:[^'\\]|\\.)*' | `[^`]*` | \*\*
     | \d+\.?\d*[eE][-+]\d+ | \w+ | .""",
@@ -94,13 +96,16 @@ def parse_formula(
         else Factor(scope.spelling.get(key, labels[key]), labels[key])
         for key in targets
     ]
+    if scope.smoothed:
+        raise FormulaError("s() is for predictors. Take it off the response.")
     if len(set(targets)) < len(targets):
         if several:
             raise FormulaError("The formula has the same response twice. Give each once.")
         raise FormulaError(f"The successes and the failures are the same column. {PROPORTIONS}")
     taken = {scope.position.get(label) for part in responses for label in part.columns}
     taken |= {scope.position.get(label) for label in reserved}
-    dot = [i for i in range(len(labels)) if i not in taken] if "." in right else []
+    has_dot = any(token == "." or _SMOOTH_DOT.fullmatch(token) for token in right)
+    dot = [i for i in range(len(labels)) if i not in taken] if has_dot else []
     parser = _Parser(right, scope, dot)
     try:
         total = parser.sum()
@@ -108,7 +113,7 @@ def parse_formula(
         raise FormulaError("The formula's brackets nest too deeply. Remove some.") from None
     if parser.peek():
         raise parser.unexpected("an operator such as '+'")
-    terms = list(total.terms.values())
+    terms = _with_smooths(list(total.terms.values()), scope, parser)
     for target, response in zip(targets, responses, strict=True):
         if target in parser.named and (target,) in terms:
             raise FormulaError(
@@ -127,6 +132,30 @@ def parse_formula(
         spec.left = responses
         spec.response = Factor(name, name, parts=responses if several else ())
     return spec
+
+
+def _with_smooths(terms: list[Term], scope: Scope, parser: "_Parser") -> list[Term]:
+    """Check the terms s(x), and add those of s(.) for the columns that are still in the model."""
+    alone = {term[0] for term in terms if len(term) == 1}
+    for term in terms if scope.smoothed else ():
+        for key in scope.smoothed.keys() & term:
+            if len(term) > 1 or scope.smoothed[key] not in alone:
+                raise FormulaError(
+                    f"{key} cannot be in an interaction, or lose its straight line. Write it as a "
+                    "term by itself. For a curve in each level of a factor, use cr() or bs()."
+                )
+    if parser.knots is None:
+        return terms
+    done = {scope.smoothed[key] for key in scope.smoothed.keys() & alone}
+    keys = [
+        scope.shared_smooth(i, parser.knots) for i in parser.dot if i in alone and i not in done
+    ]
+    if not done and not any(keys):
+        raise FormulaError(
+            f"s(.) finds no numeric column with {parser.knots} distinct values. Lower its k, or "
+            "write the dot alone."
+        )
+    return terms + [(key,) for key in keys if key]
 
 
 def _split(formula: str, most: float) -> tuple[list[str], list[str]]:
@@ -203,6 +232,7 @@ class _Parser:
         self.tokens, self.scope, self.dot = [*tokens, ""], scope, dot
         self.named: set[Key] = set()
         self.at = 0
+        self.knots: int | None = None  # of s(.)
 
     def peek(self) -> str:
         return self.tokens[self.at]
@@ -280,13 +310,19 @@ class _Parser:
         if not self.peek() or self.peek() in _OPERATORS:
             raise self.unexpected("a term")
         token = self.take(self.peek())
-        if token == ".":
+        smooth = _SMOOTH_DOT.fullmatch(token)
+        if smooth:
+            if {self.tokens[self.at - 2], self.peek()} & {"*", ":", "/", "**"}:
+                raise FormulaError("s(.) cannot be in an interaction. Add it as a term by itself.")
+            self.knots = check_knots(int(smooth[1] or DEFAULT_KNOTS))
+        if token == "." or smooth:
             return _Sum(dict(zip(self.dot, zip(self.dot), strict=True)))
         if token in ("0", "1"):
             return _Sum(intercept=token == "1")
         key = self.scope.factor(token)
-        self.named.add(key)
-        return _Sum().add([(key,)])
+        keys = [self.scope.smoothed[key], key] if key in self.scope.smoothed else [key]
+        self.named.update(keys)
+        return _Sum().add(zip(keys, strict=True))
 
 
 def _terms(operand: _Sum) -> list[Term]:

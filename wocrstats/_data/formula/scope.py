@@ -62,11 +62,16 @@ def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
 class Scope:
     """Turns the text of each factor into a key, and keeps what it finds on the way."""
 
-    def __init__(self, labels: list[Hashable], n: int | None, namespace: Mapping[str, Any]) -> None:
-        self.labels, self.n, self.namespace = labels, n, namespace
+    def __init__(
+        self, labels: list[Hashable], frame: pd.DataFrame | None, namespace: Mapping[str, Any]
+    ) -> None:
+        """Dask data have no `frame`."""
+        self.labels, self.frame, self.namespace = labels, frame, namespace
+        self.n = None if frame is None else len(frame)
         self.position = dict(zip(labels, range(len(labels)), strict=True))
         self.expressions: dict[str, Expression] = {}
         self.spelling: dict[int, str] = {}  # columns written as Q("...")
+        self.smoothed: dict[Key, Key] = {}  # the x of each s(x)
         self.vectors: dict[str, Any] = {}  # the caller's variables that have a value for each row
 
     def factor(self, text: str) -> Key:
@@ -93,9 +98,40 @@ class Scope:
         if code == "_c0" and binder.columns[0] in self.position:
             self.spelling.setdefault(self.position[binder.columns[0]], name)
             return self.position[binder.columns[0]]
-        self.expressions[name] = Expression(
-            name, code, binder.columns, binder.transforms, binder.bindings
-        )
+        found = Expression(name, code, binder.columns, binder.transforms, binder.bindings)
+        if found.is_smooth:
+            self._name_smooth(found, text)
+        self.expressions[found.name] = found
+        return found.name
+
+    def _name_smooth(self, found: Expression, text: str) -> None:
+        """Call it s(x), whatever its k, and record the key of x."""
+        call, kinds = ast.parse(text, mode="eval").body, [x.kind for x in found.transforms]
+        is_alone = isinstance(call, ast.Call) and _dotted(call.func) == ["s"]
+        if not isinstance(call, ast.Call) or not is_alone or "s" in kinds[1:]:
+            raise FormulaError(f"In {show(text)}, s() must be a term by itself. Move it out.")
+        if len(call.args) != 1 or any(item.arg != "k" for item in call.keywords):
+            raise FormulaError(
+                f"{show(text)} must be written as s(x) or s(x, k=10). There are no tensor "
+                "products, so give each predictor its own s()."
+            )
+        inner = self.factor(ast.unparse(call.args[0]))
+        found.name = f"s({inner if isinstance(inner, str) else self.labels[inner]})"
+        self.smoothed[found.name] = inner
+
+    def shared_smooth(self, column: int, k: int) -> str | None:
+        """Return the key of a column's curve under s(.), if it has k distinct numbers."""
+        if self.frame is None:
+            raise NotAvailableError(
+                "s(.) learns from whole columns, which is not available for Dask data. Fit a "
+                "sample in memory."
+            )
+        label, values = self.labels[column], self.frame.iloc[:, column]
+        if values.dtype.kind not in "iuf" or values.nunique() < k:
+            return None
+        name, code = f"s({label})", f"_t0(_c0, k={k}, or_fewer=True)"
+        self.expressions[name] = Expression(name, code, [label], [Transform("s", "s(.)")], {})
+        self.smoothed[name] = column
         return name
 
     def variable(self, name: str) -> Any:

@@ -16,6 +16,7 @@ from ...exceptions import DataError, FormulaError, NotAvailableError
 from ..frames import MAX_CELLS, MAX_COLUMNS
 from .bindings import Binding
 from .dtypes import in_days
+from .splines import learn_spline, require_numbers, spline_basis
 
 MAX_SPLINE_COLUMNS = 5_000  # a cubic spline solves a dense system of this size
 _MAX_DEGREE = 19  # above it, FITPACK overruns a fixed buffer and ends the process
@@ -123,6 +124,7 @@ LEARNERS: dict[str, Callable[..., Constants]] = {
     "cr": partial(_cubic, "cr"),
     "cc": partial(_cubic, "cc"),
     "te": _te,
+    "s": learn_spline,
 }
 
 
@@ -161,6 +163,8 @@ class Transform:
             return self._call_custom(term, learn_from, args, kwargs)
         if not args:
             args = (kwargs.pop("x", None),)
+        if self.kind == "s" and learn_from is not None:
+            require_numbers(args[0])
         n_data = len(args) if self.kind == "te" else 1
         index = args[0].index if isinstance(args[0], pd.Series) else None
         if self._days:
@@ -189,6 +193,8 @@ class Transform:
         constants = self.constants
         if self.kind in ("center", "standardize"):
             return (data[0] - constants["mean"]) / constants["scale"]
+        if self.kind == "s":
+            return spline_basis(data[0], **constants)
         if self.kind == "bs":
             _check_range(data[0], constants["lower_bound"], constants["upper_bound"])
         return np.asarray(_patsy(self.kind)(*data, **constants))
