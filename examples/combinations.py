@@ -114,6 +114,9 @@ MEMBERS = [
     "plot_scores",
     "plot_outliers",
     "plot_smooth",
+    "plot_vip",
+    "coef_table",
+    "get_margeff",
 ]
 
 

@@ -25,7 +25,7 @@ print(vote.summary(exponentiate=True, slim=True))
 odds = np.exp([vote.params_debiased["selfLR"], *vote.conf_int().loc["selfLR"]])
 print("Odds ratio {:.2f} (95% interval {:.2f} to {:.2f})".format(*odds))
 print(vote.get_prediction(voters[:3]).summary_frame().round(3))
-figure = vote.plot_coefficients()
+figure = vote.plot_coefficients(exponentiate=True)
 
 # %%
 # For a rate, give the count as the response and what it is a count of as ``exposure``. Here that

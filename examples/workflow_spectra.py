@@ -23,7 +23,7 @@ print(every.summary(), "\nTest RMSE:", rmse.round(2).to_string(), sep="\n")
 # from the response. The last table shows how much of the spectra (x) and of the fat (y) each
 # component explains.
 fat = every["fat"]
-print(fat.summary(max_rows=5))
+print(fat.summary())
 
 # %%
 # The cross-validated error falls quickly and then flattens. Any shaded k is defensible.
@@ -33,6 +33,7 @@ figure = fat.plot_criterion()
 # The slopes form a curve over the channels. The band shows how stable it is, and is no test:
 # neighbouring channels are so alike that none has an effect of its own.
 figure = fat.plot_coefficients()
+figure = fat.plot_vip()
 
 # %%
 # Hotelling's T² is a spectrum's distance from the centre within the model's components, and Q its

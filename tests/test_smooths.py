@@ -69,7 +69,8 @@ def test_the_summary_has_a_line_for_each_smooth_and_no_basis():
         sm.OLS(
             DATA["y"],
             patsy.dmatrix(
-                f"0 + cr(a, knots=ka) + {b} + I(1 * (g == 'v')) + I(1 * (g == 'w'))", {**DATA, "ka": knots["a"], "kb": knots["b"]}
+                f"0 + cr(a, knots=ka) + {b} + I(1 * (g == 'v')) + I(1 * (g == 'w'))",
+                {**DATA, "ka": knots["a"], "kb": knots["b"]},
             ),
         ).fit()
         for b in ("b", "cr(b, knots=kb, constraints='center')")

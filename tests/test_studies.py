@@ -9,6 +9,7 @@ import coverage_study
 import numpy as np
 import pandas as pd
 import paper_tables
+import pytest
 import reproduce_paper
 import smooth_study
 from coverage_cells import Cell
@@ -103,6 +104,7 @@ def test_groups_beat_one_penalty_where_a_few_predictors_are_strong():
     assert errors["`penalty_groups`"] < 0.6 * errors["one penalty"]
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_benchmark_reports_its_ratios(monkeypatch):
     monkeypatch.setattr(benchmark, "SCALE", 0.001)
     monkeypatch.setattr(benchmark, "best_time", lambda work, budget=0: (work(), 2.0)[1])

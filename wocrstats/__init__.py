@@ -15,6 +15,7 @@ from .kernel import KernelWOCR, KernelWOCRResults
 from .model import WOCR
 from .multi_results import MultiWOCRResults
 from .results import WOCRResults
+from .side_by_side import summary_col
 from .validation import ValidationResults
 
 __all__ = [
@@ -33,4 +34,5 @@ __all__ = [
     "compare",
     "datasets",
     "exceptions",
+    "summary_col",
 ]

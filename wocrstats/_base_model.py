@@ -388,6 +388,7 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         inference: str = "auto",
         random_x: bool | None = None,
         randomized: Any = None,
+        start_params: Any = None,
     ) -> Fitted:
         """Tune the weights by minimising a criterion. Refitting reuses the decomposition.
 
@@ -441,6 +442,8 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             Unpenalised predictors that are known to be independent of the others, as a randomised
             treatment is. ``"mixed"`` then skips their adjustment for confounding, and their
             intervals are much narrower.
+        start_params : optional
+            It is ignored, since no start is needed. statsmodels' ``MICE`` passes it.
 
         Returns
         -------

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ._base_results import Results
+from ._checks import flag
+from ._debiased_results import DebiasedResults
 from ._fit.diagnostics import (
     Influence,
     component_loadings,
@@ -20,6 +22,7 @@ from ._fit.diagnostics import (
 from ._fit.hypotheses import (
     by_coefficient,
     coefficient_covariance,
+    coefficient_frame,
     coefficient_intervals,
     equal_penalties,
     group_table,
@@ -32,20 +35,26 @@ from ._fit.hypotheses import (
 from ._fit.linear import LinearFit
 from ._fit.paths import slope_path
 from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
+from ._glm.families import ratio_name
+from ._marginal import MarginalEffects, marginal_effects
 from ._numeric import Array
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
 from ._validate.procedures import BySquares, Procedure
-from .exceptions import NotAvailableError
+from .exceptions import NotAvailableError, OptionError
 
 
 class CoefficientResults(Results):
     """The coefficients and their tests, which a kernel model lacks."""
 
     _working_resid: Callable[..., Array]
+    _link_and_offset: Callable[..., tuple[Any, Callable[[Any], Any]]]
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients in the data's units, ``Intercept`` first, (1 + p,)."""
+        """The coefficients in the data's units, ``Intercept`` first, (1 + p,).
+
+        They are shrunk, and `bse` is not their error. Give statsmodels' tools `debiased`.
+        """
         return by_coefficient(self._fit, self._fit.coefficients)
 
     @property
@@ -117,6 +126,16 @@ class CoefficientResults(Results):
         return tested(self._fit, lambda estimates: estimates.values())
 
     @property
+    def debiased(self) -> DebiasedResults:
+        """The tested fit, for statsmodels' ``summary_col``, ``anova_lm``, ``MI`` and plots."""
+        return DebiasedResults(self)
+
+    @property
+    def _results(self) -> DebiasedResults:
+        """statsmodels' ``MICE`` and regression plots look here, and need the tested fit."""
+        return self.debiased._results
+
+    @property
     def bse(self) -> pd.Series:
         """The standard errors of `params_debiased`, (1 + p,); NaN where none exists."""
         return tested(self._fit, lambda estimates: estimates.bse)
@@ -145,6 +164,62 @@ class CoefficientResults(Results):
             Columns 0 and 1, as in statsmodels.
         """
         return coefficient_intervals(self._fit, alpha)
+
+    def coef_table(
+        self, adjust: str | None = None, terms: Any = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Tabulate the coefficients, with p-values adjusted for their number if you ask.
+
+        Parameters
+        ----------
+        adjust : str, optional
+            Any method of statsmodels' ``multipletests``, such as ``"holm"`` or ``"fdr_bh"``. It
+            is applied to the table's slopes that have a test.
+        terms : list of str, optional
+            Only these coefficients, terms or factors. Choose them before you see the results.
+        alpha : float, default 0.05
+            One less the intervals' confidence level. They are not adjusted.
+
+        Returns
+        -------
+        DataFrame of shape (1 + p, 7) or (1 + p, 8)
+            The shrunk ``coef``; ``debiased`` with its ``bse``, ``tvalue``, ``pvalue``, ``lower``
+            and ``upper``; and ``adjusted``.
+        """
+        return coefficient_frame(self._fit, adjust, terms, alpha)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        *,
+        dummy: bool = False,
+        atexog: Any = None,
+        terms: Any = None,
+        data: Any = None,
+    ) -> MarginalEffects:
+        """Return each variable's effect on the mean response, by the debiased estimates.
+
+        A variable moves in every term that uses it: interactions, splines and transforms. A
+        factor's effects are the changes from its reference level. The errors hold the rows fixed.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effects over the rows, or take them at the variables' means, medians or 0.
+        dummy : bool, default False
+            For a numeric column of 0 and 1, take the change and not the slope.
+        atexog : dict, optional
+            Values at which to hold some variables, by name.
+        terms : list of str, optional
+            Only these variables.
+        data : DataFrame, optional
+            The rows to average over. By default the training rows.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return marginal_effects(self._fit, *self._link_and_offset(), at, dummy, atexog, terms, data)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """Return a covariance matrix of the coefficients.
@@ -261,7 +336,14 @@ class CoefficientResults(Results):
         """
         return variance_inflation(self._fit.linearized)
 
-    def plot_coefficients(self, ax: Any = None, *, validation: Any = None) -> Any:
+    def plot_coefficients(
+        self,
+        ax: Any = None,
+        *,
+        validation: Any = None,
+        terms: Any = None,
+        exponentiate: bool = False,
+    ) -> Any:
         """Plot the slopes: as a curve if the names are wavelengths, and otherwise as dots.
 
         The curve's band shows how stable the shrunk slopes are, and is no test. The dots are per
@@ -273,12 +355,20 @@ class CoefficientResults(Results):
         validation : ValidationResults, optional
             From `validate`. The band is then its jackknife's, over new calibration sets. Without
             it, the band holds the predictors and the tuning fixed, and is narrower.
+        terms : list of str, optional
+            Draw only these coefficients, terms or factors, as dots.
+        exponentiate : bool, default False
+            In a GLM, draw odds or rate ratios per unit, on a log scale.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return coefficients_figure(self._fit, ax, validation)
+        family = getattr(self.model, "family", None)
+        if flag(exponentiate, "exponentiate") and family is None:
+            raise OptionError("A linear model's slopes are no log ratios. Leave out exponentiate.")
+        ratio = ratio_name(family) if exponentiate else ""
+        return coefficients_figure(self._fit, ax, validation, terms, ratio)
 
     def plot_smooth(self, terms: Any = None) -> Any:
         """Plot the effect of each ``s(x)``, with its 95% band and the partial residuals.

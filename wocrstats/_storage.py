@@ -97,7 +97,7 @@ _FIELDS: dict[type, str] = {
     "splits one_se cv_groups random_x randomized",
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary "
-    "dispersion",
+    "dispersion events",
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",

@@ -200,6 +200,7 @@ class GLMWOCR(Model):
         inference: str = "auto",
         random_x: bool | None = None,
         randomized: Any = None,
+        start_params: Any = None,
     ) -> GLMWOCRResults:
         """Tune the weights by minimising a criterion of the deviance.
 
@@ -212,7 +213,7 @@ class GLMWOCR(Model):
             is over a fifth of the rows, some rows have extreme leverage, or the fit is separated.
         fixed, bounds, max_components, intercept_df, cov_type, cov_kwds, seed
             As for `WOCR.fit`.
-        cv_folds, cv_groups, one_se, random_x, randomized
+        cv_folds, cv_groups, one_se, random_x, randomized, start_params
             As for `WOCR.fit`.
         scale : {"X2"}, optional
             Estimate the dispersion from Pearson's statistic even where the family fixes it, as

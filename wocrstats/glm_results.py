@@ -322,6 +322,12 @@ class GLMWOCRResults(CoefficientResults):
         """Return leverages, studentised Pearson residuals and Cook's distances."""
         return influence_of(self._fit, self._fit.leverage(), np.asarray(self.resid_pearson))
 
+    def _link_and_offset(self) -> tuple[Any, Callable[[Any], Any]]:
+        def offset(data: Any) -> Array:
+            return self._at_rows(self._eta, data, None, None, "raise")[1]
+
+        return self.model.family.link, offset
+
     def _working_resid(self) -> Array:
         return np.asarray(self.resid_response * self.model.family.link.deriv(self.mu))
 
@@ -351,12 +357,13 @@ class GLMWOCRResults(CoefficientResults):
         xname: Sequence[str] | None = None,
         slim: bool = False,
         exponentiate: bool = False,
+        terms: Any = None,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
         Parameters
         ----------
-        alpha, max_rows, title, yname, xname, slim
+        alpha, max_rows, title, yname, xname, slim, terms
             As for `WOCRResults.summary`.
         exponentiate : bool, default False
             Show odds ratios under the logit link, and rate ratios under the log link.
@@ -369,7 +376,7 @@ class GLMWOCRResults(CoefficientResults):
 
         ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
         return glm_summary(
-            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim")), ratio
+            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"), terms), ratio
         )
 
     def remove_data(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ._fit.prediction import PredictionResults
 from ._fit.run import with_covariance
 from ._note import Note
 from ._report.notes import linear_notes
-from ._report.plots import outliers_figure, scores_figure
+from ._report.plots import outliers_figure, scores_figure, vip_figure
 from ._shared_results import CoefficientResults, LeastSquaresResults
 from .exceptions import OptionError
 
@@ -36,6 +36,9 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
     def _notes(self) -> list[Note]:
         return linear_notes(self._fit)
 
+    def _link_and_offset(self) -> tuple[None, Callable[[Any], Any]]:
+        return None, lambda data: 0.0
+
     def _working_resid(self) -> Any:
         return np.asarray(self.resid)
 
@@ -48,6 +51,7 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         slim: bool = False,
+        terms: Any = None,
     ) -> Any:
         """Summarise the fit, the tuning, the coefficients and the components.
 
@@ -65,6 +69,8 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
             Replaces the names in the table of coefficients: one for each, ``Intercept`` first.
         slim : bool, default False
             Shorten the heading, and leave out the components.
+        terms : list of str, optional
+            List only these coefficients, terms or factors, in this order.
 
         Returns
         -------
@@ -75,7 +81,7 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         from ._report.summary import Captions, linear_summary  # statsmodels is slow to import
 
         return linear_summary(
-            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"))
+            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"), terms)
         )
 
     @property
@@ -131,6 +137,19 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         """
         return importance_in_projection(self._fit)
 
+    def plot_vip(self, ax: Any = None) -> Any:
+        """Plot `vip`: as a curve along a spectrum, and otherwise for the 30 highest predictors.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return vip_figure(self._fit, ax)
+
     def get_latent(
         self, new: Any = None, *, n_components: int | None = None, alpha: float = 0.05
     ) -> LatentResults:
@@ -179,7 +198,7 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         Parameters
         ----------
         new, n_components
-            As in `get_latent`.
+            As in `get_latent`. New rows are drawn over the training rows, with their own limits.
         ax : matplotlib.axes.Axes, optional
 
         Returns

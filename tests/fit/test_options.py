@@ -98,7 +98,7 @@ def test_an_unpenalised_effect_changes_nothing_else(variant):
     assert_allclose(other.params - base.params, 50 * (base.params.index == "g[T.b]"), atol=1e-5)
     assert_allclose(other.bse, base.bse, rtol=1e-5)
     assert base.df_model == pytest.approx(base.edf + 2)
-    assert "Not shrunk: g[T.b], g[T.c]" in flat(base.summary())
+    assert "Not shrunk: g." in flat(base.summary())
 
 
 def test_subset_and_missing_rows():

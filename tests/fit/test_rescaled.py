@@ -107,8 +107,8 @@ def test_bad_options():
     for build, message in [
         (lambda: WOCR(y, X, penalty_factor="adaptiv"), "Did you mean 'adaptive'"),
         (lambda: WOCR(y, X, "PCR.d.c", penalty_factor="adaptive"), "is for ridge"),
-        (lambda: GLMWOCR(y, X, penalty_factor="adaptive"), "WOCR alone"),
-        (lambda: compare("y ~ .", as_frame(y, X), penalty_factor="adaptive"), "WOCR alone"),
+        (lambda: GLMWOCR(y, X, penalty_factor="adaptive"), "fit it with WOCR"),
+        (lambda: compare("y ~ .", as_frame(y, X), penalty_factor="adaptive"), "fit it with WOCR"),
         (lambda: adaptive(y, X).fit(inference="mse"), "does not apply"),
     ]:
         with pytest.raises(OptionError, match=message):
@@ -132,7 +132,7 @@ def test_on_wide_data_the_noise_and_the_error_are_not_flattered():
         error = np.mean((y - results.predict(X))[60:] ** 2)
         found.append([results.scale**0.5, results.criterion_value / error])
     assert_allclose(np.mean(found, axis=0), 1, atol=0.2)
-    assert "Held-out Error" in flat(results.summary())
+    assert "Held-out MSE" in flat(results.summary())
 
 
 def test_one_se_within_a_single_inner_fold():

@@ -52,8 +52,12 @@ def test_it_fits_eighty_columns(variant, units):
 def test_long_tables_say_how_to_get_the_rest():
     results = WOCR.from_formula("fat ~ . - water - protein", datasets.load_meats()).fit()
     short, full = flat(results.summary()), flat(results.summary(max_rows=None))
-    assert (len(re.findall(r"x_\d{3}", short)), len(re.findall(r"x_\d{3}", full))) == (20, 100)
-    assert results.params_standardized.abs().idxmax() in short
+    assert (len(re.findall(r"x_\d{3}", short)), len(re.findall(r"x_\d{3}", full))) == (0, 100)
+    named = WOCR(
+        results.model.endog, pd.DataFrame(results.model.exog[:, 1:]).rename(columns=hex)
+    ).fit()
+    assert f"{named.params_standardized.abs().idxmax()} " in flat(named.summary())
+    assert "Showing 20 of 100 slopes" in flat(named.summary())
     assert "max_rows=None" in short and "max_rows" not in full
     assert "LOO replaces GCV" in short
 
@@ -148,7 +152,7 @@ def test_the_heading_names_the_clusters_and_lags_and_one_scale_of_criteria():
 
 
 def test_one_factor_does_not_fill_the_table():
-    frame = as_frame(*simulate(300, 20)).assign(g=np.arange(300) % 15)
+    frame = as_frame(*simulate(300, 20)).assign(g=np.arange(300) % 9)
     frame["y"] += 40 * np.sin(frame["g"])
     assert str(WOCR.from_formula("y ~ . - g + C(g)", frame).fit().summary()).count("C(g)[") == 3
 

@@ -13,6 +13,7 @@ from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .smooths import Smooth, curve_columns, numbers_in, smooths_of
 from .sparse import NamedSparse, fits_dense, is_sparse, row_spans, to_dense
+from .variables import Variable, variables_of
 
 __all__ = [
     "MAX_CELLS",
@@ -20,6 +21,8 @@ __all__ = [
     "Encoder",
     "RowSelection",
     "Smooth",
+    "Variable",
+    "variables_of",
     "curve_columns",
     "numbers_in",
     "smooths_of",

@@ -19,6 +19,7 @@ from ..exceptions import NotAvailableError, _warn
 from .base import Fit
 from .grouped import equality_test, groups_of
 from .sample import as_index
+from .terms import listed_slopes, named_coefficients
 
 _MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
 
@@ -42,6 +43,27 @@ def coefficient_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     alpha, index = level(alpha), fit.sample.coefficient_index
     ends = fit.estimates().interval(alpha) if fit.has_errors else np.full((len(index), 2), np.nan)
     return pd.DataFrame(ends, index)
+
+
+def coefficient_frame(fit: Fit, adjust: str | None, terms: Any, alpha: float) -> pd.DataFrame:
+    encoder, first = fit.sample.encoder, int(fit.sample.encoder.has_intercept)
+    values, bse = tested(fit, lambda x: x.values()), tested(fit, lambda x: x.bse)
+    parts = [by_coefficient(fit, fit.coefficients), values, bse, values / bse]
+    parts += [tested(fit, lambda x: x.pvalues()), coefficient_intervals(fit, alpha)]
+    names = ["coef", "debiased", "bse", "tvalue", "pvalue", "lower", "upper"]
+    shown = np.append(np.arange(first), listed_slopes(encoder) + first)
+    shown = shown if terms is None else named_coefficients(encoder, terms)
+    table = pd.DataFrame(np.column_stack(parts)[shown], values.index[shown], names)
+    if adjust is None:
+        return table
+    from statsmodels.stats.multitest import multipletests, multitest_alias
+
+    method = choice(adjust, "adjust", tuple(multitest_alias))
+    pvalues, adjusted = table["pvalue"].to_numpy(), np.full(len(table), np.nan)
+    if (counted := np.isfinite(pvalues) & (shown >= first)).any():
+        with np.errstate(divide="ignore"):  # at a p-value of 1
+            adjusted[counted] = multipletests(pvalues[counted], alpha, method)[1]
+    return table.assign(adjusted=adjusted)
 
 
 def under(fit: Fit, kind: str | None) -> Estimates:

@@ -26,7 +26,7 @@ from .._tuning.tune import Tuned
 from ..exceptions import NotAvailableError
 from .debiased import FEWEST_SCALE_DF, Debiased, debias
 from .deviance import DevianceObjective
-from .families import log_likelihood
+from .families import is_binomial, log_likelihood
 from .irls import Likelihood, Solved, mean_of, row_variances
 from .limiting import Limited, unbounded_directions
 from .working import Search, WorkingFit, inner_uncertainty
@@ -48,6 +48,7 @@ class Goodness(NamedTuple):
     llnull: float = np.nan
     binary: bool = False  # the response is, and so cannot be overdispersed
     dispersion: float | None = None  # see `_dispersion`; None in a file that predates it
+    events: float = np.nan  # of a binomial response
 
 
 def why_unavailable(goodness: Goodness) -> str:
@@ -291,6 +292,7 @@ def glm_fit(
         dispersion=_dispersion(likelihood, solved, df, is_wide)
         if likelihood.known_scale
         else scale,
+        events=_events(sample, likelihood) if is_binomial(family) else np.nan,
     )
     z, working = likelihood.working(solved.eta)
     valid = not goodness.separated and np.isfinite(scale)
@@ -309,6 +311,14 @@ def glm_fit(
         unbounded=unbounded_directions(likelihood, spectrum, objective.scores),
         likelihood=likelihood,
     )
+
+
+def _events(sample: Sample, likelihood: Likelihood) -> float:
+    """The weights of proportions are their trials. Those of a 0 or 1 are no counts."""
+    y, trials = likelihood.observed, sample.trials
+    if trials is None:
+        trials = np.ones(len(y)) if likelihood.is_binary else likelihood.weights
+    return float(np.round(trials @ y, 6))
 
 
 def _dispersion(likelihood: Likelihood, solved: Solved, df: float, is_wide: bool) -> float:

@@ -30,6 +30,11 @@ def _panel(ax: Any) -> Any:
     return _pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
 
 
+def _tall_panel(ax: Any, rows: int) -> Any:
+    size = 6.4, 2.2 + 0.2 * rows
+    return _pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
 def _short(name: object) -> str:
     text = str(name)
     return for_plot(text if len(text) <= 32 else f"{text[:14]}...{text[-15:]}")
@@ -107,13 +112,15 @@ def _mark_interval(ax: Any, estimate: float, interval: Array | None) -> None:
 
 def _label_x(ax: Any, x: Array) -> None:
     """Keep the ticks few: whole numbers for a count, and plain ones on a short log scale."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
     left, right = ax.get_xlim()
     if ax.get_xscale() != "log":
         ax.xaxis.get_major_locator().set_params(integer=bool(np.all(x % 1 == 0)))
     elif right < 300 * left:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5)) if right > 4 * left else MaxNLocator(6)
+        )
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         ax.xaxis.set_minor_formatter(NullFormatter())
 
@@ -239,16 +246,15 @@ def draw_path(
     labels: Sequence[str],
     ax: Any,
 ) -> Any:
-    """Draw the slopes (g, p), naming those that are largest at the estimate."""
+    """Draw the slopes (g, p), naming the first few."""
     ax = _panel(ax)
-    order = np.argsort(-np.abs(slopes[np.abs(edf - estimate).argmin()]), kind="stable")
-    if len(order) > _MOST_LABELS:
-        ax.plot(edf, slopes[:, order[_MOST_LABELS:500]], color=_QUIET, linewidth=0.4, alpha=0.4)
-    lines = ax.plot(edf, slopes[:, order[:_MOST_LABELS]], linewidth=1.3)
+    if len(names) > _MOST_LABELS:
+        ax.plot(edf, slopes[:, _MOST_LABELS:500], color=_QUIET, linewidth=0.4, alpha=0.4)
+    lines = ax.plot(edf, slopes[:, :_MOST_LABELS], linewidth=1.3)
     ax.axhline(0, color="black", linewidth=0.5)
     _label_x(ax, edf)
     _mark_interval(ax, estimate, interval)
-    _legend_beside(ax, lines, [names[j] for j in order[:_MOST_LABELS]])
+    _legend_beside(ax, lines, names[:_MOST_LABELS])
     ax.set(xlabel=labels[0], ylabel="standardised coefficient", title=for_plot(labels[1]))
     return ax.figure
 
@@ -356,18 +362,8 @@ def draw_diagnostics(
     leverage.scatter(hat, standard, **style)
     leverage.set(xlabel="leverage", ylabel="studentised residual")
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
-    for i in np.argsort(-cooks)[: min(3, np.count_nonzero(cooks))]:
-        label, is_right = for_plot(influence.index[i]), hat[i] > np.mean(leverage.get_xlim())
-        leverage.annotate(
-            label,
-            (hat[i], standard[i]),
-            (-4 if is_right else 4, 0),
-            textcoords="offset points",
-            ha="right" if is_right else "left",
-            va="center",
-            fontsize="x-small",
-            color=_ACCENT,
-        )
+    worst = np.argsort(-cooks)[: min(3, np.count_nonzero(cooks))]
+    _label_points(leverage, influence.index[worst], np.column_stack([hat, standard])[worst])
     for ax in (by_fit, leverage):
         ax.axhline(0, color=_QUIET, linewidth=1)
     figure.suptitle(for_plot(title))
@@ -379,7 +375,7 @@ def draw_scores(
     new: pd.DataFrame | None,
     response: pd.Series | None,
     radii: Array,
-    title: str,
+    labels: Sequence[str],
     ax: Any,
 ) -> Any:
     ax, turn = _panel(ax), np.linspace(0, 2 * np.pi, 200)
@@ -389,25 +385,58 @@ def draw_scores(
     if new is not None:
         ax.plot(*new.to_numpy().T, "x", color=_ACCENT, markersize=5, label="new rows")
     ax.plot(radii[0] * np.cos(turn), radii[1] * np.sin(turn), color=_QUIET, label="95% ellipse")
-    across, up = next(table for table in (old, new) if table is not None).columns
-    ax.set(xlabel=across, ylabel=up, title=for_plot(title))
+    ax.set(xlabel=labels[0].replace("\n", " "), ylabel=labels[1], title=for_plot(labels[2]))
     ax.legend(fontsize="small")
     return ax.figure
 
 
-def draw_outliers(t2: pd.Series, q: pd.Series, limits: Sequence[float], title: str, ax: Any) -> Any:
+def _label_points(ax: Any, names: Sequence[object], points: Array) -> None:
+    """Name the points (k, 2) in turn, but for those whose label would cover an earlier one."""
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    taken: list[tuple[float, float, float]] = []
+    for name, point in zip(map(_short, names), points, strict=True):
+        (x, y), length = (point - low) / (high - low), 0.02 + 0.014 * len(name)
+        side = 1 if x + length < 1 else -1
+        left, right = sorted([x, x + side * length])
+        if not any(abs(y - level) < 0.04 and left < b and a < right for a, b, level in taken):
+            taken.append((left, right, y))
+            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": "x-small"}
+            ax.annotate(name, point, (4 * side, 0), textcoords="offset points", **style)
+
+
+def draw_vip(vip: pd.Series, is_curve: bool, title: str, ax: Any) -> Any:
+    style = {"color": _ACCENT, "linestyle": "--", "linewidth": 1, "label": "average importance"}
+    if is_curve:
+        ax = _panel(ax)
+        ax.plot(vip, color=_MAIN)
+        ax.axhline(1, **style)
+        ax.set(xlabel="wavelength or channel", ylabel="variable importance in projection")
+    else:
+        ax = _tall_panel(ax, len(vip))
+        ax.barh(-np.arange(len(vip)), vip, color=_MAIN, tick_label=list(map(_short, vip.index)))
+        ax.axvline(1, **style)
+        ax.set(xlabel="variable importance in projection")
+    ax.set_title(for_plot(title))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def draw_outliers(
+    t2: pd.Series, q: pd.Series, trained: Any, limits: Sequence[float], title: str, ax: Any
+) -> Any:
     ax, style = _panel(ax), {"color": _ACCENT, "linestyle": "--", "linewidth": 1}
     if (off := np.isinf(q)).any():
         q = q.mask(off, 1.2 * np.nanmax([*q[~off], limits[1], 0.0]))
         ax.plot(t2[off], q[off], "^", color=_ACCENT, label="infinite Q")
-    ax.scatter(t2, q, s=14, color=_MAIN, alpha=0.7, linewidths=0)
+    if trained is not None:
+        ax.scatter(*trained, s=10, color=_QUIET, alpha=0.5, linewidths=0, label="training rows")
+    ax.scatter(t2, q, s=14, color=_MAIN, alpha=0.7, linewidths=0, label=trained and "new rows")
     ax.axvline(limits[0], label="95% limits", **style)
     ax.axhline(limits[1], **style)
     excess = np.nan_to_num(np.fmax(t2 / limits[0], q / limits[1]).to_numpy())
-    for i in np.argsort(-excess)[: min(5, np.count_nonzero(excess > 1))]:
-        place = {"xytext": (4, 2), "textcoords": "offset points", "fontsize": "x-small"}
-        ax.annotate(for_plot(t2.index[i]), (t2.iloc[i], q.iloc[i]), **place)
     ax.margins(0.08)
+    worst = np.argsort(-excess)[: min(_MOST_LABELS, np.count_nonzero(excess > 1))]
+    _label_points(ax, t2.index[worst], np.column_stack([t2, q])[worst])
     ax.set(xlabel="Hotelling's $T^2$", ylabel="Q, the squared residual", title=for_plot(title))
     ax.legend(fontsize="small")
     return ax.figure
@@ -427,30 +456,33 @@ def draw_coefficient_curve(
     return ax.figure
 
 
-def draw_coefficient_dots(table: pd.DataFrame, title: str, ax: Any) -> Any:
-    if ax is None:
-        ax = _pyplot().subplots(figsize=(6.4, 2.2 + 0.2 * len(table)), layout="constrained")[1]
+def draw_coefficient_dots(table: pd.DataFrame, ratio: str, titles: list[str], ax: Any) -> Any:
+    """`ratio` names the exponentials of slopes, if the table holds those."""
+    ax, at = _tall_panel(ax, len(table)), -np.arange(len(table))
     from matplotlib.transforms import ScaledTranslation
 
-    at = -np.arange(len(table))
+    ax.set_xscale("log" if ratio else "linear")
     ax.plot(table["shrunk"], at, "o", color=_MAIN, label="shrunk", zorder=3)
-    if "reach" in table:
-        band = table["shrunk"] - table["reach"], table["shrunk"] + table["reach"]
+    ax.axvline(1 if ratio else 0, color="black", linewidth=0.5)
+    if "least" in table:
+        band = table["least"], table["most"]
         ax.hlines(
             at, *band, color=_MAIN, alpha=0.25, linewidth=6, label="its 95% range over new samples"
         )
     if table["lower"].notna().any():
-        label = "tested, with 95% interval, if any"
+        label = "debiased, with 95% interval"
         ax.plot(table["tested"], at, "|", color=_ACCENT, markersize=9, label=label, zorder=4)
         ends = table[["lower", "upper"]].to_numpy()
-        ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends)]])
+        ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends) & (ends != 0)]])
         ax.autoscale_view()
         ax.set_xlim(limits := ax.get_xlim())  # an infinite end runs to the edge
         ax.hlines(at, *np.clip(ends, *limits).T, color=_ACCENT, linewidth=1)
-    ax.axvline(0, color="black", linewidth=0.5)
+    if ratio:
+        _label_x(ax, table["shrunk"])
     ax.set_yticks(at, [_short(name) for name in table.index])
-    ax.set(xlabel="coefficient per standard deviation")
-    ax.set_title(for_plot(title), loc="right", fontsize="medium")
+    ax.set(xlabel=f"{ratio} per unit" if ratio else "coefficient per standard deviation")
+    ax.set_ylim(at[-1] - 0.7, 0.7)
+    ax.set_title("\n".join(map(for_plot, titles)), loc="right", fontsize="medium")
     # Below the axis's label, whatever the figure's height, since any corner may hold a dot.
     below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
     ax.legend(

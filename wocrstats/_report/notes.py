@@ -17,6 +17,7 @@ from .._fit.base import Fit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
 from .._fit.sample import Sample
+from .._fit.terms import factor_terms
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
 from .._inference.estimates import TOO_LIBERAL, Estimates
@@ -159,7 +160,7 @@ def coefficient_key(estimates: Estimates, ratio: str) -> str:
         return ""
     subject = f"{ratio} is per unit, and" if ratio else "coef is"
     key = f"The {subject} shrunk for prediction. "
-    key += f"Tests and intervals are for the debiased estimate, by {estimates.label}."
+    key += f"Tests and intervals are for the debiased {ratio or 'estimate'}, by {estimates.label}."
     if estimates.name == "fab":
         key += (
             " The FAB intervals lean toward what the other coefficients predict, and are as valid."
@@ -251,8 +252,10 @@ def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[Note]:
         yield ordinary(
             "constant columns", f"Constant, and so given a slope of 0: {_names(constant)}."
         )
-    if unpenalized := [names[j] for j in spectrum.basis.unpenalized.positions]:
-        aliased = len(spectrum.gamma_fixed) < len(unpenalized)
+    if free := set(spectrum.basis.unpenalized.positions):
+        aliased = len(spectrum.gamma_fixed) < len(free)
+        whole = {k: at for k, at in factor_terms(sample.encoder).items() if at and free >= set(at)}
+        unpenalized = [*(names[j] for j in sorted(free.difference(*whole.values()))), *whole]
         warning = " Some are combinations of the others, so their effects cannot be told apart."
         yield ordinary("not shrunk", f"Not shrunk: {_names(unpenalized)}.{warning * aliased}")
     if spectrum.rotation is not None:

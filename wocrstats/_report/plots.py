@@ -9,10 +9,9 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._checks import whole_number
-from .._data import counted, curve_columns, numbers_in, smooths_of
-from .._decompose.spectrum import Spectrum
+from .._data import counted, smooths_of
 from .._fit.base import Fit
-from .._fit.diagnostics import component_frame
+from .._fit.diagnostics import component_frame, importance_in_projection
 from .._fit.grouped import group_uncertainty
 from .._fit.hypotheses import coefficient_intervals, standardized, tested
 from .._fit.latent import latent, own_axes, t2_limit
@@ -27,6 +26,7 @@ from .._fit.paths import (
     weight_sum,
 )
 from .._fit.smooth_effects import curve_edf, effect_curve
+from .._fit.terms import by_priority, channels, large_factors, named_coefficients
 from .._inference.intervals import Intervals
 from .._numeric import Array
 from ..exceptions import NotAvailableError, OptionError, _suggest
@@ -36,11 +36,22 @@ from .notes import criterion_label
 _FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
 _MOST_DOTS, _MOST_PANELS = 30, 12
 _CURVE_POINTS = 80
-_FEWEST_CHANNELS = 10
+_PLAIN_NAMES = {
+    "RR.d.lambda": "ridge",
+    "RR.gamma.lambda": "ridge, ordered by gamma",
+    "PCR.d.c": "PCR",
+    "PCR.gamma.c": "PCR, ordered by gamma",
+    "PCR.d.a.c": "weighted PCR",
+    "PCR.gamma.a.c": "weighted PCR, ordered by gamma",
+    "PLS.k": "PLS",
+    "PLS.a.c": "weighted PLS",
+    "CR.alpha.k": "continuum regression",
+}
 
 
 def _title(fit: Fit) -> str:
-    return f"{fit.sample.encoder.response_name}: {fit.variant.name}"
+    name = fit.variant.name
+    return f"{fit.sample.encoder.response_name}: {_PLAIN_NAMES.get(name, name)}"
 
 
 def _criterion_axis(fit: Fit) -> str:
@@ -170,8 +181,9 @@ def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
     here = np.abs(standardized(fit).to_numpy()).max()
     near = (np.abs(slopes).max(axis=1) <= 5 * here) | (size <= own)
     near |= near.sum() < 2  # as when the fit is empty
-    names, labels = fit.sample.encoder.names, (label, _title(fit))
-    return figures.draw_path(size[near], slopes[near], names, own, interval, labels, ax)
+    order = by_priority(fit, np.abs(standardized(fit).to_numpy()))
+    names, labels = [fit.sample.encoder.names[j] for j in order], (label, _title(fit))
+    return figures.draw_path(size[near], slopes[near][:, order], names, own, interval, labels, ax)
 
 
 def _is_in_time(fit: Fit) -> bool:
@@ -221,17 +233,40 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
     )
     tables = trained, None if new is None else latent(fit, new, shown, 0.05)
     n, df = spectrum.nobs, spectrum.nobs - spectrum.n_fixed
-    sd = own_axes(fit, shown).norms[at] * np.sqrt(n / df / spectrum.basis.moments.sum_weights)
+    axes, loadings = own_axes(fit, shown), next(x for x in tables if x).loadings.iloc[:, at]
+    x_shares = np.sum(loadings.to_numpy() ** 2, 0) * axes.norms[at] ** 2 / np.sum(spectrum.d**2)
+    y_shares = (axes.vectors[at] @ spectrum.gamma / spectrum.y_norm) ** 2
+    labels = [
+        f"{name}: {x:.1%} of the predictors' variance,\n{y:.1%} of the response's"
+        for name, x, y in zip(loadings.columns, x_shares, y_shares, strict=True)
+    ]
+    sd = axes.norms[at] * np.sqrt(n / df / spectrum.basis.moments.sum_weights)
     radii = sd * np.sqrt(t2_limit(n, df, 2, 0.05, new is not None))
     response = trained and pd.Series(fit.sample.block("").y, name=fit.sample.encoder.response_name)
     old, fresh = (found and found.scores.iloc[:, at] for found in tables)
-    return figures.draw_scores(old, fresh, response, radii, _title(fit), ax)
+    return figures.draw_scores(old, fresh, response, radii, [*labels, _title(fit)], ax)
 
 
 def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> Any:
     found = latent(fit, new, n_components, 0.05)
     title = f"{_title(fit)}, {counted(found.scores.shape[1], 'component')}"
-    return figures.draw_outliers(found.t2, found.q, (found.t2_limit, found.q_limit), title, ax)
+    trained = None
+    if new is not None and fit.sample.in_memory:
+        own = latent(fit, None, found.scores.shape[1], 0.05)
+        trained = own.t2, own.q
+    limits = found.t2_limit, found.q_limit
+    return figures.draw_outliers(found.t2, found.q, trained, limits, title, ax)
+
+
+def vip_figure(fit: Fit, ax: Any) -> Any:
+    vip, (shrunk, axis, _) = importance_in_projection(fit), channels(fit)
+    if axis is not None:
+        return figures.draw_vip(vip.iloc[shrunk].set_axis(axis), True, _title(fit), ax)
+    title = _title(fit) + f", the highest {_MOST_DOTS} of {len(shrunk)}" * (
+        len(shrunk) > _MOST_DOTS
+    )
+    highest = vip.iloc[shrunk].sort_values(ascending=False).iloc[:_MOST_DOTS]
+    return figures.draw_vip(highest, False, title, ax)
 
 
 def _band(fit: Fit, validation: Any) -> tuple[Array, str]:
@@ -246,15 +281,10 @@ def _band(fit: Fit, validation: Any) -> tuple[Array, str]:
     return reach, "95% band over new calibration sets, by the jackknife"
 
 
-def coefficients_figure(fit: Fit, ax: Any, validation: Any = None) -> Any:
-    spectrum, names = fit.data_spectrum, fit.sample.encoder.names
-    slopes, p = fit.coefficients[-len(names) :], len(names)
-    shrunk = np.setdiff1d(np.arange(p), fit.sample.recipe.scaling.unpenalized)
-    axis = spectrum.basis.scaling.axis
-    axis = (
-        _wavelengths([names[j] for j in shrunk], spectrum, shrunk) if axis is None else axis[shrunk]
-    )
-    if axis is not None:
+def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: str) -> Any:
+    encoder, (shrunk, axis, _) = fit.sample.encoder, channels(fit)
+    slopes, p = fit.coefficients[-len(encoder.names) :], len(encoder.names)
+    if axis is not None and terms is None and not ratio:
         reach, label = _band(fit, validation)
         return figures.draw_coefficient_curve(
             axis, slopes[shrunk], reach[-p:][shrunk], label, _title(fit), ax
@@ -262,13 +292,24 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any = None) -> Any:
     table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
     if validation is not None:
-        table["reach"] = _band(fit, validation)[0][-p:]
-    table = table.mul(spectrum.basis.moments.sd, axis=0)
-    table = table.iloc[np.setdiff1d(np.arange(p), curve_columns(fit.sample.encoder))]
-    p = len(table)
-    shown = np.argsort(-table["shrunk"].abs().to_numpy(), kind="stable")[:_MOST_DOTS]
-    title = _title(fit) + f", the largest {_MOST_DOTS} of {p}" * (p > _MOST_DOTS)
-    return figures.draw_coefficient_dots(table.iloc[shown], title, ax)
+        reach = _band(fit, validation)[0][-p:]
+        table = table.assign(least=slopes - reach, most=slopes + reach)
+    sd, titles = fit.data_spectrum.basis.moments.sd, [_title(fit)]
+    shown = by_priority(fit, np.abs(slopes * sd))
+    if terms is not None:
+        shown = named_coefficients(encoder, terms) - encoder.has_intercept
+        if shown.min() < 0:
+            raise OptionError("The intercept is no slope, and is not drawn. Leave it out of terms.")
+    elif len(shown) > _MOST_DOTS:
+        count, folded = len(shown), sum(map(len, large_factors(encoder).values()))
+        shown = shown[: min(count - folded or count, _MOST_DOTS)]
+        if len(shown) == count - folded:
+            titles.append(f"without the {folded} dummies of large factors")
+        else:
+            titles.append(f"the largest {len(shown)} of {count}: selection overstates them")
+    with np.errstate(over="ignore"):
+        table = np.exp(table) if ratio else table.mul(sd, axis=0)
+    return figures.draw_coefficient_dots(table.iloc[shown], ratio, titles, ax)
 
 
 def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
@@ -292,19 +333,6 @@ def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
     if not panels:
         raise OptionError("terms is empty. Name a smooth, or leave it out.")
     return figures.draw_smooths(panels, title)
-
-
-def _wavelengths(names: list[Any], spectrum: Spectrum, columns: Array) -> Array | None:
-    """Return the numbers in names such as 900, "nm902.5" or "x_001", if they are a spectrum's."""
-    if len(names) < _FEWEST_CHANNELS or (axis := numbers_in(names)) is None:
-        return None
-    if axis.min() > 1:
-        return axis
-    # x1, x2, ... may be any predictors. Those of a spectrum follow their neighbours closely.
-    rows = (spectrum.loadings * spectrum.d)[columns]
-    lengths = np.linalg.norm(rows, axis=1)
-    close = np.sum(rows[1:] * rows[:-1], axis=1) > 0.9 * lengths[1:] * lengths[:-1]
-    return axis if close.mean() > 0.5 else None
 
 
 def _near_minimum(x: Array, values: Array, pieces: Array | None, log: bool) -> Array:

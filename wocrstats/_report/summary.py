@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
-from .._data import counted, curve_columns, listing, smooths_of
+from .._data import counted, listing, smooths_of
 from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import curve_groups, fixed_groups
+from .._fit.hypotheses import term_pvalue
 from .._fit.latent import extracted_frame
 from .._fit.smooth_effects import curve_edf, linearity_pvalue
+from .._fit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
 from .._note import SERIOUS, Note, serious
 from .._numeric import TINY, Array
 from .._progress import tracker
@@ -28,12 +30,12 @@ from .tables import ABSENT, Report, Table, decimals, significant
 Pairs = list[tuple[str, object]]
 _UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable", "constant")  # no interval
 _MOST_NOTES = 4  # unless more are serious
-_MOST_OF_A_TERM = 3  # of its slopes, while other terms have some to show
+_MOST_JOINT = 1500  # columns in a factor's joint test, which costs their cube
 _SLIM = (
     "Dep. Variable",
     "Model",
     "Family",
-    "No. Observations",
+    "No. ",
     "R-squared",
     "Deviance",
     "Tuned By",
@@ -53,6 +55,7 @@ class Captions(NamedTuple):
     yname: str | None = None
     xname: Sequence[str] | None = None
     slim: bool = False
+    terms: Any = None
 
     def response(self, results: Any) -> str:
         return results.model.endog_names if self.yname is None else str(self.yname)
@@ -126,7 +129,9 @@ def _tuned_by(results: Any) -> Pairs:
     ]
     if not results._fit.criterion.logarithmic:
         label = "Held-out" if results._fit.sample.recipe.adaptive else label
-        pairs.append((f"{label} Error", significant(results.criterion_value, 5)))
+        is_square, value = results._fit.loss_name == "squared error", results.criterion_value
+        pairs.append((f"{label} {'MSE' if is_square else 'Mean Deviance'}", significant(value, 5)))
+        pairs += [(f"{label} RMSE", significant(value**0.5))] * is_square
     elif results.criterion == "aicc" and hasattr(results, "aicc"):
         pairs.insert(0, ("AICc", significant(results.aicc, 5)))
     return [*pairs, ("Optimum", status if status not in _UNTUNED or status == "one-SE" else ABSENT)]
@@ -146,7 +151,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
         _fit_table(results, captions, "WOCR Regression Results", method, overall),
         _tuning_table(results, alpha),
         *_smooth_tables(results, alpha, max_rows),
-        _coefficient_table(results, captions, alpha, max_rows),
+        *_coefficient_tables(results, captions, alpha, max_rows),
     ]
     if not captions.slim and results.tuning_status != "constant":
         tables.append(
@@ -183,6 +188,7 @@ def glm_summary(
         ("Family", type(model.family).__name__),
         ("Link", type(model.family.link).__name__),
         ("No. Observations", results.nobs),
+        *[("No. Events", f"{fit.goodness.events:.10g}")] * bool(np.isfinite(fit.goodness.events)),
         _size(results),
         ("Df Model", decimals(results.df_model, 2)),
         ("Df Residuals", f"{results.df_resid:.2f}"),
@@ -205,7 +211,7 @@ def glm_summary(
         _pair_table(left, right, captions.title or "GLM WOCR Regression Results", captions.slim),
         _tuning_table(results, alpha),
         *_smooth_tables(results, alpha, max_rows),
-        _coefficient_table(results, captions, alpha, max_rows, ratio),
+        *_coefficient_tables(results, captions, alpha, max_rows, ratio),
     ]
     if fit.working is not None and not captions.slim:
         tables.append(_component_table(results.components, max_rows))
@@ -471,39 +477,65 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     )
 
 
-def _slopes_shown(results: Any, max_rows: int | None) -> Array:
-    """Choose the unpenalised slopes, the few largest, the clearly significant, then by size."""
-    size, fit = results.params_standardized.abs().to_numpy(), results._fit
-    priority = (results.pvalues.to_numpy()[-len(size) :] < 0.05 / len(size)).astype(int)
-    priority[np.argsort(-size)[: ((max_rows or 0) + 3) // 4]] = 1
-    priority[fit.spectrum.basis.unpenalized.positions] = 2
-    place = np.argsort(np.lexsort((-size, -priority)))
-    for columns in fit.sample.encoder.terms().values():
-        if len(columns) > _MOST_OF_A_TERM:
-            surplus = np.array(columns)[np.argsort(place[columns])[_MOST_OF_A_TERM:]]
-            place[surplus] += len(size)
-    order = np.argsort(place)
-    return np.sort(order[~np.isin(order, curve_columns(fit.sample.encoder))][:max_rows])
+def _slopes_shown(
+    results: Any, max_rows: int | None
+) -> tuple[Array, dict[Hashable, list[int]], str]:
+    """Return the slopes to list, the factors that get one line each, and what was left out."""
+    fit, listed = results._fit, listed_slopes(results._fit.sample.encoder)
+    if max_rows is None or len(listed) <= max_rows:
+        return listed, {}, ""
+    shrunk, _, is_spectrum = channels(fit)
+    if is_spectrum:
+        key = (
+            f"The {len(shrunk)} slopes along the spectrum are not listed, since neighbours cannot "
+            "be told apart. See plot_coefficients(), or use max_rows=None."
+        )
+        return np.setdiff1d(listed, shrunk), {}, key
+    size, folded = results.params_standardized.abs().to_numpy(), large_factors(fit.sample.encoder)
+    is_notable = results.pvalues.to_numpy()[-len(size) :] < 0.05 / len(size)
+    is_notable[np.argsort(-size)[: (max_rows + 3) // 4]] = True
+    order = by_priority(fit, size, is_notable)
+    order = order[~np.isin(order, [j for columns in folded.values() for j in columns])]
+    key = f"Showing {max_rows} of {len(order)} slopes, the clearest and largest. "
+    key += "Use max_rows=None for all."
+    return np.sort(order[:max_rows]), folded, key * (len(order) > max_rows)
+
+
+def _factor_table(fit: Fit, folded: dict[Hashable, list[int]]) -> Table:
+    pvalues = [term_pvalue(fit, x) if len(x) <= _MOST_JOINT else np.nan for x in folded.values()]
+    rows = [[k, len(at), decimals(p)] for (k, at), p in zip(folded.items(), pvalues, strict=True)]
+    key = "Each large factor is tested as a whole. "
+    if np.isnan(pvalues).any():
+        key += "One with n/a has too many levels for that, or no valid errors. "
+    key += "Use terms= to list its levels."
+    return Table(rows, ["Factor", "columns", "P(no effect)"], key=[key])
+
+
+def _coefficient_tables(
+    results: Any, captions: Captions, alpha: float, max_rows: int | None, ratio: str = ""
+) -> list[Table]:
+    fit, first = results._fit, int(results._fit.sample.encoder.has_intercept)
+    if captions.terms is not None:
+        shown = named_coefficients(fit.sample.encoder, captions.terms)
+        return [_coefficient_table(results, captions, alpha, shown, "", ratio)]
+    slopes, folded, remark = _slopes_shown(results, max_rows)
+    if not len(slopes) and not folded:  # the intercept alone would say nothing
+        return [Table([["Coefficients", len(results.params)]], ["", "number"], key=[remark])]
+    shown = np.append(np.arange(first), slopes + first)
+    table = _coefficient_table(results, captions, alpha, shown, remark, ratio)
+    return [table, _factor_table(fit, folded)] if folded else [table]
 
 
 def _coefficient_table(
-    results: Any, captions: Captions, alpha: float, max_rows: int | None, ratio: str = ""
+    results: Any, captions: Captions, alpha: float, shown: Array, remark: str, ratio: str
 ) -> Table:
-    fit, pvalues, shown = results._fit, results.pvalues, _slopes_shown(results, max_rows)
-    first, count = int(fit.sample.encoder.has_intercept), len(fit.sample.encoder.names)
-    count -= len(curve_columns(fit.sample.encoder))
-    letter, key = "t", []
+    fit, pvalues, letter, key = results._fit, results.pvalues, "t", []
     if fit.has_errors:
         key.append(coefficient_key(fit.estimates(), ratio))
         letter = (
             "t"
             if np.any(np.isfinite(fit.estimates().df_of()) | np.isfinite(fit.estimates().df))
             else "z"
-        )
-    if len(shown) < count:
-        key.append(
-            f"Showing {len(shown)} of {count} slopes, the clearest and largest. "
-            "Use max_rows=None for all."
         )
     columns: dict[str, tuple[Any, Any]] = {"coef": (results.params, significant)}
     if results.inference in ("mse", None):
@@ -521,11 +553,17 @@ def _coefficient_table(
                 for name, (cells, show) in columns.items()
                 if name not in ("std err", letter)
             }
+    rows = [[names[i], *(show(cells.iloc[i]) for cells, show in columns.values())] for i in shown]
+    return Table(rows, ["", *columns], key=[*key, remark])
+
+
+def effects_summary(frame: pd.DataFrame, alpha: float, title: str, key: list[str]) -> Report:
     rows = [
-        [names[i], *(show(cells.iloc[i]) for cells, show in columns.values())]
-        for i in [*range(first), *(shown + first)]
+        [name, *map(significant, (effect, error)), decimals(pvalue), *map(significant, ends)]
+        for name, (effect, error, _, pvalue, *ends) in frame.iterrows()
     ]
-    return Table(rows, ["", *columns], key=key)
+    header = ["", "dy/dx", "std err", "p-value", *_interval_header(alpha)]
+    return Report([Table(rows, header, title, key)], [])
 
 
 def _component_table(frame: pd.DataFrame, max_rows: int | None) -> Table:

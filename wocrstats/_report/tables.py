@@ -17,6 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 from .text import printable
 
 WIDTH = 78
+_ROWS_A_PAGE = 40  # of LaTeX's small type, in an article
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -31,6 +32,14 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+# pdfLaTeX has no Greek letters in text.
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega"
+)
+_MATH = dict(enumerate(_GREEK.split(), ord("α"))) | {ord("≤"): "le", ord("≥"): "ge"}
+_MATH |= {k - 32: x.title() for k, x in _MATH.items() if chr(k - 32) in "ΓΔΘΛΞΠΣΦΨΩ"}
+_LATEX |= {chr(k): "o" if x == "o" else f"$\\{x}$" for k, x in _MATH.items()} | {"\u2212": "$-$"}
 _NUMBER = re.compile(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)")
 
 # Closing advice that names Python: an imperative, then an argument, a call or an attribute.
@@ -99,6 +108,11 @@ def _latex_paragraph(text: str) -> str:
     return rf"{{\small\noindent {for_latex(without_hint(text))}\par}}"
 
 
+def _latex_row(row: Sequence[str]) -> str:
+    cells = (re.sub(r"(^|\(|\{\[\}|, )-(?=\d|inf)", r"\1$-$", for_latex(x)) for x in row[1:])
+    return " & ".join([for_latex(row[0]), *cells]) + r" \\"
+
+
 class Table(SimpleTable):
     """Rows of text under a header, or, with no header, two columns of (label, value) pairs."""
 
@@ -108,15 +122,18 @@ class Table(SimpleTable):
         header: Sequence[str] | None = None,
         title: str = "",
         key: Sequence[str] = (),
+        rules: Sequence[int] = (),
     ) -> None:
+        """A line is drawn above each row in `rules`. Such a table is as wide as it needs to be."""
+        self.rules = list(rules)
         self.key = [printable(line) for line in key if line]  # the table's own last lines
         self.body = [[printable(cell) for cell in row] for row in rows]
-        self.header, self.caption = list(header or []), printable(title)
+        self.header, self.caption = list(map(printable, header or [])), printable(title)
         values, stubs = [row[1:] for row in self.body], [row[0] for row in self.body]
         super().__init__(values, self.header[1:] or None, stubs, title=self.caption)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.body, self.header, self.caption, self.key)
+        return type(self), (self.body, self.header, self.caption, self.key, self.rules)
 
     @property
     def _all_rows(self) -> list[list[str]]:
@@ -135,24 +152,34 @@ class Table(SimpleTable):
                 lines += [*_wrap(left, "  "), *_wrap(right.rjust(WIDTH))]
         return lines
 
+    @property
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) + 1 for column in zip(*self._all_rows, strict=True)]
+
+    @property
+    def _width(self) -> int:
+        return max(WIDTH, sum(self._widths) + len(self.header)) if self.rules else WIDTH
+
     def _column_lines(self) -> list[str]:
-        widths = [max(map(len, column)) + 1 for column in zip(*self._all_rows, strict=True)]
-        spare = max(WIDTH - sum(widths), 0) // len(widths)
+        widths, whole = self._widths, self._width
+        spare = max(whole - sum(widths), 0) // len(widths)
         widths = [width + min(spare, 5) for width in widths[1:]]
-        room, lines = WIDTH - sum(widths), []
-        for name, *cells in self._all_rows:
+        room, lines = whole - sum(widths), []
+        for place, (name, *cells) in enumerate(self._all_rows, -1):
+            lines += ["-" * whole] * (place in (self.rules or [0]))
             numbers = "".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
             if len(name) > room:  # a long name gets lines of its own, and loses nothing
                 lines += [name[start : start + WIDTH] for start in range(0, len(name), WIDTH)]
                 name = ""
             lines.append((name.ljust(room) + numbers).rstrip())
-        return [lines[0], "-" * WIDTH, *lines[1:]]
+        return lines
 
     def as_text(self, **_: Any) -> str:
-        title = [self.caption.center(WIDTH).rstrip()] if self.caption else []
+        width = self._width
+        title = [self.caption.center(width).rstrip()] if self.caption else []
         key = [line for text in self.key for line in _wrap(text)]
-        lines = [*self.lines(), *["-" * WIDTH] * bool(key), *key]
-        return "\n".join([*title, "=" * WIDTH, *lines, "=" * WIDTH])
+        lines = [*self.lines(), *["-" * width] * bool(key), *key]
+        return "\n".join([*title, "=" * width, *lines, "=" * width])
 
     def as_html(self, hints: bool = False, **_: Any) -> str:
         def line(row: list[str], headings: tuple[int, ...] | range) -> str:
@@ -173,17 +200,27 @@ class Table(SimpleTable):
         return "\n".join([*parts, "</table>", *key])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        def cell(text: str) -> str:
-            negative = text[:1] == "-" and text[1:2].isdigit()
-            return "$-$" + for_latex(text[1:]) if negative else for_latex(text)
-
+        """A long table comes in parts, so that pages can break between them with no package."""
         columns = "l" + "r" * (len(self.header) - 1) if self.header else "lrlr"
-        rows = [" & ".join(map(cell, row)) + r" \\" for row in self._all_rows]
-        if self.header:
-            rows.insert(1, r"\hline")
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        if self.caption:
-            lines.insert(0, rf"\textbf{{{for_latex(self.caption)}}}\par\smallskip")
+        rules, parts = self.rules or [0] * bool(self.header), list[list[str]]()
+        top = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
+        top += map(_latex_row, self._all_rows[: rules[0] + 1] if rules else [])
+        for place, row in list(enumerate(self.body))[rules[0] if rules else 0 :]:
+            if not parts or (len(parts[-1]) >= _ROWS_A_PAGE and row[0]):
+                parts.append([*top, r"\hline"] if rules else list(top))
+            elif place in rules:
+                parts[-1].append(r"\hline")
+            parts[-1].append(_latex_row(row))
+        lines = [rf"\textbf{{{for_latex(self.caption)}}}\par\nopagebreak\smallskip"] * bool(
+            self.caption
+        )
+        for part in parts:
+            lines += [
+                *part,
+                r"\hline",
+                r"\end{tabular}",
+                *[r"\par\medskip"] * (part is not parts[-1]),
+            ]
         lines = [r"\begin{center}\small", *lines, r"\end{center}"] if center else lines
         return "\n".join([*lines, *map(_latex_paragraph, self.key)])
 

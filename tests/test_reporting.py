@@ -1,0 +1,289 @@
+"""From a fit to a paper's tables, against statsmodels' own results and brute force."""
+
+import pickle
+import shutil
+import subprocess
+from itertools import pairwise
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from patsy import dmatrix
+from statsmodels.iolib import summary2
+from statsmodels.stats.multitest import multipletests
+
+from tests.support import as_frame, flat, simulate
+from wocrstats import GLMWOCR, WOCR, datasets, summary_col
+from wocrstats.exceptions import NotAvailableError, WOCRError
+
+RNG = np.random.default_rng(0)
+DATA = as_frame(*simulate(240, 3)).assign(
+    g=RNG.choice(list("abc"), 240),
+    treated=RNG.integers(2, size=240),
+    state=np.arange(240) % 24,
+    w=RNG.uniform(0.5, 2, 240),
+)
+DATA["event"] = 1 * (DATA["y"] + 2 * DATA["treated"] + 3 * RNG.normal(size=240) > 4)
+DATA["visits"] = RNG.poisson(np.exp(0.2 * DATA["x1"] + DATA["treated"] / 2) * DATA["w"])
+BINOMIAL, PLAIN = sm.families.Binomial(), "x1 + x2 + x3 + treated"
+WIDE = WOCR(*simulate(30, 60)).fit()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+class Debiased(WOCR):
+    def fit(self, **options):
+        return super().fit(**options).debiased
+
+
+@pytest.mark.parametrize("variant", ["RR.d.lambda", "PLS.k"])
+def test_debiased_is_least_squares_to_statsmodels_tools(variant):
+    formulas = ["y ~ x1", f"y ~ {PLAIN}"]
+    ours = [WOCR.from_formula(x, DATA, variant, weights="w").fit().debiased for x in formulas]
+    theirs = [smf.wls(x, DATA, weights=DATA["w"]).fit() for x in formulas]
+    assert str(summary2.summary_col(ours, stars=True)) == str(
+        summary2.summary_col(theirs, stars=True)
+    )
+    assert_allclose(sm.stats.anova_lm(*ours), sm.stats.anova_lm(*theirs), rtol=1e-7)
+    for name in ("df_model", "scale", "resid", "fittedvalues"):
+        assert_allclose(getattr(ours[1], name), getattr(theirs[1], name), atol=1e-8)
+    with pytest.raises(NotAvailableError, match="wald_test_terms"):
+        sm.stats.anova_lm(ours[1])
+
+
+@pytest.mark.parametrize(
+    ("plot", "arguments"),
+    [
+        ("plot_ccpr", [2]),
+        ("plot_fit", ["x1"]),
+        ("plot_regress_exog", ["x2"]),
+        ("plot_partregress_grid", []),
+        ("plot_leverage_resid2", []),
+        ("influence_plot", []),
+    ],
+)
+def test_statsmodels_regression_plots_draw_the_tested_fit(plot, arguments):
+    fits = WOCR.from_formula("y ~ x1 + x2", DATA).fit().debiased, smf.ols("y ~ x1 + x2", DATA).fit()
+    ours, theirs = (
+        np.vstack(
+            [line.get_xydata() for ax in figure.axes for line in ax.lines]
+            + [dots.get_offsets() for ax in figure.axes for dots in ax.collections]
+        )
+        for figure in (getattr(sm.graphics, plot)(x, *arguments) for x in fits)
+    )
+    assert_allclose(ours, theirs, atol=1e-7)
+
+
+def test_a_plot_reads_a_position_though_the_names_are_numbers():
+    y, X = simulate(100, 3)
+    results = WOCR(y, pd.DataFrame(X)).fit()
+    x, line = sm.graphics.plot_ccpr(results, 1).axes[0].lines[1].get_data()
+    assert_allclose(np.polyfit(x, line, 1)[0], results.params_debiased.iloc[1])
+
+
+def test_multiple_imputation_pools_the_tested_estimates():
+    data = DATA[["y", "x1", "x2"]].assign(x2=DATA["x2"].mask(DATA.index % 9 == 0))
+    formula, few = "y ~ x1 + x2", {"fixed": {"lambda": 500}}
+    imputer = sm.MICEData(data)
+    pooled = sm.MICE(formula, WOCR, imputer, n_skip=0, fit_kwds=few).fit(1, 4)
+    each = [sm.OLS(x.model.endog, x.model.exog).fit() for x in pooled.model.results_list]
+    assert_allclose(pooled.params, np.mean([x.params for x in each], axis=0))
+    variance = np.mean([x.bse**2 for x in each], 0) + 1.25 * np.var(
+        [x.params for x in each], 0, ddof=1
+    )
+    assert_allclose(pooled.bse**2, variance)
+    assert "x2" in str(pooled.summary())
+    options = {"formula": formula, "fit_kwds": lambda _: few, "burn": 2, "skip": 1}
+    options["model_args_fn"] = lambda filled: [filled]
+    pooled = sm.MI(sm.BayesGaussMI(data.copy()), Debiased, **options).fit(lambda x: x.params)
+    assert_allclose(pooled.params, np.mean(pooled.results, axis=0))
+    assert_allclose(pooled.params, smf.ols(formula, DATA).fit().params, atol=2 * pooled.bse.max())
+
+
+def test_debiased_says_what_does_not_exist():
+    assert_allclose(summary2.summary_params(WIDE.debiased).iloc[:, 0], WIDE.params_debiased)
+    logistic = GLMWOCR.from_formula(f"event ~ {PLAIN}", DATA, family=BINOMIAL).fit()
+    assert_allclose(
+        logistic.debiased.params, smf.logit(f"event ~ {PLAIN}", DATA).fit(disp=0).params, 1e-5
+    )
+    for results in (WIDE, logistic):
+        with pytest.raises(NotAvailableError, match="f_test"):
+            sm.stats.anova_lm(results.debiased, results.debiased)
+    with pytest.raises(NotAvailableError, match="no debiased"):
+        _ = WIDE.model.fit(inference="mse").debiased
+
+
+@pytest.mark.parametrize("dummy", [False, True])
+@pytest.mark.parametrize("at", ["overall", "mean", "median", "zero"])
+@pytest.mark.parametrize("kind", ["logit", "poisson"])
+def test_marginal_effects_are_statsmodels(kind, at, dummy):
+    response, family = ("event", BINOMIAL) if kind == "logit" else ("visits", sm.families.Poisson())
+    formula = f"{response} ~ {PLAIN}"
+    ours = GLMWOCR.from_formula(formula, DATA, family=family).fit().get_margeff(at, dummy=dummy)
+    fitted = getattr(smf, kind)(formula, DATA).fit(disp=0)
+    is_offered = not dummy or at in ("overall", "mean")
+    theirs = fitted.get_margeff(at, dummy=dummy and is_offered).summary_frame()
+    count = 4 if is_offered else 3
+    assert_allclose(ours.summary_frame()[:count], theirs[:count], rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+def test_marginal_effects_follow_a_variable_through_its_terms(family):
+    formula = "visits ~ x1 * C(g, Treatment('b')) + cr(x2, df=3, constraints='center') + I(x1**2)"
+    if family is None:
+        results, theirs = WOCR.from_formula(formula, DATA).fit(), smf.ols(formula, DATA).fit()
+    else:
+        results = GLMWOCR.from_formula(formula, DATA, family=family, exposure="w").fit()
+        theirs = smf.poisson(formula, DATA, exposure=DATA["w"]).fit(disp=0)
+
+    design = dmatrix(formula.split("~")[1], DATA).design_info
+
+    def effects(params, data):
+        def mean(**values):
+            eta = np.asarray(dmatrix(design, data.assign(**values))) @ params
+            return np.mean(eta if family is None else np.exp(eta) * data["w"])
+
+        x1, x2 = (
+            (mean(**{x: data[x] + 1e-4}) - mean(**{x: data[x] - 1e-4})) / 2e-4 for x in ("x1", "x2")
+        )
+        return np.array([x1, mean(g="a") - mean(g="b"), mean(g="c") - mean(g="b"), x2])
+
+    params, found = theirs.params.to_numpy(), results.get_margeff()
+    assert list(found.margeff.index) == ["x1", "g[T.a]", "g[T.c]", "x2"]
+    assert_allclose(found.margeff, effects(params, DATA), rtol=1e-4)
+    steps = 1e-5 * np.eye(len(params))
+    gradient = (
+        np.array([effects(params + x, DATA) - effects(params - x, DATA) for x in steps]) / 2e-5
+    )
+    assert_allclose(found.margeff_se**2, np.diag(gradient.T @ theirs.cov_params() @ gradient), 2e-3)
+    held = results.get_margeff(atexog={"g": "c"}, terms="x1").margeff
+    assert_allclose(held, effects(params, DATA.assign(g="c"))[0], rtol=1e-4)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert str(loaded.get_margeff(data=DATA).summary()) == str(found.summary())
+    with pytest.raises(NotAvailableError, match="data="):
+        loaded.get_margeff()
+
+
+def test_marginal_effects_that_do_not_exist():
+    data = DATA.assign(twin=DATA["x2"])
+    results = WOCR.from_formula("y ~ I(x1 > 0) + x2 + twin + s(x3) + bs(w, df=4)", data).fit()
+    found = results.get_margeff()
+    assert found.margeff.isna().tolist() == [True, True, True, False, False] and "n/a" in str(found)
+    assert_allclose(WIDE.get_margeff().conf_int(), WIDE.conf_int()[1:])
+    y, X = simulate(30, 60)
+    with pytest.raises(NotAvailableError, match="one fit"):
+        GLMWOCR(y > 3, X, family=BINOMIAL).fit().get_margeff()
+
+
+@pytest.mark.parametrize("method", ["holm", "fdr_bh"])
+def test_the_adjustment_skips_the_intercept_and_what_has_no_test(method):
+    data = DATA.assign(twin=DATA["x3"])
+    results = WOCR.from_formula(f"y ~ {PLAIN} + twin + g", data).fit()
+    table = results.coef_table(method)
+    tested = (
+        smf.ols(f"y ~ {PLAIN} + g", data).fit().pvalues[["x1", "x2", "treated", "g[T.b]", "g[T.c]"]]
+    )
+    assert_allclose(table["adjusted"].dropna(), multipletests(tested, method=method)[1], rtol=1e-6)
+    assert list(results.coef_table(method, ["g", "x1"]).index) == ["g[T.b]", "g[T.c]", "x1"]
+    with pytest.raises(WOCRError, match="adjust"):
+        results.coef_table("fdr")
+
+
+def panel(**fit):
+    data = DATA.assign(y=DATA["y"] + 5 * np.sin(DATA["state"]), year=np.arange(240) // 24)
+    formula, fixed = f"y ~ {PLAIN} + C(state) + C(year)", ["treated", "C(state)", "C(year)"]
+    return WOCR.from_formula(formula, data, unpenalized=fixed).fit(**fit), smf.ols(
+        formula, data
+    ).fit(**fit)
+
+
+def test_a_large_factor_is_one_line_and_the_treatment_stays():
+    results, theirs = panel()
+    pvalue = theirs.wald_test_terms(scalar=True).table.loc["C(state)", "pvalue"]
+    text = flat(results.summary(max_rows=1))
+    assert "treated" in text and "[T." not in text and f"C(state) 23 {pvalue:.3f}" in text
+    assert flat(results.summary(terms=["state"])).count("[T.") == 23
+    labels = [x.get_text() for x in results.plot_coefficients().axes[0].get_yticklabels()]
+    assert labels[0] == "treated" and not any("state" in x for x in labels)
+    assert "treated" in results.plot_path().axes[0].get_legend().get_texts()[0].get_text()
+    assert len(results.plot_coefficients(terms=["x1", "treated"]).axes[0].get_yticks()) == 2
+    with pytest.raises(WOCRError, match="treated"):
+        results.summary(terms=["treatd"])
+
+
+def test_a_papers_table_has_the_tested_estimates_and_names_the_rest():
+    results, theirs = panel(cov_type="cluster", cov_kwds={"groups": DATA["state"]})
+    table = summary_col(
+        [results, theirs], ["treated", "x1"], labels={"C(state)": "state"}, digits=4
+    )
+    rows = {row[0]: (row[1:], below[1:]) for row, below in pairwise([*table.tables[0].body, [""]])}
+    assert rows["x1"] == ([f"{theirs.params['x1']:#.4g}"] * 2, [f"({theirs.bse['x1']:#.4g})"] * 2)
+    assert (
+        rows["Fixed effects: state"][0] == ["yes"] * 2
+        and rows["Other coefficients"][0] == ["2"] * 2
+    )
+    low, high = results.edf_conf_int()
+    assert rows["Effective DF"][1] == [f"[{low:#.4g}, {high:#.4g}]", ""] and "lambda" in rows
+    assert rows["Covariance"][0] == ["cluster, 24"] * 2
+    assert "C(year)[T.3]" in str(summary_col(results)) and "C(state)[T.3]" not in str(
+        summary_col(results)
+    )
+    for wrong in ({"terms": ["x9"]}, {"model_names": ["a", "b"]}, {"exponentiate": True}):
+        with pytest.raises(WOCRError):
+            summary_col([results], **wrong)
+
+
+def test_odds_ratios_in_the_summary_the_table_and_the_plot():
+    results = GLMWOCR.from_formula(f"event ~ {PLAIN}", DATA, family=BINOMIAL).fit()
+    ratio, text = (
+        np.exp(results.params_debiased["treated"]),
+        flat(results.summary(exponentiate=True)),
+    )
+    assert f"No. Events: {DATA['event'].sum()}" in text and "debiased odds ratio" in text
+    assert f"treated {ratio:.3g}" in flat(summary_col(results, exponentiate=True))
+    ax = results.plot_coefficients(terms="treated", exponentiate=True).axes[0]
+    assert ax.get_xscale() == "log" and ax.get_title("right") == "event: ridge"
+    assert_allclose(ax.lines[-1].get_xdata(), ratio)
+
+
+def test_a_spectrums_summary_and_plots():
+    meats = datasets.load_meats()
+    results = WOCR.from_formula("fat ~ . - water - protein", meats[:150], "PLS.k").fit(
+        "cv", fixed={"k": 5}
+    )
+    text = flat(results.summary())
+    assert "debiased" not in text and f"CV RMSE: {results.criterion_value**0.5:.4g}" in text
+    assert_allclose(results.plot_vip().axes[0].lines[0].get_ydata(), results.vip)
+    scores = results.get_latent().scores.iloc[:, 1]
+    shares = meats[:150].corrwith(scores) ** 2
+    label = results.plot_scores().axes[0].get_ylabel()
+    assert f"{shares.iloc[:100].mean():.1%} of" in label and f"{shares['fat']:.1%} of" in label
+    new = pd.concat([meats[150:], meats[-1:].assign(x_050=9.0).iloc[[0] * 4]], ignore_index=True)
+    ax = results.plot_outliers(new).axes[0]
+    assert [len(x.get_offsets()) for x in ax.collections] == [150, 69]
+    assert sum(int(x.get_text()) >= 65 for x in ax.texts) == 1
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_the_latex_compiles_and_a_long_table_breaks_across_pages(tmp_path):
+    y, X = simulate(200, 70)
+    names = [rf"$a_{j}$ & 5% \end{{x}} #~^ [λ] ≥ é" for j in range(70)]
+    results = WOCR(y, pd.DataFrame(X, columns=names)).fit()
+    tables = [summary_col([results] * 2, stars=True, model_names=["[a]", "b_1"], title="100%")]
+    tables += [results.summary(max_rows=None), results.get_margeff().summary()]
+    body = "\n".join(table.as_latex() for table in tables)
+    source = rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "t.tex").write_text(source, encoding="utf-8")
+    log = subprocess.run(["pdflatex", "-halt-on-error", "t"], cwd=tmp_path, capture_output=True)
+    assert log.returncode == 0, log.stdout[-600:]
+    assert (
+        b"Overfull \\vbox" not in log.stdout and tables[0].as_latex().count("begin{tabular}") >= 4
+    )

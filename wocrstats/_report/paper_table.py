@@ -1,0 +1,99 @@
+"""The layout of `summary_col`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .tables import ABSENT, Report, Table, significant
+
+_STARS = (0.1, 0.05, 0.01)
+_ORDER = ("Fixed effects", "Curve", "Other", "Observations", "Covariance", "Inference")
+
+
+class Style(NamedTuple):
+    intervals: bool
+    stars: bool
+    ratio: str  # what the exponential of an estimate is, if that is shown
+    alpha: float
+    digits: int
+    labels: Mapping[str, str]
+
+    def number(self, value: float) -> str:
+        return significant(value, self.digits)
+
+    def interval(self, low: float, high: float) -> str:
+        return "" if np.isnan(low) else f"[{self.number(low)}, {self.number(high)}]"
+
+    def label(self, name: str) -> str:
+        kind, _, term = name.partition(": ")
+        if name not in self.labels and kind in _ORDER and term in self.labels:
+            return f"{kind}: {self.labels[term]}"
+        return self.labels.get(name, name)
+
+
+def _estimate(table: pd.DataFrame, name: str, style: Style) -> tuple[str, str]:
+    if name not in table.index:
+        return "", ""
+    estimate, bse, pvalue, low, high = table.loc[name]
+    if style.ratio:
+        with np.errstate(over="ignore"):
+            estimate, low, high = np.exp([estimate, low, high])
+    stars = "*" * sum(pvalue < level for level in _STARS) * style.stars
+    below = style.interval(low, high) if style.intervals else f"({style.number(bse)})"
+    return style.number(estimate) + stars, ABSENT if np.isnan(pvalue) else below
+
+
+def _fact(value: Any, style: Style) -> tuple[str, str]:
+    if not isinstance(value, tuple):
+        return str(value), ""
+    if all(np.isnan(x) or (x < 1e6 and x % 1 == 0) for x in value):  # a count of components
+        return f"{value[0]:g}", "" if np.isnan(value[1]) else f"[{value[1]:g}, {value[2]:g}]"
+    return style.number(value[0]), style.interval(*value[1:])
+
+
+def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool) -> list[str]:
+    below = f"{100 * (1 - style.alpha):.4g}% intervals are in brackets."
+    key = [f"Each estimate is the {style.ratio} per unit."] * bool(style.ratio)
+    key += [below] if style.intervals else ["Standard errors are in parentheses."]
+    if any("Inference" in each for each in facts):
+        key += [below] * (not style.intervals)
+        key.append(
+            "The estimates are debiased. The tuning and the effective DF describe the shrunk fit."
+        )
+    if any(each.get("Inference") == "mixed" for each in facts):
+        key.append("Mixed inference is approximate: it takes the other shrunk effects as random.")
+    key += ["The number after a covariance counts its clusters."] * any(
+        "," in x["Covariance"] for x in facts
+    )
+    key += ["An estimate with n/a has no valid test."] * has_gaps
+    return [" ".join(key + ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * style.stars)]
+
+
+def paper_table(
+    tables: list[pd.DataFrame],
+    shown: list[str],
+    facts: list[dict[str, Any]],
+    headings: list[str],
+    style: Style,
+    title: str,
+) -> Report:
+    rows = [["", *(style.label(each.pop("Response")) for each in facts)]]
+
+    def add(name: str, cells: list[tuple[str, str]]) -> None:
+        upper, lower = zip(*cells, strict=True)
+        rows.extend([[style.label(name), *upper], *[["", *lower]] * any(lower)])
+
+    def place(name: str) -> int:
+        known = (i for i, start in enumerate(_ORDER) if name.startswith(start))
+        return next(known, len(_ORDER) + (name == "Effective DF"))
+
+    for name in shown:
+        add(name, [_estimate(table, name, style) for table in tables])
+    rules, has_gaps = [1, len(rows)], any(ABSENT in row[1:] for row in rows)
+    for name in sorted(dict.fromkeys(name for each in facts for name in each), key=place):
+        add(name, [_fact(each.get(name, ""), style) for each in facts])
+    return Report([Table(rows, ["", *headings], title, _key(facts, style, has_gaps), rules)], [])

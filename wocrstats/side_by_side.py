@@ -1,0 +1,207 @@
+"""`summary_col`: several fits in one table for a paper."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._checks import flag, level, whole_number
+from ._data import smooths_of
+from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, listed_slopes
+from ._glm.families import ratio_name
+from ._shared_results import CoefficientResults
+from .exceptions import OptionError, _suggest
+
+__all__ = ["summary_col"]
+
+
+class _Column(NamedTuple):
+    """One fit, whoever made it."""
+
+    response: str
+    table: pd.DataFrame  # estimate, bse, pvalue, lower and upper, by coefficient
+    by_name: dict[str, list[str]]  # the coefficients of each term or variable
+    factors: dict[str, list[str]]
+    large: list[str]  # the factors that are left out unless they are asked for
+    facts: dict[str, Any]  # an estimate with its interval is a tuple of three
+
+
+def _table(results: Any, estimates: Any, names: list[str], alpha: float) -> pd.DataFrame:
+    values = np.column_stack([estimates, results.bse, results.pvalues, results.conf_int(alpha)])
+    return pd.DataFrame(values, names, ["estimate", "bse", "pvalue", "lower", "upper"])
+
+
+def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
+    fit, count = results._fit, len(results.tuning_params)
+    ends = np.full((count + 1, 2), np.nan)
+    if fit.has_intervals:
+        ends = np.vstack([results.tuning_conf_int(alpha), results.edf_conf_int(alpha)])
+    values = [*results.tuning_params.items(), ("Effective DF", results.edf)]
+    hidden = fit.variant.curve.held
+    return {
+        name: (x, *pair) for (name, x), pair in zip(values, ends, strict=True) if name not in hidden
+    }
+
+
+def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
+    fit, encoder = results._fit, results._fit.sample.encoder
+    first, names = int(encoder.has_intercept), list(map(str, encoder.names))
+    table = _table(results, results.debiased.params, ["Intercept"] * first + names, alpha)
+    table = table.iloc[[*range(first), *(listed_slopes(encoder) + first)]]
+
+    def named(terms: Mapping[Any, Any]) -> dict[str, list[str]]:
+        return {
+            str(k): [names[j] for j in at if names[j] in table.index] for k, at in terms.items()
+        }
+
+    sources = {
+        x: encoder.term_positions(x) or [] for x in encoder.inputs.labels if isinstance(x, str)
+    }
+    facts: dict[str, Any] = {f"Curve: {x.name}": "yes" for x in smooths_of(encoder)}
+    errors = results.cov_type + (
+        f", {fit.robust.n_groups}" if fit.robust and fit.robust.n_groups else ""
+    )
+    facts |= {"Observations": results.nobs, "Covariance": errors, "Inference": results.inference}
+    by_name, large = named(sources) | named(encoder.terms()), list(map(str, large_factors(encoder)))
+    facts |= _tuning_facts(results, alpha)
+    return _Column(
+        encoder.response_name, table, by_name, named(factor_terms(encoder)), large, facts
+    )
+
+
+def _of_statsmodels(results: Any, alpha: float) -> _Column:
+    names = ["Intercept" if x == "const" else str(x) for x in results.model.exog_names]
+    terms: dict[str, list[str]] = {}
+    for name in names:
+        terms.setdefault(re.sub(r"\[.*?\](?=:|$)", "", name), []).append(name)
+    factors = {k: at for k, at in terms.items() if "[" in at[0] and not at[0].endswith("[0]")}
+    sources = {x[1]: at for k, at in factors.items() if (x := re.fullmatch(r"C\((\w+)[^:]*\)", k))}
+    large = [name for name, at in factors.items() if len(at) >= LARGE_FACTOR]
+    errors = getattr(results, "cov_type", "")
+    if errors == "cluster":
+        errors += f", {np.min(results.n_groups)}"
+    facts = {"Observations": int(results.nobs), "Covariance": errors}
+    table = _table(results, results.params, names, alpha)
+    return _Column(str(results.model.endog_names), table, sources | terms, factors, large, facts)
+
+
+def _column(results: Any, alpha: float) -> _Column:
+    results = getattr(results, "_source", results)  # of `debiased`
+    if isinstance(results, CoefficientResults):
+        return _of_ours(results, alpha)
+    if np.ndim(getattr(results, "params", 0)) != 1 or not hasattr(results, "conf_int"):
+        raise OptionError(
+            f"summary_col cannot show a {type(results).__name__}. Give linear or generalised "
+            "linear results, from wocrstats or statsmodels, for one response each."
+        )
+    return _of_statsmodels(results, alpha)
+
+
+def _shown(columns: list[_Column], terms: Any) -> list[str]:
+    found: list[str] = []
+    if terms is None:
+        for column in columns:
+            folded = {name for term in column.large for name in column.factors[term]}
+            found += [name for name in column.table.index if name not in folded]
+    for term in [] if terms is None else [terms] if isinstance(terms, str) else map(str, terms):
+        own = [[term] if term in x.table.index else x.by_name.get(term, []) for x in columns]
+        if not any(own):
+            known = [name for column in columns for name in (*column.by_name, *column.table.index)]
+            raise OptionError(f"terms names {term!r}, which no model has. {_suggest(term, known)}")
+        found += [name for names in own for name in names]
+    return list(dict.fromkeys(found))
+
+
+def _omitted(column: _Column, shown: set[str]) -> dict[str, Any]:
+    """Say what else the model holds."""
+    folded = {k: at for k, at in column.factors.items() if at and shown.isdisjoint(at)}
+    others = (
+        set(column.table.index) - shown - {"Intercept"} - {x for at in folded.values() for x in at}
+    )
+    facts: dict[str, Any] = {f"Fixed effects: {name}": "yes" for name in folded}
+    return facts | ({"Other coefficients": len(others)} if others else {})
+
+
+def summary_col(
+    results: Any,
+    terms: Any = None,
+    *,
+    model_names: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    intervals: bool = False,
+    stars: bool = False,
+    exponentiate: bool = False,
+    alpha: float = 0.05,
+    digits: int = 3,
+    title: str = "",
+) -> Any:
+    """Set several fits side by side, with one estimate in a cell.
+
+    A fit of ours is shown by its debiased estimates, to which the errors and tests belong. Its
+    tuning and effective DF follow, with their intervals.
+
+    Parameters
+    ----------
+    results : list
+        Linear or generalised linear results, from wocrstats or statsmodels.
+    terms : list of str, optional
+        The coefficients, terms or factors to show, in order. By default all but the factors of
+        over ten levels. A factor that is left out gets a row of ``Fixed effects``.
+    model_names : list of str, optional
+        The columns' headings. By default they are numbered.
+    labels : dict, optional
+        Other names for the rows and the responses.
+    intervals : bool, default False
+        Show confidence intervals in place of standard errors.
+    stars : bool, default False
+        Mark p-values under 0.1, 0.05 and 0.01.
+    exponentiate : bool, default False
+        Show odds or rate ratios, with intervals. Every model needs the logit or the log link.
+    alpha : float, default 0.05
+        One less the intervals' confidence level.
+    digits : int, default 3
+        The significant digits.
+    title : str, optional
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+    """
+    from ._report.paper_table import Style, paper_table  # statsmodels is slow to import
+
+    results = list(results) if isinstance(results, list | tuple) else [results]
+    alpha, ratio = level(alpha), ""
+    columns = [_column(each, alpha) for each in results]
+    headings = [f"({i + 1})" for i in range(len(columns))] if model_names is None else model_names
+    if not columns or isinstance(headings, str) or len(headings) != len(columns):
+        raise OptionError("Give a list of at least one fit, and as many model_names, if any.")
+    if flag(exponentiate, "exponentiate"):
+        ratio = " or ".join(dict.fromkeys(map(_ratio_of, results)))
+    shown = _shown(columns, terms)
+    style = Style(
+        bool(ratio) or flag(intervals, "intervals"),
+        flag(stars, "stars"),
+        ratio,
+        alpha,
+        whole_number(digits, "digits", 1),
+        {str(name): str(label) for name, label in dict(labels or {}).items()},
+    )
+    facts = [{"Response": x.response} | _omitted(x, set(shown)) | x.facts for x in columns]
+    return paper_table([x.table for x in columns], shown, facts, list(headings), style, title)
+
+
+def _ratio_of(results: Any) -> str:
+    model = getattr(results, "_source", results).model
+    if hasattr(model, "family"):
+        return ratio_name(model.family)
+    known = {"Logit": "odds ratio", "Poisson": "rate ratio", "NegativeBinomial": "rate ratio"}
+    if type(model).__name__ not in known:
+        raise OptionError(
+            f"A slope of {type(model).__name__} is no log ratio. Leave out exponentiate."
+        )
+    return known[type(model).__name__]
