@@ -91,7 +91,7 @@ class BySquares(Procedure):
             block, is_robust = self.block.take(rows), self.fit.robust is not None
             found = [fit.prediction_error(piece.X, "auto") for piece in block.split()]
             variance, (_, noise, df) = np.concatenate([x[0] for x in found]), found[0]
-            errors = "robust" if is_robust else "normal"
+            errors = "robust" if is_robust and fit.residuals.has_level(0.05) else "normal"
             forecast = forecast_of(
                 fit, predicted, variance, noise, df, block.root_weights**2, errors
             )
