@@ -177,6 +177,10 @@ def test_marginal_effects_that_do_not_exist():
     results = WOCR.from_formula("y ~ I(x1 > 0) + x2 + twin + s(x3) + bs(w, df=4)", data).fit()
     found = results.get_margeff()
     assert found.margeff.isna().tolist() == [True, True, True, False, False] and "n/a" in str(found)
+    data["day"] = pd.date_range("2020", periods=240)
+    results = WOCR.from_formula("y ~ I(2 * (g == 'a')) + center(day)", data).fit()
+    expected = [-2 * results.params_debiased.iloc[1]] * 2 + [np.nan]
+    assert_allclose(results.get_margeff().margeff, expected)
     assert_allclose(WIDE.get_margeff().conf_int(), WIDE.conf_int()[1:])
     y, X = simulate(30, 60)
     with pytest.raises(NotAvailableError, match="one fit"):

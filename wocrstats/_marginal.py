@@ -144,6 +144,15 @@ def _rows_for(fit: Fit, data: Any) -> pd.DataFrame:
     ).infer_objects()
 
 
+def _by_values(variable: Variable, values: pd.Series) -> Variable:
+    """Text is a factor, whatever its terms make of it. A date has no slope."""
+    if variable.levels is not None or values.dtype.kind in "iuf":
+        return variable
+    if values.dtype.kind in "mM":
+        return variable._replace(has_steps=True)
+    return variable._replace(levels=sorted(values.dropna().unique(), key=str))
+
+
 def _each(
     effects: _Effects, variables: list[Variable], data: pd.DataFrame, dummy: bool
 ) -> Iterator[tuple[Hashable, Array]]:
@@ -196,7 +205,7 @@ def marginal_effects(
             f"inference={estimates.name!r} do not here. Use fewer predictors, or coef_table()."
         )
     rows, atexog = _rows_for(fit, data), mapping(atexog, "atexog")
-    variables = variables_of(fit.sample.encoder)
+    variables = [_by_values(x, rows[x.label]) for x in variables_of(fit.sample.encoder)]
     frame = _placed(rows, variables, at, atexog)
     effects = _Effects(fit, link, frame, offset(data), at)
     if rows.isna().any(axis=None) or np.isnan(effects.base).any():
@@ -228,7 +237,7 @@ def marginal_effects(
         f"{estimates.label}. A level's effect is the change from the reference level."
     ]
     if np.isnan(pvalues).any():
-        notes.append("An effect is n/a if a coefficient in it has no test, or if it is a step.")
+        notes.append("An effect is n/a if it has no test, or is that of a step or a date.")
     series = (pd.Series(x, index) for x in (values, errors, pvalues))
     title = f"Marginal effects on {fit.sample.encoder.response_name}"
     return MarginalEffects(next(series), next(series), next(series), interval, title, notes)

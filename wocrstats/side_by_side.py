@@ -41,7 +41,9 @@ def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
     if fit.has_intervals:
         ends = np.vstack([results.tuning_conf_int(alpha), results.edf_conf_int(alpha)])
     values = [*results.tuning_params.items(), ("Effective DF", results.edf)]
-    hidden = fit.variant.curve.held
+    hidden = (
+        fit.tuning_names if fit.variant.curve.held else []
+    )  # a threshold says less than a count
     return {
         name: (x, *pair) for (name, x), pair in zip(values, ends, strict=True) if name not in hidden
     }

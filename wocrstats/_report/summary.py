@@ -487,8 +487,8 @@ def _slopes_shown(
     shrunk, _, is_spectrum = channels(fit)
     if is_spectrum:
         key = (
-            f"The {len(shrunk)} slopes along the spectrum are not listed, since neighbours cannot "
-            "be told apart. See plot_coefficients(), or use max_rows=None."
+            "The slopes along the spectrum are not listed, since neighbouring channels cannot be "
+            "told apart. See plot_coefficients(), or use max_rows=None."
         )
         return np.setdiff1d(listed, shrunk), {}, key
     size, folded = results.params_standardized.abs().to_numpy(), large_factors(fit.sample.encoder)
@@ -520,7 +520,9 @@ def _coefficient_tables(
         return [_coefficient_table(results, captions, alpha, shown, "", ratio)]
     slopes, folded, remark = _slopes_shown(results, max_rows)
     if not len(slopes) and not folded:  # the intercept alone would say nothing
-        return [Table([["Coefficients", len(results.params)]], ["", "number"], key=[remark])]
+        return [
+            Table([["channels", len(results.params) - first]], ["Slopes", "number"], key=[remark])
+        ]
     shown = np.append(np.arange(first), slopes + first)
     table = _coefficient_table(results, captions, alpha, shown, remark, ratio)
     return [table, _factor_table(fit, folded)] if folded else [table]
