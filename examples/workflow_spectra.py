@@ -37,8 +37,8 @@ figure = fat.plot_vip()
 
 # %%
 # Hotelling's T² is a spectrum's distance from the centre within the model's components, and Q its
-# distance from them. About 5% of normal spectra pass each limit. Distrust the prediction for one
-# that lies far beyond.
+# distance from them. About 5% of ordinary spectra exceed each limit. Distrust the prediction for
+# one that lies far beyond.
 latent = fat.get_latent(test)
 unusual = (latent.t2 > latent.t2_limit) | (latent.q > latent.q_limit)
 print(f"{unusual.sum()} of {len(test)} new spectra are beyond a limit.")

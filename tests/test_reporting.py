@@ -291,3 +291,38 @@ def test_the_latex_compiles_and_a_long_table_breaks_across_pages(tmp_path):
     assert (
         b"Overfull \\vbox" not in log.stdout and tables[0].as_latex().count("begin{tabular}") >= 4
     )
+
+
+def test_the_effect_on_the_treated():
+    results = WOCR.from_formula("y ~ treated * x1 + x2", DATA).fit()
+    rows, b = DATA[DATA["treated"] == 1], results.params_debiased
+    for dummy in (False, True):
+        found = results.get_margeff(terms="treated", data=rows, dummy=dummy).margeff
+        assert_allclose(found, b["treated"] + b["treated:x1"] * rows["x1"].mean())
+    assert_allclose(
+        results.plot_coefficients(terms="treated").axes[0].lines[-1].get_xdata(), b["treated"]
+    )
+
+
+def test_a_table_takes_pooled_results_and_marks_a_smooths_line():
+    data = DATA[["event", "x1", "x2"]].assign(x2=DATA["x2"].mask(DATA.index % 9 == 0))
+    mice = sm.MICE("event ~ x1 + x2", GLMWOCR, sm.MICEData(data), 0, init_kwds={"family": BINOMIAL})
+    pooled, cox = mice.fit(1, 3), sm.PHReg.from_formula("w ~ x1", DATA, status="event").fit()
+    curved = GLMWOCR.from_formula("event ~ s(x1, k=4) + g + I(x2/10)", DATA, family=BINOMIAL).fit()
+    options = {"labels": {"g": "Group"}, "extra": {"Score": [0.12345, "none", 3]}}
+    text = flat(
+        summary_col([pooled, cox, curved], ["x1", "g", "I(x2/10)"], exponentiate=True, **options)
+    )
+    assert f"x1 {np.exp(pooled.params[1]):#.3g} {np.exp(cox.params[0]):#.3g}" in text
+    assert all(
+        x in text for x in ("x1: its line alone", "Group: b", "Score 0.123 none 3", "3 imputations")
+    )
+    pvalue = curved.wald_test("x1 = 0, s(x1)").pvalue
+    assert f"{pvalue:.3f} -----" in flat(curved.summary())
+
+
+def test_a_share_of_one_has_no_interval_of_no_width():
+    results = WOCR.from_formula(f"y ~ {PLAIN}", DATA).fit()
+    near = DATA.loc[results.resid.abs().nsmallest(10).index]
+    coverage = results.validate(near).metrics.loc["coverage"]
+    assert coverage["validated"] == 1 and coverage[["lower", "upper"]].isna().all()

@@ -20,7 +20,10 @@ from .exceptions import DataError, NotAvailableError, OptionError, _suggest
 
 _STEP = 1e-5  # of a central difference, relative to the variable's size
 _CENTRES: dict[str, Callable[..., Any]] = {"mean": np.mean, "median": np.median}
-_PLACES = {"overall": "averaged over the rows", "zero": "at 0, and each factor's reference level"}
+_PLACES = {
+    "overall": "averaged equally over the rows",
+    "zero": "at 0, and each factor's reference level",
+}
 _PLACES |= {name: f"at the variables' {name}s" for name in _CENTRES}
 
 
@@ -111,8 +114,9 @@ class _Effects:
         else:
             x, spread = self.frame[variable.label].to_numpy(float), values.std() or 1.0
             step = _STEP * np.where(x == 0, spread, np.clip(np.abs(x), 1e-4 * spread, spread))
-            up = np.minimum(x + step, max(values.max(), x.max()))
-            down = np.maximum(x - step, min(values.min(), x.min()))
+            up, down = x + step, x - step
+            if np.ptp(seen := np.append(values, x)) > 0:
+                up, down = np.minimum(up, seen.max()), np.maximum(down, seen.min())
             moves = self.rows(variable.label, up) - self.rows(variable.label, down)
             columns = np.flatnonzero(moves.any(axis=0))
             moves = moves[:, columns] / (up - down)[: len(moves), None]
@@ -164,7 +168,7 @@ def _each(
                 yield f"{label}[T.{value}]", effects.change(label, value, reference)
         elif variable.has_steps:
             yield label, np.append(np.nan, np.zeros(len(effects.params)))
-        elif dummy and set(data[label].unique()) == {0, 1}:
+        elif dummy and data[label].isin([0, 1]).all():
             yield label, effects.change(label, 1, 0)
         else:
             yield label, effects.slope(variable, data[label].to_numpy(float))

@@ -356,7 +356,7 @@ class CoefficientResults(Results):
             From `validate`. The band is then its jackknife's, over new calibration sets. Without
             it, the band holds the predictors and the tuning fixed, and is narrower.
         terms : list of str, optional
-            Draw only these coefficients, terms or factors, as dots.
+            Draw only these coefficients, terms or factors, as dots per unit.
         exponentiate : bool, default False
             In a GLM, draw odds or rate ratios per unit, on a log scale.
 

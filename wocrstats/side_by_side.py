@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._checks import flag, level, whole_number
+from ._checks import flag, level, mapping, whole_number
 from ._data import smooths_of
+from ._fit.smooth_effects import effect_pvalue
 from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, listed_slopes
 from ._glm.families import ratio_name
 from ._shared_results import CoefficientResults
@@ -40,6 +41,7 @@ def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
     ends = np.full((count + 1, 2), np.nan)
     if fit.has_intervals:
         ends = np.vstack([results.tuning_conf_int(alpha), results.edf_conf_int(alpha)])
+    ends[-1] = ends[-1].round(6)
     values = [*results.tuning_params.items(), ("Effective DF", results.edf)]
     hidden = (
         fit.tuning_names if fit.variant.curve.held else []
@@ -50,7 +52,7 @@ def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
 
 
 def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
-    fit, encoder = results._fit, results._fit.sample.encoder
+    encoder = results._fit.sample.encoder
     first, names = int(encoder.has_intercept), list(map(str, encoder.names))
     table = _table(results, results.debiased.params, ["Intercept"] * first + names, alpha)
     table = table.iloc[[*range(first), *(listed_slopes(encoder) + first)]]
@@ -63,20 +65,44 @@ def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
     sources = {
         x: encoder.term_positions(x) or [] for x in encoder.inputs.labels if isinstance(x, str)
     }
-    facts: dict[str, Any] = {f"Curve: {x.name}": "yes" for x in smooths_of(encoder)}
-    errors = results.cov_type + (
-        f", {fit.robust.n_groups}" if fit.robust and fit.robust.n_groups else ""
-    )
-    facts |= {"Observations": results.nobs, "Covariance": errors, "Inference": results.inference}
     by_name, large = named(sources) | named(encoder.terms()), list(map(str, large_factors(encoder)))
-    facts |= _tuning_facts(results, alpha)
-    return _Column(
-        encoder.response_name, table, by_name, named(factor_terms(encoder)), large, facts
-    )
+    lines = {names[x.linear]: f"{names[x.linear]}: its line alone" for x in smooths_of(encoder)}
+    by_name = {k: [lines.get(name, name) for name in at] for k, at in by_name.items()}
+    factors, facts = named(factor_terms(encoder)), _facts(results) | _tuning_facts(results, alpha)
+    return _Column(encoder.response_name, table.rename(lines), by_name, factors, large, facts)
+
+
+def _facts(results: Any) -> dict[str, Any]:
+    fit, sample = results._fit, results._fit.sample
+    facts: dict[str, Any] = {}
+    for smooth in smooths_of(sample.encoder):
+        pvalue = effect_pvalue(fit, [smooth])
+        text = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
+        facts[f"Smooth effect: {smooth.name[2:-1]}"] = "yes" if np.isnan(pvalue) else text
+    clusters = fit.robust and fit.robust.n_groups
+    is_firth = hasattr(fit, "tests") and fit.tests.firth
+    optional = {
+        "Events": hasattr(fit, "goodness")
+        and np.nan_to_num(fit.goodness.events)
+        and f"{fit.goodness.events:.10g}",
+        "Incomplete rows dropped": sample.n_missing,
+        "Weighted": sample.weighted and sample.trials is None and "yes",
+        "Covariance": f"{results.cov_type}, {clusters}" if clusters else results.cov_type,
+        "Inference": "Firth" if is_firth else results.inference,
+        "Range of the slopes": results.slope_range and f"{results.slope_range:.4g}",
+    }
+    return facts | {"Observations": results.nobs} | {k: x for k, x in optional.items() if x}
+
+
+def _model_of(results: Any) -> Any:
+    """Return the model, or under MICE the last that was fitted."""
+    model = getattr(results, "_source", results).model
+    return model.results_list[-1].model if hasattr(model, "results_list") else model
 
 
 def _of_statsmodels(results: Any, alpha: float) -> _Column:
-    names = ["Intercept" if x == "const" else str(x) for x in results.model.exog_names]
+    named = results if hasattr(results, "exog_names") else results.model  # MICE names them itself
+    names = ["Intercept" if x == "const" else str(x) for x in named.exog_names]
     terms: dict[str, list[str]] = {}
     for name in names:
         terms.setdefault(re.sub(r"\[.*?\](?=:|$)", "", name), []).append(name)
@@ -86,9 +112,11 @@ def _of_statsmodels(results: Any, alpha: float) -> _Column:
     errors = getattr(results, "cov_type", "")
     if errors == "cluster":
         errors += f", {np.min(results.n_groups)}"
-    facts = {"Observations": int(results.nobs), "Covariance": errors}
+    facts: dict[str, Any] = {"Observations": len(_model_of(results).endog), "Covariance": errors}
+    if imputed := getattr(results.model, "results_list", None):
+        facts |= {"Covariance": "", "Inference": f"{len(imputed)} imputations"}
     table = _table(results, results.params, names, alpha)
-    return _Column(str(results.model.endog_names), table, sources | terms, factors, large, facts)
+    return _Column(str(named.endog_names), table, sources | terms, factors, large, facts)
 
 
 def _column(results: Any, alpha: float) -> _Column:
@@ -103,6 +131,12 @@ def _column(results: Any, alpha: float) -> _Column:
     return _of_statsmodels(results, alpha)
 
 
+def _coefficients(column: _Column, term: str) -> list[str]:
+    known = column.by_name | {name: [name] for name in column.table.index}
+    alike = (at for name, at in known.items() if name.replace(" ", "") == term.replace(" ", ""))
+    return known.get(term) or next(alike, [])
+
+
 def _shown(columns: list[_Column], terms: Any) -> list[str]:
     found: list[str] = []
     if terms is None:
@@ -110,7 +144,7 @@ def _shown(columns: list[_Column], terms: Any) -> list[str]:
             folded = {name for term in column.large for name in column.factors[term]}
             found += [name for name in column.table.index if name not in folded]
     for term in [] if terms is None else [terms] if isinstance(terms, str) else map(str, terms):
-        own = [[term] if term in x.table.index else x.by_name.get(term, []) for x in columns]
+        own = [_coefficients(column, term) for column in columns]
         if not any(own):
             known = [name for column in columns for name in (*column.by_name, *column.table.index)]
             raise OptionError(f"terms names {term!r}, which no model has. {_suggest(term, known)}")
@@ -120,7 +154,7 @@ def _shown(columns: list[_Column], terms: Any) -> list[str]:
 
 def _omitted(column: _Column, shown: set[str]) -> dict[str, Any]:
     """Say what else the model holds."""
-    folded = {k: at for k, at in column.factors.items() if at and shown.isdisjoint(at)}
+    folded = {k: at for k, at in column.factors.items() if len(at) > 1 and shown.isdisjoint(at)}
     others = (
         set(column.table.index) - shown - {"Intercept"} - {x for at in folded.values() for x in at}
     )
@@ -134,6 +168,7 @@ def summary_col(
     *,
     model_names: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    extra: Mapping[str, Sequence[Any]] | None = None,
     intervals: bool = False,
     stars: bool = False,
     exponentiate: bool = False,
@@ -149,14 +184,16 @@ def summary_col(
     Parameters
     ----------
     results : list
-        Linear or generalised linear results, from wocrstats or statsmodels.
+        Linear or generalised linear results from wocrstats; or statsmodels' own, with ``MICE``'s.
     terms : list of str, optional
         The coefficients, terms or factors to show, in order. By default all but the factors of
         over ten levels. A factor that is left out gets a row of ``Fixed effects``.
     model_names : list of str, optional
         The columns' headings. By default they are numbered.
     labels : dict, optional
-        Other names for the rows and the responses.
+        Other names for the rows, the factors and the responses.
+    extra : dict, optional
+        More rows, each with a number or a text for every fit, such as ``{"RMSEP": [0.29, 0.25]}``.
     intervals : bool, default False
         Show confidence intervals in place of standard errors.
     stars : bool, default False
@@ -191,17 +228,27 @@ def summary_col(
         ratio,
         alpha,
         whole_number(digits, "digits", 1),
-        {str(name): str(label) for name, label in dict(labels or {}).items()},
+        {str(name): str(label) for name, label in mapping(labels, "labels").items()},
     )
     facts = [{"Response": x.response} | _omitted(x, set(shown)) | x.facts for x in columns]
+    for name, values in mapping(extra, "extra").items():
+        if np.shape(values) != (len(facts),):
+            raise OptionError(f"extra[{name!r}] must be a list with a value for each fit.")
+        for own, value in zip(facts, values, strict=True):
+            own[str(name)] = value
     return paper_table([x.table for x in columns], shown, facts, list(headings), style, title)
 
 
 def _ratio_of(results: Any) -> str:
-    model = getattr(results, "_source", results).model
+    model = _model_of(results)
     if hasattr(model, "family"):
         return ratio_name(model.family)
-    known = {"Logit": "odds ratio", "Poisson": "rate ratio", "NegativeBinomial": "rate ratio"}
+    known = {
+        "Logit": "odds ratio",
+        "Poisson": "rate ratio",
+        "NegativeBinomial": "rate ratio",
+        "PHReg": "hazard ratio",
+    }
     if type(model).__name__ not in known:
         raise OptionError(
             f"A slope of {type(model).__name__} is no log ratio. Leave out exponentiate."

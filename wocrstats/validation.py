@@ -182,7 +182,7 @@ def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
     n_folds, repeats = len(folds.repeats[0]), len(folds.repeats)
     method = f"by {n_folds} {'random' if folds.are_random else 'given'} folds"
     if folds.groups is not None:
-        method = f"by {n_folds} folds of {len(np.unique(folds.groups))} whole groups"
+        method = f"by {n_folds} folds that keep {len(np.unique(folds.groups))} groups whole"
     return ValidationResults(
         _metric_table(procedure, held_out, null, clusterings),
         pd.DataFrame(columns, at if sample.index is None else sample.index[at]),

@@ -218,7 +218,8 @@ def _basis(
     if len(d) == 0:
         raise DataError(
             "There is nothing to shrink: every predictor is constant, unpenalised, or a "
-            "combination of unpenalised ones. Add a predictor that varies, or use statsmodels."
+            "combination of unpenalised ones. Add a predictor that varies. For least squares, "
+            "leave out unpenalized=, and fit with fixed={'lambda': 0}."
         )
     ties = tied_runs(d)
     for tied in ties:

@@ -28,6 +28,11 @@ def linearity_pvalue(fit: Fit, smooths: list[Smooth]) -> float:
     return term_pvalue(fit, [j for smooth in smooths for j in smooth.columns])
 
 
+def effect_pvalue(fit: Fit, smooths: list[Smooth]) -> float:
+    """Test the lines and the curves together."""
+    return term_pvalue(fit, [j for smooth in smooths for j in (smooth.linear, *smooth.columns)])
+
+
 def effect_curve(fit: Fit, smooth: Smooth, x: Array, alpha: float = 0.05) -> pd.DataFrame:
     """Return the effect at x, about its mean, and a band that covers on average along the curve.
 

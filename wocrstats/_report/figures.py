@@ -456,13 +456,15 @@ def draw_coefficient_curve(
     return ax.figure
 
 
-def draw_coefficient_dots(table: pd.DataFrame, ratio: str, titles: list[str], ax: Any) -> Any:
-    """`ratio` names the exponentials of slopes, if the table holds those."""
+def draw_coefficient_dots(
+    table: pd.DataFrame, xlabel: str, ratio: bool, titles: list[str], ax: Any
+) -> Any:
+    """With `ratio`, the table holds the slopes' exponentials."""
     ax, at = _tall_panel(ax, len(table)), -np.arange(len(table))
     from matplotlib.transforms import ScaledTranslation
 
     ax.set_xscale("log" if ratio else "linear")
-    ax.plot(table["shrunk"], at, "o", color=_MAIN, label="shrunk", zorder=3)
+    ax.plot(table["shrunk"], at, "o", color=_MAIN, fillstyle="none", label="shrunk", zorder=3)
     ax.axvline(1 if ratio else 0, color="black", linewidth=0.5)
     if "least" in table:
         band = table["least"], table["most"]
@@ -471,7 +473,7 @@ def draw_coefficient_dots(table: pd.DataFrame, ratio: str, titles: list[str], ax
         )
     if table["lower"].notna().any():
         label = "debiased, with 95% interval"
-        ax.plot(table["tested"], at, "|", color=_ACCENT, markersize=9, label=label, zorder=4)
+        ax.plot(table["tested"], at, "s", color=_ACCENT, markersize=5, label=label, zorder=4)
         ends = table[["lower", "upper"]].to_numpy()
         ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends) & (ends != 0)]])
         ax.autoscale_view()
@@ -480,7 +482,7 @@ def draw_coefficient_dots(table: pd.DataFrame, ratio: str, titles: list[str], ax
     if ratio:
         _label_x(ax, table["shrunk"])
     ax.set_yticks(at, [_short(name) for name in table.index])
-    ax.set(xlabel=f"{ratio} per unit" if ratio else "coefficient per standard deviation")
+    ax.set(xlabel=xlabel)
     ax.set_ylim(at[-1] - 0.7, 0.7)
     ax.set_title("\n".join(map(for_plot, titles)), loc="right", fontsize="medium")
     # Below the axis's label, whatever the figure's height, since any corner may hold a dot.
@@ -491,7 +493,7 @@ def draw_coefficient_dots(table: pd.DataFrame, ratio: str, titles: list[str], ax
     return ax.figure
 
 
-def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], title: str) -> Any:
+def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], label: str, title: str) -> Any:
     """Each panel has a curve, and any partial residuals as a pair of arrays."""
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     down = -(-len(panels) // across)
@@ -501,10 +503,11 @@ def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], title: str) -> 
         band = curve["lower"], curve["upper"]
         ax.fill_between(curve.index, *band, color=_ACCENT, alpha=0.25, linewidth=0, zorder=2)
         ax.plot(curve["effect"], color=_ACCENT, zorder=3)
+        ax.axhline(0, color=_QUIET, linewidth=0.5)
         if points is not None:  # a GLM's residuals can be so long that they would flatten the curve
             ends = [*ax.get_ylim(), *np.quantile(points[1], [0.02, 0.98])]
             ax.scatter(*points, **_dot_style(len(points[0])) | {"s": 5})
             ax.set_ylim(min(ends), max(ends))
-        ax.set(xlabel=_short(name), ylabel="effect, with 95% band" * (place % across == 1 % across))
+        ax.set(xlabel=_short(name), ylabel=label * (place % across == 1 % across))
     figure.suptitle(for_plot(title))
     return figure

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Encoder, counted, listing
+from .._data import Encoder, counted, listing, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
@@ -150,7 +150,7 @@ def _coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Itera
             f"No test is given for {_slopes(names, blind) or 'the intercept or some components'}."
         )
         if robust.unmeasured is not None:
-            text += " The tuning's intervals take the errors there to be independent."
+            text += " Where the errors cannot be measured, the tuning takes them as independent."
         yield serious("unmeasured", f"{text} {robust.obstacle()}")
 
 
@@ -420,6 +420,13 @@ def _fit_notes(fit: LinearFit) -> Iterator[Note]:
                 "at the cap",
                 f"Extraction stopped at {tuned.n_components} components. Raise max_components.",
             )
+    most = fit.options.max_components
+    is_capped = most and fit.variant.curve.counts and fit.has_intervals
+    if is_capped and tuned.n_components < fit.intervals().params[-1, 1] == most:
+        yield ordinary("at the cap", "The interval for k stops at max_components, and could go on.")
+    if not 0.5 < (mean := spectrum.basis.moments.sum_weights / spectrum.nobs) < 2:
+        text = "The residual error and any MSE are those of a row of weight 1."
+        yield ordinary("weights", f"{text} The mean weight is {mean:.3g}.")
     if fit.spectrum.implicit_constant is not None:
         yield ordinary(
             "no intercept",
@@ -580,6 +587,9 @@ def kernel_notes(fit: LinearFit, sample: KernelSample) -> list[Note]:
 
 def glm_notes(fit: GLMFit) -> list[Note]:
     notes, encoder = list(_family_notes(fit)), fit.sample.encoder
+    if smooths_of(encoder) and any(note.code == "separated" for note in notes):
+        text = "A curve can cause such separation where x is sparse. If so, give s() a smaller k."
+        notes.append(ordinary("separated curve", text))
     if fit.has_errors:
         estimates: Any = fit.estimates()
         if fit.unbounded is not None:

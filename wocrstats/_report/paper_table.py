@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,17 @@ import pandas as pd
 from .tables import ABSENT, Report, Table, significant
 
 _STARS = (0.1, 0.05, 0.01)
-_ORDER = ("Fixed effects", "Curve", "Other", "Observations", "Covariance", "Inference")
+_ORDER = (
+    "Smooth effect",
+    "Fixed effects",
+    "Other",
+    "Observations",
+    "Events",
+    "Incomplete",
+    "Weighted",
+    "Covariance",
+    "Inference",
+)
 
 
 class Style(NamedTuple):
@@ -29,10 +40,12 @@ class Style(NamedTuple):
         return "" if np.isnan(low) else f"[{self.number(low)}, {self.number(high)}]"
 
     def label(self, name: str) -> str:
-        kind, _, term = name.partition(": ")
-        if name not in self.labels and kind in _ORDER and term in self.labels:
-            return f"{kind}: {self.labels[term]}"
-        return self.labels.get(name, name)
+        """A term's label also stands in its levels, and in the rows that name it."""
+        if name in self.labels:
+            return self.labels[name]
+        if (level := re.fullmatch(r"(.*?)\[(?:T\.)?([^\[]*)\]", name)) and level[1] in self.labels:
+            return f"{self.labels[level[1]]}: {level[2]}"
+        return ": ".join(self.labels.get(part, part) for part in name.split(": "))
 
 
 def _estimate(table: pd.DataFrame, name: str, style: Style) -> tuple[str, str]:
@@ -49,7 +62,7 @@ def _estimate(table: pd.DataFrame, name: str, style: Style) -> tuple[str, str]:
 
 def _fact(value: Any, style: Style) -> tuple[str, str]:
     if not isinstance(value, tuple):
-        return str(value), ""
+        return style.number(value) if isinstance(value, float) else str(value), ""
     if all(np.isnan(x) or (x < 1e6 and x % 1 == 0) for x in value):  # a count of components
         return f"{value[0]:g}", "" if np.isnan(value[1]) else f"[{value[1]:g}, {value[2]:g}]"
     return style.number(value[0]), style.interval(*value[1:])
@@ -59,7 +72,7 @@ def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool) -> list[str]
     below = f"{100 * (1 - style.alpha):.4g}% intervals are in brackets."
     key = [f"Each estimate is the {style.ratio} per unit."] * bool(style.ratio)
     key += [below] if style.intervals else ["Standard errors are in parentheses."]
-    if any("Inference" in each for each in facts):
+    if any("Effective DF" in each for each in facts):
         key += [below] * (not style.intervals)
         key.append(
             "The estimates are debiased. The tuning and the effective DF describe the shrunk fit."
@@ -67,8 +80,10 @@ def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool) -> list[str]
     if any(each.get("Inference") == "mixed" for each in facts):
         key.append("Mixed inference is approximate: it takes the other shrunk effects as random.")
     key += ["The number after a covariance counts its clusters."] * any(
-        "," in x["Covariance"] for x in facts
+        "," in x.get("Covariance", "") for x in facts
     )
+    if any(name.startswith("Smooth effect") for each in facts for name in each):
+        key.append("A smooth effect is a line plus a curve, and its p-value tests both.")
     key += ["An estimate with n/a has no valid test."] * has_gaps
     return [" ".join(key + ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * style.stars)]
 
@@ -89,11 +104,11 @@ def paper_table(
 
     def place(name: str) -> int:
         known = (i for i, start in enumerate(_ORDER) if name.startswith(start))
-        return next(known, len(_ORDER) + (name == "Effective DF"))
+        return next(known, len(_ORDER))
 
     for name in shown:
         add(name, [_estimate(table, name, style) for table in tables])
-    rules, has_gaps = [1, len(rows)], any(ABSENT in row[1:] for row in rows)
+    rules, has_gaps = sorted({1, len(rows)}), any(ABSENT in row[1:] for row in rows)
     for name in sorted(dict.fromkeys(name for each in facts for name in each), key=place):
         add(name, [_fact(each.get(name, ""), style) for each in facts])
     return Report([Table(rows, ["", *headings], title, _key(facts, style, has_gaps), rules)], [])

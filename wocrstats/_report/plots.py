@@ -308,8 +308,13 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: s
         else:
             titles.append(f"the largest {len(shown)} of {count}: selection overstates them")
     with np.errstate(over="ignore"):
-        table = np.exp(table) if ratio else table.mul(sd, axis=0)
-    return figures.draw_coefficient_dots(table.iloc[shown], ratio, titles, ax)
+        table = np.exp(table) if ratio else table
+    label = f"{ratio or 'coefficient'} per unit"
+    if terms is None and ratio:
+        shown = np.sort(shown)  # sizes per unit cannot be compared
+    elif terms is None:
+        table, label = table.mul(sd, axis=0), "coefficient per standard deviation"
+    return figures.draw_coefficient_dots(table.iloc[shown], label, bool(ratio), titles, ax)
 
 
 def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
@@ -332,7 +337,8 @@ def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
         panels[smooth.name[2:-1]] = curve, points
     if not panels:
         raise OptionError("terms is empty. Name a smooth, or leave it out.")
-    return figures.draw_smooths(panels, title)
+    scale = "" if fit.loss_name == "squared error" else " on the link's scale"
+    return figures.draw_smooths(panels, f"effect{scale},\nwith 95% band", title)
 
 
 def _near_minimum(x: Array, values: Array, pieces: Array | None, log: bool) -> Array:

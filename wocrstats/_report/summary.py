@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
-from .._data import counted, listing, smooths_of
+from .._data import Smooth, counted, listing, smooths_of
 from .._fit.base import Fit
 from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import curve_groups, fixed_groups
 from .._fit.hypotheses import term_pvalue
 from .._fit.latent import extracted_frame
-from .._fit.smooth_effects import curve_edf, linearity_pvalue
+from .._fit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
 from .._fit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
 from .._note import SERIOUS, Note, serious
 from .._numeric import TINY, Array
@@ -402,23 +402,41 @@ def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Tab
     if not (smooths := smooths_of(fit.sample.encoder)):
         return []
     key = [
-        "Each effect is a straight line, whose slope is below, plus a curve. EDF is the curve's, "
-        "and P(linear) tests that there is none."
+        "Each effect is a straight line, whose slope is below, plus a curve. EDF is the curve's. "
+        "P(linear) tests that there is no curve, and P(flat) that there is no effect at all."
     ]
+
+    def tests(some: list[Smooth]) -> list[str]:
+        return [decimals(test(fit, some)) for test in (linearity_pvalue, effect_pvalue)]
+
     for name, row in results.penalty_table(alpha)[curve_groups(fit)].iterrows():
         own = [smooth for smooth in smooths if smooth.penalty == name]
         cells = [significant(row[x]).replace("inf", "linear") for x in ("lambda", "lower", "upper")]
         cells += [decimals(row[x], 2) for x in ("edf", "edf_lower", "edf_upper")]
-        rows.append([name, *cells, decimals(linearity_pvalue(fit, own))])
+        rows.append([name, *cells, *tests(own)])
         if name != own[0].name:
             sizes = np.array([curve_edf(fit, smooth) for smooth in own])
             for i in _top(sizes, max_rows):
-                pvalue = decimals(linearity_pvalue(fit, [own[i]]))
-                rows.append([f"  {own[i].name}", "", "", "", decimals(sizes[i], 2), "", "", pvalue])
+                rows.append(
+                    [
+                        f"  {own[i].name}",
+                        "",
+                        "",
+                        "",
+                        decimals(sizes[i], 2),
+                        "",
+                        "",
+                        *tests([own[i]]),
+                    ]
+                )
             if len(own) > (max_rows or np.inf):
                 key.append(f"Showing the {max_rows} most curved of {len(own)} in s(.).")
     interval = _interval_header(alpha)
-    return [Table(rows, ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)"], key=key)]
+    return [
+        Table(
+            rows, ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)", "P(flat)"], key=key
+        )
+    ]
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:

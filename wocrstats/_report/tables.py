@@ -17,7 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 from .text import printable
 
 WIDTH = 78
-_ROWS_A_PAGE = 40  # of LaTeX's small type, in an article
+_ROWS_A_PAGE = 46  # of LaTeX's small type, in an article
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -203,10 +203,11 @@ class Table(SimpleTable):
         """A long table comes in parts, so that pages can break between them with no package."""
         columns = "l" + "r" * (len(self.header) - 1) if self.header else "lrlr"
         rules, parts = self.rules or [0] * bool(self.header), list[list[str]]()
+        most = _ROWS_A_PAGE - 4 if len(self.body) > _ROWS_A_PAGE else math.inf
         top = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
         top += map(_latex_row, self._all_rows[: rules[0] + 1] if rules else [])
         for place, row in list(enumerate(self.body))[rules[0] if rules else 0 :]:
-            if not parts or (len(parts[-1]) >= _ROWS_A_PAGE and row[0]):
+            if not parts or (len(parts[-1]) >= most and row[0]):
                 parts.append([*top, r"\hline"] if rules else list(top))
             elif place in rules:
                 parts[-1].append(r"\hline")

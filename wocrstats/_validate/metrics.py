@@ -58,7 +58,7 @@ def _log_mean(values: Array, weights: Array) -> Metric:
 
 
 def _share(found: Metric) -> Metric:
-    share = float(np.clip(found.center, 0.0, 1.0))
+    share = float(np.clip(round(found.center, 14), 0.0, 1.0))  # 0 and 1 have no interval
     return Metric(logit(share), found.influence / (share * (1 - share) + TINY), expit)
 
 
