@@ -201,7 +201,8 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """A long table comes in parts, so that pages can break between them with no package."""
-        columns = "l" + "r" * (len(self.header) - 1) if self.header else "lrlr"
+        side = "c" if self.rules else "r"  # an estimate stands over the middle of its interval
+        columns = "l" + side * (len(self.header) - 1) if self.header else "lrlr"
         rules, parts = self.rules or [0] * bool(self.header), list[list[str]]()
         most = _ROWS_A_PAGE - 4 if len(self.body) > _ROWS_A_PAGE else math.inf
         top = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
