@@ -200,3 +200,8 @@ def test_wide_robust_errors_cover_under_unequal_variances():
         )
         hits.append([study.covers(results, "x1") for results in fits])
     assert np.mean(hits, axis=0)[0] > 0.87 > 0.75 > np.mean(hits, axis=0)[1]
+
+
+def test_wide_robust_errors_refuse_the_shrunk_tests_at_the_fit():
+    with pytest.raises(NotAvailableError, match="inference='mse'"):
+        WOCR(*simulate(20, 30)).fit(cov_type="HC3", inference="mse")

@@ -24,6 +24,7 @@ from .._inference.empirical import Residuals, residuals_of
 from .._inference.estimates import Estimates, Fab, LeastSquares, Shrunk
 from .._inference.mixed import Mixed, RobustMixed
 from .._inference.overall import OverallTest, by_flips, f_test, score_test
+from .._inference.robust import WHITENED
 from .._numeric import Array
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
@@ -174,6 +175,8 @@ class LinearFit(Fit):
                 f"degrees of freedom ({self.spectrum.df_least_squares - self.spectrum.repeats}; "
                 f"it needs {_FEWEST_UNSHRUNK_DF}). Use inference='mixed', or fewer predictors."
             )
+        if name == "mse" and self.robust is not None and self.robust.is_whitened:
+            raise NotAvailableError(f"{WHITENED} Leave out inference='mse'.")
         if name in ("fab", "mixed") and self.robust is not None and self.df_unshrunk:
             raise NotAvailableError(
                 f"inference={name!r} assumes independent errors of one variance, and "
