@@ -377,11 +377,17 @@ def twins(case, results, rng):
     return found
 
 
+def _is_separated(results):
+    return hasattr(results, "converged") and results._fit.goodness.separated
+
+
 def check_twins(case, results, rng):
     expected, found = _facts(results, case), twins(case, results, rng)
     for name in rng.permutation(list(found))[:2]:
         twin, unit = found[name]
-        for fact, values in _facts(twin.fit(), twin, unit).items():
+        if _is_separated(refitted := twin.fit()) or _is_separated(results):
+            continue  # it has warned that it ended wherever the iterations stopped
+        for fact, values in _facts(refitted, twin, unit).items():
             tolerance = 2e-2 if fact == "edf interval" else 1e-4  # its ends are interpolated
             assert_allclose(values, expected[fact], tolerance, tolerance, err_msg=f"{name}: {fact}")
 

@@ -395,3 +395,10 @@ def test_a_kernels_weight_at_lag_zero_is_statsmodels():
     keywords = {"maxlags": 3, "kernel": lambda lags: 1 - np.arange(1, lags + 2) / (lags + 2)}
     models = WOCR(y, X), sm.OLS(y, sm.add_constant(X))
     assert_allclose(*(model.fit(cov_type="HAC", cov_kwds=keywords).bse for model in models))
+
+
+def test_a_shrunk_copy_of_an_unpenalised_column_has_no_test_of_its_round_off():
+    y, X = simulate(60, 3)
+    results = WOCR(y, np.c_[X, 2 * X[:, 0]], unpenalized=[3]).fit(inference="mse")
+    assert results.pvalues.isna().tolist() == [False, True, False, False, False]
+    assert np.isnan(results.t_test("x1 = 0").pvalue)

@@ -110,6 +110,13 @@ class Basis:
         """Flag (p,) the shrunk predictors that are combinations of others."""
         return (self.multiplier > 0) & (self._share_in_span < 1 - _ESTIMABLE**2)
 
+    @cached_property
+    def absorbed(self) -> Array:
+        """Flag (1 + p,) the slopes of shrunk predictors that the unpenalised ones reproduce."""
+        left = column_norms((self.directions * self.d).T)
+        flags = left < _ESTIMABLE**1.5 * self.moments.norm * self.multiplier
+        return np.append(np.zeros(int(self.has_intercept), dtype=bool), flags)
+
     @property
     def _share_in_span(self) -> Array:
         directions = self.moments.smoothed_slopes(self.directions)

@@ -335,7 +335,8 @@ def _dispersion(likelihood: Likelihood, solved: Solved, df: float, is_wide: bool
             leverage = (
                 row_variances(solved.scores, solved.posterior) * likelihood.working(solved.eta)[1]
             )
-            return float(np.mean((squares / (1 - leverage) ** 2)[leverage < 1 - FULL_LEVERAGE]))
+            kept = leverage < 1 - FULL_LEVERAGE
+            return float(np.sum((squares / (1 - leverage) ** 2)[kept]) / kept.sum())
         skew = np.mean(variance.deriv(mean) / variance(mean) * (y - mean))
         return float(squares.sum() / (len(y) - df) / max(1 + skew, 0.1))
 

@@ -152,10 +152,12 @@ class Shrunk(Estimates):
         return self.inner.matrix(self.spectrum, rows)
 
     def errors(self, rows: Array | None = None) -> Array:
-        if rows is None or self.robust is None:
-            return super().errors(rows)
-        blind = self.robust.is_blind(rows @ self.spectrum.coefficient_map)
-        return np.where(blind, np.nan, super().errors(rows))
+        if rows is None:
+            return self.bse
+        absent = ~rows[:, ~self.spectrum.basis.absorbed].any(axis=1)  # they are only round-off
+        if self.robust is not None:
+            absent |= self.robust.is_blind(rows @ self.spectrum.coefficient_map)
+        return np.where(absent, np.nan, super().errors(rows))
 
     @cached_property
     def bse(self) -> Array:
@@ -163,7 +165,7 @@ class Shrunk(Estimates):
         errors = lengths * np.sqrt(self.inner.quadratic(units, guarded_rows(self.spectrum)))
         if self.robust is not None:
             errors[self.robust.is_blind(units)] = np.nan
-        return np.where(lengths > 0, errors, np.nan)
+        return np.where((lengths > 0) & ~self.spectrum.basis.absorbed, errors, np.nan)
 
 
 class LeastSquares(Estimates):

@@ -113,6 +113,8 @@ class GroupInference:
         if not np.isfinite(value):
             return np.nan
         form, noise = self.quadratic.form(theta, tested), self.noise
+        if not np.isfinite(form[0]).all():  # the working problem's criterion is infeasible here
+            return np.nan
         if not (noise.pilot.from_least_squares or noise.is_robust):
             # Without residuals, a larger penalty is itself a hypothesis of more noise.
             variance = max(noise.pilot.variance, self.quadratic.noise_variance(theta))
