@@ -14,11 +14,16 @@ import wocrstats
 import wocrstats.sklearn
 from tests.support import REFERENCE, simulate
 from wocrstats._base_results import BootstrapResults
+from wocrstats._debiased_results import DebiasedResults
+from wocrstats._marginal import MarginalEffects
 from wocrstats.glm_results import GLMPredictionResults
+from wocrstats.multi_results import MultiPredictionResults
 from wocrstats.results import Influence, LatentResults, PredictionResults
+from wocrstats.validation import MultiValidationResults
 
 RECORD = REFERENCE / "public_api.json"
 RETURNED = [BootstrapResults, GLMPredictionResults, Influence, LatentResults, PredictionResults]
+RETURNED += [DebiasedResults, MarginalEffects, MultiPredictionResults, MultiValidationResults]
 CONSTRUCTOR_ONLY = ["Curve", "Parameter", "Variant"]
 
 

@@ -536,7 +536,7 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
 
     @available_if(_is_discriminant)
     def transform(self, X: Any) -> np.ndarray:
-        """Return the rows' scores (n_samples, n_components_) under PLS-DA."""
+        """Return the rows' scores (n_samples, n_components) under PLS-DA."""
         check_is_fitted(self, "n_components_")
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return np.asarray(X @ self._to_scores[1:] + self._to_scores[0])

@@ -401,4 +401,5 @@ def test_a_shrunk_copy_of_an_unpenalised_column_has_no_test_of_its_round_off():
     y, X = simulate(60, 3)
     results = WOCR(y, np.c_[X, 2 * X[:, 0]], unpenalized=[3]).fit(inference="mse")
     assert results.pvalues.isna().tolist() == [False, True, False, False, False]
-    assert np.isnan(results.t_test("x1 = 0").pvalue)
+    with pytest.warns(UserWarning, match="linearly dependent"):
+        assert np.isnan(results.t_test("x1 = 0").pvalue)
