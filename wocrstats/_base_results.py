@@ -350,7 +350,7 @@ class Results(Saved):
         Parameters
         ----------
         data : DataFrame or tuple, optional
-            New rows with their response, or a pair ``(endog, exog)``. They are scored in place of folds.
+            New rows with their response, or a pair ``(endog, exog)``, to score in place of folds.
         cv_folds, cv_groups
             As in `WOCR.fit`. A fit that was tuned on folds of your own is validated on those,
             unless you give others. Random folds of a binary response are stratified.

@@ -14,6 +14,7 @@ from ._data import smooths_of
 from ._fit.smooth_effects import effect_pvalue
 from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, listed_slopes
 from ._glm.families import ratio_name
+from ._glm.generalized import GLMFit
 from ._shared_results import CoefficientResults
 from .exceptions import OptionError, _suggest
 
@@ -79,19 +80,21 @@ def _facts(results: Any) -> dict[str, Any]:
         pvalue = effect_pvalue(fit, [smooth])
         text = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
         facts[f"Smooth effect: {smooth.name[2:-1]}"] = "yes" if np.isnan(pvalue) else text
-    clusters = fit.robust and fit.robust.n_groups
-    is_firth = hasattr(fit, "tests") and fit.tests.firth
-    optional = {
-        "Events": hasattr(fit, "goodness")
-        and np.nan_to_num(fit.goodness.events)
-        and f"{fit.goodness.events:.10g}",
-        "Incomplete rows dropped": sample.n_missing,
-        "Weighted": sample.weighted and sample.trials is None and "yes",
-        "Covariance": f"{results.cov_type}, {clusters}" if clusters else results.cov_type,
-        "Inference": "Firth" if is_firth else results.inference,
-        "Range of the slopes": results.slope_range and f"{results.slope_range:.4g}",
-    }
-    return facts | {"Observations": results.nobs} | {k: x for k, x in optional.items() if x}
+    facts |= {"Observations": results.nobs, "Covariance": results.cov_type}
+    facts["Inference"] = results.inference
+    if fit.robust is not None and fit.robust.n_groups:
+        facts["Covariance"] += f", {fit.robust.n_groups}"
+    if isinstance(fit, GLMFit) and fit.tests is not None and fit.tests.firth:
+        facts["Inference"] = "Firth"
+    if isinstance(fit, GLMFit) and np.isfinite(fit.goodness.events):
+        facts["Events"] = f"{fit.goodness.events:.10g}"
+    if sample.n_missing:
+        facts["Incomplete rows dropped"] = sample.n_missing
+    if sample.weighted and sample.trials is None:
+        facts["Weighted"] = "yes"
+    if results.slope_range:
+        facts["Range of the slopes"] = f"{results.slope_range:.4g}"
+    return facts
 
 
 def _model_of(results: Any) -> Any:
@@ -110,9 +113,11 @@ def _of_statsmodels(results: Any, alpha: float) -> _Column:
     sources = {x[1]: at for k, at in factors.items() if (x := re.fullmatch(r"C\((\w+)[^:]*\)", k))}
     large = [name for name, at in factors.items() if len(at) >= LARGE_FACTOR]
     errors = getattr(results, "cov_type", "")
-    if errors == "cluster":
+    if errors == "cluster" and hasattr(results, "n_groups"):
         errors += f", {np.min(results.n_groups)}"
     facts: dict[str, Any] = {"Observations": len(_model_of(results).endog), "Covariance": errors}
+    if type(results.model).__name__ == "WLS":
+        facts["Weighted"] = "yes"
     if imputed := getattr(results.model, "results_list", None):
         facts |= {"Covariance": "", "Inference": f"{len(imputed)} imputations"}
     table = _table(results, results.params, names, alpha)
@@ -143,7 +148,8 @@ def _shown(columns: list[_Column], terms: Any) -> list[str]:
         for column in columns:
             folded = {name for term in column.large for name in column.factors[term]}
             found += [name for name in column.table.index if name not in folded]
-    for term in [] if terms is None else [terms] if isinstance(terms, str) else map(str, terms):
+        terms = []
+    for term in [terms] if isinstance(terms, str) else map(str, terms):
         own = [_coefficients(column, term) for column in columns]
         if not any(own):
             known = [name for column in columns for name in (*column.by_name, *column.table.index)]
