@@ -205,3 +205,9 @@ def test_wide_robust_errors_cover_under_unequal_variances():
 def test_wide_robust_errors_refuse_the_shrunk_tests_at_the_fit():
     with pytest.raises(NotAvailableError, match="inference='mse'"):
         WOCR(*simulate(20, 30)).fit(cov_type="HC3", inference="mse")
+
+
+def test_wide_data_stay_wide_when_a_group_is_left_out():
+    model = WOCR(*simulate(20, 30), penalty_groups={"few": [0, 1]})
+    results = model.fit(cov_type="HC3", fixed={"lambda[other]": np.inf})
+    assert results.tuning_status == "unavailable" and "lambda" in str(results.summary())

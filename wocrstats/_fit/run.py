@@ -131,7 +131,8 @@ def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> 
 
 
 def _robust_sums(fit: LinearFit, rows: Rows, kind: CovType, keywords: dict[str, Any]) -> RobustSums:
-    spectrum, is_wide = fit.spectrum, fit.spectrum.df_least_squares < FEWEST_ROBUST_DF
+    # A fit that leaves a group out may have rows to spare, but its inference reads every group.
+    spectrum, is_wide = fit.spectrum, fit.tested.spectrum.df_least_squares < FEWEST_ROBUST_DF
     if fit.tested is not fit:
         return fit.tested.robust if is_wide else robust_sums(spectrum, rows, kind, keywords)
     if not fit.sample.is_linear:
