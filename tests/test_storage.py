@@ -8,6 +8,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import tracemalloc
 
 import joblib
 import numpy as np
@@ -198,6 +199,16 @@ def test_files_of_format_3_still_open_whole(path):
         found = found(*[rows] * takes_rows) if callable(found) else found
         assert_allclose(found, values, rtol=1e-6, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())
+
+
+def test_a_damaged_memo_index_does_not_exhaust_the_memory():
+    contents = pickle.EMPTY_LIST + pickle.LONG_BINPUT + (2**27).to_bytes(4, "little") + pickle.STOP
+    tracemalloc.start()
+    with pytest.raises(SavedResultsError, match="holds a list"):
+        WOCRResults.load(io.BytesIO(contents))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6
 
 
 def test_a_flipped_bit_is_noticed_or_harmless():

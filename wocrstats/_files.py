@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import pickle
 import secrets
@@ -45,7 +46,8 @@ def _write_atomically(path: Path, contents: bytes) -> None:
 def read_file(target: Target) -> Any:
     contents = Path(target).read_bytes() if isinstance(target, str | os.PathLike) else target.read()
     try:
-        return pickle.loads(contents)
+        # In the unpickler that is written in C, one damaged byte can ask for a memo of 64 GB.
+        return pickle._Unpickler(io.BytesIO(contents)).load()
     except WOCRError:
         raise
     except Exception as error:  # a damaged pickle can raise almost anything
