@@ -155,6 +155,7 @@ TABLES = {
     "flow": [Cell(data, SIZES[data], "gcv", variant="flow") for data in FEWER],
     "clusters": [Cell(x, n, c, clustered=True) for x, n in PANELS.items() for c in BOTH],
     "groups": [Cell(data, SIZES[data], "reml", groups=2) for data in FEWER],
+    "clustered groups": [Cell(x, n, "reml", groups=2, clustered=True) for x, n in PANELS.items()],
     "GLMs": [
         *(Cell(data, n, "aic", "logistic") for data, n in BINARY.items()),
         *(Cell(data, n, "aic", "Poisson") for data, n in COUNTS.items()),

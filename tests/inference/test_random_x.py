@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from tests.support import flat, real_data, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR
 from wocrstats._data import frames
+from wocrstats._fit import jackknife
 from wocrstats._inference.regions import _PRUNING_SLACK
 from wocrstats._inference.spread import Dependence, RowInfluence, row_spread
 from wocrstats.exceptions import NotAvailableError, OptionError
@@ -54,12 +55,28 @@ def test_a_glms_error_under_loo_is_the_jackknifes():
         {"cov_type": "HAC", "cov_kwds": {"maxlags": 4}},
     ],
 )
-def test_the_meat_is_statsmodels_variance_of_the_summed_influences(options):
+def test_the_meat_is_statsmodels_variance_of_the_summed_influences(options, monkeypatch):
+    monkeypatch.setattr(jackknife, "_MOST_CLUSTERS", 0)
     fit = WOCR(Y, X).fit(**options)._fit
     influence = fit.uncertainty._influence(fit, fit.tuned.theta)
     values = influence.of(fit.sample.block("a test"))[:, 0]
     mean = sm.OLS(values, np.ones(120)).fit(**options)
     assert fit.uncertainty.spread(fit).meat[0, 0] == pytest.approx((120 * mean.bse[0]) ** 2)
+
+
+@pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+def test_the_clustered_error_is_that_of_refits_without_each_cluster(criterion, groups):
+    rng, labels = np.random.default_rng(0), np.arange(400) // 20
+    X = rng.normal(size=(400, 6)) + rng.normal(size=(20, 6))[labels]
+    y = X.sum(axis=1) + rng.normal(size=400) + rng.normal(size=20)[labels]
+
+    def fit(rows, **options):
+        return WOCR(y[rows], X[rows], penalty_groups=groups).fit(criterion, **options)
+
+    logs = np.log([fit(labels != label).tuning_params for label in range(20)])
+    results = fit(slice(None), cov_type="cluster", cov_kwds={"groups": labels})
+    assert_allclose(results.tuning_bse_log, np.sqrt(19) * logs.std(axis=0), rtol=0.1)
 
 
 def test_the_df_are_those_of_a_variance():

@@ -82,7 +82,7 @@ def _partition(splits: list[Split], n: int) -> list[Array]:
     return tests if all(is_whole) else []
 
 
-def _all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Iterator[Part]:
+def all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Iterator[Part]:
     """Merge what lies before and after each part. Subtracting it from the total would cancel."""
     after, before = list(accumulate(parts[:0:-1], merge))[::-1], parts[0]
     yield after[0]
@@ -96,7 +96,7 @@ def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOu
     if sample.spectrum().basis.method == "gram":
         shift, folds = shift_of(block) * sample.recipe.scaling.has_intercept, []
         grams = [gram_of(block, shift, test) for test in tests]
-        others = _all_but_each(grams, Gram.plus)
+        others = all_but_each(grams, Gram.plus)
         for own in tracker("cross-validation")(grams):
             if not (spectra := decompose_gram(next(others), sample.recipe.scaling)):
                 break
@@ -109,7 +109,7 @@ def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOu
 
 
 def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
-    others = _all_but_each(triangles, merge_triangles)
+    others = all_but_each(triangles, merge_triangles)
     return [
         HeldOut(
             sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0]),

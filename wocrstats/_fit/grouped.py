@@ -26,6 +26,7 @@ from .._tuning.tune import user_ranges
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Uncertainty
+from .jackknife import cluster_spread
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, plain_ridge
 from .sample import Sample
@@ -149,6 +150,13 @@ class GroupUncertainty(Uncertainty):
         inference, count = self._at_fixed_predictors(fit), len(fit.unscaled.directions)
         if not (free := inference.objective.domain.free):
             raise NotAvailableError("no penalty was tuned")
+
+        def score(spectrum: Spectrum) -> tuple[float, Array]:
+            value, gradient = objective_on(fit, spectrum, fit.criterion).score(inference.theta)
+            return value, gradient[free]
+
+        if spread := cluster_spread(fit, fit.unscaled, score, inference.efficient_scores):
+            return spread
         members = np.array([np.isin(np.arange(count), x) for x in fit.sample.group_columns])
         penalties = inference.objective.scale.penalties(inference.theta) @ members
         influence = self._influence(fit, np.where(penalties > 0, penalties, 1.0), members[free])

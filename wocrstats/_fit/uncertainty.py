@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._decompose.spectrum import Spectra
+from .._decompose.spectrum import Spectra, Spectrum
 from .._inference.influence import curve_form, leave_one_out_influence, ridge_influence
 from .._inference.intervals import CurveInference, Intervals
 from .._inference.regions import Region
@@ -17,11 +17,12 @@ from .._numeric import Array
 from .._progress import tracker
 from .._tuning.folds import LeaveOneOut
 from .._tuning.options import FitOptions
-from .._tuning.spectral import CurveObjective
+from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError
 from .base import Fit, Uncertainty
 from .group_effects import with_group_effects
+from .jackknife import cluster_spread
 
 _ONE_SE = (
     "The tuning is the simplest whose held-out error is within one standard error of the least. "
@@ -112,9 +113,19 @@ class CurveUncertainty(Uncertainty):
             )
 
     def _spread(self, fit: Fit) -> RowSpread:
-        inference = self.curve(fit)
-        influence = self._influence(fit, inference.score_point)
-        return row_spread(influence, self.dependence, inference.fixed_meat, np.ones((1, 1)))
+        inference, tested = self.curve(fit), np.ones((1, 1))
+        theta, whole = inference.score_point, inference.objective
+
+        def score(spectrum: Spectrum) -> tuple[float, Array]:
+            offset = fit.options.df_offset(spectrum)
+            objective = whole.recast(SpectralObjective, spectrum, df_offset=offset)
+            value, gradient = objective.gradient(theta[None, None], whole.domain.free)
+            return value[0, 0], gradient[0, 0]
+
+        if spread := cluster_spread(fit, whole.spectrum, score, tested):
+            return spread
+        influence = self._influence(fit, theta)
+        return row_spread(influence, self.dependence, inference.fixed_meat, tested)
 
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
         objective, rows = fit.objective, self.rows(fit)

@@ -97,6 +97,17 @@ def row_spread(
     return RowSpread(meat[:count, :count] * units * units[:, None], df)
 
 
+def jackknife_spread(gradients: Array, tested: Array) -> RowSpread | None:
+    """Return the spread of the gradients (clusters, t) that each leave one cluster out."""
+    size, changes = len(gradients), gradients - gradients.mean(axis=0)
+    scores = changes @ tested.T
+    if not (np.isfinite(changes).all() and changes.any(axis=0).all() and scores.any(axis=0).all()):
+        return None
+    squares = (scores / np.abs(scores).max(axis=0)) ** 2
+    df = _satterthwaite(squares.sum(axis=0), np.sum(squares**2, axis=0), size)
+    return RowSpread(changes.T @ changes * (size - 1) / size, np.minimum(df, size - 1))
+
+
 def _satterthwaite(second: Array, fourth: Array, size: float) -> Array:
     """Return the DF of a sum of squares B, 2 B**2 / Var B, from the sums of powers of its terms."""
     return 2 * second**2 / np.maximum(fourth - second**2 / size, 1e-12 * second**2 + TINY)

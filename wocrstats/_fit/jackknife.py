@@ -1,0 +1,70 @@
+"""The criterion's gradient without each cluster in turn.
+
+Summing the rows' influences in a cluster ignores the cluster's own leverage, and so understates the
+variance where a few clusters dominate. The jackknife does not (MacKinnon, Nielsen and Webb 2023).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._decompose.blocks import Block
+from .._decompose.qr import Triangle, merge_triangles, triangle_of
+from .._decompose.spectrum import Spectrum
+from .._decompose.svd import decompose_triangle
+from .._inference.spread import RowSpread, jackknife_spread
+from .._numeric import Array
+from .base import Fit
+from .fold_rows import all_but_each
+
+# Each cluster costs a decomposition. These limits keep their total to a few seconds.
+_MOST_CLUSTERS = 500
+_MOST_WORK = 3e8  # the clusters times the predictors cubed
+
+Triangles = dict[complex, Triangle]  # by the cluster's label
+
+
+def cluster_spread(
+    fit: Fit, spectrum: Spectrum, score: Callable[[Spectrum], tuple[float, Array]], tested: Array
+) -> RowSpread | None:
+    """Return the jackknife's spread, or None if the rows' influences must serve.
+
+    `score` gives the criterion and its gradient (t,) on any spectrum, at the estimate. Each row of
+    `tested` (t, t) is one parameter's score.
+    """
+    rows = fit.uncertainty.dependence.clustered
+    if rows is None or fit.linearized is not fit or not fit.criterion.formula:
+        return None
+    most = min(_MOST_CLUSTERS, _MOST_WORK / len(spectrum.directions) ** 3)
+    if fit.robust is None or not 2 <= (fit.robust.n_groups or 0) <= most:
+        return None
+    if not (triangles := rows.reduce(_by_cluster, _merged)):
+        return None
+    whole, gradients = score(spectrum)[0], []
+    for triangle in all_but_each(list(triangles.values()), merge_triangles):
+        rest = fit.sample.rotate(decompose_triangle(triangle, spectrum.basis.scaling)[0])
+        if not rest.rank or rest.df_least_squares < 1 or rest.is_exact:
+            return None
+        value, gradient = score(rest)
+        if not fit.criterion.logarithmic:  # the slope of n log(criterion), in the whole's units
+            gradient = gradient * (whole / value) * (rest.nobs / spectrum.nobs)
+        gradients.append(gradient)
+    return jackknife_spread(np.array(gradients), tested)
+
+
+def _by_cluster(block: Block) -> Triangles:
+    """Two-way clusters overlap, and give none."""
+    assert block.groups is not None
+    if np.iscomplexobj(block.groups) or not len(block.groups):
+        return {}
+    order = np.argsort(block.groups, kind="stable")
+    labels, starts = np.unique(block.groups[order], return_index=True)
+    members = zip(labels.tolist(), np.split(order, starts[1:]), strict=True)
+    return {label: triangle_of(block.take(at)) for label, at in members}
+
+
+def _merged(first: Triangles, second: Triangles) -> Triangles:
+    shared = {x: merge_triangles(first[x], second[x]) for x in first if x in second}
+    return first | second | shared
