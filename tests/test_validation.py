@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold, TimeSeriesSplit
 from tests.support import as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR, compare, datasets
 from wocrstats._fit import fold_rows
-from wocrstats.exceptions import DataError, NotAvailableError, OptionError
+from wocrstats.exceptions import DataError, NotAvailableError, OptionError, WOCRWarning
 
 FRAME = as_frame(*simulate(90, 6, noise=4)).assign(w=np.linspace(0.5, 2, 90))
 FRAME["event"] = np.random.default_rng(0).random(90) < expit(FRAME["y"] / FRAME["y"].std() - 1)
@@ -91,12 +91,13 @@ def test_the_binary_metrics_are_scikit_learns_and_statsmodels():
     line = sm.Logit(y, sm.add_constant(logit(risk))).fit(disp=0, cov_type="HC0")
     names = ["auc_within_folds", "calibration_intercept", "calibration_slope"]
     assert_allclose(table.loc[names, "validated"], [within, *line.params], rtol=1e-6)
+    reach = 4 * np.sqrt(1 + 90 / 60)  # each of the three folds trains on 60 of the rows
     assert_allclose(
-        table.loc["calibration_slope", ["lower", "upper"]].diff().iloc[1], 4 * line.bse[1], 0.01
+        table.loc["calibration_slope", ["lower", "upper"]].diff().iloc[1], reach * line.bse[1], 0.01
     )
     jackknife = [metrics.roc_auc_score(np.delete(y, i), np.delete(risk, i)) for i in range(90)]
     assert np.ptp(logit(table.loc["auc", ["lower", "upper"]].to_numpy())) == pytest.approx(
-        4 * np.std(logit(jackknife)) * 89**0.5, 0.05
+        reach * np.std(logit(jackknife)) * 89**0.5, 0.05
     )
 
 
@@ -110,6 +111,27 @@ def test_successes_and_failures_score_as_their_trials():
     y, risk = (np.arange(3) < data[["wins"]].to_numpy()).ravel(), np.repeat(results.mu, 3)
     expected = metrics.roc_auc_score(y, risk), metrics.brier_score_loss(y, risk)
     assert_allclose(found.loc[["auc", "brier"], ["apparent", "validated"]].T, [expected] * 2)
+
+
+def test_the_rmses_interval_covers_with_many_predictors():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(40):
+        X = rng.normal(size=(1040, 60))
+        y = X[:, :10].sum(axis=1) / 2 + rng.normal(size=1040)
+        results = WOCR(y[:40], X[:40]).fit()
+        truth = np.sqrt(np.mean((results.predict(X[40:]) - y[40:]) ** 2))
+        lower, upper = results.validate(cv_folds=4).metrics.loc["rmse", ["lower", "upper"]]
+        covered.append(lower <= truth <= upper)
+    assert np.mean(covered) >= 0.9
+
+
+@pytest.mark.parametrize("name", ["ridge", "logistic"])
+def test_a_new_row_that_moves_a_constant_predictor_gets_a_warning(name):
+    results = MODELS[name](FRAME.assign(x6=1.0)).fit()
+    results.get_prediction(FRAME[:3].assign(x6=1.0))
+    with pytest.warns(WOCRWarning, match="differ in 'x6', which did not vary") as caught:
+        results.get_prediction(FRAME[:3].assign(x6=[1.0, 2.0, 1.0]))
+    assert len(caught) == 1
 
 
 def test_screening_noise_validates_as_noise():

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from ._checks import choice, flag, level
 from ._fit.diagnostics import Influence, influence_of
-from ._fit.prediction import range_frame, tuning_shifts
+from ._fit.prediction import range_frame, tuning_shifts, watching_constants
 from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
@@ -255,7 +255,8 @@ class GLMWOCRResults(CoefficientResults):
         def eta_and_variance(X: Array) -> Array:
             return np.array([self._eta(X), self._eta_variance(X, kind, exog is not None)])
 
-        found, shift = self._at_rows(eta_and_variance, exog, offset, exposure, unseen)
+        with watching_constants(self._fit, eta_and_variance) as watched:
+            found, shift = self._at_rows(watched, exog, offset, exposure, unseen)
         (eta, variance), index = found.values, found.labels
         eta += shift
         for row, each, shares in found.alternatives:

@@ -129,7 +129,11 @@ class MultiValidationResults(Mapping[str, ValidationResults]):
 
 
 def _metric_table(
-    procedure: Procedure, held_out: Scored, null: Scored | None, clusterings: list[Array]
+    procedure: Procedure,
+    held_out: Scored,
+    null: Scored | None,
+    clusterings: list[Array],
+    inflation: float = 1.0,
 ) -> pd.DataFrame:
     """An interval is the widest under these ways of taking the rows to be dependent."""
     apparent = None
@@ -141,7 +145,7 @@ def _metric_table(
         found, own, bare = (procedure.metrics(x) if x else {} for x in (held_out, apparent, null))
         rows = {}
         for name, metric in found.items():
-            ends = np.array([metric.interval(clusters) for clusters in clusterings])
+            ends = np.array([metric.interval(clusters, inflation) for clusters in clusterings])
             in_sample, without = (x[name].value if x else np.nan for x in (own, bare))
             low, high = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
             rows[name] = in_sample, metric.value, low, high, _OF_NULL.get(name, without)
@@ -184,7 +188,7 @@ def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
     if folds.groups is not None:
         method = f"by {n_folds} folds that keep {len(np.unique(folds.groups))} groups whole"
     return ValidationResults(
-        _metric_table(procedure, held_out, null, clusterings),
+        _metric_table(procedure, held_out, null, clusterings, folds.inflation),
         pd.DataFrame(columns, at if sample.index is None else sample.index[at]),
         pd.Series(spread[count:], sample.coefficient_index) if sample.is_linear else None,
         n_folds,

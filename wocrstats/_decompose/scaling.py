@@ -63,6 +63,12 @@ class Moments:
         """Standard deviations, which do not depend on the scale of the weights."""
         return self.norm / np.sqrt((self.nobs - 1) * self.sum_weights / self.nobs)
 
+    def departures(self, X: Array) -> Array:
+        """Return how far rows (k, p) are from the value of each constant column, (k, constant)."""
+        X = X[:, self.constant]
+        level = (self.center if self.means is None else self.means)[self.constant]
+        return np.where(np.isclose(X, level, 1e-9, 0.0), 0.0, X - level)
+
     def multiplier(self) -> Array:
         """Return what each centred column is multiplied by: 0 if it is not to be shrunk."""
         scale = np.ones(len(self.norm))

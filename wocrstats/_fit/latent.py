@@ -126,11 +126,8 @@ def latent(
     precision = spectrum.basis.moments.sum_weights * df / n  # of a row's unit score
     q = np.sum((coordinates @ leftover) ** 2, axis=1)
     if new is not None:
-        moments = spectrum.basis.moments
         # A column that was constant has no SD, so on that scale any departure is infinite.
-        level_of = moments.center if moments.means is None else moments.means
-        moved = np.where(np.isclose(X, level_of, 1e-9, 0.0), 0.0, X - level_of)[:, moments.constant]
-        beyond = np.sum(moved**2, axis=1)
+        beyond = np.sum(spectrum.basis.moments.departures(X) ** 2, axis=1)
         q += spectrum.basis.outside(X)
         q += np.where(beyond > 0, np.inf, 0.0) if sample.recipe.scaling.standardize else beyond
     variances = np.linalg.svd(leftover, compute_uv=False) ** 2 / precision

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,6 +13,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._checks import choice, level
+from .._data import listing
 from .._inference.covariance import KINDS
 from .._inference.empirical import Residuals
 from .._inference.sensitivity import Shifts, shifter
@@ -91,6 +94,30 @@ def _new_weights(weights: Any, count: int) -> Array:
     return values
 
 
+@contextmanager
+def watching_constants(
+    fit: Fit, function: Callable[[Array], Array]
+) -> Iterator[Callable[[Array], Array]]:
+    """Wrap a function of rows, and warn at the end if any moved a predictor that was constant."""
+    if not fit.sample.is_linear:
+        yield function
+        return
+    moments = fit.data_spectrum.basis.moments
+    moved = np.zeros(len(moments.norm), dtype=bool)
+
+    def watched(X: Array) -> Array:
+        moved[moments.constant] |= np.any(np.abs(moments.departures(X)) > 0, axis=0)
+        return function(X)
+
+    yield watched
+    if names := [fit.sample.encoder.names[j] for j in np.flatnonzero(moved)]:
+        _warn(
+            f"Some of these rows differ in {listing(names, 3)}, which did not vary in the training "
+            "rows. The effect is unknown and is taken as zero, so their intervals are too narrow. "
+            "Fit to rows that show this variation."
+        )
+
+
 def predict_with_errors(
     fit: LinearFit, exog: Any, weights: Any, kind: str, unseen: str, errors: str
 ) -> PredictionResults:
@@ -107,9 +134,8 @@ def predict_with_errors(
         variance, noise, df = source.prediction_error(X, kind)
         return np.array([fit.spectrum.predict(X, fit.slopes), variance])
 
-    (mean, variance), index, alternatives = sample.evaluate(
-        mean_and_variance, exog, unseen_rule(unseen)
-    )
+    with watching_constants(fit, mean_and_variance) as watched:
+        (mean, variance), index, alternatives = sample.evaluate(watched, exog, unseen_rule(unseen))
     for row, each, shares in alternatives:
         mean[row], variance[row] = mixture(shares, *each)
     if weights is not None:

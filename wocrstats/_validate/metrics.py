@@ -32,13 +32,13 @@ class Metric(NamedTuple):
     def value(self) -> float:
         return float(self.back(self.center))
 
-    def interval(self, clusters: Array) -> Array:
-        """Return the 95% interval, for clusters (k,) of rows that are independent."""
+    def interval(self, clusters: Array, inflation: float) -> Array:
+        """Return the 95% interval, for independent clusters (k,) and a factor on the variance."""
         sums = np.bincount(clusters, self.influence)
         count = np.count_nonzero(np.bincount(clusters))
         if count < 2 or not np.isfinite(self.center + sums.sum()):
             return np.full(2, np.nan)
-        reach = stdtrit(count - 1, 0.975) * np.sqrt(sums @ sums * count / (count - 1))
+        reach = stdtrit(count - 1, 0.975) * np.sqrt(inflation * (sums @ sums) * count / (count - 1))
         return np.sort(self.back(self.center + np.array([-reach, reach])))
 
 

@@ -34,6 +34,12 @@ class Folds(NamedTuple):
     def splits(self) -> list[Split]:
         return [split for splits in self.repeats for split in splits]
 
+    @property
+    def inflation(self) -> float:
+        """The factor on a figure's variance for the folds' shared rows (Nadeau and Bengio 2003)."""
+        scored = np.unique(np.concatenate([test for _, test in self.splits]))
+        return 1 + len(scored) / float(np.mean([len(train) for train, _ in self.splits]))
+
 
 def folds_for(
     procedure: Procedure, cv_folds: Any, cv_groups: Any, repeats: int, seed: int
