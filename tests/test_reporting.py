@@ -326,3 +326,32 @@ def test_a_share_of_one_has_no_interval_of_no_width():
     near = DATA.loc[results.resid.abs().nsmallest(10).index]
     coverage = results.validate(near).metrics.loc["coverage"]
     assert coverage["validated"] == 1 and coverage[["lower", "upper"]].isna().all()
+
+
+def test_a_label_is_found_by_any_spelling_that_terms_accepts():
+    data = DATA.rename(columns={"x1": "dose in mg"})
+    results = WOCR.from_formula("y ~ Q('dose in mg') + I(x2 / 10) + C(g)", data).fit()
+    labels = {"dose in mg": "Dose", "I(x2/10)": "Tens", "g": "Group"}
+    text = str(summary_col(results, terms=list(labels), labels=labels))
+    assert all(label in text for label in ("Dose", "Tens", "Group: b"))
+
+
+def test_a_smooths_slope_is_drawn_as_its_line_alone():
+    results = WOCR.from_formula("y ~ s(x1) + x2", DATA).fit()
+    figure = results.plot_coefficients(terms=["x1", "x2"])
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    plt.close(figure)
+    assert sorted(labels) == ["x1: its line alone", "x2"]
+
+
+def test_a_reference_level_without_events_is_named():
+    data = DATA.assign(event=DATA["event"] * (DATA["g"] != "a"))
+    results = GLMWOCR.from_formula("event ~ x1 + g", data, family=BINOMIAL).fit()
+    assert "The reference level, g[a], may be the cause" in flat(results.summary())
+
+
+def test_a_robust_overall_test_says_that_it_tests_the_unpenalised_too():
+    data = DATA.assign(y=10 * DATA["treated"] + np.random.default_rng(1).normal(size=240))
+    results = WOCR.from_formula("y ~ " + PLAIN, data, unpenalized=["treated"]).fit(cov_type="HC3")
+    assert results.f_pvalue < 1e-6
+    assert "every predictor, shrunk or not" in flat(results.summary())

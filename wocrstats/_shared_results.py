@@ -310,9 +310,10 @@ class CoefficientResults(Results):
     def fvalue(self) -> float:
         """The statistic for no predictor having any effect. On pure noise it is near 1.
 
-        It is least squares' F where that exists. Otherwise it is the score statistic for the
-        shrunk predictors, whose law is not an F. In a GLM it is the score statistic over its
-        degrees of freedom. NaN if there is no test; the summary says why.
+        With rows to spare it is least squares' F, and tests every predictor. On wide data it is
+        the score statistic for the shrunk predictors, whose law is not an F. Under a robust
+        ``cov_type`` it tests the same predictors by flipping signs. In a GLM it is the score
+        statistic over its degrees of freedom. NaN if there is no test; the summary says why.
         """
         return self._fit.overall_test.statistic
 

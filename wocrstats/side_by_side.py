@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from ._checks import flag, level, mapping, whole_number
 from ._data import smooths_of
 from ._fit.smooth_effects import effect_pvalue
-from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, listed_slopes
+from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
 from ._glm.families import ratio_name
 from ._glm.generalized import GLMFit
 from ._shared_results import CoefficientResults
@@ -67,7 +68,7 @@ def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
         x: encoder.term_positions(x) or [] for x in encoder.inputs.labels if isinstance(x, str)
     }
     by_name, large = named(sources) | named(encoder.terms()), list(map(str, large_factors(encoder)))
-    lines = {names[x.linear]: f"{names[x.linear]}: its line alone" for x in smooths_of(encoder)}
+    lines = line_labels(encoder)
     by_name = {k: [lines.get(name, name) for name in at] for k, at in by_name.items()}
     factors, facts = named(factor_terms(encoder)), _facts(results) | _tuning_facts(results, alpha)
     return _Column(encoder.response_name, table.rename(lines), by_name, factors, large, facts)
@@ -158,6 +159,17 @@ def _shown(columns: list[_Column], terms: Any) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def _respelled(columns: list[_Column], labels: Mapping[Any, Any]) -> dict[str, str]:
+    """Let a label's key be spelled in any way that `terms` accepts."""
+    given, found = {str(name): str(label) for name, label in labels.items()}, {}
+    for column, (name, label) in product(columns, given.items()):
+        rows = _coefficients(column, name)
+        factors = [term for term, own in column.factors.items() if rows and own == rows]
+        if factors or len(rows) == 1:
+            found[(factors or rows)[0]] = label
+    return found | given
+
+
 def _omitted(column: _Column, shown: set[str]) -> dict[str, Any]:
     """Say what else the model holds."""
     folded = {k: at for k, at in column.factors.items() if len(at) > 1 and shown.isdisjoint(at)}
@@ -234,7 +246,7 @@ def summary_col(
         ratio,
         alpha,
         whole_number(digits, "digits", 1),
-        {str(name): str(label) for name, label in mapping(labels, "labels").items()},
+        _respelled(columns, mapping(labels, "labels")),
     )
     facts = [{"Response": x.response} | _omitted(x, set(shown)) | x.facts for x in columns]
     for name, values in mapping(extra, "extra").items():

@@ -289,7 +289,7 @@ class Uncertainty(ABC):
         """Refuse, with a clause that says why, if the predictors must be held fixed."""
         spectrum = fit.data_spectrum
         if spectrum.basis.method == "kernel":
-            raise NotAvailableError("a kernel fit has no sandwich from the rows")
+            raise NotAvailableError("a kernel fit has no error over new rows")
         if spectrum.df_least_squares - fit.linearized.spectrum.repeats < ENOUGH_DF:
             raise NotAvailableError("there are too few rows for this many predictors")
         if fit.sample.rows is None:

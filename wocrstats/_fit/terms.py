@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Encoder, curve_columns, numbers_in
+from .._data import Encoder, curve_columns, numbers_in, smooths_of
 from .._numeric import Array
 from ..exceptions import OptionError
 from .base import Fit
@@ -41,6 +41,12 @@ def large_factors(encoder: Encoder) -> dict[Hashable, list[int]]:
 def listed_slopes(encoder: Encoder) -> Array:
     """Return the predictors that are not the basis of a curve."""
     return np.setdiff1d(np.arange(len(encoder.names)), curve_columns(encoder))
+
+
+def line_labels(encoder: Encoder) -> dict[str, str]:
+    """Relabel each slope that is only the straight part of a smooth."""
+    names = [str(encoder.names[smooth.linear]) for smooth in smooths_of(encoder)]
+    return {name: f"{name}: its line alone" for name in names}
 
 
 def by_priority(fit: Fit, size: Array, is_notable: Array | bool = False) -> Array:

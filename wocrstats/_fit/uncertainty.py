@@ -106,10 +106,10 @@ class CurveUncertainty(Uncertainty):
         # design effect to serve: on real data the error was 20 times the spread.
         is_smooth = objective.ordering.linear and not objective.curve.selects
         if not is_smooth or len(objective.domain.free) != 1:
-            raise NotAvailableError("this variant has no sandwich from the rows")
+            raise NotAvailableError("this variant has no error over new rows")
         if fit.criterion.refits or not (fit.criterion.formula or is_plain_ridge(objective)):
             raise NotAvailableError(
-                f"criterion={fit.criterion.name!r} has no sandwich from the rows here"
+                f"criterion={fit.criterion.name!r} has no error over new rows here"
             )
 
     def _spread(self, fit: Fit) -> RowSpread:

@@ -192,6 +192,11 @@ def _linear_test_notes(fit: LinearFit) -> Iterator[Note]:
             "score test",
             "The score test is of the shrunk predictors, given those that are not shrunk.",
         )
+    if test.kind == "sign-flip" and len(fit.spectrum.gamma_fixed) and fit.robust is not None:
+        tested = "every predictor, shrunk or not"
+        if fit.robust.is_whitened:
+            tested = "the shrunk predictors, given those that are not shrunk"
+        yield minor("sign-flip test", f"The overall test is of {tested}.")
     if (repeats := fit.spectrum.repeats) and not fit.is_screened:
         counted = fit.df_unshrunk == fit.spectrum.df_least_squares
         yield serious(
@@ -497,6 +502,19 @@ def _infinite_note(encoder: Encoder, infinite: Array) -> Note:
     )
 
 
+def _profiles_note(sample: Sample, positions: Array) -> Note:
+    names, encoder, cause = sample.coefficient_names, sample.encoder, ""
+    flags = np.isin(np.arange(len(names)), positions)[-len(encoder.names) :]
+    if references := encoder.reference_levels(flags):
+        cause = f" The reference level, {_names(references)}, may be the cause. Try another."
+    return serious(
+        "separated",
+        "The predictors separate the response, wholly or in part, so maximum likelihood does "
+        "not exist. The tests are of Firth's estimate, with profile-likelihood intervals for "
+        f"{_names([names[j] for j in positions], 3) or 'none'}.{cause}",
+    )
+
+
 def _family_notes(fit: GLMFit) -> Iterator[Note]:
     status, reason, _ = fit.sandwich
     if fit.goodness.separated:
@@ -509,13 +527,7 @@ def _family_notes(fit: GLMFit) -> Iterator[Note]:
         )
     has_ml = fit.tests is None or fit.tests.method != "mixed"
     if fit.tests is not None and fit.tests.profiles is not None:
-        names, positions = fit.sample.coefficient_names, fit.tests.profiles.positions
-        yield serious(
-            "separated",
-            "The predictors separate the response, wholly or in part, so maximum likelihood does "
-            "not exist. The tests are of Firth's estimate, with profile-likelihood intervals for "
-            f"{_names([names[j] for j in positions], 3) or 'none'}.",
-        )
+        yield _profiles_note(fit.sample, fit.tests.profiles.positions)
     if fit.tests is not None and fit.tests.runaway is not None:
         yield serious(
             "separated",

@@ -26,7 +26,7 @@ from .._fit.paths import (
     weight_sum,
 )
 from .._fit.smooth_effects import curve_edf, effect_curve
-from .._fit.terms import by_priority, channels, large_factors, named_coefficients
+from .._fit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
 from .._inference.intervals import Intervals
 from .._numeric import Array
 from ..exceptions import NotAvailableError, OptionError, _suggest
@@ -314,7 +314,8 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: s
         shown = np.sort(shown)  # sizes per unit cannot be compared
     elif terms is None:
         table, label = table.mul(sd, axis=0), "coefficient per standard deviation"
-    return figures.draw_coefficient_dots(table.iloc[shown], label, bool(ratio), titles, ax)
+    table = table.iloc[shown].rename(line_labels(encoder))
+    return figures.draw_coefficient_dots(table, label, bool(ratio), titles, ax)
 
 
 def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
