@@ -35,10 +35,11 @@ def truth(rng, metric, n, p, signal):
     X = correlated(rng, n + 4000, p, 0.5)
     mean = X @ rng.normal(size=p)
     mean *= signal / mean.std()
-    if metric == "rmse":
+    if metric in ("rmse", "r2"):
         y = mean + rng.normal(size=len(X))
         results = WOCR(y[:n], X[:n]).fit()
-        real = np.sqrt(np.mean((results.predict(X[n:]) - y[n:]) ** 2))
+        error = np.mean((results.predict(X[n:]) - y[n:]) ** 2)
+        real = np.sqrt(error) if metric == "rmse" else 1 - error / y[n:].var()
     else:
         y = rng.random(len(X)) < expit(mean - 0.5)
         results = GLMWOCR(y[:n], X[:n], family=BINOMIAL).fit()
@@ -128,8 +129,12 @@ def band(rng, count):
 
 
 def risks(rng, design, n, p, signal):
-    X, row = predictors(rng, design, n + 60, p), {}
-    mean = X @ rng.normal(size=p)
+    if design == "Sacramento":  # mostly dummies of rare levels
+        X = standardize((cache_of_tasks() | choosing())[design][1])[0]
+        X, row = rng.permutation(X)[: n + 60, :p], {}
+    else:
+        X, row = predictors(rng, design, n + 60, p), {}
+    mean = X @ rng.normal(size=X.shape[1])
     risk = expit(signal * mean / mean.std())
     results = GLMWOCR(rng.random(n) < risk[:n], X[:n], family=BINOMIAL).fit()
     for name, rows, kind in (
@@ -172,7 +177,8 @@ STUDIES = {
         truth,
         100,
         [("auc", 150, 10, 0), ("auc", 80, 200, 0), ("auc", 300, 20, 1.5), ("auc", 100, 150, 3)]
-        + [("rmse", 200, 20, 1), ("rmse", 60, 200, 2)],
+        + [("rmse", 200, 20, 1), ("rmse", 60, 200, 2)]
+        + [("r2", 200, 20, 0), ("r2", 80, 300, 0), ("r2", 200, 20, 1), ("r2", 80, 200, 2)],
         None,
     ),
     "intervals": (intervals, 20, [(name,) for name in TASKS.split()], by_thirds),
@@ -182,7 +188,8 @@ STUDIES = {
         risks,
         60,
         [("normal", 80, 400, x) for x in (0, 1.5, 3)]
-        + [("normal", 150, 60, 2), ("permeability_qsar", 100, 1000, 2)],
+        + [("normal", 150, 60, 2), ("permeability_qsar", 100, 1000, 2)]
+        + [("Sacramento", 100, 1000, 2)],
         None,
     ),
     "copies": (

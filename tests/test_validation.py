@@ -113,6 +113,16 @@ def test_successes_and_failures_score_as_their_trials():
     assert_allclose(found.loc[["auc", "brier"], ["apparent", "validated"]].T, [expected] * 2)
 
 
+def test_the_interval_of_r2_covers_on_noise():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(40):
+        results = WOCR(rng.normal(size=60), rng.normal(size=(60, 3))).fit()
+        truth = -np.sum(results.params**2)  # on new rows, since y and X are standard normal
+        lower, upper = results.validate(cv_folds=4).metrics.loc["r2", ["lower", "upper"]]
+        covered.append(lower <= truth <= upper)
+    assert np.mean(covered) >= 0.9
+
+
 def test_the_rmses_interval_covers_with_many_predictors():
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):

@@ -27,6 +27,7 @@ class Metric(NamedTuple):
     center: float
     influence: Array  # (k,) they sum to 0, and their squares to the variance
     back: Callable[[Any], Any] = np.positive
+    second_order: float = 0.0  # over the clusters squared, a variance that the influences miss
 
     @property
     def value(self) -> float:
@@ -38,7 +39,8 @@ class Metric(NamedTuple):
         count = np.count_nonzero(np.bincount(clusters))
         if count < 2 or not np.isfinite(self.center + sums.sum()):
             return np.full(2, np.nan)
-        reach = stdtrit(count - 1, 0.975) * np.sqrt(inflation * (sums @ sums) * count / (count - 1))
+        variance = sums @ sums * count / (count - 1) + self.second_order / count**2
+        reach = stdtrit(count - 1, 0.975) * np.sqrt(inflation * variance)
         return np.sort(self.back(self.center + np.array([-reach, reach])))
 
 
@@ -53,7 +55,7 @@ def _mean(values: Array, weights: Array) -> Metric:
 
 
 def _log_mean(values: Array, weights: Array) -> Metric:
-    mean, influence, _ = _mean(values, weights)
+    mean, influence, *_ = _mean(values, weights)
     return Metric(np.log(mean), influence / (mean + TINY), np.exp)
 
 
@@ -63,7 +65,11 @@ def _share(found: Metric) -> Metric:
 
 
 def _ratio(top: Metric, bottom: Metric, back: Callable[[Any], Any]) -> Metric:
-    return Metric(top.center - bottom.center, top.influence - bottom.influence, back)
+    """Compare the error with the total, whose log is off by chi2(1) / n for its estimated mean.
+
+    On noise the two influences cancel, and that term's variance, 2 / n**2, is what is left.
+    """
+    return Metric(top.center - bottom.center, top.influence - bottom.influence, back, 2.0)
 
 
 def _absent(rows: Scored) -> Metric:
@@ -102,7 +108,7 @@ def _auc_within_folds(rows: Scored) -> Metric:
     influence, order = np.zeros(len(fold)), np.argsort(fold, kind="stable")
     for at in np.split(order, np.flatnonzero(np.diff(fold[order])) + 1):
         if 0 < rows.observed[at].mean() < 1:
-            value, influence[at], _ = _auc(rows.observed[at], rows.predicted[at], rows.weights[at])
+            value, influence[at] = _auc(rows.observed[at], rows.predicted[at], rows.weights[at])[:2]
             values.append(value)
     return Metric(float(np.mean(values)), influence / len(values)) if values else _absent(rows)
 
