@@ -108,12 +108,29 @@ def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOu
     return _from_triangles(sample, [reduce(merge_triangles, map(triangle_of, x)) for x in pieces])
 
 
+def _units(spectrum: Spectrum) -> Array:
+    """Return the norms (p + 1,) of the predictors and the response, infinite for a constant."""
+    moments = spectrum.basis.moments
+    is_constant = np.append(moments.constant, spectrum.is_constant)
+    return np.where(is_constant, np.inf, np.append(moments.norm, spectrum.y_norm))
+
+
+def _principal_rows(R: Array, units: Array) -> Array:
+    """Rotate a factor to its principal axes, which no order of rows or columns can change.
+
+    Any rotation has the same cross-products, but seeded draws on its rows would differ.
+    """
+    rest = np.linalg.svd(R[1:, 1:] / units, full_matrices=False)[0].T @ R[1:]
+    signs = np.copysign(1.0, np.append(R[0, 0], rest[:, -1]))
+    return np.vstack([R[:1], rest]) * signs[:, None]
+
+
 def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
-    others = all_but_each(triangles, merge_triangles)
+    others, units = all_but_each(triangles, merge_triangles), _units(sample.spectrum())
     return [
         HeldOut(
             sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0]),
-            stand_ins(own.R, own.shift, own.n_predictors),
+            stand_ins(_principal_rows(own.R, units), own.shift, own.n_predictors),
             own.nobs,
         )
         for own in tracker("cross-validation")(triangles)
@@ -125,8 +142,7 @@ def fold_dealer(spectrum: Spectrum, count: int, seed: int) -> Callable[[Block], 
 
     A column is known by its correlation with the response. Rounding hides the data's round-off.
     """
-    basis, units = spectrum.basis, np.append(spectrum.basis.moments.norm, spectrum.y_norm)
-    units = np.where(np.append(basis.moments.constant, spectrum.is_constant), np.inf, units)
+    basis, units = spectrum.basis, _units(spectrum)
     products = spectrum.directions @ (spectrum.principal.d * spectrum.principal.gamma)
     correlations = products / np.where(basis.multiplier > 0, basis.multiplier, np.inf) / units[:-1]
     names = np.round(1e6 * (2 + np.append(correlations / units[-1], 2))).astype(np.uint64)
