@@ -81,7 +81,8 @@ def test_those_folds_give_scikit_learns_held_out_error(monkeypatch):
 
 
 def test_cv_on_dask_ignores_order_units_and_partitions_and_is_cv_on_the_same_folds():
-    frame = as_frame(*simulate(300, 5, noise=6.0))
+    # With more noise, the draws' seed decides whether the interval's upper end is finite.
+    frame = as_frame(*simulate(300, 5, noise=4.0))
     first, second = (
         WOCR.from_formula("y ~ .", dd.from_pandas(rows, count)).fit("cv", cv_folds=3)
         for rows, count in ((frame, 2), (frame[::-1].reset_index(drop=True), 5))
