@@ -43,9 +43,9 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
         else:
             tests = _partition(options.splits, n)
         if _stay_tall(tests, block):
-            folds = _tall_folds(sample, block, tests)
-            is_huge = n * p >= _HUGE_CELLS and n >= 3 * len(tests) * p
-            return _on_stand_ins(folds) if is_huge else FoldRows(folds, block, tests, None)
+            if n * p >= _HUGE_CELLS and n >= 3 * len(tests) * p:
+                return _on_stand_ins(_tall_folds(sample, block, tests, _units(sample.spectrum())))
+            return FoldRows(_tall_folds(sample, block, tests), block, tests, None)
     splits = splits_for(block, options)
     folds = [
         HeldOut(sample.decompose(block.take(train), n_screened), block.take(test), len(test))
@@ -92,7 +92,9 @@ def all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Iter
     yield before
 
 
-def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOut]:
+def _tall_folds(
+    sample: Sample, block: Block, tests: list[Array], units: Array | None = None
+) -> list[HeldOut]:
     if sample.spectrum().basis.method == "gram":
         shift, folds = shift_of(block) * sample.recipe.scaling.has_intercept, []
         grams = [gram_of(block, shift, test) for test in tests]
@@ -105,7 +107,8 @@ def _tall_folds(sample: Sample, block: Block, tests: list[Array]) -> list[HeldOu
         else:
             return folds
     pieces = (block.take(test).split() for test in tests)
-    return _from_triangles(sample, [reduce(merge_triangles, map(triangle_of, x)) for x in pieces])
+    triangles = [reduce(merge_triangles, map(triangle_of, x)) for x in pieces]
+    return _from_triangles(sample, triangles, units)
 
 
 def _units(spectrum: Spectrum) -> Array:
@@ -125,12 +128,19 @@ def _principal_rows(R: Array, units: Array) -> Array:
     return np.vstack([R[:1], rest]) * signs[:, None]
 
 
-def _from_triangles(sample: Sample, triangles: list[Triangle]) -> list[HeldOut]:
-    others, units = all_but_each(triangles, merge_triangles), _units(sample.spectrum())
+def _from_triangles(
+    sample: Sample, triangles: list[Triangle], units: Array | None
+) -> list[HeldOut]:
+    """Give `units` if responses will be drawn on the stand-ins. It costs an SVD for each fold."""
+    others = all_but_each(triangles, merge_triangles)
     return [
         HeldOut(
             sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0]),
-            stand_ins(_principal_rows(own.R, units), own.shift, own.n_predictors),
+            stand_ins(
+                own.R if units is None else _principal_rows(own.R, units),
+                own.shift,
+                own.n_predictors,
+            ),
             own.nobs,
         )
         for own in tracker("cross-validation")(triangles)
@@ -178,7 +188,7 @@ def _in_one_pass(sample: Sample, options: FitOptions) -> FoldRows:
     sizes = [triangle.nobs for triangle in triangles]
     if sum(sizes) - max(sizes) < 3:
         raise OptionError("There are too few distinct rows for criterion='cv'. Use 'gcv'.")
-    return _on_stand_ins(_from_triangles(sample, triangles))
+    return _on_stand_ins(_from_triangles(sample, triangles, _units(sample.spectrum())))
 
 
 def _on_stand_ins(folds: list[HeldOut]) -> FoldRows:

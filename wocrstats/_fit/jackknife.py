@@ -6,7 +6,7 @@ variance where a few clusters dominate. The jackknife does not (MacKinnon, Niels
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .fold_rows import all_but_each
 _MOST_CLUSTERS = 500
 _MOST_WORK = 3e8  # the clusters times the predictors cubed
 
-Triangles = dict[complex, Triangle]  # by the cluster's label
+Triangles = dict[Hashable, Triangle]  # by the cluster's label
 
 
 def cluster_spread(
