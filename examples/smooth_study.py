@@ -101,7 +101,8 @@ def best_edf(fits):
 
 def inference(shape, n, errors, reps):
     warnings.simplefilter("ignore")
-    rng, rows = np.random.default_rng(26), []
+    rng, rows, pointwise = np.random.default_rng(26), [], []
+    points = np.linspace(-2, 2, 21)
     truth = best_edf([fitted(rng, shape, n, errors)._fit for _ in range(reps)])
     for _ in range(reps):
         results = fitted(rng, shape, n, errors)
@@ -110,6 +111,9 @@ def inference(shape, n, errors, reps):
         real = SHAPES[shape](x) / (2 if errors == "Poisson" else 1)
         band = effect_curve(fit, smooth, x)
         covered = (band["lower"] <= real - real.mean()) & (real - real.mean() <= band["upper"])
+        at = effect_curve(fit, smooth, points)
+        there = SHAPES[shape](points) / (2 if errors == "Poisson" else 1) - real.mean()
+        pointwise.append((at["lower"] <= there) & (there <= at["upper"]))
         rows.append(
             {
                 "EDF": truth,
@@ -119,7 +123,9 @@ def inference(shape, n, errors, reps):
                 "rejects linearity": linearity_pvalue(fit, [smooth]) < 0.05,
             }
         )
-    return pd.DataFrame(rows, dtype=float).mean()
+    found = pd.DataFrame(rows, dtype=float).mean()
+    found["band, at its worst point"] = np.mean(pointwise, axis=0).min()
+    return found
 
 
 def size(n, errors, reps):

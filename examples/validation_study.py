@@ -124,8 +124,12 @@ def band(rng, count):
         fixed_se = np.sqrt(np.diag(results.cov_params("conditional")))
         rows.append([results.params, 2 * fixed_se, 2.262 * results.validate().params_se])
     slopes, *reaches = np.moveaxis(np.array(rows)[..., 1:], 1, 0)
-    hits = [np.mean(np.abs(slopes - slopes.mean(axis=0)) < reach) for reach in reaches]
-    return dict(zip(["spectra fixed", "jackknife"], hits, strict=True))
+    fixed, jackknife = (np.mean(np.abs(slopes - slopes.mean(axis=0)) < x, axis=0) for x in reaches)
+    return {
+        "spectra fixed": fixed.mean(),
+        "jackknife": jackknife.mean(),
+        "jackknife: worst channel": jackknife.min(),
+    }
 
 
 def risks(rng, design, n, p, signal):
@@ -146,8 +150,14 @@ def risks(rng, design, n, p, signal):
             results.get_prediction(rows, kind=kind).conf_int().T,
             risk[:n] if rows is None else risk[n:],
         )
+        covered = (low <= real) & (real <= high)
+        if name == "new rows":
+            fifths = np.array_split(np.argsort(real), 5)
+            row |= {
+                f"fifth {k + 1} of the risks": covered[at].mean() for k, at in enumerate(fifths)
+            }
         row |= {
-            name: np.mean((low <= real) & (real <= high)),
+            name: covered.mean(),
             f"{name}: width": np.mean(high - low),
         }
     return row
