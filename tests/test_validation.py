@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import validation_study as study
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
@@ -14,6 +15,7 @@ from sklearn.model_selection import KFold, TimeSeriesSplit
 from tests.support import as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR, compare, datasets
 from wocrstats._fit import fold_rows
+from wocrstats._report.plots import slope_band
 from wocrstats.exceptions import DataError, NotAvailableError, OptionError, WOCRWarning
 
 FRAME = as_frame(*simulate(90, 6, noise=4)).assign(w=np.linspace(0.5, 2, 90))
@@ -144,6 +146,27 @@ def test_a_new_row_that_moves_a_constant_predictor_gets_a_warning(name):
     assert len(caught) == 1
 
 
+@pytest.mark.filterwarnings("ignore:Some of these rows differ")
+@pytest.mark.parametrize("family", [None, BINOMIAL, sm.families.Poisson()])
+@pytest.mark.parametrize("p", [10, 40])
+def test_the_interval_of_such_a_row_allows_for_an_effect_like_the_others(family, p):
+    """A dummy that is 1 in one row of 100 has an SD of 0.1, so its slope is 10 times theirs."""
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(10):
+        X, slopes = rng.normal(size=(120, p + 1)), rng.normal(size=p) / p**0.5
+        X[:, p] = np.arange(120) >= 100
+        eta = X[:, :p] @ slopes + X[:, p] * 10 * rng.normal(size=120) / p**0.5
+        if family is None:
+            found = WOCR((eta + rng.normal(size=120))[:100], X[:100]).fit().get_prediction(X[100:])
+        else:
+            mean = family.link.inverse(eta[:100])
+            y = rng.random(100) < mean if family is BINOMIAL else rng.poisson(mean)
+            found = GLMWOCR(y, X[:100], family=family).fit().get_prediction(X[100:], which="linear")
+        low, high = found.conf_int().T
+        covered.append((low < eta[100:]) & (eta[100:] < high))
+    assert 0.88 < np.mean(covered) < 1
+
+
 def test_screening_noise_validates_as_noise():
     rng = np.random.default_rng(0)
     r2 = (
@@ -225,6 +248,22 @@ def test_the_spectrums_band_can_be_the_jackknifes():
     assert top == pytest.approx((results.params + 2.262157 * found.params_se).iloc[1:].max())
     assert "held fixed" in results.plot_coefficients().axes[0].get_legend().texts[0].get_text()
     pyplot.close("all")
+
+
+def test_the_band_covers_where_every_fold_may_choose_the_wrong_k():
+    found = study.band(np.random.default_rng(0), "meats", 80, "PLS.k", "bicc", 0, samples=40)
+    assert found["covers"] >= 0.92 and found["spectra fixed"] < 0.85
+
+
+def test_a_fit_with_no_components_has_a_band_if_the_data_allow_some():
+    rng, widths = np.random.default_rng(0), []
+    for _ in range(15):
+        noise, X = rng.normal(size=60), rng.normal(size=(60, 8))
+        results = WOCR(noise + 0.4 * X[:, 0], X, "PLS.k").fit("bic")
+        found = results.validate()
+        if not found.params_se.iloc[1:].any() and results.tuning_conf_int().iloc[0, 1] > 0:
+            widths.append(np.diff(slope_band(results._fit, found)[0], axis=0))
+    assert widths and np.min(widths) > 0
 
 
 def test_compare_takes_a_family_and_has_the_null_model():

@@ -44,6 +44,7 @@ from ._glm.firth import Profiles
 from ._glm.generalized import GLMFit, Goodness
 from ._glm.glm_uncertainty import glm_uncertainty
 from ._glm.offsets import Offsets
+from ._glm.posterior import Posterior
 from ._glm.working import WorkingFit, inner_uncertainty
 from ._inference.cr2 import Adjustment
 from ._inference.empirical import Residuals
@@ -91,6 +92,7 @@ _FIELDS: dict[type, str] = {
     Profiles: "positions values roots",
     Sandwich: "status reason cov",
     RowSpread: "meat df",
+    Posterior: "shares slope_variances means axes variances",
     Moves: "mean largest",
     Intervals: "params edf kept:filters pieces group_edf",
     FitOptions: "criterion fixed bounds max_components intercept_df cv_folds seed inference "
@@ -548,7 +550,7 @@ def _known_from_state(state: State) -> Known:
 def _glm_to_state(fit: GLMFit) -> State:
     saved = _save(fit.goodness) | {"coordinates": fit.coordinates, "covariances": fit.covariances}
     saved |= {"unbounded": fit.unbounded, "restriction": fit.restriction}
-    saved["group_robust"] = _save(fit.group_robust)
+    saved["group_robust"], saved["posterior"] = _save(fit.group_robust), _save(fit.known_posterior)
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
         saved["working"] = _fit_to_state(working) | {
@@ -636,6 +638,7 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         unbounded=glm.get("unbounded"),
         restriction=glm.get("restriction", ""),
         group_robust=_load(RobustSums, glm.get("group_robust")),
+        known_posterior=_load(Posterior, glm.get("posterior")),
     )
     if (saved := glm.get("working")) is not None:
         fields = _shared_fields(saved, sample, variant)

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from ._checks import choice, flag, level
 from ._fit.diagnostics import Influence, influence_of
 from ._fit.prediction import range_frame, tuning_shifts, watching_constants
 from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
+from ._glm.error_law import ErrorLaw, error_law
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
-from ._glm.prior_error import prior_error
-from ._inference.covariance import KINDS, Covariance
+from ._inference.covariance import KINDS
 from ._note import Note
 from ._numeric import Array
 from ._report.notes import glm_notes
@@ -41,7 +41,7 @@ class GLMPredictionResults:
     ----------
     predicted_mean : ndarray of shape (k,)
     se_mean : ndarray of shape (k,)
-        By the delta method.
+        By the delta method. Where the interval is a posterior one, half the width of that at 68%.
     row_labels : Index or None
     """
 
@@ -49,7 +49,7 @@ class GLMPredictionResults:
     se_mean: Array
     row_labels: pd.Index | None
     _eta: Array
-    _se_eta: Array
+    _law: ErrorLaw
     _link: Any
     _limits: tuple[float, float]
 
@@ -65,8 +65,7 @@ class GLMPredictionResults:
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return intervals (k, 2) for the mean."""
-        reach = ndtri(1 - level(alpha) / 2) * np.outer(self._se_eta, [-1, 1])
-        ends = self._eta[:, None] + reach
+        ends = self._eta[:, None] + self._law.reach(level(alpha))
         if self._link is None:
             return ends
         if getattr(self._link, "power", 1) != 1:  # a power link stops at zero, or has a pole there
@@ -151,33 +150,6 @@ class GLMWOCRResults(CoefficientResults):
             null = self._mean(level + self._at_rows(self._eta, exog, None, None, unseen)[1])
         return np.asarray(self.predict(exog, unseen=unseen)), null, None
 
-    def _eta_variance(self, X: Array, kind: str, are_new: bool) -> Array:
-        fit = self._fit
-        if (
-            kind == "auto"
-            and fit.spectrum.is_crowded
-            and fit.has_errors
-            and fit.working
-            and not (fit.is_unshrunk or fit.robust)
-        ):
-            return prior_error(fit, self.model.family, X, self._eta(X))
-        if are_new and np.any(fit.spectrum.basis.outside(X) > 1e-8):
-            raise NotAvailableError(
-                "Some of these rows lie outside the span of the training rows, where this kind of "
-                "error is not estimated. Use predict()."
-            )
-        if (
-            kind == "auto"
-            and fit.is_unshrunk
-            and (tests := fit.known_tests)
-            and tests.spectrum
-            and tests.robust
-        ):
-            return Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X))
-        return fit.covariance("mse" if kind == "auto" else kind).quadratic(
-            fit.spectrum.scores(X), guarded=True
-        )
-
     def predict(
         self,
         exog: Any = None,
@@ -243,7 +215,8 @@ class GLMWOCRResults(CoefficientResults):
             As in `predict`.
         kind : {"auto", "mse", "conditional", "bayes"}
             See `cov_params`. ``"auto"`` is ``"mse"`` while the rank is at most a fifth of the rows.
-            Beyond that, it is the error that ridge's prior expects.
+            Beyond that, it is the error that ridge's prior expects, and for a binomial response
+            the interval is the posterior one under that prior.
 
         Returns
         -------
@@ -252,25 +225,30 @@ class GLMWOCRResults(CoefficientResults):
         family, kind = self.model.family, choice(kind, "kind", ("auto", *KINDS))
         linear = choice(which, "which", ("mean", "linear")) == "linear"
 
-        def eta_and_variance(X: Array) -> Array:
-            return np.array([self._eta(X), self._eta_variance(X, kind, exog is not None)])
+        shares, normals = error_law(self._fit, kind, exog is not None)
 
-        with watching_constants(self._fit, eta_and_variance) as watched:
+        def eta_and_law(X: Array) -> Array:
+            return np.vstack([eta := self._eta(X), *normals(X, eta)])
+
+        with watching_constants(self._fit, eta_and_law) as watched:
             found, shift = self._at_rows(watched, exog, offset, exposure, unseen)
-        (eta, variance), index = found.values, found.labels
-        eta += shift
-        for row, each, shares in found.alternatives:
-            variance[row] = mixture(shares, *each)[1]
-            eta[row] = eta[row] if linear else self._eta_of_average(shares, each[0] + shift[row])
-        se = np.sqrt(variance)
-        if linear:
-            return GLMPredictionResults(eta, se, index, eta, se, None, (-np.inf, np.inf))
+        eta, (gaps, variances) = found.values[0] + shift, np.split(found.values[1:], 2)
+        for row, each, of_levels in found.alternatives:
+            for i, (gap, variance) in enumerate(zip(*np.split(each[1:], 2), strict=True)):
+                variances[i, row] = mixture(of_levels, each[0] + gap, variance)[1]
+                gaps[i, row] = of_levels @ gap
+            if not linear:
+                eta[row] = self._eta_of_average(of_levels, each[0] + shift[row])
+        law = ErrorLaw(shares, gaps, np.sqrt(variances))
+        link, limits = (None, (-np.inf, np.inf)) if linear else (family.link, mean_range(family))
+        mean = eta if linear else self._mean(eta)
+        result = GLMPredictionResults(mean, law.sds[0], found.labels, eta, law, link, limits)
+        if len(shares) > 1:
+            return replace(result, se_mean=np.diff(result.conf_int(2 * ndtr(-1)))[:, 0] / 2)
         with np.errstate(over="ignore", invalid="ignore"):
-            slope = np.abs(family.link.inverse_deriv(eta))
-        se_mean = se * np.where(np.isnan(slope), 0.0, slope)  # inf / inf, far out on a logit
-        return GLMPredictionResults(
-            self._mean(eta), se_mean, index, eta, se, family.link, mean_range(family)
-        )
+            slope = 1.0 if linear else np.abs(family.link.inverse_deriv(eta))
+        # The slope is inf / inf far out on a logit.
+        return replace(result, se_mean=law.sds[0] * np.where(np.isnan(slope), 0.0, slope))
 
     def tuning_sensitivity(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None

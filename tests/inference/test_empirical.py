@@ -91,6 +91,8 @@ def test_the_regressors_standard_deviation_is_that_of_a_new_observation():
     assert_allclose(both, np.outer(expected, [1, 2]))
 
 
-def test_a_crowded_logistic_fits_risks_are_covered_by_narrower_intervals():
-    found = study.run_cell(study.risks, ("normal", 100, 50, 1.5), 12)
-    assert found["new rows"] > 0.9 and found["training rows: width"] < found["`mse`: width"]
+@pytest.mark.filterwarnings("ignore")
+def test_a_crowded_logistic_fits_risks_are_covered_at_the_extremes_too():
+    found = study.run_cell(study.risks, ("normal", 100, 50, "all", 3), 12)
+    assert found["new rows"] > 0.92 and found["training rows"] > 0.92 and found["width"] < 0.85
+    assert min(found[0], found[4]) > 0.85

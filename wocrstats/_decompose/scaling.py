@@ -69,6 +69,16 @@ class Moments:
         level = (self.center if self.means is None else self.means)[self.constant]
         return np.where(np.isclose(X, level, 1e-9, 0.0), 0.0, X - level)
 
+    def unforeseen(self, X: Array) -> Array:
+        """Return the squared length (k,) to allow each scaled row on the constant columns.
+
+        Had a row that moves one been fitted too, it would hold all of that column's length.
+        """
+        if not (moved := np.count_nonzero(np.abs(self.departures(X)) > 0, axis=1)).any():
+            return np.zeros(len(X))
+        lengths = self.norm * self.multiplier()
+        return moved * np.mean(lengths[lengths > 0] ** 2) * self.nobs / self.sum_weights
+
     def multiplier(self) -> Array:
         """Return what each centred column is multiplied by: 0 if it is not to be shrunk."""
         scale = np.ones(len(self.norm))

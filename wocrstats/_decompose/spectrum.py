@@ -177,6 +177,13 @@ class Spectrum:
     def predict(self, X: Array, slopes: Array) -> Array:
         return self.y_center + self.basis.times(X, slopes)
 
+    def unforeseen_variance(self, X: Array) -> Array:
+        """Return the variance (k,) of rows that move a constant predictor, were it a typical one.
+
+        Its slope's variance is taken from least squares, noise and all, since REML's can be 0.
+        """
+        return self.basis.moments.unforeseen(X) * (self.gamma @ self.gamma) / (self.d @ self.d)
+
     @property
     def coordinates(self) -> Array:
         """Least squares' coordinates (r + m,): all but the intercept's, which is `y_center`."""

@@ -308,6 +308,8 @@ class LinearFit(Fit):
         variance = covariance.quadratic(self.spectrum.scores(X), guarded=True)
         if covariance.outside:
             variance += covariance.outside * self.spectrum.basis.outside(X)
+        if kind != "conditional" and self.sample.is_linear:
+            variance += spectrum.unforeseen_variance(X)
         return variance, noise, df
 
 

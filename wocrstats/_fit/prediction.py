@@ -113,8 +113,8 @@ def watching_constants(
     if names := [fit.sample.encoder.names[j] for j in np.flatnonzero(moved)]:
         _warn(
             f"Some of these rows differ in {listing(names, 3)}, which did not vary in the training "
-            "rows. The effect is unknown and is taken as zero, so their intervals are too narrow. "
-            "Fit to rows that show this variation."
+            "rows. The effect is unknown, so their predictions leave it out, and their intervals "
+            "only guess its size from the other effects. Fit to rows that show this variation."
         )
 
 

@@ -29,6 +29,7 @@ from .deviance import DevianceObjective
 from .families import is_binomial, log_likelihood
 from .irls import Likelihood, Solved, mean_of, row_variances
 from .limiting import Limited, unbounded_directions
+from .posterior import Posterior, posterior_of
 from .working import Search, WorkingFit, inner_uncertainty
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
@@ -69,6 +70,7 @@ class GLMFit(Fit):
     known_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
     known_tests: Debiased | None = None
+    known_posterior: Posterior | None = None
 
     loss_name = "deviance"
 
@@ -145,6 +147,26 @@ class GLMFit(Fit):
         self.known_tests = self.tests
         self.known_working = self.working
         super().settle()
+
+    @property
+    def predicts_by_prior(self) -> bool:
+        """Whether there are too few rows to spare for a prediction's own mean squared error."""
+        is_plain = self.has_errors and not (self.is_unshrunk or self.robust)
+        return self.spectrum.is_crowded and is_plain and self.working is not None
+
+    @property
+    def posterior(self) -> Posterior | None:
+        """That of a binomial model which predicts by the prior. It is None for any other."""
+        own = self.likelihood
+        is_due = own and own.known_scale and is_binomial(own.family) and not self.is_overdispersed
+        if self.known_posterior is None and own and is_due and self.predicts_by_prior:
+            X = self.sample.block("the intervals").X
+            self.known_posterior = posterior_of(own, self.spectrum, X, self.eta)
+        return self.known_posterior
+
+    def prepare_to_part(self) -> None:
+        super().prepare_to_part()
+        self.known_posterior = self.posterior
 
     def without_rows(self) -> GLMFit:
         bare = super().without_rows()

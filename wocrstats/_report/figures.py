@@ -443,11 +443,10 @@ def draw_outliers(
 
 
 def draw_coefficient_curve(
-    axis: Array, slopes: Array, reach: Array, label: str, title: str, ax: Any
+    axis: Array, slopes: Array, band: Array, label: str, title: str, ax: Any
 ) -> Any:
     ax = _panel(ax)
-    if np.isfinite(reach).any():
-        band = slopes - reach, slopes + reach
+    if np.isfinite(band).any():
         ax.fill_between(axis, *band, color=_MAIN, alpha=0.2, linewidth=0, label=label)
     ax.plot(axis, slopes, color=_MAIN, label="shrunk slope")
     ax.axhline(0, color="black", linewidth=0.5)

@@ -269,31 +269,39 @@ def vip_figure(fit: Fit, ax: Any) -> Any:
     return figures.draw_vip(highest, False, title, ax)
 
 
-def _band(fit: Fit, validation: Any) -> tuple[Array, str]:
-    """Return its half-width (1 + p,), and what it is."""
+def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
+    """Return the ends (2, 1 + p) of the shrunk coefficients' band, and what it is."""
     if validation is None:
         errors = fit.estimates("conditional").bse if fit.has_errors else fit.coefficients * np.nan
-        return 2 * errors, "2 standard errors, with the spectra and the tuning held fixed"
+        label = "2 standard errors, with the spectra and the tuning held fixed"
+        return fit.coefficients + np.outer([-2, 2], errors), label
     own = getattr(validation, "params_se", None)
     if own is None or own.ndim != 1 or not own.index.equals(fit.sample.coefficient_index):
         raise OptionError("validation must be what validate() gave for these results, by folds.")
-    reach = stdtrit(validation.n_folds - 1, 0.975) * own.to_numpy()
-    return reach, "95% band over new calibration sets, by the jackknife"
+    # Every fold may choose the same tuning where another sample would not. So the slopes' moves
+    # over the tuning's 95% set are added in squares, on each side.
+    moves, label = np.zeros((2, len(own))), "95% band over new calibration sets"
+    try:
+        changes = fit.uncertainty.alternatives(fit) @ fit.unscaled.coefficient_map.T
+        moves = np.array([changes.min(axis=0, initial=0.0), changes.max(axis=0, initial=0.0)])
+    except NotAvailableError:
+        label += ", by the jackknife alone"
+    reach = np.hypot(stdtrit(validation.n_folds - 1, 0.975) * own.to_numpy(), moves)
+    return fit.coefficients + [[-1], [1]] * reach, label
 
 
 def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: str) -> Any:
     encoder, (shrunk, axis, _) = fit.sample.encoder, channels(fit)
     slopes, p = fit.coefficients[-len(encoder.names) :], len(encoder.names)
     if axis is not None and terms is None and not ratio:
-        reach, label = _band(fit, validation)
+        ends, label = slope_band(fit, validation)
         return figures.draw_coefficient_curve(
-            axis, slopes[shrunk], reach[-p:][shrunk], label, _title(fit), ax
+            axis, slopes[shrunk], ends[:, -p:][:, shrunk], label, _title(fit), ax
         )
     table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
     if validation is not None:
-        reach = _band(fit, validation)[0][-p:]
-        table = table.assign(least=slopes - reach, most=slopes + reach)
+        table["least"], table["most"] = slope_band(fit, validation)[0][:, -p:]
     sd, titles = fit.data_spectrum.basis.moments.sd, [_title(fit)]
     shown = by_priority(fit, np.abs(slopes * sd))
     if terms is not None:
