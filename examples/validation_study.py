@@ -16,13 +16,13 @@ import pandas as pd
 import statsmodels.api as sm
 from accuracy_binary import REPORTED as BINARY
 from accuracy_binary import from_r
-from accuracy_tasks import built_in, choosing, reported
+from accuracy_tasks import choosing, reported
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 from sklearn.metrics import roc_auc_score
 from study_tools import correlated, markdown, run_all, split, standardize
 
-from wocrstats import GLMWOCR, WOCR
+from wocrstats import GLMWOCR, WOCR, datasets
 from wocrstats._decompose.blocks import Block
 from wocrstats._fit.near_copies import nearness
 from wocrstats._report.plots import slope_band
@@ -117,8 +117,11 @@ def by_thirds(table):
 
 def band(rng, name, n, variant, criterion, k, samples=200):
     """Redraw normal spectra with the real ones' covariance, under a PLS model that is right."""
-    y, X = cache_of_tasks()[name] if name != "meats" else built_in()[name]
-    X, rows = X[:, :: max(X.shape[1] // 100, 1)], []
+    if name.startswith("meats"):
+        y, X = (meats := datasets.load_meats())[name.split()[1]], meats.iloc[:, :100].to_numpy()
+    else:
+        y, X = cache_of_tasks()[name]
+    X, rows = X[:, X.std(axis=0) > 0][:, :: max(X.shape[1] // 100, 1)], []
     true, center = WOCR(y, X, "PLS.k").fit(fixed={"k": 6}), X.mean(axis=0)
     for _ in range(samples):
         Z = center + rng.normal(size=(n, len(X))) @ (X - center) / len(X) ** 0.5
@@ -212,7 +215,9 @@ STUDIES = {
         1,
         [
             (*spectra, *fit)
-            for spectra in [("meats", 80), ("fermentation spectra", 50), ("coffee spectra", 60)]
+            # The first two had a part in choosing the method.
+            for spectra in [("meats fat", 80), ("fermentation spectra", 50), ("meats protein", 120)]
+            + [("meats water", 50), ("Chicago", 100), ("tissue_gene_expression", 60)]
             for fit in [("PLS.k", "bicc", 6), ("PLS.k", "bicc", 0), ("PLS.k", "auto", 0)]
             + [("PCR.d.c", "auto", 0), ("RR.d.lambda", "auto", 0)]
         ],

@@ -251,8 +251,9 @@ def test_the_spectrums_band_can_be_the_jackknifes():
 
 
 def test_the_band_covers_where_every_fold_may_choose_the_wrong_k():
-    found = study.band(np.random.default_rng(0), "meats", 80, "PLS.k", "bicc", 0, samples=40)
+    found = study.band(np.random.default_rng(0), "meats fat", 80, "PLS.k", "bicc", 0, samples=40)
     assert found["covers"] >= 0.92 and found["spectra fixed"] < 0.85
+    assert found["width over 3.92 SD"] < 2
 
 
 def test_a_fit_with_no_components_has_a_band_if_the_data_allow_some():

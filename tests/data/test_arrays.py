@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+from wocrstats import WOCR
 from wocrstats._data import from_arrays, from_formula
 from wocrstats.exceptions import DataError
 
@@ -121,3 +122,9 @@ def test_lists_with_text():
 def test_errors_name_the_cause(endog, exog, options, message):
     with pytest.raises(DataError, match=message):
         from_arrays(endog, exog, **options)
+
+
+def test_a_column_taken_for_the_intercept_must_stay_one():
+    results = WOCR(Y, np.c_[X, np.ones(8)]).fit()
+    with pytest.raises(DataError, match="position 3 was 1 in every training row"):
+        results.predict(np.c_[X, np.arange(8)])

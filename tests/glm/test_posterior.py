@@ -144,6 +144,12 @@ def test_an_unseen_levels_interval_spans_those_of_the_known_levels():
     assert np.isnan(results.get_prediction(rows, unseen="nan").summary_frame().iloc[2]).all()
 
 
+def test_with_no_intercept_a_row_of_zeros_has_even_odds_for_certain():
+    y, X, _ = sample(40, 15)
+    results = GLMWOCR(y, X, family=BINOMIAL, fit_intercept=False).fit()
+    assert_allclose(results.get_prediction(np.zeros((1, 15))).conf_int(), 0.5)
+
+
 def test_iterations_that_do_not_settle_leave_the_mean_squared_error(monkeypatch):
     monkeypatch.setattr(posterior, "_MOST_STEPS", 1)
     y, X, new = sample(40, 15)

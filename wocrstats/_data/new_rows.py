@@ -92,6 +92,11 @@ class InputColumns:
             ones = array[:, self.ones_at]
             if (ones[~pd.isna(ones)] == 1).all():
                 return without_column(array, self.ones_at)
+            raise DataError(
+                f"The column at position {self.ones_at} was 1 in every training row, so it was "
+                "taken for the intercept, but it is not 1 in every new row. Its effect is unknown. "
+                "Leave it out of the new data, or fit to rows in which it varies."
+            )
         if array.shape[1] != p:
             raise DataError(
                 f"The new data have {counted(array.shape[1], 'column')}, but the model takes {p}: "

@@ -280,9 +280,8 @@ class LinearFit(Fit):
                 nearest_shares(self.tuned.component_df, self.tuned.edf),
             )
             if self._predicts_by_prior:
-                spectrum, prior = spectrum.principal, self.prior
-                signal = prior.slope_variance * spectrum.d**2
-                filters = shares = signal / (signal + prior.noise_variance)
+                spectrum = spectrum.principal
+                filters = shares = self.prior.weights(spectrum.d)
             self.known_residuals = residuals_of(spectrum, rows, filters, shares)
         return self.known_residuals
 

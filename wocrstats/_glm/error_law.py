@@ -39,7 +39,8 @@ class ErrorLaw(NamedTuple):
         low, high = each.min(axis=0), each.max(axis=0)
         for _ in range(45 * (len(each) > 1)):
             middle = (low + high) / 2
-            is_below = self.shares @ ndtr((middle - means) / self.sds) < tail
+            with np.errstate(invalid="ignore"):  # with no intercept, a row of zeros has no error
+                is_below = self.shares @ ndtr((middle - means) / self.sds) < tail
             low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
         return np.minimum(low, 0.0)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -16,6 +16,7 @@ from scipy.linalg import eigh
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array, spans
 from .._progress import heartbeat
+from .families import is_logistic
 from .irls import Likelihood, inverse_of, mean_of, row_variances, weighted_gram
 
 # Quadrature nodes, in a row's SDs: close at the centre, and far enough out to find any mode.
@@ -26,7 +27,7 @@ _VAGUE = 100.0  # an unpenalised column's prior variance, over the latent noise'
 _NEGLIGIBLE = 6.0  # a fall in the log density, to 0.25% of its peak
 _FARTHEST = 30.0  # in the log of signal over noise
 _SETTLED = 0.01  # of a row's SD
-_MOST_STEPS = 200
+_MOST_STEPS = 100
 
 
 class Posterior(NamedTuple):
@@ -54,6 +55,14 @@ class _Sites(NamedTuple):
     log_density: float = np.nan  # of the prior variance that they were found for
 
 
+def _log_likelihood(family: Any, y: Array, eta: Array) -> Array:
+    if is_logistic(family):
+        return y * eta - np.logaddexp(0.0, eta)
+    with np.errstate(all="ignore"):
+        risk = np.clip(mean_of(family, eta), EPS, 1 - EPS)
+    return y * np.log(risk) + (1 - y) * np.log1p(-risk)
+
+
 def _tilted(likelihood: Likelihood, sites: _Sites, mean: Array, sd: Array) -> Array:
     """Put each row's likelihood in its site's place. Return the log mass, mean and variance (3, n).
 
@@ -61,10 +70,9 @@ def _tilted(likelihood: Likelihood, sites: _Sites, mean: Array, sd: Array) -> Ar
     """
     found = []
     for at in spans(len(mean), 512):
-        f, y = mean[at] + np.outer(_NODES, sd[at]), likelihood.y[at]
-        with np.errstate(all="ignore"):
-            risk = np.clip(mean_of(likelihood.family, f + likelihood.offset[at]), EPS, 1 - EPS)
-        logs = likelihood.weights[at] * (y * np.log(risk) + (1 - y) * np.log1p(-risk))
+        f = mean[at] + np.outer(_NODES, sd[at])
+        logs = _log_likelihood(likelihood.family, likelihood.y[at], f + likelihood.offset[at])
+        logs *= likelihood.weights[at]
         logs += _LOG_WEIGHTS[:, None] - f * (sites.slopes[at] - sites.precisions[at] * f / 2)
         mass = np.exp(logs - (top := logs.max(axis=0)))
         total, first, second = _NODES ** np.arange(3)[:, None] @ mass
@@ -82,16 +90,17 @@ def _normal(scores: Array, prior: Array, sites: _Sites) -> tuple[Array, Array, f
 def _propagate(likelihood: Likelihood, scores: Array, prior: Array, sites: _Sites) -> _Sites:
     """Match every row's tilted moments at once. The log density is the marginal likelihood's."""
     damping, last = 0.8, np.inf
-    for _ in range(_MOST_STEPS):
+    for step in range(_MOST_STEPS):
         heartbeat()
         coordinates, covariance, log_mass = _normal(scores, prior, sites)
         mean, variance = scores @ coordinates, np.maximum(row_variances(scores, covariance), 1e-10)
         log_masses, shift, ratio = _tilted(likelihood, sites, mean, sd := np.sqrt(variance))
         # A site's precision stays positive, and cuts the variance by at most 4 in one step.
         change = np.maximum(1 / np.maximum(ratio, 0.25) - 1, -sites.precisions * variance)
-        if (move := max(np.abs(shift).max(), np.abs(change).max() / 2)) < _SETTLED:
+        move = max(np.abs(shift).max(), np.abs(change).max() / 2)
+        if move < _SETTLED * max(1, step / 10):  # the quadrature is rough on a very steep curve
             return sites._replace(log_density=log_mass + log_masses.sum())
-        damping, last = damping / 2 if move > last else min(1.2 * damping, 0.8), move
+        damping, last = max(damping / 2, 0.1) if move > last else min(1.2 * damping, 0.8), move
         sites = _Sites(
             sites.precisions + damping * change / variance,
             sites.slopes + damping * (change * mean / variance + (1 + change) * shift / sd),

@@ -116,8 +116,7 @@ def expected_error(
     It is right on average over the rows, which is what prediction needs. Guarding every
     direction, as `mean_squared_error` does, is dominated by those that the rows barely span.
     """
-    signal = prior.slope_variance * spectrum.d**2
-    trust = signal / (signal + prior.noise_variance)
+    trust = prior.weights(spectrum.d)
     about_truth = posterior(trust, omega, prior.noise_variance, prior.slope_variance)
     return about_truth.plus(((filters - trust) * spectrum.gamma) ** 2)
 

@@ -29,6 +29,7 @@ from .._fit.smooth_effects import curve_edf, effect_curve
 from .._fit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
 from .._inference.intervals import Intervals
 from .._numeric import Array
+from .._tuning.pilot import ridge_prior
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from . import figures
 from .notes import criterion_label
@@ -279,10 +280,13 @@ def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
     if own is None or own.ndim != 1 or not own.index.equals(fit.sample.coefficient_index):
         raise OptionError("validation must be what validate() gave for these results, by folds.")
     # Every fold may choose the same tuning where another sample would not. So the slopes' moves
-    # over the tuning's 95% set are added in squares, on each side.
+    # over the tuning's 95% set are added in squares, on each side. Only a move's signal counts,
+    # by ridge's prior, since its noise averages out over samples.
     moves, label = np.zeros((2, len(own))), "95% band over new calibration sets"
     try:
-        changes = fit.uncertainty.alternatives(fit) @ fit.unscaled.coefficient_map.T
+        changes, spectrum = fit.uncertainty.alternatives(fit), fit.unscaled
+        shares = np.append(np.ones(spectrum.n_fixed), ridge_prior(spectrum).weights(spectrum.d))
+        changes = changes * shares @ spectrum.coefficient_map.T
         moves = np.array([changes.min(axis=0, initial=0.0), changes.max(axis=0, initial=0.0)])
     except NotAvailableError:
         label += ", by the jackknife alone"

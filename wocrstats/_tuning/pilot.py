@@ -30,6 +30,11 @@ class RidgePrior(NamedTuple):
     df_resid: float
     likelihood_ratio: float  # -2 log, of slopes that are all 0
 
+    def weights(self, d: Array) -> Array:
+        """Return the share (m,) of each component's gamma that is expected to be signal."""
+        signal = self.slope_variance * d**2
+        return signal / (signal + self.noise_variance)
+
     @property
     def is_significant(self) -> bool:
         """At 5%, by the law of a variance at its boundary: chi-squared half of the time."""
