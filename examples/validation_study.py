@@ -130,13 +130,18 @@ def band(rng, name, n, variant, criterion, k, samples=200):
         fixed, whole = (slope_band(results._fit, x)[0] for x in (None, results.validate()))
         rows.append([results.params, *fixed, *whole])
     slopes, *ends = np.moveaxis(np.array(rows)[..., 1:], 1, 0)
-    mean = slopes.mean(axis=0)
-    fixed, whole = (np.mean((ends[i] <= mean) & (mean <= ends[i + 1]), axis=0) for i in (0, 2))
+    # A few samples that are tuned to a far larger fit can dominate the slopes' mean and SD.
+    low, median, high = np.quantile(slopes, [0.025, 0.5, 0.975], axis=0)
+    fixed, whole, of_mean = (
+        np.mean((ends[i] <= truth) & (truth <= ends[i + 1]), axis=0)
+        for i, truth in [(0, median), (2, median), (2, slopes.mean(axis=0))]
+    )
     return {
         "spectra fixed": fixed.mean(),
         "covers": whole.mean(),
         "worst channel": whole.min(),
-        "width over 3.92 SD": np.median((ends[3] - ends[2]) / (3.92 * slopes.std(axis=0))),
+        "covers the mean": of_mean.mean(),
+        "width over the slopes' 95% range": np.median((ends[3] - ends[2]) / (high - low)),
     }
 
 
@@ -202,10 +207,11 @@ def timing(rng, n, p, family):
 STUDIES = {
     "truth": (
         truth,
-        100,
+        200,
         [("auc", 150, 10, 0), ("auc", 80, 200, 0), ("auc", 300, 20, 1.5), ("auc", 100, 150, 3)]
         + [("rmse", 200, 20, 1), ("rmse", 60, 200, 2)]
-        + [("r2", 200, 20, 0), ("r2", 80, 300, 0), ("r2", 200, 20, 1), ("r2", 80, 200, 2)],
+        + [("r2", 200, 20, 0), ("r2", 80, 300, 0), ("r2", 200, 20, 1), ("r2", 80, 200, 2)]
+        + [("r2", 150, 500, 2), ("r2", 120, 50, 0.6), ("r2", 300, 15, 0.25)],
         None,
     ),
     "intervals": (intervals, 20, [(name,) for name in TASKS.split()], by_thirds),
@@ -215,9 +221,10 @@ STUDIES = {
         1,
         [
             (*spectra, *fit)
-            # The first two had a part in choosing the method.
+            # The first three had a part in choosing the method.
             for spectra in [("meats fat", 80), ("fermentation spectra", 50), ("meats protein", 120)]
             + [("meats water", 50), ("Chicago", 100), ("tissue_gene_expression", 60)]
+            + [("cells", 80), ("ambientNOxCH", 40)]
             for fit in [("PLS.k", "bicc", 6), ("PLS.k", "bicc", 0), ("PLS.k", "auto", 0)]
             + [("PCR.d.c", "auto", 0), ("RR.d.lambda", "auto", 0)]
         ],

@@ -125,6 +125,11 @@ def test_the_interval_of_r2_covers_on_noise():
     assert np.mean(covered) >= 0.9
 
 
+def test_the_interval_of_r2_allows_for_the_rows_that_each_refit_lacks():
+    found = study.run_cell(study.truth, ("r2", 50, 80, 2), 150)
+    assert found["validated"] < found["true"] and found["interval covers"] >= 0.9
+
+
 def test_the_rmses_interval_covers_with_many_predictors():
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):
@@ -253,7 +258,7 @@ def test_the_spectrums_band_can_be_the_jackknifes():
 def test_the_band_covers_where_every_fold_may_choose_the_wrong_k():
     found = study.band(np.random.default_rng(0), "meats fat", 80, "PLS.k", "bicc", 0, samples=40)
     assert found["covers"] >= 0.92 and found["spectra fixed"] < 0.85
-    assert found["width over 3.92 SD"] < 2
+    assert found["width over the slopes' 95% range"] < 2
 
 
 def test_a_fit_with_no_components_has_a_band_if_the_data_allow_some():

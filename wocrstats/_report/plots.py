@@ -272,8 +272,8 @@ def vip_figure(fit: Fit, ax: Any) -> Any:
 
 def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
     """Return the ends (2, 1 + p) of the shrunk coefficients' band, and what it is."""
+    errors = fit.estimates("conditional").bse if fit.has_errors else fit.coefficients * np.nan
     if validation is None:
-        errors = fit.estimates("conditional").bse if fit.has_errors else fit.coefficients * np.nan
         label = "2 standard errors, with the spectra and the tuning held fixed"
         return fit.coefficients + np.outer([-2, 2], errors), label
     own = getattr(validation, "params_se", None)
@@ -290,8 +290,9 @@ def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
         moves = np.array([changes.min(axis=0, initial=0.0), changes.max(axis=0, initial=0.0)])
     except NotAvailableError:
         label += ", by the jackknife alone"
-    reach = np.hypot(stdtrit(validation.n_folds - 1, 0.975) * own.to_numpy(), moves)
-    return fit.coefficients + [[-1], [1]] * reach, label
+    # New predictors can only add to the variance that there is when they are held fixed.
+    reach = np.fmax(stdtrit(validation.n_folds - 1, 0.975) * own.to_numpy(), 2 * errors)
+    return fit.coefficients + [[-1], [1]] * np.hypot(reach, moves), label
 
 
 def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: str) -> Any:

@@ -19,6 +19,7 @@ class Scored(NamedTuple):
     weights: Array
     covered: Array | None = None  # by the 95% interval for a new observation
     fold: Array | None = None
+    handicap: float = 0.0  # the refits' mean squared error on all the rows, less the whole fit's
 
 
 class Metric(NamedTuple):
@@ -28,6 +29,7 @@ class Metric(NamedTuple):
     influence: Array  # (k,) they sum to 0, and their squares to the variance
     back: Callable[[Any], Any] = np.positive
     second_order: float = 0.0  # over the clusters squared, a variance that the influences miss
+    correction: float = 0.0  # the interval also spans that about center + correction
 
     @property
     def value(self) -> float:
@@ -41,7 +43,8 @@ class Metric(NamedTuple):
             return np.full(2, np.nan)
         variance = sums @ sums * count / (count - 1) + self.second_order / count**2
         reach = stdtrit(count - 1, 0.975) * np.sqrt(inflation * variance)
-        return np.sort(self.back(self.center + np.array([-reach, reach])))
+        ends = np.sort([0.0, self.correction]) + [-reach, reach]
+        return np.sort(self.back(self.center + ends))
 
 
 Metrics = dict[str, Metric]
@@ -64,12 +67,13 @@ def _share(found: Metric) -> Metric:
     return Metric(logit(share), found.influence / (share * (1 - share) + TINY), expit)
 
 
-def _ratio(top: Metric, bottom: Metric, back: Callable[[Any], Any]) -> Metric:
+def _ratio(top: Metric, bottom: Metric, back: Callable[[Any], Any], correction: float) -> Metric:
     """Compare the error with the total, whose log is off by chi2(1) / n for its estimated mean.
 
     On noise the two influences cancel, and that term's variance, 2 / n**2, is what is left.
     """
-    return Metric(top.center - bottom.center, top.influence - bottom.influence, back, 2.0)
+    center, influence = top.center - bottom.center, top.influence - bottom.influence
+    return Metric(center, influence, back, 2.0, correction)
 
 
 def _absent(rows: Scored) -> Metric:
@@ -81,12 +85,14 @@ def least_squares_metrics(rows: Scored) -> Metrics:
     squared = _log_mean(errors**2, weights)
     total = _log_mean((rows.observed - _mean(rows.observed, weights).center) ** 2, weights)
     equal = np.ones(len(errors))
+    # Burman's (1989) correction for the refits' fewer rows. A ratio's narrow interval needs it.
+    gain = float(np.log1p(max(rows.handicap, 0.0) / (squared.value + TINY)))
     return {
         "rmse": squared._replace(back=lambda x: np.exp(x / 2)),
-        "r2": _ratio(squared, total, lambda x: -np.expm1(x)),
+        "r2": _ratio(squared, total, lambda x: -np.expm1(x), -gain),
         "mae": _log_mean(np.abs(errors), weights),
         "bias": _mean(errors, weights),
-        "rpd": _ratio(total, squared, lambda x: np.exp(x / 2)),
+        "rpd": _ratio(total, squared, lambda x: np.exp(x / 2), gain),
         "coverage": _absent(rows) if rows.covered is None else _share(_mean(rows.covered, equal)),
     }
 

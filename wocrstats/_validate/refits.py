@@ -84,12 +84,17 @@ class Tally:
     parts: list[tuple[Array, Array, Array, Array | None]] = field(default_factory=list)
     changes: list[Any] = field(default_factory=lambda: [0.0] * 3)
     factors: list[float] = field(default_factory=list)
+    errors: list[float] = field(default_factory=list)  # each refit's, on all the rows
 
     def __post_init__(self) -> None:
         self.fitted = self.procedure.means(self.procedure.fit)
 
     def _estimates(self, fit: Fit, means: Array) -> Array:
         return np.append(means, fit.coefficients if fit.sample.is_linear else [])
+
+    def _squared_error(self, means: Array) -> float:
+        own = self.procedure
+        return float(np.average((means - own.observed) ** 2, weights=own.block.weights))
 
     def add(self, sample: Sample, train: Array, test: Array) -> None:
         own, count = self.procedure, len(self.fitted)
@@ -101,6 +106,7 @@ class Tally:
         fit = own.refit(sample, train)
         means, null = own.means(fit), own.null_means(own.null_level(train), test)
         self.parts.append((test, means[test], null, own.covered(fit, test, means[test])))
+        self.errors.append(self._squared_error(means))
         # The delete-d jackknife (Shao and Wu 1989). For K equal folds the factor is K - 1.
         self.factors.append(factor := len(train) / max(count - len(train), 1))
         change = self._estimates(fit, means) - self._estimates(own.fit, self.fitted)
@@ -124,5 +130,8 @@ class Tally:
         own, fold = self.procedure, np.repeat(np.arange(len(tests)), list(map(len, tests)))
         hits = None if any(x is None for x in covered) else np.concatenate(covered)
         weights = own.block.root_weights[self.rows] ** 2
-        found = Scored(own.observed[self.rows], np.concatenate(means), weights, hits, fold)
+        handicap = float(np.mean(self.errors)) - self._squared_error(self.fitted)
+        found = Scored(
+            own.observed[self.rows], np.concatenate(means), weights, hits, fold, handicap
+        )
         return found, found._replace(predicted=np.concatenate(null), covered=None)
