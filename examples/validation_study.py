@@ -1,6 +1,6 @@
 """Whether validate() and the intervals for predictions tell the truth.
 
-python examples/validation_study.py [truth intervals normal band risks copies time]
+python examples/validation_study.py [truth intervals normal band risks means copies time]
 
 With no name it runs them all. It needs the `study` extra. MAPIE is compared if it is installed.
 """
@@ -26,6 +26,7 @@ from wocrstats import GLMWOCR, WOCR, datasets
 from wocrstats._decompose.blocks import Block
 from wocrstats._fit.near_copies import nearness
 from wocrstats._report.plots import slope_band
+from wocrstats.exceptions import NotAvailableError
 
 BINOMIAL = sm.families.Binomial()
 # None of these had a part in choosing the empirical intervals.
@@ -156,8 +157,8 @@ def population(name):
     return standardize(X[:, X.std(axis=0) > 0])[0]
 
 
-def risks(rng, design, n, p, effect, signal, trials=1):
-    """Draw rows, and effects of this SD in the log odds: on one common column, or on them all."""
+def rows_and_eta(rng, design, n, p, effect, signal):
+    """Draw n + 60 rows, and effects of this SD in eta: on one common column, or on them all."""
     if design == "normal":
         X = correlated(rng, n + 60, p, 0.5)
     else:
@@ -165,13 +166,33 @@ def risks(rng, design, n, p, effect, signal, trials=1):
     mean = X @ rng.normal(size=X.shape[1])
     if effect == "one":
         mean = X[:, rng.choice(np.flatnonzero(np.abs(X).max(axis=0) < 5 * X.std(axis=0)))]
-    risk = expit(signal * mean / mean.std())
-    if np.ptp(y := rng.binomial(trials, risk[:n]) / trials) == 0:
+    return X, signal * mean / mean.std()
+
+
+def risks(rng, design, n, p, effect, signal, trials=1):
+    X, eta = rows_and_eta(rng, design, n, p, effect, signal)
+    if np.ptp(y := rng.binomial(trials, expit(eta[:n])) / trials) == 0:
         return {}
     results = GLMWOCR(y, X[:n], family=BINOMIAL, weights=np.full(n, trials)).fit()
-    low, high = results.get_prediction(X).conf_int().T
-    covered = (low <= risk) & (risk <= high)
-    fifths = np.array_split(n + np.argsort(risk[n:], kind="stable"), 5)
+    return covering(results.get_prediction(X), expit(eta), n)
+
+
+def means(rng, family, design, n, p, signal):
+    X, eta = rows_and_eta(rng, design, n, p, "all", signal)
+    mean = np.exp(eta[:n] + 1)
+    y = rng.poisson(mean) if family == "Poisson" else mean * rng.gamma(3, 1 / 3, n)
+    results = GLMWOCR(y, X[:n], family=getattr(sm.families, family)(sm.families.links.Log())).fit()
+    try:
+        return covering(results.get_prediction(X, which="linear"), eta + 1, n)
+    except NotAvailableError:  # the fit left no residual DF
+        return {}
+
+
+def covering(prediction, truth, n):
+    """The first n rows are the training ones. The numbered shares are of the new rows' fifths."""
+    low, high = prediction.conf_int().T
+    covered = (low <= truth) & (truth <= high)
+    fifths = np.array_split(n + np.argsort(truth[n:], kind="stable"), 5)
     return {
         "new rows": covered[n:].mean(),
         "training rows": covered[:n].mean(),
@@ -241,6 +262,17 @@ STUDIES = {
             for truth in [("all", 0), ("all", 1), ("all", 3), ("one", 2)]
         ]
         + [("normal", 60, 40, "all", 1.5, trials) for trials in (3, 50)],
+        by_fifths,
+    ),
+    "means": (
+        means,
+        60,
+        [
+            (family, *design, signal)
+            for family in ("Poisson", "Gamma")
+            for design in [("normal", 80, 400), ("normal", 150, 60), ("Sacramento", 100, 1000)]
+            for signal in (0.4, 1)
+        ],
         by_fifths,
     ),
     "copies": (
