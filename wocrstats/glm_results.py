@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from ._checks import choice, flag, level
 from ._fit.diagnostics import Influence, influence_of
@@ -41,7 +40,7 @@ class GLMPredictionResults:
     ----------
     predicted_mean : ndarray of shape (k,)
     se_mean : ndarray of shape (k,)
-        By the delta method. Where the interval is a posterior one, half the width of that at 68%.
+        By the delta method. Beside a posterior interval, it is the root mean squared error.
     row_labels : Index or None
     """
 
@@ -240,15 +239,19 @@ class GLMWOCRResults(CoefficientResults):
             if not linear:
                 eta[row] = self._eta_of_average(of_levels, each[0] + shift[row])
         law = ErrorLaw(shares, gaps, np.sqrt(variances))
-        link, limits = (None, (-np.inf, np.inf)) if linear else (family.link, mean_range(family))
-        mean = eta if linear else self._mean(eta)
-        result = GLMPredictionResults(mean, law.sds[0], found.labels, eta, law, link, limits)
-        if len(shares) > 1:
-            return replace(result, se_mean=np.diff(result.conf_int(2 * ndtr(-1)))[:, 0] / 2)
+        if linear:
+            se = np.sqrt(shares @ (variances + gaps**2))
+            return GLMPredictionResults(eta, se, found.labels, eta, law, None, (-np.inf, np.inf))
+        mean, limits = self._mean(eta), mean_range(family)
         with np.errstate(over="ignore", invalid="ignore"):
-            slope = 1.0 if linear else np.abs(family.link.inverse_deriv(eta))
-        # The slope is inf / inf far out on a logit.
-        return replace(result, se_mean=law.sds[0] * np.where(np.isnan(slope), 0.0, slope))
+            if len(shares) > 1:
+                se = law.root_mean_square(
+                    lambda gap: np.clip(family.link.inverse(eta + gap), *limits) - mean
+                )
+            else:
+                slope = np.abs(family.link.inverse_deriv(eta))
+                se = law.sds[0] * np.where(np.isnan(slope), 0.0, slope)  # inf / inf on a far logit
+        return GLMPredictionResults(mean, se, found.labels, eta, law, family.link, limits)
 
     def tuning_sensitivity(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None

@@ -59,6 +59,10 @@ def test_the_ends_cut_off_the_tails_of_the_exact_posterior(n, p, trials, link, n
     eta, weights = by_importance_sampling(y, X, new, trials, link, noise)
     low, high = results.get_prediction(new, which="linear").conf_int(0.1).T
     assert_allclose([weights @ (eta < low), weights @ (eta > high)], 0.05, atol=0.025)
+    found = results.get_prediction(new)
+    with np.errstate(over="ignore"):
+        squares = weights @ (link.inverse(eta) - found.predicted_mean) ** 2
+    assert_allclose(found.se_mean, squares**0.5, rtol=0.15)  # the laws are only approximate
 
 
 def test_with_many_trials_the_intervals_are_maximum_likelihoods():

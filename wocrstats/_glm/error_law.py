@@ -34,6 +34,13 @@ class ErrorLaw(NamedTuple):
         below = self._lower_end(self.means, alpha / 2)
         return np.column_stack([below, -self._lower_end(-self.means, alpha / 2)])
 
+    def root_mean_square(self, error: Callable[[Array], Array]) -> Array:
+        """Return that (k,) of a function of the differences (g, k)."""
+        nodes = np.linspace(-6, 6, 121)
+        weights = np.exp(-(nodes**2) / 2)
+        squares = [self.shares @ error(self.means + node * self.sds) ** 2 for node in nodes]
+        return np.sqrt(np.average(squares, axis=0, weights=weights))
+
     def _lower_end(self, means: Array, tail: float) -> Array:
         each = means + ndtri(tail) * self.sds
         low, high = each.min(axis=0), each.max(axis=0)
