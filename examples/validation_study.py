@@ -300,6 +300,7 @@ STUDIES = {
             (500, 50, "linear"),
             (200_000, 50, "linear"),
             (200, 2000, "linear"),
+            (800, 8000, "linear"),
             (5000, 50, "logistic"),
         ],
         lambda table: (table["validate"] / table["fit"]).to_frame("fits"),

@@ -138,3 +138,15 @@ def test_the_rank_follows_the_precision_of_the_data(form, n):
 def test_powers_of_a_single_precision_column_keep_their_rank():
     frame = pd.DataFrame({"year": np.arange(1990, 2020, dtype="float32"), "y": TRIALS["y"][:30]})
     assert WOCR.from_formula("y ~ year + I(year**2) + I(year**3)", frame).fit().rank == 3
+
+
+@pytest.mark.parametrize("count", [3, 80])
+def test_a_rows_length_outside_the_span_is_its_least_squares_residual(count):
+    rng = np.random.default_rng(0)
+    X, new = rng.normal(size=(12, 50)), rng.normal(size=(count, 50))
+    spectrum = WOCR(rng.normal(size=12), X).fit()._fit.spectrum
+    Z, rows = ((x - X.mean(axis=0)) / X.std(axis=0, ddof=1) for x in (X, new))
+    expected = np.sum((rows - rows @ np.linalg.pinv(Z, 1e-10) @ Z) ** 2, axis=1)
+    scores, outside = spectrum.scores_and_outside(new)
+    assert_allclose([outside, spectrum.basis.outside(new)], [expected] * 2, rtol=1e-10)
+    assert_allclose(scores, spectrum.scores(new))

@@ -74,7 +74,7 @@ class Basis:
 
     def _factors(self, count: int) -> tuple[Array, ...]:
         """Return V or its factors, whichever is quicker for so many rows."""
-        return self.direction_factors if 4 * count < len(self.d) else (self.directions,)
+        return self.direction_factors if count < len(self.multiplier) else (self.directions,)
 
     def _scale_rows(self, X: Array) -> tuple[Array, Array]:
         """Return rows' scores on the unpenalised columns, and what is left of the others."""
@@ -99,6 +99,14 @@ class Basis:
         factors = self._factors(len(X))
         scaled -= reduce(np.matmul, [*factors, *(x.T for x in factors[::-1])], scaled)
         return np.einsum("ij,ij->i", scaled, scaled)
+
+    def scores_and_outside(self, X: Array) -> tuple[Array, Array]:
+        """Return both at the cost of the first. The second is a difference, so it has round-off."""
+        scores = self.scores(X)
+        if self.full_rank:
+            return scores, np.zeros(len(X))
+        scaled, inside = self._scale_rows(X)[1], scores[:, self.n_fixed :] ** 2 @ self.d**2
+        return scores, np.maximum(np.einsum("ij,ij->i", scaled, scaled) - inside, 0.0)
 
     @property
     def full_rank(self) -> bool:

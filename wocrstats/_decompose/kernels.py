@@ -121,6 +121,9 @@ class KernelBasis(Basis):
 
         return self._by_pieces(X, beyond)
 
+    def scores_and_outside(self, X: Array) -> tuple[Array, Array]:
+        return self.scores(X), self.outside(X)
+
 
 def decompose_kernel(
     block: Block, scaling: Scaling, function: Callable[..., Array], params: Mapping[str, Any]

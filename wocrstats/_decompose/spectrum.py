@@ -147,6 +147,11 @@ class Spectrum:
         """Return the rows' coordinates (k, q + m). Times root weights, training rows give U."""
         return self._turn(self.basis.scores(X))
 
+    def scores_and_outside(self, X: Array) -> tuple[Array, Array]:
+        """Return those, and each scaled row's squared length (k,) outside the training span."""
+        scores, outside = self.basis.scores_and_outside(X)
+        return self._turn(scores), outside
+
     @cached_property
     def coefficient_map(self) -> Array:
         """Derivative of the coefficients, intercept first, by the q + m coordinates."""

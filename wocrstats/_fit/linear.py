@@ -304,9 +304,10 @@ class LinearFit(Fit):
             covariance = self.covariance("mse" if kind == "auto" else kind)
             if kind in ("auto", "mse") and not spectrum.basis.full_rank:  # all is bias out there
                 covariance = covariance._replace(outside=self.prior.slope_variance)
-        variance = covariance.quadratic(self.spectrum.scores(X), guarded=True)
+        scores, outside = spectrum.scores_and_outside(X)
+        variance = covariance.quadratic(scores, guarded=True)
         if covariance.outside:
-            variance += covariance.outside * self.spectrum.basis.outside(X)
+            variance += covariance.outside * outside
         if kind != "conditional" and self.sample.is_linear:
             variance += spectrum.unforeseen_variance(X)
         return variance, noise, df

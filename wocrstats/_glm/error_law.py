@@ -104,8 +104,9 @@ def _averaged(spectrum: Spectrum, scale: float | None, X: Array, eta: Array) -> 
     values, edf = reml.values(points[None])[0], np.sum(z / (z + np.exp(points)), axis=1)
     mass = np.exp((values.min() - values) / 2) * -np.gradient(edf)
     logs = np.interp(_LEVELS * mass.sum(), np.cumsum(mass) - mass / 2, points[:, 0])
-    fixed, shrunk = np.hsplit(spectrum.scores(X), [spectrum.n_fixed])
-    unknown = spectrum.basis.outside(X) + spectrum.basis.moments.unforeseen(X)
+    scores, outside = spectrum.scores_and_outside(X)
+    fixed, shrunk = np.hsplit(scores, [spectrum.n_fixed])
+    unknown = outside + spectrum.basis.moments.unforeseen(X)
     total = np.zeros(len(X))
     for penalty in np.exp(logs):
         weights, noise = z / (z + penalty), reml.at(penalty)[1]

@@ -41,8 +41,8 @@ class Posterior(NamedTuple):
 
     def at(self, spectrum: Spectrum, X: Array) -> tuple[Array, Array]:
         """Return each law's mean and variance (g, k) of the linear predictor, less any offset."""
-        scores, basis = spectrum.principal.scores(X), spectrum.basis
-        unknown = basis.outside(X) + basis.moments.unforeseen(X)
+        scores, outside = spectrum.principal.scores_and_outside(X)
+        unknown = outside + spectrum.basis.moments.unforeseen(X)
         variances = self.variances @ (scores @ self.axes).T ** 2
         return self.means @ scores.T, variances + np.outer(self.slope_variances, unknown)
 
