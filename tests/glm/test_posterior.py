@@ -74,6 +74,14 @@ def test_with_many_trials_the_intervals_are_maximum_likelihoods():
     assert_allclose(found.se_mean, expected.se_mean, rtol=0.01)
 
 
+def test_the_training_rows_intervals_are_narrower_than_the_mean_squared_errors():
+    for seed in range(4):
+        y, X, _ = sample(100, 50, seed, signal=1.5)
+        results = GLMWOCR(y, X, family=BINOMIAL).fit()
+        own, by_mse = (results.get_prediction(kind=kind).conf_int() for kind in ("auto", "mse"))
+        assert np.diff(own).mean() < np.diff(by_mse).mean()
+
+
 def test_removing_or_saving_the_rows_changes_no_interval():
     y, X, new = sample(40, 60)
     expected = GLMWOCR(y, X, family=BINOMIAL).fit().get_prediction(new).summary_frame()

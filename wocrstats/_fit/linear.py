@@ -304,10 +304,11 @@ class LinearFit(Fit):
             covariance = self.covariance("mse" if kind == "auto" else kind)
             if kind in ("auto", "mse") and not spectrum.basis.full_rank:  # all is bias out there
                 covariance = covariance._replace(outside=self.prior.slope_variance)
-        scores, outside = spectrum.scores_and_outside(X)
-        variance = covariance.quadratic(scores, guarded=True)
         if covariance.outside:
-            variance += covariance.outside * outside
+            scores, outside = spectrum.scores_and_outside(X)
+            variance = covariance.quadratic(scores, guarded=True) + covariance.outside * outside
+        else:
+            variance = covariance.quadratic(spectrum.scores(X), guarded=True)
         if kind != "conditional" and self.sample.is_linear:
             variance += spectrum.unforeseen_variance(X)
         return variance, noise, df

@@ -93,24 +93,26 @@ def _prior_error(working: WorkingFit, X: Array, eta: Array) -> Array:
     A family's own scale leads to too large a lambda (Breslow and Lin 1995), and an estimated one
     to too little noise in a fit that nearly interpolates. So the larger error counts.
     """
-    scales = (None, 1.0) if working.known_scale else (None,)
-    return np.max([_averaged(working.spectrum, scale, X, eta) for scale in scales], axis=0)
+    spectrum, scales = working.spectrum, (None, 1.0) if working.known_scale else (None,)
+    scores, outside = spectrum.scores_and_outside(X)
+    unknown = outside + spectrum.basis.moments.unforeseen(X)
+    return np.max([_averaged(spectrum, scale, scores, unknown, eta) for scale in scales], axis=0)
 
 
-def _averaged(spectrum: Spectrum, scale: float | None, X: Array, eta: Array) -> Array:
+def _averaged(
+    spectrum: Spectrum, scale: float | None, scores: Array, unknown: Array, eta: Array
+) -> Array:
     """Average over lambda's posterior. Its prior is even in the EDF, as in the linear model."""
     reml, z = Reml(spectrum, np.zeros((spectrum.rank, 0)), scale), spectrum.d**2
     points = reml.grid(0.5).points
     values, edf = reml.values(points[None])[0], np.sum(z / (z + np.exp(points)), axis=1)
     mass = np.exp((values.min() - values) / 2) * -np.gradient(edf)
     logs = np.interp(_LEVELS * mass.sum(), np.cumsum(mass) - mass / 2, points[:, 0])
-    scores, outside = spectrum.scores_and_outside(X)
     fixed, shrunk = np.hsplit(scores, [spectrum.n_fixed])
-    unknown = outside + spectrum.basis.moments.unforeseen(X)
-    total = np.zeros(len(X))
+    level = spectrum.y_center + fixed[:, spectrum.basis.has_intercept :] @ spectrum.gamma_fixed
+    total = np.zeros(len(scores))
     for penalty in np.exp(logs):
         weights, noise = z / (z + penalty), reml.at(penalty)[1]
         variance = noise * (np.sum(fixed**2, axis=1) + shrunk**2 @ weights + unknown / penalty)
-        mean = spectrum.predict(X, spectrum.slopes(weights * spectrum.gamma))
-        total += variance + (mean - eta) ** 2
+        total += variance + (level + shrunk @ (weights * spectrum.gamma) - eta) ** 2
     return total / len(logs)

@@ -166,7 +166,7 @@ class GLMFit(Fit):
 
     def prepare_to_part(self) -> None:
         super().prepare_to_part()
-        self.known_posterior = self.posterior
+        _ = self.posterior
 
     def without_rows(self) -> GLMFit:
         bare = super().without_rows()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import log_softmax, softmax
 
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array, spans
@@ -21,8 +22,7 @@ from .irls import Likelihood, inverse_of, mean_of, row_variances, weighted_gram
 
 # Quadrature nodes, in a row's SDs: close at the centre, and far enough out to find any mode.
 _NODES = np.sinh(np.linspace(-4.5, 4.5, 101))
-_LOG_WEIGHTS = np.log(np.gradient(_NODES)) - (_NODES**2 + np.log(2 * np.pi)) / 2
-_LOG_WEIGHTS -= np.log(np.exp(_LOG_WEIGHTS).sum())
+_LOG_WEIGHTS = log_softmax(np.log(np.gradient(_NODES)) - _NODES**2 / 2)
 _VAGUE = 100.0  # an unpenalised column's prior variance, over the latent noise's
 _NEGLIGIBLE = 6.0  # a fall in the log density, to 0.25% of its peak
 _FARTHEST = 30.0  # in the log of signal over noise
@@ -158,8 +158,7 @@ def posterior_of(
         found = _grid(solve, _Sites(weights, weights * response))
     except (FloatingPointError, np.linalg.LinAlgError):
         return None
-    logs = np.array([sites.log_density for sites in found.values()])
-    shares = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    shares = softmax([sites.log_density for sites in found.values()])
     # If the sites were the same at every point, these axes would make every covariance diagonal.
     middle = prior(shares @ np.array(list(found)))
     precisions = shares @ np.array([sites.precisions for sites in found.values()])
