@@ -135,6 +135,32 @@ def held_out():
     yield from versus("`PLS.k`, 500 × 50", fit(y, X, variant="PLS.k"), peers)
 
 
+def summaries():
+    """Time the first summary, of a new fit each time, against that fit."""
+    cases = [("reml", "RR.d.lambda", n, p) for n, p in [(1000, 20_000), (2500, 3000)]]
+    cases += [("cv", "RR.d.lambda", n, p) for n, p in [(500, 5000), (2000, 500), (1_000_000, 50)]]
+    cases += [
+        ("cv", name, n, p) for name in ("PLS.k", "PCR.d.c") for n, p in [(500, 5000), (20_000, 500)]
+    ]
+    cases += [("cv", "logistic", 1000, 100), ("bic", "PCR.d.c", 20_000, 900)]
+    for criterion, variant, n, p in cases:
+        model, (y, X) = partial(WOCR, variant=variant), make(n, p)
+        if variant == "logistic":
+            model, (y, X) = partial(GLMWOCR, family=sm.families.Binomial()), binary(n, p)
+        times = []
+        for _ in range(2):
+            start, results, fitted = (
+                time.perf_counter(),
+                model(y, X).fit(criterion),
+                time.perf_counter(),
+            )
+            str(results.summary())
+            times.append([fitted - start, time.perf_counter() - fitted])
+        fitting, summary = np.min(times, axis=0)
+        case = f"the first summary of {variant} by `{criterion}`, {n:,} × {p:,}"
+        yield case, f"{summary:.3g}", "its fit", f"{summary / fitting:.2g}"
+
+
 def factor():
     frame = with_factor(100_000, 1000)
     dummies = sparse.identity(len(frame["g"].cat.categories), format="csr")[frame["g"].cat.codes]
@@ -304,7 +330,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [groups, smooths, growth]
+PARTS += [summaries, groups, smooths, growth]
 
 
 def main():

@@ -28,11 +28,11 @@ RULES = {
         [
             ("_inference.forms._NULL_SHARE", 0.0),
             ("_inference.regions._PRUNING_SLACK", 1.0),
-            ("_inference.regions._LIKELIHOOD_DISCOUNT", 1.0),
+            ("_inference.variation._LIKELIHOOD_DISCOUNT", 1.0),
             ("_tuning.pilot._RULED_OUT", -1.0),
         ],
     ),
-    "PCR.gamma.c": (100, [("_inference.intervals._CONTINUITY", 0.0)]),
+    "PCR.gamma.c": (100, [("_inference.score._CONTINUITY", 0.0)]),
     "PCR.d.a.c": (100, [("_inference.calibration._SMALL_POINT_FACTOR", 1.0)]),
 }
 

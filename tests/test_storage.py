@@ -17,6 +17,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
+from tests.reference.make_fits import figures
 from tests.support import ALL, REFERENCE, TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults, _storage
 from wocrstats.exceptions import NotAvailableError, SavedResultsError
@@ -199,6 +200,21 @@ def test_files_of_format_3_still_open_whole(path):
         found = found(*[rows] * takes_rows) if callable(found) else found
         assert_allclose(found, values, rtol=1e-6, err_msg=name)
     assert loaded.model.variant in str(loaded.summary())
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(REFERENCE.glob("results_v*/tuning/*.pickle")),
+    ids=lambda x: "/".join(x.parts[-3::2]),
+)
+def test_a_saved_tuning_keeps_the_errors_and_intervals_of_its_release(path):
+    loaded, expected = (
+        WOCRResults.load(path),
+        json.loads((path.parent / "expected.json").read_text()),
+    )
+    assert_allclose(figures(loaded), expected[path.stem], rtol=1e-5, atol=1e-12)
+    first = loaded[0] if hasattr(loaded, "items") else loaded
+    assert first.random_x == ("results_v3" not in path.parts) and str(loaded.summary())
 
 
 def test_a_damaged_memo_index_does_not_exhaust_the_memory():

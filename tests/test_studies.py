@@ -4,6 +4,7 @@ import accuracy_groups
 import accuracy_study
 import benchmark
 import coverage_groups
+import coverage_populations
 import coverage_redrawn
 import coverage_study
 import numpy as np
@@ -49,6 +50,20 @@ def test_ridges_interval_covers_over_new_rows_where_fixed_predictors_do_not():
     found = coverage_redrawn.run_cell(cell, 60)
     assert found["covers"] >= plausible(0.95, 60)[0] > found["fixed: covers"]
     assert 0.8 < found["SE / SD"] < 1.25
+
+
+def test_wide_reml_covers_over_new_rows():
+    found = coverage_populations.run_cell(coverage_populations.Cell("digits", 40, "reml"), 60)
+    assert found["covers"] >= plausible(0.95, 60)[0]
+    assert found["EDF width"] < 1.5 * found["fixed: EDF width"]
+
+
+@pytest.mark.parametrize(("variant", "criterion"), [("PLS.k", "cv"), ("PCR.d.c", "bic")])
+def test_a_count_is_covered_over_new_rows_without_spanning_everything(variant, criterion):
+    cell = coverage_populations.Cell("concrete", 200, criterion, variant)
+    found = coverage_populations.run_cell(cell, 20)
+    assert found["covers"] >= plausible(0.95, 20)[0]
+    assert found["over new rows"] == 1 and found["width"] < 8
 
 
 def test_repeated_scans_do_not_narrow_the_interval_for_k():

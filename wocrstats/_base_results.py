@@ -15,8 +15,8 @@ from ._files import Target, read_file, write_file
 from ._fit.base import Fit
 from ._fit.diagnostics import component_frame, component_index, component_scores
 from ._fit.paths import criterion_path
-from ._inference.bootstrap import percentiles
-from ._inference.intervals import BOOTSTRAP_REPS, Intervals
+from ._inference.bootstrap import BOOTSTRAP_REPS, percentiles
+from ._inference.intervals import Intervals
 from ._note import Note
 from ._numeric import Array
 from ._progress import tracker
@@ -205,9 +205,9 @@ class Results(Saved):
         """Whether the tuning has a standard error, and if not, why.
 
         ``"interior"`` has one. ``"boundary"``, ``"plateau"``, ``"trade-off"``, ``"discrete"``,
-        ``"fixed"``, ``"screened"``, ``"one-SE"``, ``"learned"`` and ``"unavailable"`` do not;
-        `tuning_message` explains each. Of several groups' penalties, only those that it names
-        lack one.
+        ``"interval only"``, ``"fixed"``, ``"screened"``, ``"one-SE"``, ``"learned"`` and
+        ``"unavailable"`` do not; `tuning_message` explains each. Of several groups' penalties,
+        only those that it names lack one.
         """
         return self._fit.sandwich.status
 
@@ -223,7 +223,7 @@ class Results(Saved):
         If not, they hold the predictors fixed, or the tuning has none.
         """
         fit = self._fit
-        return fit.has_intervals and fit.uncertainty.spread(fit) is not None
+        return fit.has_intervals and fit.uncertainty.new_rows(fit) is not None
 
     @property
     def cov_type(self) -> str:

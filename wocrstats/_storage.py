@@ -28,7 +28,7 @@ from ._decompose.scaling import Moments, Scaling
 from ._decompose.spectrum import Spectra, Spectrum
 from ._decompose.svd import tied_runs
 from ._fit.bandwidth import KernelSample
-from ._fit.base import Fit, Known
+from ._fit.base import Fit, Known, NewRows
 from ._fit.constant import ConstantFit
 from ._fit.grouped import uncertainty_of_groups
 from ._fit.linear import LinearFit
@@ -36,7 +36,7 @@ from ._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from ._fit.sample import Cache, Recipe, Sample
 from ._fit.several import ResponseFits, Ridges
 from ._fit.sparse_sample import SparseRows, SparseSample
-from ._fit.uncertainty import curve_uncertainty, withheld_if_whitened
+from ._fit.uncertainty import curve_uncertainty, has_rows_to_spare, withheld_if_whitened
 from ._glm.debiased import Debiased
 from ._glm.deviance import Profile
 from ._glm.families import LostFamily, stock_families
@@ -46,6 +46,7 @@ from ._glm.glm_uncertainty import glm_uncertainty
 from ._glm.offsets import Offsets
 from ._glm.posterior import Posterior
 from ._glm.working import WorkingFit, inner_uncertainty
+from ._inference.candidates import Candidates
 from ._inference.cr2 import Adjustment
 from ._inference.empirical import Residuals
 from ._inference.intervals import Intervals
@@ -65,7 +66,7 @@ from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
 from .exceptions import NotAvailableError, SavedResultsError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 State = dict[str, Any]
 
@@ -92,6 +93,7 @@ _FIELDS: dict[type, str] = {
     Profiles: "positions values roots",
     Sandwich: "status reason cov",
     RowSpread: "meat df",
+    Candidates: "points pvalues",
     Posterior: "shares slope_variances means axes variances",
     Moves: "mean largest",
     Intervals: "params edf kept:filters pieces group_edf",
@@ -471,7 +473,7 @@ def several_to_state(fits: ResponseFits) -> State:
     known = fits.known
     if fits.ridges is not None and CRITERIA[fits.ridges.criterion].formula:
         # Their errors and intervals follow from these, without the rows.
-        known = {j: Known(x.spread, x.why_fixed, moves=x.moves) for j, x in known.items()}
+        known = {j: Known(x.new_rows, x.why_fixed, moves=x.moves) for j, x in known.items()}
     return {
         "own": [(j, fit_to_state(fit)) for j, fit in fits.own.items()],
         "options": _options_to_state(fits.options),
@@ -487,7 +489,7 @@ def several_from_state(state: State, sample: Sample, variant: Variant) -> Respon
     for j, saved in state["own"] if "own" in state else enumerate(state["fits"]):  # or format 2
         sample.cache.by_response[j] = sample.response(j)
         own[j] = fit_from_state(saved | {"format": state["format"]}, sample.response(j), variant)
-    return ResponseFits(
+    fits = ResponseFits(
         sample,
         variant,
         _load(FitOptions, state.get("options")) or own[0].options,
@@ -497,6 +499,22 @@ def several_from_state(state: State, sample: Sample, variant: Variant) -> Respon
         {j: (copies, _load(Residuals, law)) for j, copies, law in state.get("from_rows", ())},
         state.get("held_out"),
     )
+    if state["format"] == 3 and fits.ridges is not None:
+        _migrate_ridges(fits, fits.ridges)
+    return fits
+
+
+def _migrate_ridges(fits: ResponseFits, ridges: Ridges) -> None:
+    """Format 3 held the predictors fixed on wide data and under cv, and worked that out late."""
+    if not has_rows_to_spare(fits[ridges.at[0]]):
+        reason = "there are too few rows for this many predictors"
+    elif CRITERIA[ridges.criterion].refits:
+        reason = "criterion='cv' has no error over new rows here"
+    else:
+        return
+    for j in ridges.at.tolist():
+        if (known := fits.known.setdefault(j, Known())).why_fixed is None:
+            known.why_fixed = reason * (fits.options.random_x is not False)
 
 
 def _fit_to_state(fit: Fit) -> State:
@@ -526,8 +544,12 @@ def _fit_to_state(fit: Fit) -> State:
 
 
 def _known_to_state(known: Known) -> State:
+    label, spread, candidates, errors = known.new_rows or [None] * 4
     return {
-        "spread": _save(known.spread),
+        "test": label,
+        "spread": _save(spread),
+        "candidates": _save(candidates),
+        "errors": _save(errors),
         "why_fixed": known.why_fixed,
         "sandwich": _save(known.sandwich),
         "intervals": [(*key, _save(found)) for key, found in known.intervals.items()],
@@ -537,8 +559,11 @@ def _known_to_state(known: Known) -> State:
 
 
 def _known_from_state(state: State) -> Known:
+    spread = _load(RowSpread, state.get("spread"))
+    label = state.get("test", spread and "score")  # format 3 has no other
+    others = _load(Candidates, state.get("candidates")), _load(RobustSums, state.get("errors"))
     return Known(
-        _load(RowSpread, state.get("spread")),
+        label and NewRows(label, spread, *others),
         state.get("why_fixed"),
         _load(Sandwich, state["sandwich"]),
         {(method, alpha): _load(Intervals, ends) for method, alpha, ends in state["intervals"]},
@@ -580,7 +605,11 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
         _migrate_reason(state, text)
     read = _glm_from_state if "glm" in state else _linear_from_state
     fit = read(state, sample, variant)
-    fit.uncertainty.known = _known_from_state(state)
+    known = fit.uncertainty.known = _known_from_state(state)
+    if state["format"] < 4 and known.why_fixed is None:  # it had no interval, and gets none
+        known.why_fixed = ""
+    if isinstance(fit, LinearFit):
+        fit.uncertainty = withheld_if_whitened(fit)
     return fit
 
 
@@ -623,7 +652,6 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
     fit.slopes, fit.known_residuals = state["slopes"], _load(Residuals, state.get("residuals"))
-    fit.uncertainty = withheld_if_whitened(fit.uncertainty, fit.robust)
     return fit
 
 

@@ -7,7 +7,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from tests.support import flat, real_data, simulate
+from tests.reference.make_fits import FITS, figures
+from tests.support import flat, real_data, reference, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR
 from wocrstats._data import frames
 from wocrstats._fit import jackknife
@@ -61,7 +62,9 @@ def test_the_meat_is_statsmodels_variance_of_the_summed_influences(options, monk
     influence = fit.uncertainty._influence(fit, fit.tuned.theta)
     values = influence.of(fit.sample.block("a test"))[:, 0]
     mean = sm.OLS(values, np.ones(120)).fit(**options)
-    assert fit.uncertainty.spread(fit).meat[0, 0] == pytest.approx((120 * mean.bse[0]) ** 2)
+    assert fit.uncertainty.new_rows(fit).spread.meat[0, 0] == pytest.approx(
+        (120 * mean.bse[0]) ** 2
+    )
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
@@ -112,10 +115,11 @@ def test_new_rows_never_narrow_an_interval(name):
 @pytest.mark.parametrize(
     ("model", "options", "reason"),
     [
-        (WOCR(*simulate(20, 40)), {}, "too few rows"),
-        (WOCR(Y, X), {"criterion": "cv"}, "'cv'"),
+        (WOCR(*simulate(20, 40)), {"criterion": "aicc"}, "too few rows"),
+        (WOCR(*simulate(20, 40), penalty_groups=GROUPS), {}, "too few rows"),
+        (GLMWOCR(BINARY, X, "PCR.d.c", sm.families.Binomial()), {}, "in a GLM"),
         (WOCR(Y, X, "PLS.k"), {}, "this variant"),
-        (WOCR(Y, X, "RR.gamma.lambda"), {}, "this variant"),
+        (WOCR(Y, X, "PCR.gamma.a.c"), {}, "this variant"),
         (KernelWOCR(Y, X), {}, "a kernel fit"),
     ],
 )
@@ -125,6 +129,24 @@ def test_where_it_does_not_exist_the_summary_says_so(model, options, reason):
     assert all(text in flat(results.summary()) for text in ("predictors fixed", reason))
     with pytest.raises(NotAvailableError, match=reason):
         model.fit(random_x=True, **options)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fixed_predictors_give_the_released_figures(name):
+    model, options = FITS[name]
+    expected = np.array(reference("fixed_predictors")[name])
+    if name == "RR.gamma.lambda":  # its released bound for the EDF passed the rank
+        expected[4] = 6
+    assert_allclose(figures(model.fit(random_x=False, **options)), expected, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("variant", ["RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c"])
+def test_three_variants_take_the_errors_as_unequal(variant):
+    model = WOCR(Y + 3 * X[:, 0] * np.cos(np.arange(120) ** 2), X, variant)
+    results, robust = model.fit(), model.fit(cov_type="HC2", random_x=False)
+    assert results.random_x and results.edf_conf_int().equals(robust.edf_conf_int())
+    results.remove_data()
+    assert pickle.loads(pickle.dumps(results)).edf_conf_int(0.2).equals(robust.edf_conf_int(0.2))
 
 
 def test_random_x_must_be_a_truth_value():
@@ -166,7 +188,8 @@ def test_an_intervals_ends_are_those_of_a_dense_scan_of_its_tests(random_x):
 def test_an_interval_stops_at_the_largest_model_allowed():
     results = WOCR(*real_data("meats"), "PLS.k").fit("cv", max_components=12)
     assert results.tuning_conf_int().loc["k", "upper"] == 12
-    assert results.edf_conf_int()["upper"] == pytest.approx(results.criterion_path()["edf"].max())
+    path = results.criterion_path().query(f"k >= {results.tuning_conf_int().loc['k', 'lower']}")
+    assert_allclose(results.edf_conf_int(), [path["edf"].min(), path["edf"].max()])
 
 
 def test_an_interval_that_reaches_the_last_component_tried_is_open():

@@ -179,7 +179,7 @@ def test_few_effective_clusters_point_to_cr2():
 
 def test_wide_robust_errors_are_for_the_unpenalised_columns():
     y, X = simulate(50, 90)
-    results = WOCR(y, X, unpenalized=[0, 1]).fit(cov_type="HC3")
+    results = WOCR(y, X, unpenalized=[0, 1]).fit(cov_type="HC3", random_x=False)
     assert list(results.pvalues.notna()) == [True] * 3 + [False] * 88
     assert results.tuning_status == "unavailable" and 0 < results.f_test("x1, x2").pvalue < 1
     assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
@@ -187,7 +187,7 @@ def test_wide_robust_errors_are_for_the_unpenalised_columns():
         with pytest.raises(NotAvailableError, match="only for the unpenalised"):
             attempt()
     plain = results.get_robustcov_results("nonrobust")
-    assert_allclose(plain.tuning_conf_int(), results.model.fit().tuning_conf_int())
+    assert_allclose(plain.tuning_conf_int(), results.model.fit(random_x=False).tuning_conf_int())
 
 
 def test_wide_robust_errors_cover_under_unequal_variances():

@@ -158,10 +158,10 @@ class Spectrum:
         return self._turn(self.basis.coefficient_map())
 
     def unturn(self, coordinates: Array) -> Array:
-        """Return coordinates (m,) on the basis's own components."""
+        """Return coordinates (m,) or (m, g) on the basis's own components."""
         found = coordinates.copy()
         for at, turn in reversed(self.turns):
-            found[at] = turn * found[at] if turn.ndim == 1 else turn @ found[at]
+            found[at] = (turn * found[at].T).T if turn.ndim == 1 else turn @ found[at]
         return found
 
     def slopes(self, coordinates: Array) -> Array:
@@ -172,6 +172,18 @@ class Spectrum:
         slopes, fixed = basis.multiplier * basis.moments.smoothed_slopes(scaled), basis.unpenalized
         slopes[fixed.positions] = fixed.to_scores @ (self.gamma_fixed - fixed.overlap @ slopes)
         return slopes
+
+    def scores_times(self, X: Array, coordinates: Array) -> Array:
+        """Return the rows' scores times coordinates (q + m, g), in the quicker order."""
+        basis, first = self.basis, int(self.basis.has_intercept)
+        if len(X) <= coordinates.shape[1]:
+            return self.scores(X) @ coordinates
+        scaled = self.unturn(coordinates[self.n_fixed :]) / basis.d[:, None]
+        for factor in reversed(basis.direction_factors):
+            scaled = factor @ scaled
+        slopes, fixed = basis.from_scaled_slopes(scaled)[first:], basis.unpenalized
+        slopes[fixed.positions] += fixed.to_scores @ coordinates[first : self.n_fixed]
+        return basis.times(X, slopes) + first * coordinates[0] / basis.moments.sum_weights**0.5
 
     def with_intercept(self, slopes: Array) -> Array:
         """Return all the coefficients (1 + p,) of the fit with these slopes."""

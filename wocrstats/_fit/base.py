@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._decompose.blocks import Rows
+from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
+from .._inference.candidates import Candidates
 from .._inference.estimates import Estimates
-from .._inference.intervals import CurveInference, Intervals
+from .._inference.flips import run_length
+from .._inference.intervals import Intervals
 from .._inference.overall import OverallTest
 from .._inference.regions import Region
 from .._inference.robust import RobustSums
 from .._inference.sandwich import Sandwich
+from .._inference.score import ScoreInference
 from .._inference.sensitivity import Moves, moves_of, shifter
 from .._inference.spread import Dependence, RowSpread
 from .._note import Note
@@ -27,7 +31,6 @@ from .._tuning.criteria import Criterion
 from .._tuning.groups import GroupTuning
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.options import FitOptions
-from .._tuning.pilot import ENOUGH_DF
 from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
@@ -230,6 +233,18 @@ class Fit(ABC):
         )
 
 
+class NewRows(NamedTuple):
+    """How a fit's criterion varies over samples of new rows."""
+
+    label: str  # of the `CurveInference` that reads this; it is part of the saved format
+    spread: RowSpread | None = None  # of the criterion's gradient
+    candidates: Candidates | None = None
+    errors: RobustSums | None = None  # of the response's coordinates
+
+
+Measure = Callable[[Fit], NewRows]
+
+
 @dataclass
 class Known:
     """What has been worked out of a tuning's uncertainty.
@@ -238,8 +253,8 @@ class Known:
     function. Its field names are part of the saved format.
     """
 
-    spread: RowSpread | None = None
-    why_fixed: str | None = None  # why there is no `spread`; None until the rows have been tried
+    new_rows: NewRows | None = None
+    why_fixed: str | None = None  # why that is None; itself None until the rows have been tried
     sandwich: Sandwich | None = None
     intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
     alternatives: Array | None = None
@@ -268,6 +283,13 @@ class Uncertainty(ABC):
     def rows(self, fit: Fit) -> Rows:
         return self.dependence.clustered or fit.sample.live_rows("the rows' influence")
 
+    def dependent_rows(self, fit: Fit) -> Rows | None:
+        """Return the rows labelled by cluster, group of the folds or run of a series, if any."""
+        clustered, lags = self.dependence.clustered, len(self.dependence.lag_weights) - 1
+        if clustered is None and fit.options.cv_groups is not None:
+            return ArrayRows(fit.sample.block("cv_groups")._replace(groups=fit.options.cv_groups))
+        return fit.sample.in_runs(run_length(fit.spectrum.nobs, lags)) if lags else clustered
+
     @abstractmethod
     def has_intervals(self, fit: Fit) -> bool:
         """Whether something was tuned, and has an interval."""
@@ -275,7 +297,7 @@ class Uncertainty(ABC):
     def require(self, fit: Fit) -> None:  # noqa: B027
         """Refuse, with the reason, if there can be no interval."""
 
-    def curve(self, fit: Fit) -> CurveInference:
+    def curve(self, fit: Fit) -> ScoreInference:
         """Return the inference on a weight curve, which can retune redrawn responses."""
         fit.require_bootstrap()
         self.require(fit)
@@ -285,32 +307,35 @@ class Uncertainty(ABC):
         """Return the 95% confidence region of a weight curve's parameters."""
         return self.curve(fit).region(0.05)
 
-    def check_random_x(self, fit: Fit) -> None:
-        """Refuse, with a clause that says why, if the predictors must be held fixed."""
-        spectrum = fit.data_spectrum
-        if spectrum.basis.method == "kernel":
-            raise NotAvailableError("a kernel fit has no error over new rows")
-        if spectrum.df_least_squares - fit.linearized.spectrum.repeats < ENOUGH_DF:
-            raise NotAvailableError("there are too few rows for this many predictors")
+    def measure(self, fit: Fit) -> Measure:
+        """Return what measures this fit over new rows. Refuse, with a clause, if nothing can."""
+        if fit.options.random_x is False:
+            raise NotAvailableError("")
         if fit.sample.rows is None:
             raise NotAvailableError("the rows are gone")
+        return self._measure(fit)
 
-    def spread(self, fit: Fit) -> RowSpread | None:
+    def new_rows(self, fit: Fit) -> NewRows | None:
         """Return how the criterion varies over new rows, or None if the predictors are fixed."""
         known = self.known
-        if known.why_fixed is None and fit.options.random_x is False:
-            known.why_fixed = ""
         if known.why_fixed is None:
             try:
-                self.check_random_x(fit)
-                known.spread, known.why_fixed = self._spread(fit), ""
+                known.new_rows, known.why_fixed = self.measure(fit)(fit), ""
             except NotAvailableError as error:
                 known.why_fixed = str(error)
             except DataError:
                 if fit.options.random_x:
                     raise
                 known.why_fixed = "the data were changed after the fit"
-        return known.spread
+        return known.new_rows
+
+    def check(self, fit: Fit) -> None:
+        """Refuse `random_x=True` at the fit, and not at the summary, where it cannot be had."""
+        if fit.options.random_x and self.has_intervals(fit) and self.new_rows(fit) is None:
+            raise NotAvailableError(
+                f"random_x=True cannot be had here. The predictors must be held fixed, since "
+                f"{self.known.why_fixed}. Leave it out."
+            )
 
     def sandwich(self, fit: Fit) -> Sandwich:
         if self.known.sandwich is None:
@@ -347,7 +372,7 @@ class Uncertainty(ABC):
     @abstractmethod
     def _sandwich(self, fit: Fit) -> Sandwich: ...
 
-    def _spread(self, fit: Fit) -> RowSpread:
+    def _measure(self, fit: Fit) -> Measure:
         raise NotAvailableError("the tuning has no interval")
 
     def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:

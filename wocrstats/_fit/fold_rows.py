@@ -34,7 +34,8 @@ _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB],
 
 def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> FoldRows:
     if not sample.in_memory and options.splits is None and n_screened is None:
-        return _in_one_pass(sample, options)
+        dealer = fold_dealer(sample.spectrum(), options.cv_folds, options.seed)
+        return hashed_folds(sample, dealer, options.cv_folds)
     block = sample.block("criterion='cv'")
     n, p = block.X.shape
     if n_screened is None and _is_tall(sample, block):
@@ -44,7 +45,8 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
             tests = _partition(options.splits, n)
         if _stay_tall(tests, block):
             if n * p >= _HUGE_CELLS and n >= 3 * len(tests) * p:
-                return _on_stand_ins(_tall_folds(sample, block, tests, _units(sample.spectrum())))
+                folds = _tall_folds(sample, block, tests, _units(sample.spectrum()))
+                return _on_stand_ins(folds, tests)
             return FoldRows(_tall_folds(sample, block, tests), block, tests, None)
     splits = splits_for(block, options)
     folds = [
@@ -147,7 +149,9 @@ def _from_triangles(
     ]
 
 
-def fold_dealer(spectrum: Spectrum, count: int, seed: int) -> Callable[[Block], Array]:
+def fold_dealer(
+    spectrum: Spectrum, count: int, seed: int, mean_weight: float = 1.0
+) -> Callable[[Block], Array]:
     """Return a hash of rows to folds, which no order, partitioning or units can change.
 
     A column is known by its correlation with the response. Rounding hides the data's round-off.
@@ -157,7 +161,7 @@ def fold_dealer(spectrum: Spectrum, count: int, seed: int) -> Callable[[Block], 
     correlations = products / np.where(basis.multiplier > 0, basis.multiplier, np.inf) / units[:-1]
     names = np.round(1e6 * (2 + np.append(correlations / units[-1], 2))).astype(np.uint64)
     salt = np.random.default_rng(seed).integers(0, 2**63, dtype=np.uint64)
-    return partial(_hash, units, _mixed(names + salt), count)
+    return partial(_hash, units / mean_weight**0.5, _mixed(names + salt), count)
 
 
 def _mixed(bits: Array) -> Array:
@@ -181,17 +185,23 @@ def _merge_each(first: list[Triangle], second: list[Triangle]) -> list[Triangle]
     return list(map(merge_triangles, first, second))
 
 
-def _in_one_pass(sample: Sample, options: FitOptions) -> FoldRows:
-    dealer = fold_dealer(sample.spectrum(), options.cv_folds, options.seed)
-    deal = partial(_hashed_triangles, dealer, options.cv_folds)
-    triangles = [x for x in sample.live_rows("criterion='cv'").reduce(deal, _merge_each) if x.nobs]
+def hashed_folds(sample: Sample, dealer: Callable[[Block], Array], count: int) -> FoldRows:
+    """Return the folds that a `fold_dealer` makes, in one pass over rows that may be anywhere."""
+    deal = partial(_hashed_triangles, dealer, count)
+    triangles = sample.live_rows("criterion='cv'").reduce(deal, _merge_each)
+    dealt = partial(_renumbered, dealer, np.cumsum([x.nobs > 0 for x in triangles]) - 1)
+    triangles = [x for x in triangles if x.nobs]
     sizes = [triangle.nobs for triangle in triangles]
     if sum(sizes) - max(sizes) < 3:
         raise OptionError("There are too few distinct rows for criterion='cv'. Use 'gcv'.")
-    return _on_stand_ins(_from_triangles(sample, triangles, _units(sample.spectrum())))
+    return _on_stand_ins(_from_triangles(sample, triangles, _units(sample.spectrum())), dealt)
 
 
-def _on_stand_ins(folds: list[HeldOut]) -> FoldRows:
+def _renumbered(dealer: Callable[[Block], Array], numbers: Array, block: Block) -> Array:
+    return numbers[dealer(block)]
+
+
+def _on_stand_ins(folds: list[HeldOut], dealt: list[Array] | Callable[[Block], Array]) -> FoldRows:
     X, y, weights = (np.concatenate([fold.rows[i] for fold in folds]) for i in range(3))
     tests = np.split(np.arange(len(y)), np.cumsum([len(fold.rows.y) for fold in folds])[:-1])
-    return FoldRows(folds, Block(X, y, weights), tests, None, are_stand_ins=True)
+    return FoldRows(folds, Block(X, y, weights), tests, None, dealt)

@@ -13,6 +13,7 @@ from .._inference.influence import penalty_form
 from .._inference.intervals import Intervals
 from .._inference.profile import GroupInference
 from .._inference.sandwich import Sandwich, without_error
+from .._inference.score import ScoreInference
 from .._inference.spread import RowInfluence, RowSpread, row_spread
 from .._numeric import Array
 from .._tuning import auto
@@ -25,13 +26,13 @@ from .._tuning.pilot import estimate_noise
 from .._tuning.tune import user_ranges
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
-from .base import Fit, Uncertainty
+from .base import Fit, Measure, NewRows, Uncertainty
 from .jackknife import cluster_spread
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, plain_ridge
 from .sample import Sample
 from .shared_folds import SharedFolds
-from .uncertainty import NoUncertainty
+from .uncertainty import NoUncertainty, has_rows_to_spare
 
 _NO_NOISE_DF = 0.05  # with fewer residual DF a fit interpolates, and only ratios of lambda matter
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
@@ -136,8 +137,8 @@ class GroupUncertainty(Uncertainty):
         return self._inference
 
     def inference(self, fit: Fit) -> GroupInference:
-        spread, inference = self.spread(fit), self._at_fixed_predictors(fit)
-        inference.spread = spread
+        found, inference = self.new_rows(fit), self._at_fixed_predictors(fit)
+        inference.spread = found and found.spread
         return inference
 
     def objective(self, fit: Fit) -> GroupObjective:
@@ -145,6 +146,11 @@ class GroupUncertainty(Uncertainty):
 
     def has_intervals(self, fit: Fit) -> bool:
         return not fixed_groups(fit).all()
+
+    def _measure(self, fit: Fit) -> Measure:
+        if not has_rows_to_spare(fit):
+            raise NotAvailableError("there are too few rows for this many predictors")
+        return lambda fit: NewRows(ScoreInference.label, self._spread(fit))
 
     def _spread(self, fit: Fit) -> RowSpread:
         inference, count = self._at_fixed_predictors(fit), len(fit.unscaled.directions)

@@ -6,11 +6,11 @@ variance where a few clusters dominate. The jackknife does not (MacKinnon, Niels
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._decompose.blocks import Block, Rows
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_triangle
@@ -26,6 +26,17 @@ _MOST_WORK = 3e8  # the clusters times the predictors cubed
 Triangles = dict[Hashable, Triangle]  # by the cluster's label
 
 
+def without_each_cluster(fit: Fit, rows: Rows, whole: Spectrum) -> Iterator[Spectrum] | None:
+    """Return the spectra in turn, or None if the clusters are too many, or overlap."""
+    most = min(_MOST_CLUSTERS, _MOST_WORK / len(whole.directions) ** 3)
+    if fit.robust is None or (fit.robust.n_groups or 0) > most:
+        return None
+    if not 2 <= len(triangles := rows.reduce(_by_cluster, _merged)) <= most:
+        return None
+    others, scaling = all_but_each(list(triangles.values()), merge_triangles), whole.basis.scaling
+    return (fit.sample.rotate(decompose_triangle(triangle, scaling)[0]) for triangle in others)
+
+
 def cluster_spread(
     fit: Fit, spectrum: Spectrum, score: Callable[[Spectrum], tuple[float, Array]], tested: Array
 ) -> RowSpread | None:
@@ -37,14 +48,10 @@ def cluster_spread(
     rows = fit.uncertainty.dependence.clustered
     if rows is None or fit.linearized is not fit or not fit.criterion.formula:
         return None
-    most = min(_MOST_CLUSTERS, _MOST_WORK / len(spectrum.directions) ** 3)
-    if fit.robust is None or not 2 <= (fit.robust.n_groups or 0) <= most:
-        return None
-    if not (triangles := rows.reduce(_by_cluster, _merged)):
+    if (spectra := without_each_cluster(fit, rows, spectrum)) is None:
         return None
     whole, gradients = score(spectrum)[0], []
-    for triangle in all_but_each(list(triangles.values()), merge_triangles):
-        rest = fit.sample.rotate(decompose_triangle(triangle, spectrum.basis.scaling)[0])
+    for rest in spectra:
         if not rest.rank or rest.df_least_squares < 1 or rest.is_exact:
             return None
         value, gradient = score(rest)

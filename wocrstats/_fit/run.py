@@ -30,7 +30,7 @@ from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively, tune_smoothly
 from .sample import Sample
 from .shared_folds import SharedFolds
-from .uncertainty import require_random_x, withheld_if_whitened
+from .uncertainty import withheld_if_whitened
 
 
 class Shared(NamedTuple):
@@ -103,7 +103,7 @@ def fit_model(
     kind = check_cov_options(cov_type, keywords)
     fit = tune_model(sample, variant, options, shared)
     _set_covariance(fit, kind, keywords)
-    require_random_x(fit)
+    fit.uncertainty.check(fit)
     _warn_if_interpolating(fit)
     return fit
 
@@ -125,7 +125,8 @@ def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> 
         rows = sample.live_rows(kind.name) if groups is None else sample.grouped(groups)
         fit.robust = _robust_sums(fit, rows, kind, keywords)
         dependence = dependence_of(rows, keywords, fit.spectrum.nobs)
-    fit.uncertainty = withheld_if_whitened(fit.uncertainty.under(dependence), fit.robust)
+    fit.uncertainty = fit.uncertainty.under(dependence)
+    fit.uncertainty = withheld_if_whitened(fit)
     if fit.options.inference != "auto":
         _ = fit.method  # refuses now, and not at the summary
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -26,13 +26,13 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, tune, weights_of
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
-from .base import Known
+from .base import Known, NewRows
 from .constant import ConstantFit
 from .linear import LinearFit, interpolates, objective_for
 from .run import Shared, fit_model
 from .sample import Sample
 from .shared_folds import SharedFolds
-from .uncertainty import CurveUncertainty, require_random_x
+from .uncertainty import CurveUncertainty
 
 # Random folds are dealt by a response's values. Up to this many responses each keep their own.
 _MOST_WITH_OWN_FOLDS = 10
@@ -150,7 +150,7 @@ class ResponseFits:
     def spread_together(self) -> None:
         """Work out how the ridges' criteria vary over new rows, in products that serve many."""
         ridges, sample = self.ridges, self.sample
-        if ridges is None or self.options.random_x is False or not sample.in_memory:
+        if ridges is None or not sample.in_memory:
             return
         left = [j for j in ridges.at if j not in self.known or self.known[j].why_fixed is None]
         if not left or not CRITERIA[ridges.criterion].formula:
@@ -158,7 +158,9 @@ class ResponseFits:
         spectra, rows, first = sample.spectra(), sample.live_rows(""), self[left[0]]
         # Where these fail, each fit says why for itself.
         with suppress(NotAvailableError, DataError):
-            first.uncertainty.check_random_x(first)
+            kind = cast(CurveUncertainty, first.uncertainty)
+            if kind.measure(first) != kind.by_influence:
+                return
             block = sample.block("the rows' influence")
             batches = list(spans(len(left), _BATCH_CELLS // len(block.y) + 1))
             for span in tracker("influence")(batches):
@@ -173,7 +175,8 @@ class ResponseFits:
                     with suppress(NotAvailableError):
                         own = RowInfluence.known(column[:, None], rows)
                         spread = row_spread(own, Dependence(), curve.fixed_meat, np.ones((1, 1)))
-                        self.known[j].spread, self.known[j].why_fixed = spread, ""
+                        self.known[j].new_rows = NewRows(curve.label, spread)
+                        self.known[j].why_fixed = ""
 
     def prepare_to_part(self) -> None:
         """Work out all that the ridges need of the rows, before those are dropped."""
@@ -315,6 +318,6 @@ def fit_each_response(
             fits.own[j] = fit_model(own, variant, chosen, cov_type, cov_kwds, shared)
         sample.cache.leverage = sample.cache.leverage or own.cache.leverage  # the same for them all
     if len(together):  # what would be refused for one would be for all
-        require_random_x(first := fits[int(together[0])])
+        (first := fits[int(together[0])]).uncertainty.check(first)
         _ = first.method
     return fits

@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from .._decompose.spectrum import Spectra, Spectrum
+from .._inference.candidates import SetInference, candidate_points
 from .._inference.influence import curve_form, leave_one_out_influence, ridge_influence
-from .._inference.intervals import CurveInference, Intervals
+from .._inference.intervals import CurveInference, Intervals, score_point
+from .._inference.likelihood_ratio import RatioInference, reml_spread
 from .._inference.regions import Region
-from .._inference.robust import WHITENED, RobustSums
+from .._inference.robust import COV_TYPES, WHITENED, robust_sums
 from .._inference.sandwich import Sandwich, without_error
-from .._inference.spread import Dependence, RowInfluence, RowSpread, row_spread
+from .._inference.score import ScoreInference
+from .._inference.spread import Dependence, RowInfluence, row_spread
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.folds import LeaveOneOut
 from .._tuning.options import FitOptions
+from .._tuning.pilot import ENOUGH_DF
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError
-from .base import Fit, Uncertainty
+from .base import Fit, Measure, NewRows, Uncertainty
 from .group_effects import with_group_effects
+from .held_out import deleted_group_candidates, fold_spread, held_out_candidates
 from .jackknife import cluster_spread
 
 _ONE_SE = (
     "The tuning is the simplest whose held-out error is within one standard error of the least. "
     "That is a choice and not an estimate, so it has no standard error or interval."
 )
+_NONROBUST = "Use cov_type='nonrobust'."
+# Under errors of one variance, their EDF's interval covers under 0.90 over new rows of real data.
+_BY_ROBUST_ERRORS = ("RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c")
 _MOST_ALTERNATIVES = 64  # more than PLS has components, so that only a plane's points are thinned
 
 
@@ -60,35 +70,55 @@ class _Withheld(NoUncertainty):
         return self.inner.under(dependence)
 
 
-def withheld_if_whitened(uncertainty: Uncertainty, robust: RobustSums | None) -> Uncertainty:
-    if robust is None or not robust.is_whitened:
-        return uncertainty
+def withheld_if_whitened(fit: Fit) -> Uncertainty:
+    """Without residuals there is no robust model of the errors, so only new rows can serve."""
+    own = fit.uncertainty
+    if fit.robust is None or not fit.robust.is_whitened or own.new_rows(fit) is not None:
+        return own
     reason = f"{WHITENED} So the tuning has no standard error or interval."
-    return _Withheld("unavailable", reason, "Use cov_type='nonrobust'.", inner=uncertainty)
+    return _Withheld("unavailable", reason, _NONROBUST, inner=own, known=own.known)
+
+
+def has_rows_to_spare(fit: Fit) -> bool:
+    """Whether least squares leaves the residuals that the rows' influences need."""
+    return fit.data_spectrum.df_least_squares - fit.linearized.spectrum.repeats >= ENOUGH_DF
 
 
 @dataclass
 class CurveUncertainty(Uncertainty):
-    """The uncertainty in the parameters of one weight curve."""
+    """The uncertainty in the parameters of one weight curve. `_measure` chooses its method."""
 
+    _at_fixed_predictors: ScoreInference | None = field(default=None, init=False)
     _inference: CurveInference | None = field(default=None, init=False)
 
-    def curve(self, fit: Fit) -> CurveInference:
-        if self._inference is None:
+    def curve(self, fit: Fit) -> ScoreInference:
+        if fit.robust is not None and fit.robust.is_whitened:
+            raise NotAvailableError(f"{WHITENED} So no response can be redrawn. {_NONROBUST}")
+        if self._at_fixed_predictors is None:
             linear = fit.linearized
-            noise = with_group_effects(linear)
-            self._inference = CurveInference(
-                linear.objective, linear.tuned, noise, fit.options.seed
-            )
+            parts = linear.objective, linear.tuned, with_group_effects(linear), fit.options.seed
+            self._at_fixed_predictors = ScoreInference(*parts)
+        return self._at_fixed_predictors
+
+    def inference(self, fit: Fit) -> CurveInference:
+        if self._inference is None:
+            label, spread, candidates, errors = self.new_rows(fit) or NewRows(ScoreInference.label)
+            objective, tuned = fit.linearized.objective, fit.linearized.tuned
+            if candidates is not None:
+                fixed = partial(self.curve, fit)
+                self._inference = SetInference(objective, tuned, spread, candidates, fixed)
+            elif label == RatioInference.label:
+                self._inference = RatioInference(objective, tuned, spread)
+            elif errors is not None:
+                noise = errors.noise_model(fit.spectrum, fit.pilot)
+                self._inference = ScoreInference(objective, tuned, noise, fit.options.seed)
+            else:
+                self.curve(fit).spread = spread
+                self._inference = self.curve(fit)
         return self._inference
 
-    def _with_spread(self, fit: Fit) -> CurveInference:
-        spread, inference = self.spread(fit), self.curve(fit)
-        inference.spread = spread
-        return inference
-
     def regions(self, fit: Fit) -> list[Region]:
-        return self._with_spread(fit).region(0.05)
+        return self.inference(fit).region(0.05)
 
     def has_intervals(self, fit: Fit) -> bool:
         return self.sandwich(fit).status != "fixed"
@@ -97,22 +127,65 @@ class CurveUncertainty(Uncertainty):
         self.intervals(fit, "score", 0.05)  # of a fixed tuning too, for the components' table
         super().settle(fit)
 
-    def check_random_x(self, fit: Fit) -> None:
-        super().check_random_x(fit)
-        objective = fit.linearized.objective
+    def _measure(self, fit: Fit) -> Measure:
+        objective, criterion = fit.linearized.objective, fit.criterion
+        is_ridge, is_tall = is_plain_ridge(objective), has_rows_to_spare(fit)
+        is_kernel = fit.data_spectrum.basis.method == "kernel"
         if not objective.is_tuned:
             raise NotAvailableError("nothing was tuned")
-        # Ordered by gamma**2, the gradient's variance changes too fast with the tuning for one
-        # design effect to serve: on real data the error was 20 times the spread.
+        if not criterion.formula:
+            has_influence = is_ridge and is_tall and not (criterion.refits or is_kernel)
+            return self.by_influence if has_influence else self._by_held_out_losses
+        if is_kernel:
+            raise NotAvailableError("a kernel fit is measured over new rows only by cv or loo")
+        if not is_ridge and fit.linearized is not fit:
+            raise NotAvailableError("in a GLM this variant is measured over new rows only by cv")
+        if objective.is_step and objective.ordering.linear:
+            return self._by_deleted_groups
+        if is_ridge and criterion.likelihood and not is_tall:
+            return self._by_likelihood_ratio
         is_smooth = objective.ordering.linear and not objective.curve.selects
-        if not is_smooth or len(objective.domain.free) != 1:
-            raise NotAvailableError("this variant has no error over new rows")
-        if fit.criterion.refits or not (fit.criterion.formula or is_plain_ridge(objective)):
-            raise NotAvailableError(
-                f"criterion={fit.criterion.name!r} has no error over new rows here"
-            )
+        has_influence = is_smooth and len(objective.domain.free) == 1
+        if not (has_influence or objective.variant.name in _BY_ROBUST_ERRORS):
+            raise NotAvailableError("this variant is measured over new rows only by cv")
+        if not is_tall:
+            raise NotAvailableError("there are too few rows for more, under this criterion")
+        return self.by_influence if has_influence else self._by_robust_errors
 
-    def _spread(self, fit: Fit) -> RowSpread:
+    def _held_out(self, fit: Fit) -> tuple[CurveObjective, Array]:
+        """Return the objective that has the rows' losses, and the points (g, t) to compare."""
+        return fit.objective, candidate_points(fit.objective, fit.tuned.theta)
+
+    def _by_held_out_losses(self, fit: Fit) -> NewRows:
+        (objective, points), theta, spread = self._held_out(fit), fit.tuned.theta, None
+        if is_plain_ridge(objective) and fit.objective.irregularity(theta) is None:
+            with suppress(NotAvailableError):  # the interval can do without
+                if fit.criterion.refits:
+                    spread = fold_spread(fit, objective)
+                else:
+                    influence, size = self._influence(fit, theta), np.array([[fit.tuned.value**2]])
+                    spread = row_spread(influence, self.dependence, size, np.ones((1, 1)))
+        return NewRows(SetInference.label, spread, held_out_candidates(fit, objective, points))
+
+    def _by_deleted_groups(self, fit: Fit) -> NewRows:
+        points = candidate_points(fit.objective, fit.tuned.theta)
+        return NewRows(SetInference.label, candidates=deleted_group_candidates(fit, points))
+
+    def _by_robust_errors(self, fit: Fit) -> NewRows:
+        """Over new rows, the coordinates' covariance is the sandwich (Buja and others 2019)."""
+        errors = fit.robust or robust_sums(fit.spectrum, self.rows(fit), COV_TYPES["HC2"], {})
+        return NewRows(ScoreInference.label, errors=errors.without_rows())
+
+    def _by_likelihood_ratio(self, fit: Fit) -> NewRows:
+        if not fit.sample.in_memory:
+            raise NotAvailableError("the rows are few, and are not in memory")
+        if self.dependent_rows(fit):  # deleting whole clusters covered only 0.90 on real panels
+            raise NotAvailableError("the rows are few, and depend on each other")
+        linear, block = fit.linearized, fit.linearized.sample.block("the jackknife")
+        point = score_point(linear.objective, linear.tuned.theta)[0]
+        return NewRows(RatioInference.label, reml_spread(linear.objective, block, point))
+
+    def by_influence(self, fit: Fit) -> NewRows:
         inference, tested = self.curve(fit), np.ones((1, 1))
         theta, whole = inference.score_point, inference.objective
 
@@ -122,10 +195,10 @@ class CurveUncertainty(Uncertainty):
             value, gradient = objective.gradient(theta[None, None], whole.domain.free)
             return value[0, 0], gradient[0, 0]
 
-        if spread := cluster_spread(fit, whole.spectrum, score, tested):
-            return spread
-        influence = self._influence(fit, theta)
-        return row_spread(influence, self.dependence, inference.fixed_meat, tested)
+        spread = cluster_spread(fit, whole.spectrum, score, tested) or row_spread(
+            self._influence(fit, theta), self.dependence, inference.fixed_meat, tested
+        )
+        return NewRows(inference.label, spread)
 
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
         objective, rows = fit.objective, self.rows(fit)
@@ -140,13 +213,13 @@ class CurveUncertainty(Uncertainty):
         )
 
     def _sandwich(self, fit: Fit) -> Sandwich:
-        return self._with_spread(fit).sandwich
+        return self.inference(fit).sandwich
 
     def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         if method == "bootstrap":
             return self.curve(fit).by_bootstrap(alpha, tracker("bootstrap"))
-        inference = self._with_spread(fit)
-        return inference.by_wald(alpha) if method == "wald" else inference.by_score(alpha)
+        inference = self.inference(fit)
+        return inference.by_wald(alpha) if method == "wald" else inference.by_test(alpha)
 
     def _alternatives(self, fit: Fit) -> Array:
         filters = region_filters(fit.objective, self.regions(fit))
@@ -183,12 +256,3 @@ def curve_uncertainty(
     if options.one_se:
         return NoUncertainty("one-SE", _ONE_SE, "For those of the best tuning, leave out one_se.")
     return kind()
-
-
-def require_random_x(fit: Fit) -> None:
-    """Refuse `random_x=True` at the fit, and not at the summary, where it cannot be had."""
-    if fit.options.random_x and fit.has_intervals and fit.uncertainty.spread(fit) is None:
-        raise NotAvailableError(
-            f"random_x=True cannot be had here. The predictors must be held fixed, since "
-            f"{fit.uncertainty.known.why_fixed}. Leave it out."
-        )

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from .._decompose.blocks import Block
 from .._decompose.spectrum import Spectrum
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
-from .._tuning.folds import FULL_LEVERAGE
+from .._tuning.folds import FULL_LEVERAGE, FoldEffects
 from .._tuning.groups import GroupObjective
 from .._tuning.objective import Grid
+from .._tuning.options import Split
 from .._tuning.search import Optimum, minimize
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
@@ -278,6 +281,13 @@ class ApproximateLeaveOneOut(DevianceObjective):
         likelihood, eta = self._left_out(theta)
         return likelihood.row_deviances(eta), np.ones(len(eta))
 
+    def row_losses(self, points: Array, block: Block) -> Array:
+        found = np.zeros((len(block.y), 1 + len(points)))
+        found[self._can_be_left_out, 0] = 1.0
+        for j in range(len(points), 0, -1):  # from the most shrunken
+            found[self._can_be_left_out, j] = self.held_out_errors(points[j - 1])[0]
+        return found
+
     @cached_property
     def _can_be_left_out(self) -> Array:
         return can_be_left_out(self.scores[:, : self.spectrum.n_fixed])
@@ -294,12 +304,15 @@ class HeldOutDeviance(DevianceObjective):
 
     # For each fold: the objective of the other rows, and the fold's own likelihood and scores.
     folds: list[tuple[DevianceObjective, Likelihood, Array]]
+    splits: list[Split]
+    held_out_eta: dict[float, list[Array]] = field(default_factory=dict, init=False)  # by fold
 
     def _at(self, theta: Array) -> tuple[float, float]:
-        total = np.zeros(2)
+        total, self.held_out_eta[theta[-1]] = np.zeros(2), []
         for training, held_out, scores in self.folds:
             solved = training.solve(theta)
             eta = scores @ solved.coordinates + held_out.offset
+            self.held_out_eta[theta[-1]].append(eta)
             total[0] += held_out.deviance(eta)
             if self.exact_gradient:
                 total[1] -= 2 * held_out.derivative(eta) @ scores @ training.movement(solved)[0]
@@ -312,3 +325,26 @@ class HeldOutDeviance(DevianceObjective):
             for training, held_out, scores in self.folds
         ]
         return np.array(sums), np.array([len(scores) for _, _, scores in self.folds])
+
+    def row_losses(self, points: Array, block: Block) -> Array:
+        found = np.zeros((len(block.y), 1 + len(points)))
+        self.values(points[None])
+        for k, ((_, held_out, _), (_, test)) in enumerate(
+            zip(self.folds, self.splits, strict=True)
+        ):
+            losses = [held_out.row_deviances(self.held_out_eta[x][k]) for x in points[:, -1]]
+            found[test] += np.column_stack([np.ones(len(test)), *losses])
+        return found
+
+    def fold_effects(self, points: Array, block: Block) -> Iterator[FoldEffects]:
+        whole, n = self.likelihood, len(block.y)
+        for (training, _, held_out), (train, test) in zip(self.folds, self.splits, strict=True):
+            scores, parts = np.zeros((n, held_out.shape[1])), []
+            scores[train], scores[test] = training.scores, held_out
+            for solved in map(training.solve, points):
+                eta = scores @ solved.coordinates + whole.offset
+                resid = whole.derivative(eta)
+                gains = -2 * scores @ (solved.posterior @ (resid[test] @ held_out))
+                parts.append((whole.row_deviances(eta), resid, gains))
+            counts = (np.bincount(rows, minlength=n) for rows in (test, train))
+            yield FoldEffects(*counts, *np.moveaxis(np.array(parts), 0, -1))

@@ -17,7 +17,6 @@ from .._checks import mapping
 from .._decompose.spectrum import Spectrum
 from .._fit.grouped import group_choice, group_ranges
 from .._fit.sample import Sample
-from .._fit.uncertainty import require_random_x
 from .._inference.robust import RobustSums, check_cov_options, dependence_of
 from .._numeric import Array
 from .._tuning import auto
@@ -63,7 +62,7 @@ class GLMTuner:
             fit.known_tests = debias(self.sample, self.likelihood, options, fit.is_unshrunk, robust)
         if fit.has_errors and robust:
             self._make_robust(fit, robust)
-        require_random_x(fit)
+        fit.uncertainty.check(fit)
         return fit
 
     def _make_robust(self, fit: GLMFit, robust: Robust) -> None:
@@ -130,8 +129,9 @@ class GLMTuner:
             return make(DevianceObjective)
         if not criterion.refits:
             return make(ApproximateLeaveOneOut)
-        whole = cast(HeldOutDeviance, make(HeldOutDeviance, folds=[]))
-        for split in splits_for(block, options, stratify=likelihood.is_binary):
+        splits = splits_for(block, options, stratify=likelihood.is_binary)
+        whole = cast(HeldOutDeviance, make(HeldOutDeviance, folds=[], splits=splits))
+        for split in splits:
             whole.folds.append(self._fold(whole, *split))
         return whole
 

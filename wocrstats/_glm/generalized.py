@@ -69,6 +69,7 @@ class GLMFit(Fit):
     likelihood: Likelihood | None = None  # None once the data have been removed
     known_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
+    held_out: DevianceObjective | None = None  # of cv or loo, until its candidates are tested
     known_tests: Debiased | None = None
     known_posterior: Posterior | None = None
 
@@ -178,7 +179,8 @@ class GLMFit(Fit):
         if tests is not None and tests.spectrum is not None:
             robust = tests.robust and tests.robust.without_rows()
             tests = tests._replace(spectrum=tests.spectrum.without_rows(), robust=robust)
-        return replace(bare, likelihood=None, known_working=working, known_tests=tests)
+        bare.likelihood = bare.held_out = None
+        return replace(bare, known_working=working, known_tests=tests)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -336,6 +338,7 @@ def glm_fit(
         covariances=_covariances(solved, (working * z) @ objective.scores, scale) if valid else {},
         unbounded=unbounded_directions(likelihood, spectrum, objective.scores),
         likelihood=likelihood,
+        held_out=None if objective.criterion.formula else objective,
     )
 
 

@@ -18,6 +18,7 @@ from .._fit.uncertainty import (
     is_plain_ridge,
     region_filters,
 )
+from .._inference.candidates import candidate_points
 from .._inference.intervals import Intervals
 from .._inference.profile import GroupInference
 from .._inference.sensitivity import Moves, shifter
@@ -25,7 +26,7 @@ from .._inference.spread import RowInfluence
 from .._numeric import Array
 from .._tuning.groups import GroupObjective
 from .._tuning.noise import NoiseModel
-from .._tuning.spectral import SpectralObjective
+from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, weights_of
 from ..exceptions import NotAvailableError
 from .generalized import GLMFit, why_unavailable
@@ -69,10 +70,17 @@ def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
 
 @dataclass
 class GLMCurve(CurveUncertainty):
-    def check_random_x(self, fit: Fit) -> None:
-        super().check_random_x(fit)
-        if not is_plain_ridge(fit.objective):
-            raise NotAvailableError("in a GLM only ridge has a sandwich from the rows")
+    def _held_out(self, fit: Fit) -> tuple[CurveObjective, Array]:
+        glm = _as_glm(fit)
+        objective, glm.held_out = glm.held_out, None
+        if objective is None:
+            raise NotAvailableError("the folds are gone")
+        points = candidate_points(fit.objective, fit.tuned.theta)
+        if not objective.is_step:  # each point costs a fit, so keep to those that were searched
+            searched = objective.grid().points
+            points = points if is_plain_ridge(objective) else np.vstack([searched, fit.tuned.theta])
+            points = np.unique(np.clip(points, *searched[[0, -1]]), axis=0)
+        return objective, points
 
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
         every = np.ones((1, len(fit.spectrum.directions)), dtype=bool)

@@ -15,6 +15,7 @@ from .._tuning.spectral import CurveObjective
 
 Tracker = Callable[[Sequence[int]], Iterable[int]]
 
+BOOTSTRAP_REPS = 1000
 _BATCH_CELLS = 100_000
 
 

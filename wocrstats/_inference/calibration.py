@@ -13,11 +13,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._decompose.spectrum import Responses
-from .._numeric import TINY, Array
+from .._numeric import Array
 from .._tuning.noise import NoiseModel
 from .._tuning.search import BRISK
 from .._tuning.spectral import CurveObjective
 from .bootstrap import Replicates, percentiles, retune
+from .regions import in_variances
 
 REPS = 200  # leaves ten replicates beyond a 95% point, and keeps the first summary quick
 _RESOLVED_ALPHA = 0.02  # leaves two replicates in each tail; smaller levels are extrapolated
@@ -28,14 +29,6 @@ _ROUND_OFF = 1e-12  # a relative difference between criteria that means nothing
 # keeps the tuning's coverage above 0.9; see examples/constants_study.py.
 _SMALL_POINT_FACTOR = 4.0
 _SAME_EDF = 1e-3  # finer than an EDF is printed
-
-
-def in_variances(objective: CurveObjective, theta: Array) -> Array:
-    """Return the criterion on a scale whose differences are in units of the noise variance."""
-    values = objective.values(theta)
-    if objective.criterion.logarithmic:
-        return values
-    return objective.spectrum.nobs * np.log(values + TINY)
 
 
 class Excesses(NamedTuple):

@@ -10,8 +10,8 @@ from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import TINY, Array
 from .._tuning.pilot import RidgePrior
 from ..exceptions import NotAvailableError
-from .bootstrap import replicate
-from .intervals import BOOTSTRAP_REPS, CurveInference
+from .bootstrap import BOOTSTRAP_REPS, replicate
+from .score import ScoreInference
 
 KINDS = ("mse", "conditional", "sampling", "bayes")
 
@@ -135,7 +135,7 @@ def posterior(filters: Array, omega: Array, scale: float, slope_variance: float)
     )
 
 
-def with_tuning_response(inference: CurveInference, status: str, omega: Array) -> Covariance:
+def with_tuning_response(inference: ScoreInference, status: str, omega: Array) -> Covariance:
     """Return the sampling covariance, the tuning's own response to y included."""
     objective, noise, tuned = inference.branch, inference.noise, inference.tuned
     gamma = objective.spectrum.gamma

@@ -46,8 +46,8 @@ def joint_covariance(hessian: Array, meat: Array) -> Array | None:
 def sandwich(
     objective: Objective,
     theta: Array,
-    noise: NoiseModel,
-    seed: int,
+    noise: NoiseModel | None = None,
+    seed: int = 0,
     smooth: bool = False,
     meat: Array | None = None,
 ) -> Array | None:
@@ -59,11 +59,14 @@ def sandwich(
     free = objective.domain.free
     steps = objective.natural_steps(theta)[free]
     scale = np.outer(steps, steps)
-    sources = [objective.redrawn(noise, DRAWS, seed), objective] if smooth else [objective]
+    sources = (
+        [objective.redrawn(noise, DRAWS, seed), objective] if noise and smooth else [objective]
+    )
     hessian = next(filter(_has_curvature, (each.hessian(theta) * scale for each in sources)), None)
     if hessian is None:
         return None
     if meat is None:
+        assert noise is not None
         meat = objective.gradient_covariance(theta, noise, seed)
     found = joint_covariance(hessian, meat * scale)
     widest = _WIDEST_JOINT_SE if len(free) > 1 else _WIDEST_LONE_SE

@@ -389,7 +389,8 @@ def _tuning_notes(fit: Fit) -> Iterator[Note]:
             "spans them all. See plot_criterion().",
         )
     linear = fit.linearized
-    if not linear.pilot.from_least_squares and not linear.spectrum.is_exact:
+    is_by_noise = fit.uncertainty.new_rows(fit) is None
+    if is_by_noise and not linear.pilot.from_least_squares and not linear.spectrum.is_exact:
         spare = linear.spectrum.df_least_squares - linear.spectrum.repeats
         yield minor(
             "ridge pilot",

@@ -28,6 +28,10 @@ from .notes import by_importance, coefficient_key, criterion_label, data_notes, 
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
+_TESTS = {
+    "set": " The set holds each tuning that cannot be told from the best.",
+    "LR": " LR is the likelihood ratio, scaled by the jackknife.",
+}
 _UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable", "constant")  # no interval
 _MOST_NOTES = 4  # unless more are serious
 _MOST_JOINT = 1500  # columns in a factor's joint test, which costs their cube
@@ -357,8 +361,10 @@ def _tuning_key(fit: Fit) -> list[str]:
     if not fit.has_intervals:
         return smooth
     own = fit.uncertainty
-    if own.spread(fit) is not None:
-        key = "The tuning's uncertainty is over new samples of rows."
+    if (found := own.new_rows(fit)) is not None:
+        key = f"The tuning's uncertainty is over new samples of rows.{_TESTS.get(found.label, '')}"
+        if found.spread is None and fit.sandwich.status == "interior":
+            key += " The standard error holds the predictors fixed, and can be far too small."
     elif own.known.why_fixed:
         key = f"The tuning's uncertainty holds the predictors fixed, since {own.known.why_fixed}."
     else:
@@ -447,9 +453,11 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     edf_ends = np.full(2, np.nan)
     if status not in _UNTUNED:
         ends, edf_ends = fit.intervals("score", alpha)[:2]
-    method = "score" if np.isfinite(edf_ends[0]) else ABSENT
+    found = fit.uncertainty.known.new_rows
+    test = "score" if found is None else found.label
+    method = test if np.isfinite(edf_ends[0]) else ABSENT
     if status == "interior":
-        method = "sandwich, score"
+        method = f"sandwich, {test}"
     # Where two parameters trade off, only their joint effect on the EDF is determined.
     trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
     trade_off &= not fit.variant.curve.held and status not in _UNTUNED
@@ -486,7 +494,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     if fit.spectrum.basis.scaling.axis is not None:
         rows.append(["range", f"{results.slope_range:.4g}", "", "", "", "REML"])
     shown = ["" if np.isnan(end) else decimals(end, 2) for end in edf_ends]
-    edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and "score"]
+    edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and test]
     rows.insert(0 if trade_off else len(rows), edf_row)
     return Table(
         rows,

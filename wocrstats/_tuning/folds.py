@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -119,6 +119,13 @@ class LeaveOneOut(CurveObjective):
             squares = np.hstack([x[0, 0] for x, _ in self._pieces(theta[None, None], [])]) ** 2
         return squares, np.ones(len(squares))
 
+    def row_losses(self, points: Array, block: Block) -> Array:
+        found = np.zeros((len(block.y), 1 + len(points)))
+        with np.errstate(all="ignore"):
+            errors = np.hstack([x[0] for x, _ in self._pieces(points[None], [])])
+            found[self.rows.usable, 0], found[self.rows.usable, 1:] = 1.0, errors.T**2
+        return found
+
 
 def assign_folds(block: Block, count: int, seed: int, stratify: bool = False) -> list[Array]:
     """Return the rows that each fold holds out: the same rows, however the data are ordered."""
@@ -198,7 +205,29 @@ class FoldRows(NamedTuple):
     block: Block
     tests: list[Array]
     trains: list[Array] | None  # None if each fold trains on all its other rows
-    are_stand_ins: bool = False
+    # If `block` stands in for the data: the folds' positions there, or a map from rows to folds.
+    dealt: list[Array] | Callable[[Block], Array] | None = None
+
+    @property
+    def are_stand_ins(self) -> bool:
+        return self.dealt is not None
+
+    def held_out(self, block: Block) -> list[Array]:
+        """Return each fold's positions among all the data's rows, or in any block of Dask's."""
+        if not callable(self.dealt):
+            return self.dealt or self.tests
+        fold = self.dealt(block)
+        return [np.flatnonzero(fold == k) for k in range(len(self.folds))]
+
+
+class FoldEffects(NamedTuple):
+    """One fold's fit at g points, row by row. Each array is (k, g)."""
+
+    times_held_out: Array  # (k,)
+    times_trained: Array  # (k,)
+    losses: Array
+    resid: Array  # half of the loss's derivative by the fitted value, with its sign changed
+    gains: Array  # the change in the fold's held-out loss, for a unit of the row's `resid`
 
 
 @dataclass
@@ -268,6 +297,35 @@ class CrossValidation(CurveObjective):
         for held_out, fold in zip(self.rows.folds, self.folds, strict=True):
             yield held_out.spectrum.slopes(self._coordinates(fold, theta[None, None])[0, 0])
 
+    def _residuals(self, spectrum: Spectrum, shrunk: Array, rows: Block) -> Array:
+        """Return the unweighted residuals (k, g) of a fold's fits with these coordinates (g, m)."""
+        fixed = np.append([0.0] * spectrum.basis.has_intercept, spectrum.gamma_fixed)
+        coordinates = np.hstack([np.tile(fixed, (len(shrunk), 1)), shrunk])
+        return (rows.y - spectrum.y_center)[:, None] - spectrum.scores_times(rows.X, coordinates.T)
+
+    def row_losses(self, points: Array, block: Block) -> Array:
+        found, tests = np.zeros((len(block.y), 1 + len(points))), self.rows.held_out(block)
+        for (spectrum, _, _), fold, test in zip(self.rows.folds, self.folds, tests, strict=True):
+            heartbeat()
+            rows, shrunk = block.take(test), self._coordinates(fold, points[None])[0]
+            errors = self._residuals(spectrum, shrunk, rows) * rows.root_weights[:, None]
+            found[test] += np.column_stack([np.ones(len(test)), errors**2])
+        return found
+
+    def fold_effects(self, points: Array, block: Block) -> Iterator[FoldEffects]:
+        weights, n = block.root_weights[:, None] ** 2, len(block.y)
+        for k, test in enumerate(self.rows.held_out(block)):
+            (spectrum, rows, _), parts = self.rows.folds[k], self.folds[k].components
+            filters = self.weights(points[None], parts).weight[0]
+            own = self._residuals(spectrum, filters * spectrum.gamma, rows)
+            slopes = -2 * (own.T * rows.root_weights**2) @ spectrum.scores(rows.X)
+            slopes[:, spectrum.n_fixed :] *= filters
+            resid = self._residuals(spectrum, filters * spectrum.gamma, block)
+            held_out, trains = np.bincount(test, minlength=n), self.rows.trains
+            trained = 1 - held_out if trains is None else np.bincount(trains[k], minlength=n)
+            gains = spectrum.scores_times(block.X, slopes.T)
+            yield FoldEffects(held_out, trained, weights * resid**2, weights * resid, gains)
+
     def _sums(self, theta: Array) -> Iterator[Array]:
         for fold in self.folds:
             errors = fold.target[:, None] - self._coordinates(fold, theta) @ fold.design.T
@@ -282,3 +340,7 @@ class CrossValidation(CurveObjective):
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         return np.ravel(list(self._sums(theta[None, None]))), self._counts
+
+    def fold_losses(self, points: Array) -> Array:
+        """Return `row_losses` summed over each fold, which needs no pass over the rows."""
+        return np.column_stack([self._counts, np.vstack(list(self._sums(points[None])))])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._decompose.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import EPS, TINY, Array
 from .criteria import Candidate, Criterion, CriterionValue
@@ -62,6 +63,10 @@ class CurveObjective(Objective):
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         """Return each fold's summed error at one point, and its number of rows."""
+        raise NotImplementedError
+
+    def row_losses(self, points: Array, block: Block) -> Array:
+        """Return (k, 1 + g) how often each row is held out, then its summed loss at each point."""
         raise NotImplementedError
 
     def at_setting(self: SameCurve, setting: float) -> SameCurve:
