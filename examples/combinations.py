@@ -8,7 +8,9 @@ A new option enters as a line of CHOICES, and its effect in `Case.fit`.
 """
 
 import argparse
+import inspect
 import io
+import re
 import warnings
 from collections import Counter
 from contextlib import ExitStack, suppress
@@ -28,7 +30,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 from statsmodels.genmod import families
 from study_tools import run_all
 
-from wocrstats import GLMWOCR, WOCR, WOCRResults
+from wocrstats import GLMWOCR, WOCR, WOCRResults, summary_col
 from wocrstats.exceptions import WOCRError
 
 LOG = families.links.Log
@@ -339,10 +341,125 @@ def check_within(case, results, rng):
         outside = (tuning < low) | (tuning > high)
         assert not np.any(outside & ~np.isclose(tuning, low) & ~np.isclose(tuning, high))
     for name in rng.choice(MEMBERS, 3, replace=False):
-        with suppress(WOCRError):
-            if callable(member := getattr(results, name, None)):
-                member()
+        if callable(member := _or_none(lambda name: getattr(results, name, None), name)):
+            _or_none(member)
     plt.close("all")
+
+
+def _or_none(function, *args, **options):
+    """Return None for a refusal, once any argument that it advises is known to exist."""
+    try:
+        return function(*args, **options)
+    except WOCRError as error:
+        check_remedy(error, function)
+        return None
+
+
+def check_remedy(error, function=None):
+    """Each argument that an error advises is that of the call, a model or its fit."""
+    advised = re.findall(r"(?:Pass|Use|Give|pass|use|with) (\w+)=", str(error))
+    for owner in (function, WOCR.from_formula, WOCR.fit, GLMWOCR.fit, WOCRResults.get_prediction):
+        known = inspect.signature(owner).parameters if owner else ()
+        advised = [name for name in advised if name not in known]
+    assert not advised, f"no such argument: {advised}, in {error}"
+
+
+def check_effects(case, results, rng):
+    """An effect is the change in the unshrunk fit's predictions, averaged over the weights."""
+    results, used = _first(results), case.in_use
+    new, offset = case.X.iloc[used], case.offset(used)
+    rows = [{}, {"data": new, **offset}]
+    own, given = (_or_none(results.get_margeff, terms=["x1"], **x) for x in rows)
+    if given is None or given.margeff.isna().any():
+        return
+    if "family" not in case.options:
+        assert_allclose(given.margeff, results.params_debiased["x1"], 1e-6, err_msg="linear effect")
+        return
+    unshrunk = (
+        _or_none(results.model.fit, fixed={"lambda": 0}) if "variant" not in case.options else None
+    )
+    if unshrunk is None or not np.allclose(unshrunk.params, results.params_debiased, 1e-6, 1e-9):
+        return  # Firth's correction, or a fit that has no limit
+    step = 1e-6 * new["x1"].std()
+    up, down = (unshrunk.predict(new.assign(x1=new["x1"] + h), **offset) for h in (step, -step))
+    for found, weights in (given, None), (own, case.rows["weights"].iloc[used]):
+        expected = np.average(up - down, weights=weights) / (2 * step)
+        assert found is None or np.isclose(found.margeff["x1"], expected, 1e-3, 1e-8), "effect"
+
+
+def check_predictions(case, results, rng):
+    """New rows are scored by their predictions, and an observation's interval holds its mean's."""
+    results, used = _first(results), case.in_use
+    new, offset, y = case.X.iloc[used], case.offset(used), case.Y["y"].iloc[used]
+    if (found := _or_none(results.validate, (y, new), **offset)) is not None:
+        predicted = results.predict(new, **offset)
+        assert_allclose(found.predictions["predicted"], predicted, err_msg="validate")
+        assert_allclose(found.metrics.loc["bias", "validated"], np.mean(predicted - y), 1e-6, 1e-9)
+    errors = {} if "family" in case.options else {"errors": rng.choice(["auto", "empirical"])}
+    if (far := _or_none(results.get_prediction, 3 * new, **offset, **errors)) is None:
+        return
+    low, high = far.conf_int(alpha=0.2).T
+    assert not np.any(
+        (far.predicted_mean < low - 1e-9 * abs(low))
+        | (far.predicted_mean > high + 1e-9 * abs(high))
+    ), "mean"
+    if errors and (ends := _or_none(far.conf_int, True, 0.2)) is not None:
+        assert not np.any((ends[:, 0] > low) | (ends[:, 1] < high)), "an observation's interval"
+
+
+def check_table(case, results, rng):
+    """A table's cell is the debiased estimate."""
+    if (table := _or_none(summary_col, [results := _first(results)], ["x1"], digits=9)) is not None:
+        cell = next(x for x in table.as_csv().splitlines() if x.startswith("x1,")).split(",")[1]
+        assert_allclose(float(cell.replace("n/a", "nan")), results.params_debiased["x1"], 1e-7)
+
+
+def _coded(case, reference, right):
+    """Return the unshrunk results of a model with a factor, which no coding may change."""
+    rows, options = case.rows.iloc[case.in_use], case.options
+    frame = case.Y.iloc[case.in_use]
+    levels = np.roll(np.arange(3), reference)
+    frame = frame.assign(x=np.cos(rows.index**2), g=pd.Categorical(rows["period"] % 3, levels))
+    model = {"weights": rows["weights"] / rows["weights"].mean(), **case.offset(case.in_use)}
+    kind = GLMWOCR if "family" in options else WOCR
+    model |= {"family": FAMILIES[options["family"]]} if "family" in options else {}
+    results = kind.from_formula(f"y ~ {right}", frame, **model).fit(fixed={"lambda": 0})
+    effect = results.get_margeff(terms=["x"]).summary_frame().iloc[0, :2]
+    held_out = results.validate(cv_groups=frame["g"].astype(int)).predictions["predicted"]
+    return results, np.array([*effect, *held_out, *results.fittedvalues])
+
+
+def check_codings(case, results, rng):
+    """Neither the reference level nor the order of a term's factors changes an unshrunk result."""
+    if "wide" in case.options or rng.random() < 0.7:
+        return
+    found = [_or_none(_coded, case, *how) for how in [(0, "g * x"), (1, "x * g")]]
+    if all(found) and all(getattr(x[0], "converged", True) for x in found):
+        assert_allclose(found[0][1], found[1][1], 1e-3, 1e-5, err_msg="the coding")
+
+
+def check_counts(case, results, rng):
+    """Grouped counts have the effects and the predictions of their rows."""
+    if case.options.get("family") not in ("logistic", "probit") or "wide" in case.options:
+        return
+    used, family = case.in_use, FAMILIES[case.options["family"]]
+    cells = pd.DataFrame(
+        {
+            "x": np.cos(used**2),
+            "g": list("abc" * 40)[: len(used)],
+            "o": case.rows["offset"].iloc[used],
+        }
+    )
+    cells = cells.assign(yes=rng.integers(4, size=len(used)), no=rng.integers(1, 4, len(used)))
+    people = [cells.loc[cells.index.repeat(cells[x])].assign(y=x == "yes") for x in ("yes", "no")]
+    at, found = rng.choice(["overall", "mean", "median"]), []
+    for left, rows in ("yes + no", cells), ("y", pd.concat(people, ignore_index=True)):
+        fit = GLMWOCR.from_formula(f"{left} ~ x * g", rows, family=family, offset="o").fit(
+            fixed={"lambda": 0}
+        )
+        metrics = fit.validate(rows).metrics.loc[["auc", "brier", "log_loss"], "validated"]
+        found.append([*fit.get_margeff(at).summary_frame().iloc[:, :2].stack(), *metrics])
+    assert_allclose(*found, 1e-4, 1e-7, err_msg="grouped counts")
 
 
 def check_saved(case, results, rng):
@@ -392,6 +509,10 @@ def check_twins(case, results, rng):
             assert_allclose(values, expected[fact], tolerance, tolerance, err_msg=f"{name}: {fact}")
 
 
+CHECKS = [check_within, check_saved, check_twins, check_effects, check_predictions, check_table]
+CHECKS += [check_codings, check_counts]
+
+
 def run_draw(seed, refused=(), raises=False):
     """Return "passed", "refused" or "failed", and the reason."""
     case, rng = draw(seed, refused)
@@ -401,8 +522,9 @@ def run_draw(seed, refused=(), raises=False):
             try:
                 results = case.fit()
             except WOCRError as error:
+                check_remedy(error)
                 return "refused", str(error)
-            for check in (check_within, check_saved, check_twins):
+            for check in CHECKS:
                 check(case, results, rng)
         assert all(map(pd.DataFrame.equals, before, (case.X, case.Y, case.rows))), "input changed"
     except Exception as error:

@@ -46,7 +46,7 @@ FROM_R = {
 }
 
 
-def _columns(name):
+def _columns(name, is_common):
     """Return y, X and the labels of the clusters."""
     if name in ("concrete", "meats"):
         frame = getattr(datasets, f"load_{name}")()
@@ -68,6 +68,7 @@ def _columns(name):
     if name == "ames":
         dummies = pd.get_dummies(X.select_dtypes(exclude="number"), drop_first=True)
         X = X.select_dtypes("number").join(dummies.loc[:, dummies.mean() > 0.05] * 1.0)
+        X = X.loc[:, (X != 0).mean() > 0.05] if is_common else X
     elif name == "diamonds":
         X = X.assign(**{x: pd.factorize(X[x], sort=True)[0] for x in ("cut", "color", "clarity")})
     labels = frame[dropped.split()[0]] if name in ("Crime", "wagepan", "RiceFarms") else None
@@ -77,7 +78,7 @@ def _columns(name):
 @cache
 def population(name):
     """Return y, X and the positions (units, rows) of each unit: a row, or a cluster's rows."""
-    y, X, labels = _columns(name.split()[0])
+    y, X, labels = _columns(name.split()[0], "common" in name)
     kept = ~X.duplicated().to_numpy()
     y, X = y.to_numpy(float)[kept], X.to_numpy(float)[kept]
     if "squared" in name:
@@ -149,6 +150,7 @@ NORMAL = {"normal, 100, 1": 50, "normal, 200, 2": 100, "normal, 90, 3": 80, "nor
 PANELS = {"Crime squared": 20, "wagepan squared": 25, "RiceFarms squared": 15, "normal, 60, 1": 10}
 BINARY = {"segments": 55, "churn squared": 100, "Alzheimer": 70, "normal, 100, 2": 80}
 COUNTS = [("cells", 80), ("College squared", 200), ("ames", 80), ("ames", 200)]
+COUNTS += [("ames common", 80)]  # without the numeric columns that under 5% of the rows set
 COUNTS += [("concrete squared", 80), ("meats", 80), ("bdims", 100), ("NMES squared", 300)]
 TALL = [("College squared", 200), ("ames", 300), ("cells", 200), ("concrete", 200), ("bdims", 100)]
 MORE_TALL = [("credit squared", 200), ("Chicago", 200)]  # they guided no choice

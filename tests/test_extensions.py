@@ -102,7 +102,9 @@ def test_a_rebuilt_variant_gives_the_same_fit_and_error(ordering, builtin):
     search = Parameter("lambda", lambda z: (z.min() * 1e-4, z.max() * 1e4), log=True)
     rebuilt = Variant("mine", ordering, Curve(lambda z, penalty: z / (z + penalty), [search]))
     y, X = real_data("boston")
-    ours, expected = WOCR(y, X, rebuilt).fit(), WOCR(y, X, builtin).fit()
+    ours = WOCR(y, X, rebuilt).fit()
+    assert ours.random_x == (ordering == "d^2")
+    expected = WOCR(y, X, builtin).fit(random_x=ours.random_x)
     for name in ("tuning_params", "tuning_bse", "params", "bse", "edf"):
         assert_allclose(getattr(ours, name), getattr(expected, name), rtol=1e-4, err_msg=name)
     assert_allclose(ours.tuning_conf_int()["upper"], expected.tuning_conf_int()["upper"], 1e-2)

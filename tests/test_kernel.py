@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.metrics.pairwise import pairwise_kernels, polynomial_kernel
 from sklearn.preprocessing import KernelCenterer
 
 from tests.support import ALL, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR, KernelWOCR
-from wocrstats.exceptions import DataError, NotAvailableError, OptionError
+from wocrstats.exceptions import (
+    DataError,
+    NotAvailableError,
+    OptionError,
+)
 
 
 @pytest.mark.parametrize(
@@ -111,3 +115,22 @@ def test_constant_columns_do_not_move_a_kernel(options):
         KernelWOCR(y, Z, **options).fit() for Z in (X, np.c_[X, np.full((40, 2), 0.7)])
     )
     assert_allclose(padded.fittedvalues, plain.fittedvalues, rtol=1e-6)
+
+
+def test_without_standardising_a_kernel_gets_the_columns_as_they_are():
+    y, X = simulate(60, 20)
+    gram, rows = X @ X.T, np.arange(60.0)[:, None]
+
+    def look_up(a, b):
+        return gram[np.ix_(a[:, 0].astype(int), b[:, 0].astype(int))]
+
+    found = KernelWOCR(y, rows, kernel=look_up, standardize=False).fit("reml")
+    assert_allclose(
+        found.predict(rows[:5]), WOCR(y, X, standardize=False).fit("reml").predict(X[:5])
+    )
+    gram = polynomial_kernel(X)
+    named, looked_up = (
+        KernelWOCR(y, x, kernel=k, standardize=False).fit()
+        for x, k in [(X, "poly"), (rows, look_up)]
+    )
+    assert_allclose(named.fittedvalues, looked_up.fittedvalues, rtol=1e-6)

@@ -16,9 +16,17 @@ from patsy import dmatrix
 from statsmodels.iolib import summary2
 from statsmodels.stats.multitest import multipletests
 
-from tests.support import as_frame, flat, simulate
+from tests.support import TRIALS, as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR, datasets, summary_col
-from wocrstats.exceptions import NotAvailableError, WOCRError
+from wocrstats._inference.covariance import Covariance
+from wocrstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    NotAvailableError,
+    OptionError,
+    WOCRError,
+)
 
 RNG = np.random.default_rng(0)
 DATA = as_frame(*simulate(240, 3)).assign(
@@ -317,8 +325,7 @@ def test_a_table_takes_pooled_results_and_marks_a_smooths_line():
     assert all(
         x in text for x in ("x1: its line alone", "Group: b", "Score 0.123 none 3", "3 imputations")
     )
-    pvalue = curved.wald_test("x1 = 0, s(x1)").pvalue
-    assert f"{pvalue:.3f} -----" in flat(curved.summary())
+    assert f"{curved.wald_test_terms().table.loc['s(x1)', 'pvalue']:.3f} " in flat(curved.summary())
 
 
 def test_a_share_of_one_has_no_interval_of_no_width():
@@ -355,3 +362,74 @@ def test_a_robust_overall_test_says_that_it_tests_the_unpenalised_too():
     results = WOCR.from_formula("y ~ " + PLAIN, data, unpenalized=["treated"]).fit(cov_type="HC3")
     assert results.f_pvalue < 1e-6
     assert "every predictor, shrunk or not" in flat(results.summary())
+
+
+def cells_of(table):
+    return {line.split(",")[0]: line.split(",")[1:] for line in table.as_csv().splitlines()}
+
+
+def test_a_dispersion_is_no_ratio_and_a_mixed_model_has_a_table():
+    counts = smf.negativebinomial("wins ~ x1", TRIALS).fit(disp=0)
+    cells = cells_of(summary_col([counts], exponentiate=True, digits=6))
+    assert float(cells["alpha"][0]) == pytest.approx(counts.params["alpha"], rel=1e-5)
+    assert float(cells["x1"][0]) == pytest.approx(np.exp(counts.params["x1"]), rel=1e-5)
+    mixed = smf.mixedlm("y ~ x1", TRIALS.assign(y=TRIALS["y"] + TRIALS["n"]), groups="n").fit()
+    cells = cells_of(summary_col([mixed], digits=6))
+    assert float(cells["x1"][0]) == pytest.approx(mixed.fe_params["x1"], rel=1e-5)
+
+
+def test_an_interaction_has_one_row_in_any_order():
+    fits = [WOCR.from_formula(x, TRIALS).fit() for x in ("y ~ x1 * g", "y ~ g * x1")]
+    fits.append(smf.ols("y ~ g * x1", TRIALS).fit())
+    for terms in None, ["g:x1"]:
+        cells = cells_of(summary_col(fits, terms, labels={"x1": "Dose", "g": "Arm"}))
+        assert len(set(cells["Dose × Arm: b"])) == 1 and sum("×" in name for name in cells) == 2
+
+
+def test_weighted_is_said_of_weights_and_not_of_trials():
+    binomial = {"family": sm.families.Binomial()}
+    fits = [
+        GLMWOCR.from_formula("wins + n ~ x1", TRIALS, weights=x, **binomial).fit()
+        for x in (None, "n")
+    ]
+    fits[0].remove_data()
+    fits.append(
+        smf.glm("wins ~ x1", TRIALS, family=sm.families.Poisson(), var_weights=TRIALS["n"]).fit()
+    )
+    assert cells_of(summary_col(pickle.loads(pickle.dumps(fits))))["Weighted"] == ["", "yes", "yes"]
+
+
+def test_a_starred_number_stays_a_number_and_digits_have_a_limit():
+    results = WOCR.from_formula("I(-n) ~ x1", TRIALS).fit()
+    assert cells_of(summary_col([results], stars=True))["Intercept"][0].startswith("-")
+    with pytest.raises(OptionError, match="digits is limited to 17"):
+        summary_col([results], digits=10**9)
+
+
+def test_a_covariance_that_exceeds_the_memory_names_the_remedy(monkeypatch):
+    monkeypatch.setattr(Covariance, "matrix", lambda *_: np.empty(2**60, "u1"))
+    with pytest.raises(NotAvailableError, match="does not fit in the memory.*Use bse"):
+        WOCR(*simulate()).fit().cov_params("bayes")
+
+
+@pytest.mark.parametrize(
+    "right", ["x1 | g", "x1 + (1 | g)", "wins | n", "np.log(n) | g", "x1 | C(n)"]
+)
+def test_a_bar_gets_the_spelling_of_group_effects(right):
+    with pytest.raises(FormulaError, match=r"add C\(g\) and pass unpenalized"):
+        WOCR.from_formula(f"y ~ {right}", TRIALS)
+    flags = TRIALS.assign(a=TRIALS["x1"] > 1, b=TRIALS["x2"] > 1)
+    assert len(WOCR.from_formula("y ~ a | b", flags).fit().params) == 2
+
+
+@pytest.mark.parametrize("unit", [" cm3", "m2", " kg/m^2"])
+def test_a_unit_may_hold_a_digit(unit):
+    with pytest.warns(DataWarning, match="Remove the units"):
+        WOCR.from_formula("y ~ v", TRIALS.assign(v=[f"{100 + i % 12}{unit}" for i in range(120)]))
+    with pytest.raises(DataError, match="Remove the symbols, units"):
+        WOCR.from_formula("y ~ v", TRIALS.assign(v=[f"{100 + i % 30}{unit}" for i in range(120)]))
+
+
+def test_a_number_and_a_letter_are_a_label():
+    frame = TRIALS.assign(v=[f"{1 + i % 10}{'ABC'[i % 3]}" for i in range(120)])
+    assert len(WOCR.from_formula("y ~ v", frame).fit().params) == 30

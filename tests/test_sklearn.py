@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.stats import multivariate_normal
+from sklearn.base import clone
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.datasets import load_iris, load_wine
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
@@ -22,7 +23,11 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from tests.support import TRIALS, as_frame, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
-from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
+from wocrstats.exceptions import (
+    DataWarning,
+    NotAvailableError,
+    OptionError,
+)
 from wocrstats.sklearn import WOCRClassifier, WOCRRegressor, named_results
 
 COUNTS_OF_ROWS = {
@@ -60,6 +65,7 @@ def test_a_grid_search_keeps_the_features_names():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")  # separated blobs
+@pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
 def test_scikit_learns_own_checks_of_a_classifier():
     classifier = WOCRClassifier(fixed={"lambda": 1.0})  # tuning would take most of the time
     checks = check_estimator(classifier, expected_failed_checks=COUNTS_OF_ROWS)
@@ -200,6 +206,7 @@ def wine():
     ],
 )
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
 def test_scikit_learns_own_checks_of_joint_classifiers(options):
     checks = check_estimator(WOCRClassifier(**options), expected_failed_checks=COUNTS_OF_ROWS)
     assert [check["status"] for check in checks].count("passed") > 40
@@ -207,6 +214,7 @@ def test_scikit_learns_own_checks_of_joint_classifiers(options):
 
 @pytest.mark.parametrize("multi_class", ["multinomial", "ovr"])
 @pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3, 1: 1, 2: 0.5}])
+@pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
 def test_a_weighted_classifier_is_logistic_regression(multi_class, class_weight):
     X, y = wine()
     X, y = (X, y) if multi_class == "multinomial" else (X[y < 2], y[y < 2])
@@ -282,3 +290,29 @@ def test_a_sparse_pipeline_names_its_features(shape):
     assert list(results.params.index[1:]) == ["town_b", "town_c", "shift_b", "shift_c"]
     assert_allclose(results.params[1:].T.squeeze(), last.coef_.squeeze())
     assert "town_b" in str((results[0] if shape == "several" else results).summary())
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_weights_that_sum_to_one_are_not_one_row(classes):
+    y, X = simulate()
+    labels = pd.qcut(y, classes, labels=False)
+    shares = WOCRClassifier().fit(X, labels, np.full(120, 1 / 120))
+    assert_allclose(shares.coef_, WOCRClassifier().fit(X, labels).coef_, rtol=1e-6)
+
+
+def test_pls_da_names_its_scores():
+    frame = as_frame(*simulate()).rename(index=str)
+    labels = frame.pop("y") > 3
+    pipeline = make_pipeline(WOCRClassifier("PLS.k"), WOCRClassifier()).set_output(
+        transform="pandas"
+    )
+    fitted = clone(pipeline).fit(frame, labels)
+    scores = fitted[0].transform(frame)
+    assert scores.index.equals(frame.index) and scores.columns[0] == "wocrclassifier0"
+    assert list(named_results(fitted).params.index[1:]) == list(scores.columns)
+    assert not hasattr(WOCRClassifier(), "set_output")
+
+
+def test_a_multinomial_fit_to_constant_features_is_shrunk_entirely():
+    model = WOCRClassifier(multi_class="multinomial").fit(np.zeros((30, 2)), np.arange(30) % 3)
+    assert model.alpha_ == np.inf

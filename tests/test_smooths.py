@@ -9,13 +9,19 @@ import patsy
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 from sklearn.linear_model import LogisticRegression
 
-from tests.support import as_frame, flat, reference, simulate, standardized
+from tests.support import TRIALS, as_frame, flat, reference, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, KernelWOCR, compare, datasets
-from wocrstats.exceptions import WOCRError
+from wocrstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+    WOCRError,
+)
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({"a": RNG.uniform(0, 6, 200), "b": RNG.exponential(size=200)})
@@ -75,17 +81,17 @@ def test_the_summary_has_a_line_for_each_smooth_and_no_basis():
         ).fit()
         for b in ("b", "cr(b, knots=kb, constraints='center')")
     )
-    text, pvalue = flat(results.summary()), big.compare_f_test(small)[1]
-    assert_allclose(results.wald_test_terms().table.loc["s(b)", "pvalue"], pvalue, rtol=1e-6)
+    assert_allclose(results.f_test("s(b)").pvalue, big.compare_f_test(small)[1], rtol=1e-6)
+    text, pvalue = flat(results.summary()), results.wald_test_terms().table.loc["s(b)", "pvalue"]
     assert f"{pvalue:.3f}" in text and "s(a)[" not in text
     straight = WOCR.from_formula("y ~ s(a)", DATA).fit(fixed={"lambda[s(a)]": np.inf})
     assert "s(a) linear" in flat(straight.summary())
 
 
-def test_only_the_slope_extrapolates_and_a_file_predicts_the_same():
+@pytest.mark.filterwarnings("ignore:Some rows lie outside")
+def test_a_file_extrapolates_the_same():
     results = WOCR.from_formula("y ~ s(a) + s(np.log(b))", DATA).fit()
     new = pd.DataFrame({"a": [7, 9, np.nan], "b": 1.0})
-    assert_allclose(np.diff(results.predict(new))[0], 2 * results.params["a"])
     summary = str(results.summary())
     results.remove_data()
     loaded = pickle.loads(pickle.dumps(results))
@@ -230,3 +236,63 @@ def test_a_logistic_fit_with_smooth_slopes_is_ridge_on_the_smoothed_columns():
     theirs.fit(standardized(X).to_numpy() @ root, y > 0)
     assert_allclose(results.params_standardized, root @ theirs.coef_[0], atol=1e-5)
     assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
+
+
+def parabola(seed=0, n=300):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.uniform(-3, 2, n)})
+    return frame.assign(y=frame["x"] ** 2 + 0.3 * rng.normal(size=n))
+
+
+@pytest.mark.parametrize("kind", ["linear", "GLM", "several"])
+def test_past_the_data_a_rising_effect_does_not_fall(kind):
+    frame, new = parabola().eval("z = -y"), pd.DataFrame({"x": [-9, -4, -2.9, 1.9, 2.5, 30]})
+    model = GLMWOCR if kind == "GLM" else WOCR
+    results = model.from_formula("y + z ~ s(x)" if kind == "several" else "y ~ s(x)", frame).fit()
+    with pytest.warns(DataWarning, match=r"outside the range.*s\(x\), -2.998 to 1.986"):
+        predicted = np.asarray(results.predict(new)).reshape(6, -1)[:, 0]
+        found = (results[0] if kind == "several" else results).get_prediction(new)
+    assert np.all(np.diff(predicted[:3]) < 0) and np.all(np.diff(predicted[3:]) > -1e-9)
+    assert_allclose(found.predicted_mean, predicted)
+    low, high = found.conf_int()[4]
+    assert low < 2.5**2 < high
+
+
+def test_a_far_value_is_named():
+    frame = parabola().rename(index=lambda i: f"r{i}")
+    with pytest.warns(DataWarning, match="1e\\+09 in row 'r3'"):
+        WOCR.from_formula("y ~ s(x)", frame.assign(x=frame["x"].mask(frame.index == "r3", 1e9)))
+    with pytest.raises(DataError, match="1e\\+300 is so far"):
+        WOCR.from_formula("y ~ s(x)", frame.assign(x=frame["x"].mask(frame.index == "r3", 1e300)))
+
+
+def curve_pvalues(shape, count, **options):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(count):
+        frame = pd.DataFrame({"x": rng.uniform(-1, 1, 150), "z": rng.normal(size=150)})
+        frame["y"] = shape(frame["x"]) + frame["z"] + rng.normal(size=150)
+        results = WOCR.from_formula("y ~ s(x) + z", frame).fit(fixed={"lambda": 1}, **options)
+        found.append(results.wald_test_terms().table.loc["s(x)", "pvalue"])
+    return np.array(found)
+
+
+def test_a_curves_test_keeps_its_size_and_spends_few_df():
+    assert np.mean(curve_pvalues(lambda x: x, 300) < 0.05) <= 0.07
+    # The quadratic term alone has a power of 0.82 here.
+    assert np.mean(curve_pvalues(lambda x: 0.8 * x**2, 100) < 0.05) > 0.72
+    assert np.all(curve_pvalues(lambda x: np.sin(9 * x), 5) < 0.005)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC3"}, {"cov_type": "CR2"}])
+def test_each_terms_statistic_gives_its_pvalue(options):
+    table = WOCR.from_formula("y ~ s(x1) + x2 + g", TRIALS).fit(**options).wald_test_terms().table
+    law = stats.f(table["df_constraint"], table["df_denom"])
+    assert_allclose(table["pvalue"], law.sf(table["statistic"]), rtol=1e-6)
+
+
+def test_a_smooth_given_twice_or_an_infinite_value_is_named():
+    with pytest.raises(FormulaError, match=r"s\(x\) twice"):
+        WOCR.from_formula("y ~ s(x) + s(x, k=5)", parabola())
+    results = WOCR.from_formula("y ~ s(x) + s(x)", parabola()).fit()
+    with pytest.raises(DataError, match="'x' is inf"):
+        results.predict(pd.DataFrame({"x": [np.inf]}))

@@ -9,6 +9,8 @@ import pickletools
 import subprocess
 import sys
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -20,7 +22,7 @@ from numpy.testing import assert_allclose
 from tests.reference.make_fits import figures
 from tests.support import ALL, REFERENCE, TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults, _storage
-from wocrstats.exceptions import NotAvailableError, SavedResultsError
+from wocrstats.exceptions import DataWarning, NotAvailableError, SavedResultsError
 
 FRAME = as_frame(*simulate(90, 4)).assign(g=np.tile(list("abc"), 30), size=np.linspace(1, 9, 90))
 FORMULA = "y ~ bs(x1, df=4) + center(x2) + np.log(size) + x3 + g"
@@ -267,3 +269,29 @@ def test_a_local_family_or_kernel_fails_only_where_it_is_needed():
     curved = KernelWOCR(y, X, kernel=lambda A, B, c: (A @ B.T + c) ** 2, kernel_params={"c": 1})
     with pytest.raises(NotAvailableError, match="top level of a module"):
         pickle.loads(pickle.dumps(curved.fit())).predict(X)
+
+
+@pytest.mark.parametrize("name", ["NegativeBinomial", "nbinom"])
+def test_a_link_keeps_its_arguments(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # statsmodels deprecates the name
+        family = sm.families.NegativeBinomial(
+            getattr(sm.families.links, name)(alpha=0.3), alpha=0.2
+        )
+    results = GLMWOCR.from_formula("n ~ x1", TRIALS, family=family).fit()
+    assert_allclose(pickle.loads(pickle.dumps(results)).predict(TRIALS), results.predict(TRIALS))
+    earlier = _storage.family_to_state(family) | {"link": "nbinom", "link_arguments": {}}
+    with pytest.warns(DataWarning, match="lacks its link's alpha"):
+        assert _storage.family_from_state(earlier).link.alpha == 0.2
+
+
+def test_threads_that_read_one_fit_get_one_text():
+    model = GLMWOCR.from_formula("I(y > 3) ~ x1 + x2", TRIALS, family=sm.families.Binomial())
+    expected, results = str(model.fit("cv", cv_folds=3).summary()), model.fit("cv", cv_folds=3)
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert set(pool.map(lambda _: str(results.summary()), range(4))) == {expected}
+    finally:
+        sys.setswitchinterval(before)

@@ -19,7 +19,12 @@ from tests.support import as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR, compare, datasets
 from wocrstats._fit import fold_rows
 from wocrstats._report.plots import slope_band
-from wocrstats.exceptions import DataError, NotAvailableError, OptionError, WOCRWarning
+from wocrstats.exceptions import (
+    DataError,
+    NotAvailableError,
+    OptionError,
+    WOCRWarning,
+)
 
 FRAME = as_frame(*simulate(90, 6, noise=4)).assign(w=np.linspace(0.5, 2, 90))
 FRAME["event"] = np.random.default_rng(0).random(90) < expit(FRAME["y"] / FRAME["y"].std() - 1)
@@ -121,7 +126,7 @@ def test_leaving_one_out_does_not_turn_noise_into_an_auc_of_zero(fixed):
     found = results.validate(cv_folds=LeaveOneOut())
     assert metrics.roc_auc_score(*found.predictions[["observed", "predicted"]].T.to_numpy()) < 0.1
     assert found.metrics.loc[["auc", "calibration_slope"], "validated"].isna().all()
-    assert "differ too much" in flat(found.summary()) and "no fold holds" in flat(found.summary())
+    assert "differ too much" in flat(found.summary()) and "no fold has" in flat(found.summary())
 
 
 def test_the_auc_within_centres_has_the_error_of_their_mean():
@@ -398,3 +403,44 @@ def test_the_diagnostics_fit_the_model():
     drawn = [x[1, 1] for x in results.plot_diagnostics().axes[-1].collections[0].get_segments()]
     assert_allclose(drawn, sm.tsa.acf(results.resid, nlags=len(drawn))[1:])
     pyplot.close("all")
+
+
+def test_folds_of_few_rows_of_counts_have_no_auc():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=24), "z": rng.normal(size=24)})
+    frame["yes"] = rng.binomial(50, 1 / (1 + np.exp(-frame["x"])))
+    model = GLMWOCR.from_formula(
+        "yes + no ~ x + z", frame.eval("no = 50 - yes"), family=sm.families.Binomial()
+    )
+    found = [model.fit().validate(cv_folds=k).metrics.loc["auc_within_folds"] for k in (2, 12, 24)]
+    assert_allclose(found[0]["validated"], found[0]["apparent"], atol=0.04)
+    assert np.isnan(found[1]["validated"])
+    assert np.isnan(found[2]["validated"])
+
+
+def test_shuffled_folds_give_the_interval_of_random_ones():
+    results, splitter = (
+        WOCR(*simulate(600, 30, noise=9)).fit(),
+        KFold(10, shuffle=True, random_state=0),
+    )
+    given = (10, splitter, list(splitter.split(range(600))))
+    widths = [
+        np.ptp(results.validate(cv_folds=x).metrics.loc["r2", ["lower", "upper"]]) for x in given
+    ]
+    assert widths[1] == pytest.approx(widths[0], rel=0.05) and widths[2] < 1.7 * widths[0]
+
+
+def test_a_new_response_of_two_columns_is_refused_as_in_a_fit():
+    frame = as_frame(*simulate())
+    results = WOCR.from_formula("y ~ .", frame).fit()
+    for new in pd.concat([frame, frame["y"]], axis=1), (frame[["y", "x1"]], frame):
+        with pytest.raises(DataError, match="duplicate|columns"):
+            results.validate(new)
+
+
+def test_a_fold_that_cannot_be_fitted_is_named():
+    results = WOCR(simulate()[0], np.arange(120) == 3).fit()
+    with pytest.raises(DataError, match=r"Fold \d+ cannot be fitted"):
+        results.validate()
+    with pytest.raises(OptionError, match="repeats is limited to 1,000"):
+        results.validate(repeats=10**9)

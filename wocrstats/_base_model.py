@@ -23,6 +23,7 @@ from ._data import (
     is_sparse,
     numbers_in,
     smooths_of,
+    warn_of_far_values,
 )
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
@@ -181,6 +182,7 @@ def _axis(encoder: Encoder, unpenalized: Array) -> Array:
 
 
 def _sample_of(design: Design) -> Sample:
+    warn_of_far_values(design.encoder, design.X, design.index)
     block = Block(design.X, design.y, design.weights)
     sample = Sample(
         design.encoder,
@@ -190,6 +192,7 @@ def _sample_of(design: Design) -> Sample:
         n_missing=design.n_missing,
         notes=design.notes,
         weighted=design.weights is not None,
+        is_weighted_by_trials=design.trials is not None and design.weights is design.trials,
         trials=design.trials,
         aligner=design.align,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -275,9 +276,9 @@ class Results(Saved):
         alpha : float, default 0.05
             One less the confidence level.
         method : {"auto", "score", "wald", "bootstrap"}
-            ``"auto"`` is ``"score"``, which exists for every fit and covers best. ``"wald"``
-            needs a standard error. ``"bootstrap"`` takes percentiles of 1,000 replicates, and
-            always holds the predictors fixed.
+            ``"auto"`` is ``"score"``, which inverts the test that the summary names. It exists for
+            every fit, and covers best. ``"wald"`` needs a standard error. ``"bootstrap"`` takes
+            percentiles of 1,000 replicates, and always holds the predictors fixed.
 
         Returns
         -------
@@ -335,6 +336,13 @@ class Results(Saved):
             pd.DataFrame(found.filters, columns=component_index(self._fit.linearized)),
         )
 
+    def _offset_options(self, offset: Any, exposure: Any) -> dict[str, Any]:
+        """Return those that were given, which only a GLM takes."""
+        given = {k: x for k, x in (("offset", offset), ("exposure", exposure)) if x is not None}
+        if given and not hasattr(self.model, "family"):
+            raise OptionError(f"Only a GLM has an {next(iter(given))}. Leave it out.")
+        return given
+
     def validate(
         self,
         data: Any = None,
@@ -342,6 +350,9 @@ class Results(Saved):
         cv_groups: Any = None,
         repeats: int = 1,
         seed: int = 0,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> ValidationResults:
         """Measure how well the model predicts rows that it did not see.
 
@@ -357,6 +368,8 @@ class Results(Saved):
         repeats : int, default 1
             How many times to draw the folds.
         seed : int, default 0
+        offset, exposure : float, array_like of shape (k,) or column name, optional
+            In a GLM, those of the new rows, as in its ``predict``.
 
         Returns
         -------
@@ -367,12 +380,15 @@ class Results(Saved):
         The AUC's interval is from DeLong, DeLong and Clarke-Pearson (1988), Biometrics 44, 837,
         and the jackknife from Shao and Wu (1989), Ann. Statist. 17, 1176.
         """
+        given = self._offset_options(offset, exposure)
+        if given and data is None:
+            raise OptionError(f"{next(iter(given))} is for new data. Give data=, or leave it out.")
         if data is not None:
             if cv_groups is not None or repeats != 1:
                 raise OptionError(
                     "New data are scored without folds. Leave out cv_groups and repeats."
                 )
-            return on_new_data(self._procedure(), data, self._forecast)
+            return on_new_data(self._procedure(), data, partial(self._forecast, **given))
         return by_folds(
             self._procedure(), cv_folds=cv_folds, cv_groups=cv_groups, repeats=repeats, seed=seed
         )

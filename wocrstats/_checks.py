@@ -29,11 +29,13 @@ def choice(value: object, name: str, options: tuple[str, ...]) -> str:
     return look_up(value, {option: option for option in options}, name)
 
 
-def whole_number(value: object, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int, most: float = np.inf) -> int:
     if isinstance(value, float | np.floating) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if int(value) > most:
+        raise OptionError(f"{name} is limited to {most:,}, and is {int(value):,}. Give fewer.")
     return int(value)
 
 

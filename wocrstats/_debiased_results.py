@@ -165,6 +165,13 @@ class DebiasedResults:
         """The response less `fittedvalues`, (nobs,)."""
         return self._at_rows(residuals=True)
 
+    def predict(self, *_: Any, **__: Any) -> Any:
+        """Refuse, with the remedy: it is the shrunk fit that predicts."""
+        raise NotAvailableError(
+            "The debiased fit is for tests, and does not predict. Use results.predict(). For a "
+            "plot of partial residuals, use statsmodels' plot_ccpr."
+        )
+
     def get_influence(self) -> Any:
         """Return statsmodels' ``OLSInfluence``, on the rows times the roots of their weights."""
         from statsmodels.regression.linear_model import OLS

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from ._checks import choice, flag, level, mapping
-from ._data import Variable, variables_of
+from ._data import Variable, variables_of, with_response
 from ._fit.base import Fit
 from ._fit.sample import as_index
+from ._glm.irls import mean_of
+from ._glm.offsets import on_link_scale
 from ._numeric import Array
 from .exceptions import DataError, NotAvailableError, OptionError, _suggest
 
 _STEP = 1e-5  # of a central difference, relative to the variable's size
-_CENTRES: dict[str, Callable[..., Any]] = {"mean": np.mean, "median": np.median}
+_ROUGH = 0.01  # a quotient that changes by this share, at four times the step, is no derivative
 _PLACES = {
-    "overall": "averaged equally over the rows",
+    "overall": "averaged over the rows",
+    "mean": "at the variables' means",
+    "median": "at the variables' medians",
     "zero": "at 0, and each factor's reference level",
 }
-_PLACES |= {name: f"at the variables' {name}s" for name in _CENTRES}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,66 +73,124 @@ class MarginalEffects:
         return str(self.summary())
 
 
+class RowOffsets(NamedTuple):
+    """What is added to the rows' linear predictors."""
+
+    total: Array = np.zeros(1)  # (n,)
+    columns: Mapping[
+        str, str
+    ] = {}  # the names of the "offset" and the "exposure", if they have any
+
+    def moved(self, before: pd.DataFrame, after: pd.DataFrame) -> Array:
+        """Return the total (n,), once any variable that is a part of it has other values."""
+        total = self.total + np.zeros(len(after))
+        for what, name in self.columns.items():
+            if name in after and not after[name].equals(before[name]):
+                old, new = (
+                    on_link_scale(x[name].to_numpy(), what, len(x)) for x in (before, after)
+                )
+                total += new - old
+        return total
+
+
+def _centre(at: str, values: Array, weights: Array) -> Array:
+    """Return the columns' means or medians, as if each row stood as often as its weight."""
+    if at != "median":
+        return np.average(values, axis=0, weights=weights)
+    order = np.argsort(values, axis=0)
+    shares, ordered = np.cumsum(weights[order], axis=0), np.take_along_axis(values, order, 0)
+    middle = (np.argmax(shares > shares[-1] * half, axis=0) for half in (0.5 - 1e-12, 0.5 + 1e-12))
+    return np.take_along_axis(ordered, np.array([*middle]), 0).mean(axis=0)
+
+
 @dataclass
 class _Effects:
     """Each method returns an effect, followed by its derivative (1 + p,) by the coefficients."""
 
     fit: Fit
     link: Any  # None in a linear model
-    frame: pd.DataFrame
-    offset: Array
+    data: pd.DataFrame  # the rows as they are
+    frame: pd.DataFrame  # and as `at` and `atexog` place them
+    weights: Array  # (n,)
+    offsets: RowOffsets
     at: str
-    base: Array = field(init=False)
 
     def __post_init__(self) -> None:
         spectrum = self.fit.estimates().spectrum
-        self.params = spectrum.with_intercept(spectrum.slopes(spectrum.gamma))
+        # The offset is the last column of `rows`, and its coefficient is 1.
+        self.params = np.append(spectrum.with_intercept(spectrum.slopes(spectrum.gamma)), 1.0)
+        self.shares = self.weights / self.weights.sum() if self.at == "overall" else np.ones(1)
         self.base = self.rows()
-        if self.at != "overall":
-            self.offset = np.atleast_1d(_CENTRES.get(self.at, np.mean)(self.offset))
 
     def rows(self, label: Hashable = None, values: Any = None) -> Array:
-        """Return the design matrix, with one variable given other values."""
+        """Return the design matrix and the offset, with one variable given other values."""
         frame, encoder = self.frame, self.fit.sample.encoder
         if values is not None:
             frame = frame.copy(deep=False)
             frame[label] = values
-        X = encoder.transform(frame)[0]
-        X = np.hstack([np.ones((len(X), int(encoder.has_intercept))), X])
-        return X if self.at == "overall" else _CENTRES.get(self.at, np.mean)(X, axis=0)[None]
+        ones, X = np.ones((len(frame), int(encoder.has_intercept))), encoder.transform(frame)[0]
+        X = np.column_stack([ones, X, self.offsets.moved(self.data, frame)])
+        return X if self.at == "overall" else _centre(self.at, X, self.weights)[None]
+
+    def _bends(self, eta: Array) -> tuple[Array, Array]:
+        """Return the mean's two derivatives by eta. Far in a link's tail statsmodels has 0 / 0."""
+        if self.link is None:
+            return np.ones(len(eta)), np.zeros(len(eta))
+        with np.errstate(all="ignore"):
+            first, second = self.link.inverse_deriv(eta), self.link.inverse_deriv2(eta)
+        is_flat = np.isfinite(mean_of(self, eta)) & ~np.isfinite(first + second)
+        return np.where(is_flat, 0.0, first), np.where(is_flat, 0.0, second)
 
     def _mean(self, X: Array) -> Array:
-        if self.link is None:
-            return np.append(np.nan, X.mean(axis=0))
-        eta = X @ self.params + self.offset
-        return np.append(self.link.inverse(eta).mean(), self.link.inverse_deriv(eta) @ X / len(X))
+        eta = X @ self.params
+        mean = eta if self.link is None else mean_of(self, eta)
+        return np.append(self.shares @ mean, self.shares * self._bends(eta)[0] @ X[:, :-1])
 
     def change(self, label: Hashable, value: Any, reference: Any) -> Array:
         return self._mean(self.rows(label, value)) - self._mean(self.rows(label, reference))
 
-    def slope(self, variable: Variable, values: Array) -> Array:
-        """`values` (n,) are the variable's in the data. No step goes beyond them."""
-        if variable.column is not None:
-            columns = np.array([variable.column + self.fit.sample.encoder.has_intercept])
-            moves = np.ones((len(self.base), 1))
+    def _quotients(self, label: Hashable, size: float) -> Array:
+        """Return the rows' central differences by a variable. No step goes beyond its values."""
+        x, values = (rows[label].to_numpy(float) for rows in (self.frame, self.data))
+        spread = values.std() or 1.0
+        step = size * np.where(x == 0, spread, np.clip(np.abs(x), 1e-4 * spread, spread))
+        up, down = x + step, x - step
+        if np.ptp(seen := np.append(values, x)) > 0:
+            up, down = np.minimum(up, seen.max()), np.maximum(down, seen.min())
+        moves = self.rows(label, up) - self.rows(label, down)
+        return moves / (up - down)[: len(moves), None]
+
+    def slope(self, variable: Variable) -> Array:
+        """It is NaN if a term jumps, or is infinitely steep, at a value that a row holds."""
+        label, first = variable.label, int(self.fit.sample.encoder.has_intercept)
+        if variable.column is not None and label not in self.offsets.columns.values():
+            columns, moves = np.array([variable.column + first]), np.ones((len(self.base), 1))
         else:
-            x, spread = self.frame[variable.label].to_numpy(float), values.std() or 1.0
-            step = _STEP * np.where(x == 0, spread, np.clip(np.abs(x), 1e-4 * spread, spread))
-            up, down = x + step, x - step
-            if np.ptp(seen := np.append(values, x)) > 0:
-                up, down = np.minimum(up, seen.max()), np.maximum(down, seen.min())
-            moves = self.rows(variable.label, up) - self.rows(variable.label, down)
+            moves, longer = (self._quotients(label, size) for size in (_STEP, 4 * _STEP))
+            # A column's usual slope is its SD over the variable's.
+            usual = np.pad(self.fit.data_spectrum.basis.moments.sd, (first, 1))
+            usual = usual / (self.data[label].to_numpy(float).std() or np.inf)
+            if np.any(
+                self.shares @ np.abs(moves - longer)
+                > _ROUGH * (self.shares @ np.abs(moves) + usual)
+            ):
+                return np.append(np.nan, np.zeros(len(self.params) - 1))
             columns = np.flatnonzero(moves.any(axis=0))
-            moves = moves[:, columns] / (up - down)[: len(moves), None]
-        gradient = np.zeros(len(self.params))
-        if self.link is None:
-            gradient[columns] = moves.mean(axis=0)
-            return np.append(np.nan, gradient)
-        eta, change = self.base @ self.params + self.offset, moves @ self.params[columns]
-        first, second = self.link.inverse_deriv(eta), self.link.inverse_deriv2(eta)
-        gradient = (second * change) @ self.base
-        gradient[columns] += first @ moves
-        return np.append(first @ change, gradient) / len(eta)
+            moves = moves[:, columns]
+        rate, bend = (self.shares * x for x in self._bends(self.base @ self.params))
+        change = moves @ self.params[columns]
+        gradient = (bend * change) @ self.base
+        gradient[columns] += rate @ moves
+        return np.append(rate @ change, gradient[:-1])
+
+
+def _weights_for(fit: Fit, data: Any, count: int) -> Array:
+    if data is None:
+        return np.concatenate([piece.root_weights**2 for piece in fit.sample.pieces("the weights")])
+    with suppress(DataError):  # new rows need not hold the response
+        if (trials := with_response(fit.sample.encoder.response, data, True)[1]) is not None:
+            return np.nan_to_num(trials)
+    return np.ones(count)
 
 
 def _rows_for(fit: Fit, data: Any) -> pd.DataFrame:
@@ -167,20 +229,25 @@ def _each(
             for value in others:
                 yield f"{label}[T.{value}]", effects.change(label, value, reference)
         elif variable.has_steps:
-            yield label, np.append(np.nan, np.zeros(len(effects.params)))
+            yield label, np.append(np.nan, np.zeros(len(effects.params) - 1))
         elif dummy and data[label].isin([0, 1]).all():
             yield label, effects.change(label, 1, 0)
         else:
-            yield label, effects.slope(variable, data[label].to_numpy(float))
+            yield label, effects.slope(variable)
 
 
 def _placed(
-    data: pd.DataFrame, variables: list[Variable], at: str, atexog: Mapping[Any, Any]
+    data: pd.DataFrame,
+    weights: Array,
+    variables: list[Variable],
+    at: str,
+    atexog: Mapping[Any, Any],
 ) -> pd.DataFrame:
     frame = data.copy()
     for variable in variables if at != "overall" else ():
         if variable.levels is None and not variable.has_steps:
-            frame[variable.label] = 0.0 if at == "zero" else _CENTRES[at](data[variable.label])
+            values = data[variable.label].to_numpy(float)
+            frame[variable.label] = 0.0 if at == "zero" else _centre(at, values, weights)
         elif variable.levels is not None and at == "zero":
             frame[variable.label] = variable.levels[0]
     for label, value in atexog.items():
@@ -199,9 +266,16 @@ def _delta_interval(values: Array, errors: Array, df: Array | float, alpha: floa
 
 
 def marginal_effects(
-    fit: Fit, link: Any, offset: Any, at: str, dummy: bool, atexog: Any, terms: Any, data: Any
+    fit: Fit,
+    link: Any,
+    offsets: RowOffsets,
+    at: str,
+    dummy: bool,
+    atexog: Any,
+    terms: Any,
+    data: Any,
 ) -> MarginalEffects:
-    """`offset` gives that of the rows, and `link` is None in a linear model."""
+    """`link` is None in a linear model."""
     at, estimates = choice(at, "at", tuple(_PLACES)), fit.estimates()
     if estimates.name == "mse" or (link is not None and estimates.name == "mixed"):
         raise NotAvailableError(
@@ -210,9 +284,13 @@ def marginal_effects(
         )
     rows, atexog = _rows_for(fit, data), mapping(atexog, "atexog")
     variables = [_by_values(x, rows[x.label]) for x in variables_of(fit.sample.encoder)]
-    frame = _placed(rows, variables, at, atexog)
-    effects = _Effects(fit, link, frame, offset(data), at)
-    if rows.isna().any(axis=None) or np.isnan(effects.base).any():
+    if not (weights := _weights_for(fit, data, len(rows))).any():
+        raise DataError("data has no rows, or no trials, to average over. Give some.")
+    effects = None
+    if not rows.isna().any(axis=None):
+        frame = _placed(rows, weights, variables, at, atexog)
+        effects = _Effects(fit, link, rows, frame, weights, offsets, at)
+    if effects is None or np.isnan(effects.base).any():
         raise DataError("A row has a missing value, or a term is undefined there. Drop such rows.")
     if terms is not None:
         by_label = {variable.label: variable for variable in variables}
@@ -240,8 +318,13 @@ def marginal_effects(
         f"The effects are {_PLACES[at]}{held}. They are of the debiased estimate, by "
         f"{estimates.label}. A level's effect is the change from the reference level."
     ]
+    if np.ptp(weights) and at != "zero":
+        notes.append("Each row counts by its weight, or its trials.")
     if np.isnan(pvalues).any():
-        notes.append("An effect is n/a if it has no test, or is that of a step or a date.")
+        notes.append(
+            "An effect is n/a if it has no test or no slope: that of a date, a step, or a root at "
+            "0. Compare predictions at two values instead."
+        )
     series = (pd.Series(x, index) for x in (values, errors, pvalues))
     title = f"Marginal effects on {fit.sample.encoder.response_name}"
     return MarginalEffects(next(series), next(series), next(series), interval, title, notes)

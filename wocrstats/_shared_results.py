@@ -36,7 +36,7 @@ from ._fit.linear import LinearFit
 from ._fit.paths import slope_path
 from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._glm.families import ratio_name
-from ._marginal import MarginalEffects, marginal_effects
+from ._marginal import MarginalEffects, RowOffsets, marginal_effects
 from ._numeric import Array
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
 from ._validate.procedures import BySquares, Procedure
@@ -47,7 +47,9 @@ class CoefficientResults(Results):
     """The coefficients and their tests, which a kernel model lacks."""
 
     _working_resid: Callable[..., Array]
-    _link_and_offset: Callable[..., tuple[Any, Callable[[Any], Any]]]
+
+    def _link_and_offsets(self, data: Any, given: dict[str, Any]) -> tuple[Any, RowOffsets]:
+        return None, RowOffsets()
 
     @property
     def params(self) -> pd.Series:
@@ -196,6 +198,8 @@ class CoefficientResults(Results):
         atexog: Any = None,
         terms: Any = None,
         data: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> MarginalEffects:
         """Return each variable's effect on the mean response, by the debiased estimates.
 
@@ -213,13 +217,18 @@ class CoefficientResults(Results):
         terms : list of str, optional
             Only these variables.
         data : DataFrame, optional
-            The rows to average over. By default the training rows.
+            The rows to average over, each by its trials if they hold them. By default the
+            training rows, each by its weight and trials.
+        offset, exposure : float, array_like of shape (k,) or column name, optional
+            In a GLM, those of these rows, as in its ``predict``. One that names a variable's
+            column moves with it. ``exposure=1`` gives effects on the rate.
 
         Returns
         -------
         MarginalEffects
         """
-        return marginal_effects(self._fit, *self._link_and_offset(), at, dummy, atexog, terms, data)
+        link, offsets = self._link_and_offsets(data, self._offset_options(offset, exposure))
+        return marginal_effects(self._fit, link, offsets, at, dummy, atexog, terms, data)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """Return a covariance matrix of the coefficients.
@@ -302,7 +311,7 @@ class CoefficientResults(Results):
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row for each term. A term that is partly aliased with others is
             tested on fewer degrees of freedom. One that cannot be tested is NaN, and ``reasons``
-            says why.
+            says why. The row of ``s(x)`` is the summary's test of linearity.
         """
         return term_tests(self._fit, skip_single, scalar)
 

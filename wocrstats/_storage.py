@@ -14,6 +14,7 @@ import sys
 import warnings
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from itertools import chain
 from types import ModuleType
 from typing import Any, cast
@@ -64,7 +65,7 @@ from ._tuning.options import FitOptions
 from ._tuning.tune import Tuned, component_df, weights_of
 from ._tuning.variants import VARIANTS, Variant
 from ._version import __version__
-from .exceptions import NotAvailableError, SavedResultsError
+from .exceptions import NotAvailableError, SavedResultsError, _warn
 
 FORMAT_VERSION = 4
 
@@ -73,7 +74,7 @@ State = dict[str, Any]
 _KERNEL_OPTIONS = ("params", "tunes_bandwidth", "bandwidth_at_end")
 _ADAPTIVE_FIELDS = ("penalties", "is_rejected", "known_learning_df")
 _FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
-_LINK_ARGUMENTS = {"Power": "power", "NegativeBinomial": "alpha"}
+_LINK_ARGUMENTS = ("power", "alpha")
 
 # The fields that are saved of each record. Where the key differs, it is key:attribute.
 _FIELDS: dict[type, str] = {
@@ -256,6 +257,7 @@ def sample_to_state(sample: Sample) -> State:
         "n_missing": sample.n_missing,
         "notes": list(map(tuple, sample.notes)),
         "weighted": sample.weighted,
+        "by_trials": sample.is_weighted_by_trials,
         "trials": sample.trials,
         "n_given": sample.n_given,
         "screen": recipe.screen,
@@ -322,6 +324,7 @@ def sample_from_state(state: State) -> Sample:
         n_missing=state["n_missing"],
         notes=list(map(_note_from_state, state["notes"])),
         weighted=state["weighted"],
+        is_weighted_by_trials=state.get("by_trials", state.get("trials") is not None),
         trials=state.get("trials"),
         recipe=recipe,
         cache=Cache(_spectra_from_state(state["bases"])),
@@ -424,8 +427,10 @@ def family_to_state(family: Any) -> State:
     name, link_name = type(family).__name__, type(link).__name__
     saved: State = {"name": name, "link": link_name}
     if getattr(families.links, link_name, None) is type(link) and link_name != "CDFLink":
-        argument = _LINK_ARGUMENTS.get(link_name)
-        saved["link_arguments"] = {argument: getattr(link, argument)} if argument else {}
+        taken = signature(type(link)).parameters
+        saved["link_arguments"] = {
+            key: getattr(link, key) for key in _LINK_ARGUMENTS if key in taken
+        }
         if getattr(families, name, None) is type(family):
             arguments = {key: vars(family)[key] for key in _FAMILY_ARGUMENTS if key in vars(family)}
             return saved | {"arguments": arguments}
@@ -434,6 +439,9 @@ def family_to_state(family: Any) -> State:
 
 def family_from_state(saved: State) -> Any:
     families = stock_families()
+    if saved.get("link") == "nbinom" and not saved["link_arguments"]:
+        saved["link_arguments"] = {"alpha": saved.get("arguments", {}).get("alpha", 1.0)}
+        _warn("This file lacks its link's alpha, so the family's is used. If not the same, refit.")
     if "pickled" in saved:
         family = function_from_state(saved["pickled"])
         if isinstance(family, families.Family):

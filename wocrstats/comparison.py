@@ -61,7 +61,7 @@ def _held_out_errors(
     for inner, train, test in fold_samples(first.fit.sample, Folds([splits], None, False)):
         y, root, errors = first.observed[test], first.block.root_weights[test], {}
         for name, own in procedures.items():
-            means = own.means(own.refit(inner, train))[test]
+            means = own.seen_from(train).means(own.refit(inner, train))[test]
             errors[name] = (
                 root * (y - means if family is None else family.resid_dev(y, means))
             ) ** 2

@@ -20,6 +20,7 @@ from ._glm.families import (
     mean_range,
 )
 from ._glm.fitting import GLMTuner
+from ._glm.generalized import weights_caution
 from ._glm.irls import Likelihood
 from ._glm.limiting import in_the_limit
 from ._glm.offsets import Offsets
@@ -234,6 +235,8 @@ class GLMWOCR(Model):
         options = with_randomized(options, self._sample, randomized)
         estimated = scale is not None and choice(scale, "scale", ("X2",))
         tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
+        if (text := weights_caution(self._sample, tuner.likelihood)) is not None:
+            _warn(text)
         fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
         if fit.goodness.separated:
             _warn(SEPARATION, ConvergenceWarning)

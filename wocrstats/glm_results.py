@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, level
+from ._data import beyond_the_data
 from ._fit.diagnostics import Influence, influence_of
 from ._fit.prediction import range_frame, tuning_shifts, watching_constants
 from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
@@ -20,6 +21,7 @@ from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._inference.covariance import KINDS
+from ._marginal import RowOffsets
 from ._note import Note
 from ._numeric import Array
 from ._report.notes import glm_notes
@@ -132,9 +134,14 @@ class GLMWOCRResults(CoefficientResults):
         align = partial(sample.align, predicting=True) if exog is None else align
         return found, self.model._offsets.at(given, align, count, training=exog is None)
 
+    def _eta_and_doubt(self, X: Array) -> tuple[Array, Array]:
+        """Return the linear predictor but for the offset, and its variance from extrapolating."""
+        fit = self._fit
+        shift, variance = beyond_the_data(fit.sample.encoder, X, fit.coefficients[-X.shape[1] :])
+        return fit.spectrum.scores(X) @ fit.coordinates + shift, variance
+
     def _eta(self, X: Array) -> Array:
-        """Return the linear predictor, but for the offset."""
-        return self._fit.spectrum.scores(X) @ self._fit.coordinates
+        return self._eta_and_doubt(X)[0]
 
     def _eta_of_average(self, shares: Array, eta: Array) -> float:
         return float(self.model.family.link(shares @ self._mean(eta)))
@@ -142,12 +149,14 @@ class GLMWOCRResults(CoefficientResults):
     def _procedure(self) -> Procedure:
         return ByDeviance(self._fit, self.model.family)
 
-    def _forecast(self, exog: Any, unseen: str) -> tuple[Array, Array | None, None]:
-        null = None
+    def _forecast(
+        self, exog: Any, unseen: str, offset: Any = None, exposure: Any = None
+    ) -> tuple[Array, Array | None, None]:
+        means, null = self.predict(exog, offset=offset, exposure=exposure, unseen=unseen), None
         with suppress(NotAvailableError):
-            level = self._procedure().null_level(slice(None))
-            null = self._mean(level + self._at_rows(self._eta, exog, None, None, unseen)[1])
-        return np.asarray(self.predict(exog, unseen=unseen)), null, None
+            shift = self._at_rows(lambda X: X[:, 0], exog, offset, exposure, unseen)[1]
+            null = self._mean(self._procedure().null_level(slice(None)) + shift)
+        return np.asarray(means), null, None
 
     def predict(
         self,
@@ -229,7 +238,9 @@ class GLMWOCRResults(CoefficientResults):
         shares, normals = error_law(self._fit, kind, exog is not None)
 
         def eta_and_law(X: Array) -> Array:
-            return np.vstack([eta := self._eta(X), *normals(X, eta)])
+            eta, doubt = self._eta_and_doubt(X)
+            gaps, variances = normals(X, eta)
+            return np.vstack([eta, gaps, variances + doubt])
 
         with watching_constants(self._fit, eta_and_law) as watched:
             found, shift = self._at_rows(watched, exog, offset, exposure, unseen)
@@ -305,11 +316,12 @@ class GLMWOCRResults(CoefficientResults):
         """Return leverages, studentised Pearson residuals and Cook's distances."""
         return influence_of(self._fit, self._fit.leverage(), np.asarray(self.resid_pearson))
 
-    def _link_and_offset(self) -> tuple[Any, Callable[[Any], Any]]:
-        def offset(data: Any) -> Array:
-            return self._at_rows(self._eta, data, None, None, "raise")[1]
-
-        return self.model.family.link, offset
+    def _link_and_offsets(self, data: Any, given: dict[str, Any]) -> tuple[Any, RowOffsets]:
+        values = given.get("offset"), given.get("exposure")
+        total = self._at_rows(lambda X: X[:, 0], data, *values, "raise")[1]
+        columns = self.model._offsets.columns | given
+        named = {what: name for what, name in columns.items() if isinstance(name, str)}
+        return self.model.family.link, RowOffsets(total, named)
 
     def _working_resid(self) -> Array:
         return np.asarray(self.resid_response * self.model.family.link.deriv(self.mu))

@@ -74,7 +74,9 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     kernel_params : dict, optional
         The RBF's ``gamma`` is tuned unless it is given, by the restricted likelihood of kernel
         ridge. The polynomial's defaults are ``gamma=1/p``, ``degree=3`` and ``coef0=1``.
-    weights, missing, standardize, fit_intercept
+    standardize : bool, default True
+        If false, the kernel gets the columns as they are, neither centred nor scaled.
+    weights, missing, fit_intercept
         As for `WOCR`.
     """
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ._base_results import Saved
 from ._checks import flag, level, whole_number
-from ._data import is_dask
+from ._data import beyond_the_data, is_dask
 from ._fit.prediction import PredictionResults
 from ._fit.several import ResponseFits
 from ._numeric import Array
@@ -245,7 +245,14 @@ class MultiWOCRResults(Saved):
             coefficients[:, -len(sample.encoder.names) :].T,
         )
         levels = self._fits.centers
-        found = sample.evaluate(lambda X: (levels + basis.times(X, slopes)).T, exog, unseen, False)
+
+        def means(X: Array) -> Array:
+            found = (levels + basis.times(X, slopes)).T
+            for own, row in zip(slopes.T, found, strict=True) if sample.group_columns else ():
+                row += beyond_the_data(sample.encoder, X, own)[0]
+            return found
+
+        found = sample.evaluate(means, exog, unseen, False)
         return (
             found.values.T
             if found.labels is None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,9 +35,6 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
 
     def _notes(self) -> list[Note]:
         return linear_notes(self._fit)
-
-    def _link_and_offset(self) -> tuple[None, Callable[[Any], Any]]:
-        return None, lambda data: 0.0
 
     def _working_resid(self) -> Any:
         return np.asarray(self.resid)

@@ -16,6 +16,7 @@ from ._fit.smooth_effects import effect_pvalue
 from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
 from ._glm.families import ratio_name
 from ._glm.generalized import GLMFit
+from ._report.text import factors_in
 from ._shared_results import CoefficientResults
 from .exceptions import OptionError, _suggest
 
@@ -31,11 +32,15 @@ class _Column(NamedTuple):
     factors: dict[str, list[str]]
     large: list[str]  # the factors that are left out unless they are asked for
     facts: dict[str, Any]  # an estimate with its interval is a tuple of three
+    ancillary: Sequence[str] = ()  # the rows that are no coefficients, such as a dispersion
 
 
 def _table(results: Any, estimates: Any, names: list[str], alpha: float) -> pd.DataFrame:
     values = np.column_stack([estimates, results.bse, results.pvalues, results.conf_int(alpha)])
-    return pd.DataFrame(values, names, ["estimate", "bse", "pvalue", "lower", "upper"])
+    # A mixed model does not name its variances, which it holds only as ratios to the scale.
+    return pd.DataFrame(
+        values[: len(names)], names, ["estimate", "bse", "pvalue", "lower", "upper"]
+    )
 
 
 def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
@@ -91,7 +96,7 @@ def _facts(results: Any) -> dict[str, Any]:
         facts["Events"] = f"{fit.goodness.events:.10g}"
     if sample.n_missing:
         facts["Incomplete rows dropped"] = sample.n_missing
-    if sample.weighted and sample.trials is None:
+    if sample.weighted and not sample.is_weighted_by_trials:
         facts["Weighted"] = "yes"
     if results.slope_range:
         facts["Range of the slopes"] = f"{results.slope_range:.4g}"
@@ -117,12 +122,14 @@ def _of_statsmodels(results: Any, alpha: float) -> _Column:
     if errors == "cluster" and hasattr(results, "n_groups"):
         errors += f", {np.min(results.n_groups)}"
     facts: dict[str, Any] = {"Observations": len(_model_of(results).endog), "Covariance": errors}
-    if type(results.model).__name__ == "WLS":
+    weights = [getattr(results.model, name, 1) for name in ("var_weights", "freq_weights")]
+    if type(results.model).__name__ == "WLS" or any(np.any(x != 1) for x in weights):
         facts["Weighted"] = "yes"
     if imputed := getattr(results.model, "results_list", None):
         facts |= {"Covariance": "", "Inference": f"{len(imputed)} imputations"}
     table = _table(results, results.params, names, alpha)
-    return _Column(str(named.endog_names), table, sources | terms, factors, large, facts)
+    others = [] if imputed else names[np.shape(results.model.exog)[1] :]
+    return _Column(str(named.endog_names), table, sources | terms, factors, large, facts, others)
 
 
 def _column(results: Any, alpha: float) -> _Column:
@@ -137,9 +144,44 @@ def _column(results: Any, alpha: float) -> _Column:
     return _of_statsmodels(results, alpha)
 
 
+def _without_ancillary(column: _Column) -> _Column:
+    """List with the fit's facts what has no ratio."""
+    moved = column.table.loc[list(column.ancillary), ["estimate", "lower", "upper"]]
+    facts = column.facts | {name: tuple(row) for name, row in moved.iterrows()}
+    return column._replace(table=column.table.drop(moved.index), facts=facts)
+
+
+def _parts(name: str) -> tuple[str, ...]:
+    """Return what an interaction's name keeps in any order of its factors, and any spacing."""
+    return tuple(sorted(factors_in(name.replace(" ", ""))))
+
+
+def _with_one_spelling(columns: list[_Column]) -> list[_Column]:
+    """Name a:b and b:a as the first model that has either does."""
+    first: dict[tuple[str, ...], str] = {}
+
+    def spelt(name: str) -> str:
+        return first.setdefault(tuple(sorted(factors_in(name))), name)
+
+    def respelt(terms: dict[str, list[str]]) -> dict[str, list[str]]:
+        return {spelt(term): list(map(spelt, names)) for term, names in terms.items()}
+
+    return [
+        _Column(
+            x.response,
+            x.table.rename(spelt),
+            respelt(x.by_name),
+            respelt(x.factors),
+            list(map(spelt, x.large)),
+            x.facts,
+        )
+        for x in columns
+    ]
+
+
 def _coefficients(column: _Column, term: str) -> list[str]:
     known = column.by_name | {name: [name] for name in column.table.index}
-    alike = (at for name, at in known.items() if name.replace(" ", "") == term.replace(" ", ""))
+    alike = (at for name, at in known.items() if _parts(name) == _parts(term))
     return known.get(term) or next(alike, [])
 
 
@@ -239,13 +281,15 @@ def summary_col(
         raise OptionError("Give a list of at least one fit, and as many model_names, if any.")
     if flag(exponentiate, "exponentiate"):
         ratio = " or ".join(dict.fromkeys(map(_ratio_of, results)))
+        columns = list(map(_without_ancillary, columns))
+    columns = _with_one_spelling(columns)
     shown = _shown(columns, terms)
     style = Style(
         bool(ratio) or flag(intervals, "intervals"),
         flag(stars, "stars"),
         ratio,
         alpha,
-        whole_number(digits, "digits", 1),
+        whole_number(digits, "digits", 1, 17),
         _respelled(columns, mapping(labels, "labels")),
     )
     facts = [{"Response": x.response} | _omitted(x, set(shown)) | x.facts for x in columns]

@@ -28,7 +28,13 @@ from .glm import GLMWOCR
 from .model import WOCR
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        MultiOutputMixin,
+        RegressorMixin,
+        TransformerMixin,
+    )
     from sklearn.utils import TransformerTags
     from sklearn.utils.class_weight import compute_sample_weight
     from sklearn.utils.metaestimators import available_if
@@ -348,6 +354,20 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         return means, np.column_stack(errors).reshape(means.shape)
 
 
+class _Scores(TransformerMixin, BaseEstimator):
+    """PLS-DA's transform. The mixin that labels it would give every classifier that method."""
+
+    def __init__(self, fitted: WOCRClassifier) -> None:
+        self.fitted = fitted
+
+    def get_feature_names_out(self) -> np.ndarray:
+        return self.fitted.get_feature_names_out()
+
+    def transform(self, X: Any) -> np.ndarray:
+        X = validate_data(self.fitted, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return np.asarray(X @ self.fitted._to_scores[1:] + self.fitted._to_scores[0])
+
+
 class WOCRClassifier(ClassifierMixin, _Estimator):
     """Logistic Weighted Orthogonal Components Regression, tuned as it is fitted.
 
@@ -432,7 +452,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         y : array_like of shape (n_samples,)
             The class labels.
         sample_weight : float or array_like of shape (n_samples,), optional
-            A row counts as this many in the likelihood. Folds still hold it out whole.
+            A row counts as this many in the likelihood. Folds still hold it out whole. Weights
+            that average under 1 are scaled up to that, unless the tuning is fixed or bounded.
         groups : array_like of shape (n_samples,), optional
             Rows with the same label stay in one fold.
 
@@ -466,6 +487,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         self._is_softmax = is_joint and not self._is_constant(table)
         fit = self._fit_jointly if self._is_softmax else self._fit_each
         self.intercept_, self.coef_ = self._coefficients(fit(table, codes, groups, options))
+        if is_joint and not (self._is_softmax or self._is_discriminant()):
+            self.alpha_ = np.inf  # no feature varies
         return self
 
     def _is_discriminant(self) -> bool:
@@ -477,6 +500,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         count, fits, found = len(self.classes_), [], []
         if self._is_discriminant():  # no feature varies
             options["variant"] = RIDGE
+        if (weights := options["weights"]) is not None and not (self.fixed or self.bounds):
+            # Shares, such as boosting gives, would make all the rows count as one.
+            options["weights"] = weights / min(weights[weights > 0].mean(), 1.0)
         for code in tracker("classes")(range(int(count == 2), count)):
             members = codes == code
             try:
@@ -535,16 +561,28 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
         return np.diff(coefficients, axis=0) if count == 2 else coefficients
 
     @available_if(_is_discriminant)
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Any) -> Any:
         """Return the rows' scores (n_samples, n_components) under PLS-DA."""
         check_is_fitted(self, "n_components_")
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return np.asarray(X @ self._to_scores[1:] + self._to_scores[0])
+        return _Scores(self).set_output(**getattr(self, "_sklearn_output_config", {})).transform(X)
+
+    @available_if(_is_discriminant)
+    def set_output(self, *, transform: str | None = None) -> WOCRClassifier:
+        """Have `transform` return a frame of ``"pandas"`` or ``"polars"``, or the ``"default"``."""
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}  # `clone` copies this name
+        return self
 
     @available_if(_is_discriminant)
     def fit_transform(self, X: Any, y: Any, **options: Any) -> np.ndarray:
         """Fit PLS-DA, and return the training rows' scores."""
         return self.fit(X, y, **options).transform(X)
+
+    @available_if(_is_discriminant)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names (n_components,) of PLS-DA's scores."""
+        check_is_fitted(self, "n_components_")
+        return np.array([f"wocrclassifier{k}" for k in range(self.n_components_)], dtype=object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -231,7 +231,7 @@ def on_new_data(
 ) -> ValidationResults:
     """`forecast` gives new rows' predictions, the null model's, and intervals (k, 2), or None."""
     sample = procedure.fit.sample
-    observed, trials, exog = with_response(sample.encoder.response, data)
+    observed, trials, exog = with_response(sample.encoder.response, data, procedure.is_binary)
     procedure.check(observed, sample.encoder.response_name)
     predicted, null, ends = forecast(exog, "average")
     if len(predicted) != len(observed):

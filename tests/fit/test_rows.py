@@ -40,6 +40,7 @@ def clustered(model, groups):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
 def test_any_order_and_any_form_give_the_same_fit(seed):
     rng, data = np.random.default_rng(seed), make(seed, INDEXES[seed % 4])
     for column in ("x", "e", "o", "w"):

@@ -12,7 +12,11 @@ from scipy.stats import binom
 
 from tests.support import OLS, TRIALS
 from wocrstats import GLMWOCR, KernelWOCR
-from wocrstats.exceptions import DataError, FormulaError
+from wocrstats.exceptions import (
+    DataError,
+    DataWarning,
+    FormulaError,
+)
 
 BINOMIAL = sm.families.Binomial()
 UNSHRUNK = {"lambda": 0}
@@ -179,3 +183,25 @@ def test_proportions_are_counts_whatever_the_family_was_used_for():
         binom.logpmf(TRIALS["wins"], TRIALS["n"], ours.predict()).sum()
     )
     assert_allclose(family.n, TRIALS["n"])
+
+
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [
+        ("I(y > 3)", sm.families.Binomial()),
+        ("wins + n", sm.families.Binomial()),
+        ("wins", sm.families.Poisson()),
+    ],
+)
+def test_sampling_weights_get_a_warning_whose_remedy_has_no_units(left, family):
+    def fit(weights, **options):
+        return GLMWOCR.from_formula(
+            f"{left} ~ x1 + x2", TRIALS, family=family, weights=weights
+        ).fit(**options)
+
+    weights = np.random.default_rng(0).uniform(2000, 15000, 120)
+    for given in weights, weights / weights.sum():
+        with pytest.warns(DataWarning, match="divide them by their mean, and use cov_type='HC0'"):
+            fit(given)
+    found = fit(weights / weights.mean(), cov_type="HC0")
+    assert_allclose(found.bse, fit(weights.round(), cov_type="HC0").bse, rtol=0.05)

@@ -19,7 +19,7 @@ from tests.support import OLS, as_frame, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
 from wocrstats._decompose.blocks import Block
 from wocrstats._tuning.folds import assign_folds
-from wocrstats.exceptions import ConvergenceWarning, NotAvailableError, OptionError
+from wocrstats.exceptions import ConvergenceWarning, DataWarning, NotAvailableError, OptionError
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore:cov_type not fully supported with var_weights")
@@ -296,10 +296,11 @@ def test_a_frequency_table_counts_its_rows():
 
 @pytest.mark.parametrize("fixed", [None, OLS])
 def test_robust_tests_ignore_the_weights_unit(fixed):
-    ones, small = (
-        model_for("logit", weights=np.full(N, w)).fit(fixed=fixed, cov_type="HC0")
-        for w in (1, 1 / N)
-    )
+    with pytest.warns(DataWarning, match="divide them by their mean"):
+        ones, small = (
+            model_for("logit", weights=np.full(N, w)).fit(fixed=fixed, cov_type="HC0")
+            for w in (1, 1 / N)
+        )
     assert_allclose(small.conf_int(), ones.conf_int(), rtol=1e-6)
 
 

@@ -12,7 +12,10 @@ from scipy.stats import rankdata
 
 from tests.support import OLS, as_frame, simulate
 from wocrstats import WOCR, datasets
-from wocrstats.exceptions import DataWarning, NotAvailableError
+from wocrstats.exceptions import (
+    DataWarning,
+    NotAvailableError,
+)
 from wocrstats.sklearn import WOCRRegressor
 
 
@@ -32,7 +35,8 @@ def test_the_interval_follows_its_definition():
     scale = sm.GLM(resid.abs(), powers, sm.families.Gamma(sm.families.links.Log())).fit()
     forecast = theirs.get_prediction(new)
     ranks = np.searchsorted(np.sort(held_out), forecast.predicted_mean) / 400
-    spread = scale.predict(np.vander(ranks, 3)) * forecast.se_obs / theirs.scale**0.5
+    local, sd = scale.predict(np.vander(ranks, 3)), np.std(resid / scale.mu)
+    spread = np.hypot(local, forecast.se_mean * np.maximum(local / theirs.scale**0.5, 1 / sd))
     expected = np.outer(spread, np.quantile(resid / scale.mu, [0.05, 0.95], method="weibull"))
     ours = (
         WOCR.from_formula("y ~ x1 + x2 + x3", data)
@@ -96,3 +100,14 @@ def test_a_crowded_logistic_fits_risks_are_covered_at_the_extremes_too():
     found = study.run_cell(study.risks, ("normal", 100, 50, "all", 3), 12)
     assert found["new rows"] > 0.92 and found["training rows"] > 0.92 and found["width"] < 0.85
     assert min(found[0], found[4]) > 0.85
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5])
+def test_a_new_rows_interval_holds_its_means(alpha):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(200, 2))
+    y = 5 * X[:, 0] + (0.05 + 3 * X[:, 0] ** 3) * rng.exponential(size=200)
+    found = WOCR(y, X).fit(cov_type="HC3").get_prediction(rng.uniform(-3, 3, (50, 2)))
+    mean, obs = found.conf_int(False, alpha), found.conf_int(True, alpha)
+    assert np.all((obs[:, 0] <= mean[:, 0]) & (mean[:, 1] <= obs[:, 1]))
+    assert np.all(found.se_obs > found.se_mean)

@@ -140,10 +140,12 @@ def test_fixed_predictors_give_the_released_figures(name):
     assert_allclose(figures(model.fit(random_x=False, **options)), expected, rtol=1e-5, atol=1e-12)
 
 
-@pytest.mark.parametrize("variant", ["RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c"])
-def test_three_variants_take_the_errors_as_unequal(variant):
+@pytest.mark.parametrize(
+    ("variant", "kind"), [("RR.gamma.lambda", "HC3"), ("PCR.gamma.c", "HC2"), ("PCR.d.a.c", "HC2")]
+)
+def test_three_variants_take_the_errors_as_unequal(variant, kind):
     model = WOCR(Y + 3 * X[:, 0] * np.cos(np.arange(120) ** 2), X, variant)
-    results, robust = model.fit(), model.fit(cov_type="HC2", random_x=False)
+    results, robust = model.fit(), model.fit(cov_type=kind, random_x=False)
     assert results.random_x and results.edf_conf_int().equals(robust.edf_conf_int())
     results.remove_data()
     assert pickle.loads(pickle.dumps(results)).edf_conf_int(0.2).equals(robust.edf_conf_int(0.2))

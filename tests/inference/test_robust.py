@@ -11,10 +11,14 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from tests.support import OLS, as_frame, flat, simulate
+from tests.support import OLS, TRIALS, as_frame, flat, simulate
 from wocrstats import GLMWOCR, WOCR
 from wocrstats._inference import cr2
-from wocrstats.exceptions import DataWarning, NotAvailableError, OptionError
+from wocrstats.exceptions import (
+    DataWarning,
+    NotAvailableError,
+    OptionError,
+)
 
 Y, X = simulate(60, 4)
 GROUPS = np.repeat(np.arange(8), [2, 3, 4, 6, 8, 10, 12, 15])
@@ -211,3 +215,32 @@ def test_wide_data_stay_wide_when_a_group_is_left_out():
     model = WOCR(*simulate(20, 30), penalty_groups={"few": [0, 1]})
     results = model.fit(cov_type="HC3", fixed={"lambda[other]": np.inf})
     assert results.tuning_status == "unavailable" and "lambda" in str(results.summary())
+
+
+@pytest.mark.parametrize("kind", [WOCR, GLMWOCR])
+@pytest.mark.parametrize(("treated", "has_test"), [(1, False), (2, False), (10, True)])
+def test_one_or_two_treated_clusters_give_no_clustered_test(kind, treated, has_test):
+    state, frame = np.arange(400) // 10, as_frame(*simulate(400, 1))
+    frame["law"] = 1 * (state < treated) * (np.arange(400) % 10 >= 5)
+    model = kind.from_formula("y ~ law + x1", frame)
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": state})
+    assert results.pvalues.notna().tolist() == [True, has_test, True]
+    assert results.get_margeff().pvalues.notna().tolist() == [has_test, True]
+    assert ("No test is given for law" in flat(results.summary())) != has_test
+    corrected = model.fit(cov_type="CR2", cov_kwds={"groups": state})
+    assert corrected.pvalues.notna().all() == (treated > 1)
+
+
+@pytest.mark.parametrize(
+    "form", [list, lambda x: TRIALS[x], lambda x: list(TRIALS[x].T.to_numpy())]
+)
+def test_three_ways_of_clustering_are_too_many(form):
+    with pytest.raises(NotAvailableError, match="3 ways of clustering, and two is the most"):
+        WOCR.from_formula("y ~ x1", TRIALS).fit(
+            cov_type="cluster", cov_kwds={"groups": form(["g", "n", "wins"])}
+        )
+
+
+def test_a_cluster_of_all_but_one_row_gives_no_numpy_warning():
+    results = WOCR(*simulate()).fit(cov_type="CR2", cov_kwds={"groups": np.arange(120) == 0})
+    assert "2 clusters" in flat(results.summary())

@@ -42,4 +42,4 @@ def test_three_parameters_are_searched_and_get_a_joint_sandwich():
     bowl = Bowl(np.array([[1.5, -2.0, 0.3]]))
     theta = minimize(bowl).theta[0]
     assert_allclose(theta, bowl.centers[0], atol=1e-6)
-    assert_allclose(sandwich(bowl, theta, None, 0), np.diag(SD**2), rtol=0.15, atol=0.005)
+    assert_allclose(sandwich(bowl, theta, object(), 0), np.diag(SD**2), rtol=0.15, atol=0.005)

@@ -11,7 +11,14 @@ from .misread import warn_if_rounded
 from .new_response import with_response
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
-from .smooths import Smooth, curve_columns, numbers_in, smooths_of
+from .smooths import (
+    Smooth,
+    beyond_the_data,
+    curve_columns,
+    numbers_in,
+    smooths_of,
+    warn_of_far_values,
+)
 from .sparse import NamedSparse, fits_dense, is_sparse, row_spans, to_dense
 from .variables import Variable, variables_of
 
@@ -23,6 +30,8 @@ __all__ = [
     "Smooth",
     "Variable",
     "variables_of",
+    "beyond_the_data",
+    "warn_of_far_values",
     "curve_columns",
     "numbers_in",
     "smooths_of",

@@ -237,7 +237,7 @@ class Encoder:
         found = []
         for block in self.layout.blocks:
             (i, omitted), *others = block.parts
-            whole = block.width > 1 and flags[block.start : block.start + block.width].all()
+            whole = block.width > 1 and flags[block.span].all()
             if whole and not others and isinstance(omitted, int) and omitted >= 0:
                 found.append(f"{block.term}[{(self.layout.factors[i].levels or [])[omitted]}]")
         return found
@@ -352,7 +352,7 @@ def column_precision(encoder: Encoder, table: Any) -> np.ndarray | None:
     for block in layout.blocks:
         numeric = (layout.factors[i] for i, coding in block.parts if coding is None)
         found = (narrow.get(label, 0.0) for factor in numeric for label in factor.columns)
-        precision[block.start : block.start + block.width] = max(found, default=0.0)
+        precision[block.span] = max(found, default=0.0)
     return precision if precision.any() else None
 
 
@@ -369,8 +369,8 @@ def _evaluate(factor: Factor, columns: dict[Hashable, pd.Series]) -> Values:
         values = read_numbers(np.array([*values.levels, None], dtype=object)[values.codes], name)
     if values.size == len(values) * factor.width:
         return values
-    if np.isnan(values).all():
-        return np.full((len(values), factor.width), np.nan)
+    if values.ndim == 1 and not np.isfinite(values).any():  # no row gave the term its width
+        return np.tile(values[:, None], factor.width)
     raise DataError(
         f"The term {show(name)} had {factor.width} columns in the fit, but has the shape "
         f"{values.shape} for the new rows. Make it give the same columns for any rows."

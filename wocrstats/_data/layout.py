@@ -1,11 +1,11 @@
 """From terms and levels to the columns of the matrix: their order, names and values.
 
-Nothing here looks at a row, so the levels may come from anywhere.
+The layout is made without looking at a row, so the levels may come from anywhere.
 """
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import Any
@@ -33,6 +33,10 @@ class TermColumns:
     width: int
     parts: list[tuple[int, Coding]]  # the factor's position in the encoder, and its coding
 
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.width)
+
 
 @dataclass
 class Layout:
@@ -50,7 +54,7 @@ class Layout:
     def direct_positions(self) -> np.ndarray:
         free = np.ones(len(self.names), dtype=bool)
         for block in self.blocks:
-            free[block.start : block.start + block.width] = False
+            free[block.span] = False
         return np.flatnonzero(free)
 
     def assemble(self, direct: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
@@ -67,14 +71,53 @@ class Layout:
             )
         X = np.empty((n, len(self.names)), order="F")
         X[:, self.direct_positions()] = direct
-        with np.errstate(all="ignore"):
-            for block in self.blocks:
-                columns, *others = (self._coded(i, coding, values[i]) for i, coding in block.parts)
-                for other in others:
-                    width = other.shape[1] * columns.shape[1]
-                    crossed = np.multiply(other[:, :, None], columns[:, None, :], dtype=float)
-                    columns = crossed.reshape(n, width)
-                X[:, block.start : block.start + block.width] = columns
+        for block in self.blocks:
+            X[:, block.span] = self._columns(block, values)
+        return X
+
+    def _columns(self, block: TermColumns, values: Any) -> np.ndarray:
+        columns, *others = (self._coded(i, coding, values[i]) for i, coding in block.parts)
+        for other in others:
+            with np.errstate(all="ignore"):
+                crossed = np.multiply(other[:, :, None], columns[:, None, :], dtype=float)
+            columns = crossed.reshape(len(columns), other.shape[1] * columns.shape[1])
+        return columns
+
+    def _decoded(self, X: np.ndarray) -> dict[int, np.ndarray]:
+        """Return the numbers or level codes of each factor that is also a term by itself."""
+        at = dict(zip(self.direct, self.direct_positions().tolist(), strict=True))
+        plain = (
+            (i, x.source) for i, x in enumerate(self.factors) if isinstance(x.source, Hashable)
+        )
+        values = {i: X[:, at[label]] for i, label in plain if label in at}
+        for block in (x for x in self.blocks if len(x.parts) == 1 and x.width):
+            (i, coding), columns = block.parts[0], X[:, block.span]
+            if isinstance(coding, int):  # the level without a dummy, or -1
+                own = columns.argmax(axis=1)
+                columns = np.where(
+                    columns.any(axis=1), own + (coding >= 0) * (own >= coding), coding
+                )
+            elif coding is not None:  # the nearest row of the contrasts
+                columns = np.argmin(np.sum(coding**2, axis=1) - 2 * columns @ coding.T, axis=1)
+            values[i] = columns
+        return values
+
+    def as_learned_from(self, X: np.ndarray, train: np.ndarray) -> np.ndarray:
+        """Return X, or a copy in which a level that the rows `train` lack has their mean coding."""
+        if not any(factor.levels for factor in self.factors):
+            return X
+        values, factors, rows = self._decoded(X), list(self.factors), np.zeros(len(X), dtype=bool)
+        for i in (i for i in values if factors[i].levels):
+            counts = np.bincount(values[i][train], minlength=len(factors[i].levels or ()))
+            rows |= (unseen := counts[values[i]] == 0)
+            factors[i] = replace(factors[i], counts=counts.tolist())
+            values[i] = np.where(unseen, UNSEEN, values[i])
+        if not rows.any():
+            return X
+        X, values = X.copy(), {i: found[rows] for i, found in values.items()}
+        for block in self.blocks:
+            if all(i in values for i, _ in block.parts):
+                X[rows, block.span] = replace(self, factors=factors)._columns(block, values)
         return X
 
     def is_sparse(self, n: int) -> bool:

@@ -17,7 +17,7 @@ _SIGN = r"[-+\u2212\u2013]?"
 _CURRENCY = r"(?:[$\u00a3\u00a5\u20ac\u20b9]|R\$|USD|EUR|GBP|CHF)?"
 _DIGITS = r"(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"['(]?{_SIGN}{_CURRENCY}\s*{_SIGN}{_DIGITS}\s*{_CURRENCY}%?[-)]?")
-_MEASURE = re.compile(rf"[<>~]?=?\s*{_SIGN}{_DIGITS}[^\d]{{0,8}}")
+_MEASURE = re.compile(rf"[<>~]?=?\s*{_SIGN}{_DIGITS}(?P<unit>[^\d]{{0,8}}(?:(?<=[ms^])[23])?)")
 _DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}\b.*")
 _NO_VALUE = re.compile(
     r"[-?.*_\u2013\u2014]*|#.*|n\.?/?[ad]\.?|<na>|nan|null|none|nil|missing|unknown|-?inf", re.I
@@ -66,6 +66,12 @@ def explain_absent(name: Hashable, labels: Sequence[Hashable]) -> str:
     return _suggest(name, labels)
 
 
+def _are_labels(texts: list[str]) -> bool:
+    """Whether these are a number and a letter, as classes, seats and flats are: 10A, 10B."""
+    letters = [text[-1].upper() for text in texts if re.fullmatch(r"\d+[A-Za-z]", text)]
+    return 2 * len(letters) > len(texts) and ("A" in letters or len(set(letters)) > 3)
+
+
 def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     """Stop at a text column that was meant to hold numbers."""
     if column.kind != "text" or not any(isinstance(level, str) for level in column.levels):
@@ -73,7 +79,7 @@ def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     # An even sample decides for a long list; the stray values are then sought in all of it.
     texts = [str(level).strip() for level in column.levels]
     sample = texts[:: len(texts) // _SAMPLED_LEVELS + 1]
-    pattern = _MEASURE if len(texts) > _FEW_LEVELS else _NUMBER
+    pattern = _MEASURE if len(texts) > _FEW_LEVELS and not _are_labels(sample) else _NUMBER
     if not any(_NUMBER.fullmatch(t) or pattern.fullmatch(t) for t in sample):
         return
     numbers = [t for t in texts if _NUMBER.fullmatch(t) or pattern.fullmatch(t)]
@@ -140,11 +146,11 @@ def check_levels(column: Labels, name: Hashable, n: int, implicit: bool) -> list
 
 
 def _warn_if_measures(column: Labels, name: Hashable) -> None:
-    """Warn of numbers with one unit that are too few for `reject_typed_numbers` to be sure."""
-    if column.kind != "text" or not _FEWEST_MEASURES <= len(column.levels) <= _FEW_LEVELS:
+    """Warn of numbers with one unit of which `reject_typed_numbers` cannot be sure."""
+    if column.kind != "text" or len(column.levels) < _FEWEST_MEASURES:
         return
-    measures = [text for level in column.levels if _MEASURE.fullmatch(text := str(level).strip())]
-    units = Counter(re.sub(r".*\d\s*", "", text) for text in measures)
+    found = [match for level in column.levels if (match := _MEASURE.fullmatch(str(level).strip()))]
+    measures, units = [x[0] for x in found], Counter(x["unit"].strip() for x in found)
     if max(units.values(), default=0) >= 0.75 * len(column.levels):
         _warn(
             f"The column {show(name)} is text, but holds numbers written as "

@@ -133,8 +133,11 @@ def decompose_kernel(
     y, root, n = Y[:, 0], block.root_weights, len(Y)
     share = root**2 / moments.sum_weights
     multiplier = moments.multiplier() * (moments.sum_weights / n) ** (0.5 * scaling.standardize)
-    landmarks = (block.X - moments.center) * multiplier
-    features = Features(function, params, moments.center, multiplier, landmarks)
+    origin = moments.center
+    if not (scaling.standardize or function is _rbf):  # which has no origin, and keeps more digits
+        origin, multiplier = np.zeros(len(origin)), np.ones(len(origin))
+    landmarks = (block.X - origin) * multiplier
+    features = Features(function, params, origin, multiplier, landmarks)
     matrix = features.between(landmarks, landmarks).copy()
     size = np.abs(matrix).max()
     asymmetric = np.abs(matrix - matrix.T).max() > 1e-8 * size

@@ -121,7 +121,7 @@ def _check_param(kernel: Kernel, name: str, value: Any, known: list[str]) -> Non
         remedy = _suggest(name, known, option=True) if known else "It takes none."
         raise OptionError(f"The {kernel.name} kernel has no parameter {name!r}. {remedy}")
     if name == "degree":
-        whole_number(value, "degree", 1)
+        whole_number(value, "degree", 1, 100)
     elif (
         not isinstance(value, Real)
         or not 0 <= float(value) < np.inf

@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, wraps
+from threading import RLock
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from .._checks import Function
 from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.candidates import Candidates
@@ -41,6 +43,16 @@ from .sample import Sample
 SameFit = TypeVar("SameFit", bound="Fit")
 
 
+class Lock:
+    """Lets one thread at a time work out what a fit caches. A copy of the fit gets its own."""
+
+    def __init__(self) -> None:
+        self.held = RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Lock, ()
+
+
 @dataclass
 class Fit(ABC):
     sample: Sample
@@ -57,6 +69,7 @@ class Fit(ABC):
     # With `penalty_groups`. Then `spectrum` and `tuned` are those of `GroupTuning.as_ridge`.
     groups: GroupTuning | None = None
     known_near_copies: bool | None = None
+    lock: Lock = field(default_factory=Lock, init=False, repr=False, compare=False)
 
     loss_name = "squared error"
 
@@ -194,10 +207,10 @@ class Fit(ABC):
     @property
     def has_near_copies(self) -> bool:
         if self.known_near_copies is None:
-            self.known_near_copies = False
+            found = False
             with suppress(DataError):  # the rows may have been changed
-                if self.sample.in_memory:
-                    self.known_near_copies = has_near_copies(self.sample.block("near copies"))
+                found = self.sample.in_memory and has_near_copies(self.sample.block("near copies"))
+            self.known_near_copies = found
         return self.known_near_copies
 
     @property
@@ -261,6 +274,15 @@ class Known:
     moves: Moves | None = None
 
 
+def _locked(method: Function) -> Function:
+    @wraps(method)
+    def in_turn(self: Uncertainty, fit: Fit, *args: Any) -> Any:
+        with fit.lock.held:
+            return method(self, fit, *args)
+
+    return cast(Function, in_turn)
+
+
 @dataclass(kw_only=True)
 class Uncertainty(ABC):
     """The inference on one fit's tuning. Each part is worked out when it is first asked for.
@@ -315,6 +337,7 @@ class Uncertainty(ABC):
             raise NotAvailableError("the rows are gone")
         return self._measure(fit)
 
+    @_locked
     def new_rows(self, fit: Fit) -> NewRows | None:
         """Return how the criterion varies over new rows, or None if the predictors are fixed."""
         known = self.known
@@ -337,17 +360,20 @@ class Uncertainty(ABC):
                 f"{self.known.why_fixed}. Leave it out."
             )
 
+    @_locked
     def sandwich(self, fit: Fit) -> Sandwich:
         if self.known.sandwich is None:
             self.known.sandwich = self._sandwich(fit)
         return self.known.sandwich
 
+    @_locked
     def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         self.require(fit)
         if (method, alpha) not in self.known.intervals:
             self.known.intervals[method, alpha] = self._intervals(fit, method, alpha)
         return self.known.intervals[method, alpha]
 
+    @_locked
     def alternatives(self, fit: Fit) -> Array:
         """Return how the coordinates (g, q + m) on `fit.unscaled` change over the 95% set."""
         self.require(fit)
@@ -355,6 +381,7 @@ class Uncertainty(ABC):
             self.known.alternatives = self._alternatives(fit)
         return self.known.alternatives
 
+    @_locked
     def moves(self, fit: Fit) -> Moves | None:
         """Return how far the fitted values range over the 95% set, if that can be worked out."""
         if self.known.moves is None and self.has_intervals(fit):

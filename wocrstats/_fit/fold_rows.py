@@ -17,9 +17,9 @@ from .._decompose.gram import Gram, gram_of, shift_of, stand_ins
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import decompose_gram, decompose_triangle
-from .._numeric import Array
+from .._numeric import TINY, Array, spans
 from .._progress import tracker
-from .._tuning.folds import FoldRows, HeldOut, assign_folds, splits_for
+from .._tuning.folds import FoldRows, HeldOut, LeastSquaresRows, assign_folds, splits_for
 from .._tuning.options import FitOptions, Split
 from ..exceptions import OptionError
 from .sample import Sample
@@ -29,6 +29,8 @@ Part = TypeVar("Part")
 _TALL = 10  # rows for each column
 _LARGE_CELLS = 200_000  # from here cross-products are quicker than the rows
 _HUGE_CELLS = 2_000_000  # from here the inference too redraws the stand-ins, and not the rows
+_FEWEST_ROWS_TO_REFIT = 10  # with fewer, half of a sum of squares is an ordinary share for a row
+_MOST_REFITS, _REFIT_WORK = (10, 50), 2e9  # as many as cv's, or more if they take under a second
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
 
 
@@ -37,6 +39,19 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
         dealer = fold_dealer(sample.spectrum(), options.cv_folds, options.seed)
         return hashed_folds(sample, dealer, options.cv_folds)
     block = sample.block("criterion='cv'")
+    found = _in_memory(sample, block, n_screened, options)
+    if not any(factor.levels for factor in sample.encoder.layout.factors):
+        return found
+    for k, test in enumerate(found.held_out(block)):
+        train = found.trains[k] if found.trains else np.delete(np.arange(len(block.y)), test)
+        if (seen := sample.seen_from(block, train)) is not block:
+            found.folds[k] = found.folds[k]._replace(rows=seen.take(test), is_recoded=True)
+    return found
+
+
+def _in_memory(
+    sample: Sample, block: Block, n_screened: int | None, options: FitOptions
+) -> FoldRows:
     n, p = block.X.shape
     if n_screened is None and _is_tall(sample, block):
         if options.splits is None:
@@ -48,12 +63,53 @@ def fold_rows(sample: Sample, n_screened: int | None, options: FitOptions) -> Fo
                 folds = _tall_folds(sample, block, tests, _units(sample.spectrum()))
                 return _on_stand_ins(folds, tests)
             return FoldRows(_tall_folds(sample, block, tests), block, tests, None)
-    splits = splits_for(block, options)
+    return refitted(sample, block, n_screened, splits_for(block, options))
+
+
+def refitted(sample: Sample, block: Block, n_screened: int | None, splits: list[Split]) -> FoldRows:
+    """Return folds that are each decomposed from their own rows."""
     folds = [
         HeldOut(sample.decompose(block.take(train), n_screened), block.take(test), len(test))
         for train, test in tracker("cross-validation")(splits)
     ]
     return FoldRows(folds, block, [test for _, test in splits], [train for train, _ in splits])
+
+
+def rows_to_refit(sample: Sample, block: Block) -> list[Split]:
+    """Return a fold for each row that holds over half of a standardised column's sum of squares.
+
+    Without it the column's scale, and so its penalty, is quite another, which no closed form for
+    leaving it out allows for. A column that is constant without the row has no slope either way.
+    """
+    scaling, (n, p), weights = sample.recipe.scaling, block.X.shape, block.root_weights**2
+    if not scaling.standardize or n < _FEWEST_ROWS_TO_REFIT:
+        return []
+    center = weights @ block.X / weights.sum() * scaling.has_intercept
+    sums, top, at = np.zeros(p), np.zeros(p), np.zeros(p, dtype=int)
+    for span in spans(n, _LARGE_CELLS // p + 1):
+        parts = (block.X[span] - center) ** 2 * weights[span, None]
+        is_larger = (largest := parts.max(axis=0)) > top
+        at[is_larger] = span.start + parts[:, is_larger].argmax(axis=0)
+        sums, top = sums + parts.sum(axis=0), np.maximum(top, largest)
+    shares = top / (1 - scaling.has_intercept * weights[at] / weights.sum()) / (sums + TINY)
+    factors = np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor
+    counts = (factors > 0) & np.isfinite(factors) & (shares > 0.5) & (shares < 1 - 1e-12)
+    if scaling.known_sd is not None:
+        counts &= np.isnan(scaling.known_sd)
+    harm = np.bincount(at[counts], 1 / (1 - shares[counts]), n)
+    most = int(np.clip(_REFIT_WORK / (min(n, p) * n * p), *_MOST_REFITS))
+    rows = np.argsort(-harm)[: min(np.count_nonzero(harm), most)]
+    return [(np.delete(np.arange(n), i), np.array([i])) for i in np.sort(rows)]
+
+
+def left_out_rows(
+    sample: Sample, spectrum: Spectrum, block: Block, n_screened: int | None = None
+) -> LeastSquaresRows:
+    rows = LeastSquaresRows.of(spectrum, block)
+    if not (splits := [x for x in rows_to_refit(sample, block) if rows.usable[x[1][0]]]):
+        return rows
+    rows.usable[[test[0] for _, test in splits]] = False
+    return rows._replace(refits=refitted(sample, block, n_screened, splits))
 
 
 def _is_tall(sample: Sample, block: Block) -> bool:

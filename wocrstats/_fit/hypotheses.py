@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from .._checks import choice, flag, level
-from .._data import linear_constraints, split_terms
+from .._data import linear_constraints, smooths_of, split_terms
 from .._inference.covariance import KINDS
 from .._inference.estimates import Estimates
 from .._numeric import Array
-from ..exceptions import NotAvailableError, _warn
+from ..exceptions import NotAvailableError, _OutOfMemoryError, _warn
 from .base import Fit
 from .grouped import equality_test, groups_of
 from .sample import as_index
 from .terms import listed_slopes, named_coefficients
 
+_DECISIVE = 0.005  # by Bonferroni's bound, a test at 5% then has a size of at most 5.5%
 _MOST_COEFFICIENTS = 25_000  # their covariance matrix takes 5 GB
 
 
@@ -78,7 +80,13 @@ def coefficient_covariance(fit: Fit, kind: str | None) -> pd.DataFrame:
             f"{len(index):,}. Use bse, conf_int() or t_test(), which build no such matrix."
         )
     estimates = under(fit, kind)
-    matrix = estimates.covariance()
+    try:
+        matrix = estimates.covariance()
+    except MemoryError:
+        raise _OutOfMemoryError(
+            f"The covariance of {len(index):,} coefficients does not fit in the memory that is "
+            "free. Use bse, conf_int() or t_test(), which build no such matrix."
+        ) from None
     if kind is None:
         untested = np.isnan(estimates.bse)
         matrix[untested], matrix[:, untested] = np.nan, np.nan
@@ -159,26 +167,70 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
     )
 
 
-def _term_test(fit: Fit, columns: list[int]) -> tuple[float, float, int, float]:
-    """Test as much of a term as can be. Return Wald's statistic, its p-value, and both its DF."""
+class TermTest(NamedTuple):
+    statistic: float  # chi-squared, or `df_num` times F
+    df_num: float
+    df_denom: float
+    caution: str = ""
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df_denom):
+            return float(chdtrc(self.df_num, self.statistic))
+        return float(fdtrc(self.df_num, self.df_denom, self.statistic / self.df_num))
+
+
+def _term_test(fit: Fit, columns: list[int]) -> TermTest:
+    """Test as much of a term as can be, by Wald's statistic."""
     estimates, rows = fit.estimates(), _term_rows(fit, columns)
     if len(part := estimates.testable_part(rows)) == 0:
         raise NotAvailableError(estimates.obstacle(rows))
     value, count = estimates.wald(part, np.zeros(len(part)))
     factor, spare = estimates.joint_law(part, count) or (1.0, estimates.df)
-    value *= factor
-    pvalue = fdtrc(count, spare, value / count) if np.isfinite(spare) else chdtrc(count, value)
-    return value, pvalue, count, spare
+    caution = estimates.robust and estimates.robust.caution(factor * value / count, count)
+    return TermTest(factor * value, count, spare, caution or "")
 
 
-def term_pvalue(fit: Fit, columns: list[int]) -> float:
-    """Return that test's p-value, or NaN if there is none, or it would reject too often."""
-    try:
-        value, pvalue, count, _ = _term_test(fit, columns)
-    except NotAvailableError:
-        return np.nan
-    robust = fit.estimates().robust
-    return np.nan if robust and robust.caution(value / count, count) else float(pvalue)
+def _score_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest | None:
+    """Test that the curves' variance component is 0 (Zhang and Lin 2003), and with it any lines.
+
+    The smoothest shapes weigh most, and each line as much as the smoothest. The statistic's law is
+    Satterthwaite's. There is none unless every column has a test.
+    """
+    estimates, rows = fit.estimates(), _term_rows(fit, curves + lines)
+    values, covariance, k = estimates.values(rows), estimates.covariance(rows), len(curves)
+    if not np.isfinite(covariance + values).all() or estimates.name == "mse":
+        return None
+    # A robust covariance is too noisy to choose the shapes, so the design chooses them.
+    design = rows @ estimates.spectrum.coefficient_map
+    design = covariance if estimates.robust is None else design @ design.T
+    variances, axes = np.linalg.eigh(design[:k, :k])
+    variances = np.maximum(variances, 1e-14 * variances[-1])  # round-off
+    shapes = np.pad(axes.T * (variances[0] ** 0.5 / variances[:, None]), [(0, 0), (0, len(lines))])
+    # The lines' estimates under the null, in units of their errors.
+    alone = np.hstack([-design[k:, :k] @ axes / variances @ axes.T, np.eye(len(lines))])
+    alone /= np.sqrt(np.sum(alone @ design * alone, axis=1))[:, None]
+    tested = np.vstack([shapes, alone])
+    law = tested @ covariance @ tested.T
+    df = law.trace() ** 2 / np.sum(law**2)
+    spare = np.min(estimates.df_of(tested[[0, *range(k, len(tested))]] @ rows))
+    return TermTest(df * np.sum((tested @ values) ** 2) / law.trace(), df, spare)
+
+
+def _smooth_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest:
+    """The score test can miss a rapid wiggle, so a decisive Wald test overrules it."""
+    every = _term_test(fit, lines + curves)
+    if (score := _score_test(fit, curves, lines)) is None or np.isnan(score.pvalue):
+        return every
+    return every if not every.caution and every.pvalue < min(_DECISIVE, score.pvalue) else score
+
+
+def term_pvalue(fit: Fit, columns: list[int], lines: list[int] | None = None) -> float:
+    """Given `lines`, the columns are curves. NaN if there is no test, or it rejects too often."""
+    with suppress(NotAvailableError):
+        test = _term_test(fit, columns) if lines is None else _smooth_test(fit, columns, lines)
+        return np.nan if test.caution else test.pvalue
+    return np.nan
 
 
 def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
@@ -189,7 +241,8 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     df = np.broadcast_to(estimates.df_of(), t.shape)
     use_f = bool(np.isfinite(estimates.df) or np.isfinite(df).any())
     terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
-    found: dict[Hashable, tuple[float, float, int, float]] = {}
+    found: dict[Hashable, tuple[float, float, float, float]] = {}
+    curves = [smooth.name for smooth in smooths_of(fit.sample.encoder)]
     reasons: dict[Hashable, str] = {}
     skip_single = flag(skip_single, "skip_single")
     for name, columns in (terms | fit.sample.encoder.terms()).items():
@@ -199,12 +252,13 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
             found[name] = t[at] ** 2, pvalues[at], 1, df[at]
             continue
         try:
-            value, pvalue, count, spare = _term_test(fit, columns)
+            test = _smooth_test(fit, columns, []) if name in curves else _term_test(fit, columns)
         except NotAvailableError as error:
             found[name], reasons[name] = (np.nan, np.nan, 0, estimates.df), str(error)
             continue
-        found[name] = value / (count if use_f else 1), pvalue, count, spare
-        if estimates.robust and (caution := estimates.robust.caution(value / count, count)):
+        value, count, spare, caution = test
+        found[name] = value / (count if use_f else 1), test.pvalue, count, spare
+        if caution:
             _warn(f"{name}: {caution}")
     names = ["statistic", "pvalue", "df_constraint", "df_denom"]
     table = pd.DataFrame(list(found.values()), as_index(list(found)), names)

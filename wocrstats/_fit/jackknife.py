@@ -22,16 +22,19 @@ from .fold_rows import all_but_each
 # Each cluster costs a decomposition. These limits keep their total to a few seconds.
 _MOST_CLUSTERS = 500
 _MOST_WORK = 3e8  # the clusters times the predictors cubed
+_FEWEST_ROWS = 3  # that any fit needs
 
 Triangles = dict[Hashable, Triangle]  # by the cluster's label
 
 
 def without_each_cluster(fit: Fit, rows: Rows, whole: Spectrum) -> Iterator[Spectrum] | None:
-    """Return the spectra in turn, or None if the clusters are too many, or overlap."""
+    """Return the spectra in turn, or None if the clusters are too many, too large, or overlap."""
     most = min(_MOST_CLUSTERS, _MOST_WORK / len(whole.directions) ** 3)
     if fit.robust is None or (fit.robust.n_groups or 0) > most:
         return None
     if not 2 <= len(triangles := rows.reduce(_by_cluster, _merged)) <= most:
+        return None
+    if whole.nobs - max(x.nobs for x in triangles.values()) < _FEWEST_ROWS:
         return None
     others, scaling = all_but_each(list(triangles.values()), merge_triangles), whole.basis.scaling
     return (fit.sample.rotate(decompose_triangle(triangle, scaling)[0]) for triangle in others)

@@ -37,7 +37,7 @@ from .._tuning.tune import make_objective, nearest_shares, tune
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
-from .fold_rows import fold_rows
+from .fold_rows import fold_rows, left_out_rows
 from .sample import Sample
 from .uncertainty import curve_uncertainty
 
@@ -342,7 +342,7 @@ def objective_for(
     if criterion.refits:
         rows = folds() if folds else fold_rows(sample, n_screened, options)
         return make_objective(CrossValidation, spectrum, variant, criterion, options, rows=rows)
-    rows = LeastSquaresRows.of(spectrum, sample.block(f"criterion={criterion.name!r}"))
+    rows = left_out_rows(sample, spectrum, sample.block("criterion='loo'"), n_screened)
     return make_objective(LeaveOneOut, spectrum, variant, criterion, options, rows=rows)
 
 

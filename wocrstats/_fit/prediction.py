@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._checks import choice, level
-from .._data import listing
+from .._data import beyond_the_data, listing
 from .._inference.covariance import KINDS
 from .._inference.empirical import Residuals
 from .._inference.sensitivity import Shifts, shifter
@@ -57,9 +57,9 @@ class PredictionResults:
         alpha, errors, law = level(alpha), self.se_obs if obs else self.se_mean, self._residuals
         if obs and law is not None:
             if self._se_normal is None or law.has_level(alpha):
-                return self.predicted_mean[:, None] + np.outer(
-                    errors / law.sd, law.quantiles(alpha)
-                )
+                low, high = self.predicted_mean + np.outer(law.quantiles(alpha), errors / law.sd)
+                least, most = self.conf_int(False, alpha).T  # a skewed law could end inside these
+                return np.column_stack([np.fmin(low, least), np.fmax(high, most)])
             _warn(
                 "There are too few residuals for this level, so the intervals assume normal errors."
             )
@@ -132,7 +132,8 @@ def predict_with_errors(
     def mean_and_variance(X: Array) -> Array:
         nonlocal noise, df  # they are the same for every piece
         variance, noise, df = source.prediction_error(X, kind)
-        return np.array([fit.spectrum.predict(X, fit.slopes), variance])
+        beyond = beyond_the_data(sample.encoder, X, fit.slopes)
+        return np.add([fit.spectrum.predict(X, fit.slopes), variance], beyond)
 
     with watching_constants(fit, mean_and_variance) as watched:
         (mean, variance), index, alternatives = sample.evaluate(watched, exog, unseen_rule(unseen))
@@ -171,7 +172,9 @@ def forecast_of(
         if errors == "empirical":
             raise
         return normal
-    se_obs = law.sd * law.scale(mean) * normal.se_obs / noise**0.5
+    # Where the noise is low the mean's error is not, since it comes from all the rows.
+    local = (law.sd * law.scale(mean)) ** 2
+    se_obs = np.sqrt(local / weights + variance * np.maximum(local / noise, 1.0))
     fallback = normal.se_obs if errors == "robust" else None
     return replace(normal, se_obs=se_obs, errors="empirical", _residuals=law, _se_normal=fallback)
 
@@ -188,7 +191,10 @@ def range_frame(predictions: Array, index: pd.Index | None) -> pd.DataFrame:
 
 def sensitivity(fit: LinearFit, exog: Any) -> pd.DataFrame:
     shifts = tuning_shifts(fit)
-    found = fit.sample.evaluate(
-        lambda X: fit.spectrum.predict(X, fit.slopes) + shifts(X), exog, "raise"
-    )
+
+    def at_each_tuning(X: Array) -> Array:
+        beyond = beyond_the_data(fit.sample.encoder, X, fit.slopes)[0]
+        return fit.spectrum.predict(X, fit.slopes) + beyond + shifts(X)
+
+    found = fit.sample.evaluate(at_each_tuning, exog, "raise")
     return range_frame(found.values, found.labels)

@@ -204,7 +204,7 @@ def _held_out_errors(sample: Sample, criterion: Criterion, options: FitOptions) 
         splits_for(block, replace(options, cv_folds=_GUARD_FOLDS))
     ):
         fits = _learn(sample.of_rows(block.take(train)), criterion, within_fold(options, train))
-        test = block.take(held_out)
+        test = sample.seen_from(block, train).take(held_out)
         fitted = [fit.spectrum.predict(test.X, fit.slopes) for fit in (fits[0], fits[-1])]
         errors.append((test.root_weights * (test.y - fitted)) ** 2)
     return np.hstack(errors)

@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 
 from .._checks import choice
-from .._data import Encoder, RowSelection, as_array, as_frame, is_dask, is_table, warn_if_rounded
+from .._data import (
+    Encoder,
+    RowSelection,
+    as_array,
+    as_frame,
+    beyond_the_data,
+    is_dask,
+    is_table,
+    warn_if_rounded,
+)
 from .._decompose.blocks import ArrayRows, Block, Rows, SomeRows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling
@@ -25,6 +34,7 @@ from ..exceptions import DataError, NotAvailableError
 
 Align = Callable[[Any, str], Any]
 
+_FEWEST_ROWS = 6  # that could be clustered
 _SHARED_ROWS = ordinary(
     "shared rows", "A row that lacks any one of the responses is left out for them all."
 )
@@ -71,6 +81,7 @@ class Sample:
     n_missing: int = 0
     notes: list[Note] = field(default_factory=list)
     weighted: bool = False
+    is_weighted_by_trials: bool = False  # and by nothing else
     trials: Array | None = None  # (n,) of a response of successes and failures
     # Matches per-row values, or a column's name, to the rows in use. It is not saved.
     aligner: Callable[[Any, str, bool], Array] | None = None
@@ -142,6 +153,11 @@ class Sample:
         """Do the same for some of a block's rows, whose spectrum may be known."""
         cache = Cache({} if spectrum is None else {None: spectrum})
         return replace(self.of_rows(block), rows=SomeRows(block, which), cache=cache)
+
+    def seen_from(self, block: Block, train: Array) -> Block:
+        """Return the rows as a fit to some of them would read them: an unseen level is averaged."""
+        X = self.encoder.layout.as_learned_from(block.X, train)
+        return block if X is block.X else block._replace(X=X)
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:
         """Return the values for the rows in use: by a column's name, by label or by position."""
@@ -278,7 +294,10 @@ class Sample:
             return map_new_rows(self.encoder, new, predictor(spectrum, slopes), unseen)
         # In a linear fit, the mean coding of an unseen level gives the mean prediction.
         found = self.evaluate(
-            partial(spectrum.predict, slopes=slopes), new, unseen, not self.is_linear
+            lambda X: spectrum.predict(X, slopes) + beyond_the_data(self.encoder, X, slopes)[0],
+            new,
+            unseen,
+            not self.is_linear,
         )
         for row, each, shares in found.alternatives:
             found.values[row] = shares @ each
@@ -310,10 +329,22 @@ class Sample:
 
 def ways_of(groups: Any) -> list[Any]:
     """Part two columns of labels, or a pair of names or of columns."""
+    count = 1
     if isinstance(groups, list | tuple):
         if len(groups) == 2 and all(isinstance(x, str) or np.ndim(x) == 1 for x in groups):
             return list(groups)
-        groups = pd.DataFrame(groups).to_numpy() if np.ndim(groups[:1]) == 2 else groups
+        # A list that is too short to label the rows, or is of longer columns, lists the ways.
+        is_names = len(groups) < _FEWEST_ROWS and all(isinstance(x, str) for x in groups)
+        if groups and (is_names or np.size(groups[0]) > len(groups)):
+            count = len(groups)
+        groups = (
+            pd.DataFrame(groups).to_numpy() if np.ndim(groups[:1]) == 2 and count == 1 else groups
+        )
+    if (count := groups.shape[1] if getattr(groups, "ndim", 1) == 2 else count) > 2:
+        raise NotAvailableError(
+            f"cov_kwds['groups'] gives {count} ways of clustering, and two is the most. Keep the "
+            "two with the fewest clusters; one that is nested in another adds nothing."
+        )
     if getattr(groups, "ndim", 1) != 2 or groups.shape[1] != 2:
         return [groups]
     return [groups.iloc[:, j] if hasattr(groups, "iloc") else groups[:, j] for j in (0, 1)]

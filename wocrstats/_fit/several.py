@@ -19,7 +19,7 @@ from .._numeric import Array, is_constant, spans
 from .._progress import tracker
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
-from .._tuning.folds import LeastSquaresRows, LeaveOneOut
+from .._tuning.folds import LeaveOneOut
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum, minimize
 from .._tuning.spectral import CurveObjective, SpectralObjective
@@ -28,6 +28,7 @@ from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .base import Known, NewRows
 from .constant import ConstantFit
+from .fold_rows import left_out_rows
 from .linear import LinearFit, interpolates, objective_for
 from .run import Shared, fit_model
 from .sample import Sample
@@ -215,7 +216,7 @@ def _held_out_error(fit: LinearFit) -> float:
 def _leaving_out(sample: Sample, options: FitOptions, at: Array) -> CurveObjective:
     spectra, block = sample.spectra().take(at), sample.block("criterion='loo'")
     spectrum, first = spectra.unturned(0), int(spectra.basis.has_intercept)
-    rows = LeastSquaresRows.of(spectrum, block._replace(y=block.y[:, at[0]]))
+    rows = left_out_rows(sample, spectrum, block._replace(y=block.y[:, at[0]]))
     fitted = spectra.coordinates @ spectrum.scores(block.X)[:, first:].T
     resid = (block.y[:, at].T - spectra.center[:, None] - fitted) * block.root_weights
     objective = make_objective(LeaveOneOut, spectrum, RIDGE, CRITERIA["loo"], options, rows=rows)

@@ -93,11 +93,16 @@ class SharedFolds:
     def _folds(self) -> list[tuple[Spectra, Block]]:
         block, scaling = self._block, self.sample.recipe.scaling
         splits = tracker("cross-validation")(self._splits)
-        return [(decompose(block.take(train), scaling), block.take(test)) for train, test in splits]
+        return [
+            (decompose(block.take(train), scaling), self.sample.seen_from(block, train).take(test))
+            for train, test in splits
+        ]
 
     def of_response(self, j: int) -> FoldRows:
         folds = [
-            HeldOut(self.sample.rotate(spectra[j]), rows._replace(y=rows.y[:, j]), len(rows.y))
+            HeldOut(
+                self.sample.rotate(spectra[j]), rows._replace(y=rows.y[:, j]), len(rows.y), True
+            )
             for spectra, rows in self._folds
         ]
         trains, tests = map(list, zip(*self._splits, strict=True))

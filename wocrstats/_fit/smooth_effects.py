@@ -25,12 +25,13 @@ def curve_edf(fit: Fit, smooth: Smooth) -> float:
 
 
 def linearity_pvalue(fit: Fit, smooths: list[Smooth]) -> float:
-    return term_pvalue(fit, [j for smooth in smooths for j in smooth.columns])
+    return term_pvalue(fit, [j for smooth in smooths for j in smooth.columns], [])
 
 
 def effect_pvalue(fit: Fit, smooths: list[Smooth]) -> float:
     """Test the lines and the curves together."""
-    return term_pvalue(fit, [j for smooth in smooths for j in (smooth.linear, *smooth.columns)])
+    curves = [j for smooth in smooths for j in smooth.columns]
+    return term_pvalue(fit, curves, [smooth.linear for smooth in smooths])
 
 
 def effect_curve(fit: Fit, smooth: Smooth, x: Array, alpha: float = 0.05) -> pd.DataFrame:

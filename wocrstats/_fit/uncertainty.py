@@ -27,6 +27,7 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError
 from .base import Fit, Measure, NewRows, Uncertainty
+from .fold_rows import rows_to_refit
 from .group_effects import with_group_effects
 from .held_out import deleted_group_candidates, fold_spread, held_out_candidates
 from .jackknife import cluster_spread
@@ -37,7 +38,8 @@ _ONE_SE = (
 )
 _NONROBUST = "Use cov_type='nonrobust'."
 # Under errors of one variance, their EDF's interval covers under 0.90 over new rows of real data.
-_BY_ROBUST_ERRORS = ("RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c")
+# Each takes the mildest correction that reaches it; see examples/coverage_populations.py.
+_BY_ROBUST_ERRORS = {"RR.gamma.lambda": "HC3", "PCR.gamma.c": "HC2", "PCR.d.a.c": "HC2"}
 _MOST_ALTERNATIVES = 64  # more than PLS has components, so that only a plane's points are thinned
 
 
@@ -134,7 +136,7 @@ class CurveUncertainty(Uncertainty):
         if not objective.is_tuned:
             raise NotAvailableError("nothing was tuned")
         if not criterion.formula:
-            has_influence = is_ridge and is_tall and not (criterion.refits or is_kernel)
+            has_influence = is_ridge and is_tall and not is_kernel and _has_closed_form(fit)
             return self.by_influence if has_influence else self._by_held_out_losses
         if is_kernel:
             raise NotAvailableError("a kernel fit is measured over new rows only by cv or loo")
@@ -162,7 +164,7 @@ class CurveUncertainty(Uncertainty):
             with suppress(NotAvailableError):  # the interval can do without
                 if fit.criterion.refits:
                     spread = fold_spread(fit, objective)
-                else:
+                elif _has_closed_form(fit):
                     influence, size = self._influence(fit, theta), np.array([[fit.tuned.value**2]])
                     spread = row_spread(influence, self.dependence, size, np.ones((1, 1)))
         return NewRows(SetInference.label, spread, held_out_candidates(fit, objective, points))
@@ -173,7 +175,8 @@ class CurveUncertainty(Uncertainty):
 
     def _by_robust_errors(self, fit: Fit) -> NewRows:
         """Over new rows, the coordinates' covariance is the sandwich (Buja and others 2019)."""
-        errors = fit.robust or robust_sums(fit.spectrum, self.rows(fit), COV_TYPES["HC2"], {})
+        kind = COV_TYPES[_BY_ROBUST_ERRORS[fit.variant.name]]
+        errors = fit.robust or robust_sums(fit.spectrum, self.rows(fit), kind, {})
         return NewRows(ScoreInference.label, errors=errors.without_rows())
 
     def _by_likelihood_ratio(self, fit: Fit) -> NewRows:
@@ -226,6 +229,11 @@ class CurveUncertainty(Uncertainty):
         changes = (filters - fit.tuned.filters) * fit.spectrum.gamma
         changes = changes[farthest_apart(changes, _MOST_ALTERNATIVES)]
         return np.pad(changes, [(0, 0), (fit.spectrum.n_fixed, 0)])
+
+
+def _has_closed_form(fit: Fit) -> bool:
+    """Whether the criterion is loo, and leaves no row out by refitting."""
+    return not (fit.criterion.refits or rows_to_refit(fit.sample, fit.sample.block("loo")))
 
 
 def is_plain_ridge(objective: CurveObjective) -> bool:

@@ -264,6 +264,7 @@ class ApproximateLeaveOneOut(DevianceObjective):
     """The mean deviance of each row after one Newton step toward the fit without it."""
 
     exact_gradient = False
+    refits: HeldOutDeviance | None = None  # of rows that are left out exactly
 
     def _left_out(self, theta: Array) -> tuple[Likelihood, Array]:
         solved, likelihood = self.solve(theta), self.likelihood
@@ -274,23 +275,30 @@ class ApproximateLeaveOneOut(DevianceObjective):
         return likelihood.take(usable), eta[usable]
 
     def _at(self, theta: Array) -> tuple[float, float]:
-        likelihood, eta = self._left_out(theta)
-        return likelihood.deviance(eta) / len(eta), np.nan
+        (likelihood, eta), own = self._left_out(theta), self.refits
+        total, count = likelihood.deviance(eta), len(eta)
+        if own is not None:
+            total += len(own.folds) * own.values(theta[None, None]).item()
+            count += len(own.folds)
+        return total / count, np.nan
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
-        likelihood, eta = self._left_out(theta)
-        return likelihood.row_deviances(eta), np.ones(len(eta))
+        counts, losses = self.row_losses(theta[None]).T
+        return losses[counts > 0], counts[counts > 0]
 
-    def row_losses(self, points: Array, block: Block) -> Array:
-        found = np.zeros((len(block.y), 1 + len(points)))
+    def row_losses(self, points: Array, block: Block | None = None) -> Array:
+        found = np.zeros((len(self.scores), 1 + len(points)))
         found[self._can_be_left_out, 0] = 1.0
         for j in range(len(points), 0, -1):  # from the most shrunken
-            found[self._can_be_left_out, j] = self.held_out_errors(points[j - 1])[0]
-        return found
+            likelihood, eta = self._left_out(points[j - 1])
+            found[self._can_be_left_out, j] = likelihood.row_deviances(eta)
+        return found if self.refits is None else found + self.refits.row_losses(points)
 
     @cached_property
     def _can_be_left_out(self) -> Array:
-        return can_be_left_out(self.scores[:, : self.spectrum.n_fixed])
+        flags = can_be_left_out(self.scores[:, : self.spectrum.n_fixed])
+        flags[[test[0] for _, test in self.refits.splits] if self.refits else []] = False
+        return flags
 
 
 def can_be_left_out(unshrunk: Array) -> Array:
@@ -326,8 +334,8 @@ class HeldOutDeviance(DevianceObjective):
         ]
         return np.array(sums), np.array([len(scores) for _, _, scores in self.folds])
 
-    def row_losses(self, points: Array, block: Block) -> Array:
-        found = np.zeros((len(block.y), 1 + len(points)))
+    def row_losses(self, points: Array, block: Block | None = None) -> Array:
+        found = np.zeros((len(self.scores), 1 + len(points)))
         self.values(points[None])
         for k, ((_, held_out, _), (_, test)) in enumerate(
             zip(self.folds, self.splits, strict=True)

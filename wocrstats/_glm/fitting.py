@@ -15,6 +15,7 @@ import numpy as np
 
 from .._checks import mapping
 from .._decompose.spectrum import Spectrum
+from .._fit.fold_rows import rows_to_refit
 from .._fit.grouped import group_choice, group_ranges
 from .._fit.sample import Sample
 from .._inference.robust import RobustSums, check_cov_options, dependence_of
@@ -127,13 +128,17 @@ class GLMTuner:
         )
         if criterion.formula is not None:
             return make(DevianceObjective)
-        if not criterion.refits:
-            return make(ApproximateLeaveOneOut)
-        splits = splits_for(block, options, stratify=likelihood.is_binary)
+        if criterion.refits:
+            splits = splits_for(block, options, stratify=likelihood.is_binary)
+        else:
+            splits = [x for x in rows_to_refit(self.sample, block) if np.ptp(likelihood.y[x[0]])]
         whole = cast(HeldOutDeviance, make(HeldOutDeviance, folds=[], splits=splits))
-        for split in splits:
-            whole.folds.append(self._fold(whole, *split))
-        return whole
+        whole.folds += [self._fold(whole, *split) for split in splits]
+        if criterion.refits:
+            return whole
+        approximate = cast(ApproximateLeaveOneOut, make(ApproximateLeaveOneOut))
+        approximate.refits = whole if splits else None
+        return approximate
 
     def _fold(
         self, whole: DevianceObjective, others: Array, held_out: Array
@@ -151,7 +156,7 @@ class GLMTuner:
         spectrum = sample.spectrum()
         # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
         scaled = replace(spectrum, d=spectrum.d * np.sqrt((len(block.y) - 1) / (len(others) - 1)))
-        scores = spectrum.scores(block.X)
+        scores = spectrum.scores(self.sample.seen_from(block, others).X)
         training = whole.recast(
             DevianceObjective, scaled, likelihood=likelihood, scores=scores[others]
         )

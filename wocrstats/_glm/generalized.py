@@ -52,6 +52,20 @@ class Goodness(NamedTuple):
     events: float = np.nan  # of a binomial response
 
 
+def weights_caution(sample: Sample, likelihood: Likelihood) -> str | None:
+    """Warn of weights that a family of known scale takes for counts, but that cannot be."""
+    weights = likelihood.weights / (1.0 if sample.trials is None else sample.trials)
+    is_counted = sample.trials is not None or not np.any(likelihood.observed % 1)
+    is_whole = np.allclose(weights, weights.round(), 1e-12, 0.0)
+    if not (likelihood.known_scale and is_counted) or is_whole or 0.5 < weights.mean() < 2:
+        return None
+    return (
+        f"The weights are not whole numbers, and average {weights.mean():.4g}, but this family "
+        "counts each row as often as its weight. So the tuning and the errors depend on their "
+        "units. For sampling weights, divide them by their mean, and use cov_type='HC0'."
+    )
+
+
 def why_unavailable(goodness: Goodness) -> str:
     if goodness.separated:
         return "The fit is separated, or did not converge."
@@ -78,9 +92,10 @@ class GLMFit(Fit):
     @property
     def working(self) -> WorkingFit | None:
         """None if the fit did not settle, or is from format 1."""
-        if self.search is not None:
-            self.known_working = self.search.working_ridge(self.eta, float(self.tuned.theta[0]))
-            self.search = None
+        with self.lock.held:
+            if self.search is not None:
+                self.known_working = self.search.working_ridge(self.eta, float(self.tuned.theta[0]))
+                self.search = None
         return self.known_working
 
     @property
@@ -91,15 +106,16 @@ class GLMFit(Fit):
             )
         return self.working
 
-    @cached_property
+    # Before Python 3.12 a cached property has a lock of its own, which could deadlock with ours.
+    @property
     def objective(self) -> CurveObjective:
         return self.linearized.objective
 
-    @cached_property
+    @property
     def noise(self) -> NoiseModel:
         return self.linearized.noise
 
-    @cached_property
+    @property
     def pilot(self) -> Pilot:
         return self.linearized.pilot
 

@@ -18,7 +18,7 @@ def _is_duration(values: np.ndarray) -> bool:
     return pd.api.types.infer_dtype(values[~pd.isna(values)]).startswith("timedelta")
 
 
-def _on_link_scale(values: np.ndarray, what: str, count: int) -> Array:
+def on_link_scale(values: np.ndarray, what: str, count: int) -> Array:
     try:
         if _is_duration(values):
             values = np.asarray(pd.to_timedelta(values) / pd.Timedelta(days=1))
@@ -54,7 +54,7 @@ class Offsets:
                 found = np.ravel(per_row(values, what, align))
                 if pd.isna(found).any():
                     raise DataError(f"{what} is missing (NaN). Give a number, or leave it out.")
-                parts[what] = _on_link_scale(found, what, nobs)
+                parts[what] = on_link_scale(found, what, nobs)
                 in_days += [what] * _is_duration(found)
         total = sum(parts.values(), np.zeros(nobs))
         return cls(columns, total, parts if len(parts) > 1 else {}, in_days)
@@ -77,7 +77,7 @@ class Offsets:
             values = name if is_own else values
             found = None if values is None else per_row(values, what, align)
             if found is not None:
-                total = total + _on_link_scale(self._as_fitted(np.ravel(found), what), what, count)
+                total = total + on_link_scale(self._as_fitted(np.ravel(found), what), what, count)
             elif not is_own:
                 raise DataError(f"{what}={values!r} is not a column of the new rows. Add it.")
             elif what in self.columns:

@@ -77,6 +77,9 @@ def candidate_points(objective: CurveObjective, theta: Array) -> Array:
         return np.unique(objective.nested_fits()[1][0], axis=0)
     if not (free := objective.domain.free):
         return theta[None]
+    if len(free) > 1:  # on a plateau, round-off decides how near its bound the estimate stops
+        step, domain = objective.natural_steps(theta), objective.domain
+        theta = np.where(domain.upper - theta < 0.01 * step, domain.upper, theta)
     # The test's cost is in the square of the points, so a plane is as coarse as it can be.
     points = grid_about(objective, theta, len(free), 0).points
     if isinstance(objective.curve, Ridge):

@@ -94,13 +94,14 @@ def adjust(scores: Array, root_weights: Array, labels: Array) -> tuple[Adjustmen
     _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
     scores, variances, k = scores[order], root_weights[order] ** -2, scores.shape[1]
     adjusted, lost, is_weighted = np.empty_like(scores), [], np.ptp(variances) > 0
+    batches = []
     for size in np.unique(sizes):
         every = starts[sizes == size, None] + np.arange(size)
-        for span in spans(len(every), max(_BATCH_CELLS // (size * max(size, k)), 1)):
-            at = every[span]
-            if size <= k or (is_weighted and size <= _MOST_WEIGHTED_ROWS):
-                adjusted[at], directions = _adjust_by_rows(scores[at], variances[at])
-            else:  # with weights this is another solution, which is as unbiased
-                adjusted[at], directions = _adjust_by_columns(scores[at])
-            lost.append(directions)
+        batches += [every[x] for x in spans(len(every), _BATCH_CELLS // (size * max(size, k)) or 1)]
+    for at in tracker("CR2")(batches):
+        if at.shape[1] <= k or (is_weighted and at.shape[1] <= _MOST_WEIGHTED_ROWS):
+            adjusted[at], directions = _adjust_by_rows(scores[at], variances[at])
+        else:  # with weights this is another solution, which is as unbiased
+            adjusted[at], directions = _adjust_by_columns(scores[at])
+        lost.append(directions)
     return Adjustment(scores, adjusted, starts), order, np.vstack(lost)

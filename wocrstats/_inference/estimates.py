@@ -25,8 +25,9 @@ _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coe
 _STEEPEST_TILT = 1e4  # for each standard error; steeper, and round-off would set an interval's end
 
 TOO_LIBERAL = (
-    "The robust error rests on so few rows that a test at 5% would reject over 20% of true nulls. "
-    "Use cov_type='CR2', which allows for that, or under HAC fewer lags or predictors."
+    "The robust error rests on so few rows or clusters that a test at 5% would reject over 20% of "
+    "true nulls. Use cov_type='CR2', which allows for that if two or more vary the predictor, or "
+    "under HAC fewer lags or predictors."
 )
 
 

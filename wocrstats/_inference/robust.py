@@ -28,6 +28,7 @@ _FULL_LEVERAGE = 1e-8  # a leverage this near 1 is 1, but for round-off
 _MOST_UNMEASURED = 0.1  # of a variance; missing this much, a 95% interval covers 0.937
 _TOLERABLE_SIZE = 0.1  # how often a test at 5% may reject a true null without a warning
 _MOST_SIZE = 0.2  # a joint test is refused if at 5% it would reject a true null more often
+_MOST_CLUSTERED_SIZE = 0.3  # a clustered size is rougher; this takes about two effective clusters
 
 WHITENED = (
     "With this many predictors, robust errors exist only for the unpenalised coefficients and the "
@@ -207,10 +208,10 @@ class RobustSums:
 
     @cached_property
     def untestable(self) -> Array:
-        """Flag those of them that get no test. The size is too rough for that under clusters."""
-        if self.sizes is None or self.n_groups:
+        """Flag those of them that get no test."""
+        if self.sizes is None:
             return np.zeros(1, bool)
-        return self.sizes > _MOST_SIZE
+        return self.sizes > (_MOST_CLUSTERED_SIZE if self.n_groups else _MOST_SIZE)
 
     def joint_covariance(self, axes: Array) -> Array:
         """Return the covariance along orthonormal axes (r, q + m), or refuse to."""

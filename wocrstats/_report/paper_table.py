@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .tables import ABSENT, Report, Table, significant
+from .text import factors_in
 
 _STARS = (0.1, 0.05, 0.01)
 _ORDER = (
@@ -43,6 +44,8 @@ class Style(NamedTuple):
         """A term's label also stands in its levels, and in the rows that name it."""
         if name in self.labels:
             return self.labels[name]
+        if len(parts := factors_in(name)) > 1 and parts != (labels := list(map(self.label, parts))):
+            return " \u00d7 ".join(labels)
         if (level := re.fullmatch(r"(.*?)\[(?:T\.)?([^\[]*)\]", name)) and level[1] in self.labels:
             return f"{self.labels[level[1]]}: {level[2]}"
         return ": ".join(self.labels.get(part, part) for part in name.split(": "))

@@ -40,7 +40,8 @@ _GREEK = (
 _MATH = dict(enumerate(_GREEK.split(), ord("α"))) | {ord("≤"): "le", ord("≥"): "ge"}
 _MATH |= {k - 32: x.title() for k, x in _MATH.items() if chr(k - 32) in "ΓΔΘΛΞΠΣΦΨΩ"}
 _LATEX |= {chr(k): "o" if x == "o" else f"$\\{x}$" for k, x in _MATH.items()} | {"\u2212": "$-$"}
-_NUMBER = re.compile(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)")
+_LATEX["\u00d7"] = r"$\times$"
+_NUMBER = re.compile(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)\*{0,3}")  # with any stars
 
 # Closing advice that names Python: an imperative, then an argument, a call or an attribute.
 _HINT = re.compile(

@@ -1,5 +1,6 @@
 """Users' text, made safe to show. The plots need it without statsmodels, which is slow to load."""
 
+import re
 import unicodedata
 
 
@@ -16,3 +17,8 @@ def printable(text: object) -> str:
 def for_plot(text: object) -> str:
     """Keep matplotlib from reading text as mathematics."""
     return printable(text).replace("$", r"\$")
+
+
+def factors_in(name: str) -> list[str]:
+    """Cut an interaction's name at the colons that lie outside any brackets."""
+    return re.split(r":(?![^\[(]*[\])])(?! )", name)

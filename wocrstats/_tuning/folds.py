@@ -31,6 +31,7 @@ class LeastSquaresRows(NamedTuple):
     resid: Array  # (n,)
     spare: Array  # (n,) one less the leverage
     usable: Array  # (n,) a row that the unshrunk columns fit by themselves cannot be left out
+    refits: FoldRows | None = None  # of rows that are left out by refitting, and so not `usable`
 
     @classmethod
     def of(cls, spectrum: Spectrum, block: Block) -> LeastSquaresRows:
@@ -47,9 +48,21 @@ class LeastSquaresRows(NamedTuple):
 
 @dataclass
 class LeaveOneOut(CurveObjective):
-    """The mean squared leave-one-out error, the scaling held fixed."""
+    """The mean squared leave-one-out error. The scaling is held fixed, but in `rows.refits`."""
 
     rows: LeastSquaresRows
+
+    @cached_property
+    def refits(self) -> CrossValidation | None:
+        if self.rows.refits is None:
+            return None
+        found = self.recast(CrossValidation, self.spectrum, rows=self.rows.refits)
+        return found.for_responses(self.responses)
+
+    def take(self, which: Array | slice) -> LeaveOneOut:
+        part = super().take(which)
+        part.refits = self.refits and self.refits.take(which)
+        return part
 
     @property
     def chunk_cells(self) -> int:
@@ -84,11 +97,12 @@ class LeaveOneOut(CurveObjective):
         for errors, changes in self._pieces(theta, which):
             values = values + np.einsum("bgn,bgn->bg", errors, errors)
             slopes = slopes + 2 * np.einsum("bgn,tbgn->bgt", errors, changes)
-        return values / self._count, slopes / self._count
-
-    @cached_property
-    def _count(self) -> int:
-        return int(np.count_nonzero(self.rows.usable))
+        count = int(np.count_nonzero(self.rows.usable))
+        if (own := self.refits) is not None:
+            value, slope = own._gradient(theta, which) if which else (own._values(theta), 0.0)
+            values, slopes = values + len(own.folds) * value, slopes + len(own.folds) * slope
+            count += len(own.folds)
+        return values / count, slopes / count
 
     def _values(self, theta: Array) -> Array:
         return self._gradient(theta, [])[0]
@@ -96,7 +110,12 @@ class LeaveOneOut(CurveObjective):
     def worth_scanning(self, points: Array) -> Array:
         """No row's error is under its residual, so least squares' error rules out the worst."""
         rows, parts = self.rows, self.components
-        if self.count > 1 or self.responses.resid is not None or not rows.spare.all():
+        if (
+            self.count > 1
+            or self.responses.resid is not None
+            or self.refits
+            or not rows.spare.all()
+        ):
             return points
         rest = self.weights(points[None]).rest[0]
         if self.limit is not None or rest.max(axis=1).min() > 1e-12:
@@ -115,15 +134,16 @@ class LeaveOneOut(CurveObjective):
         return np.union1d(points[kept], fine[0, max(best - 2, 1) : best + 3])[:, None]
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            squares = np.hstack([x[0, 0] for x, _ in self._pieces(theta[None, None], [])]) ** 2
-        return squares, np.ones(len(squares))
+        counts, squares = self.row_losses(theta[None]).T
+        return squares[counts > 0], counts[counts > 0]
 
-    def row_losses(self, points: Array, block: Block) -> Array:
-        found = np.zeros((len(block.y), 1 + len(points)))
+    def row_losses(self, points: Array, block: Block | None = None) -> Array:
+        found = np.zeros((len(self.rows.resid), 1 + len(points)))
         with np.errstate(all="ignore"):
             errors = np.hstack([x[0] for x, _ in self._pieces(points[None], [])])
             found[self.rows.usable, 0], found[self.rows.usable, 1:] = 1.0, errors.T**2
+        if (own := self.refits) is not None:
+            found[np.concatenate(own.rows.tests)] = own.fold_losses(points)
         return found
 
 
@@ -197,6 +217,7 @@ class HeldOut(NamedTuple):
     spectrum: Spectrum  # of the training rows
     rows: Block  # the held-out ones, or a few that have their cross-products
     nobs: int
+    is_recoded: bool = False  # `rows` are the real ones, with any unseen level averaged
 
 
 class FoldRows(NamedTuple):
@@ -243,7 +264,7 @@ class CrossValidation(CurveObjective):
         """
         (folds, block, tests, trains, _), (gamma, _, resid) = self.rows, self.responses
         if resid is None:
-            for spectrum, rows, _ in folds:
+            for spectrum, rows, *_ in folds:
                 scores, q = spectrum.scores(rows.X) * rows.root_weights[:, None], spectrum.n_fixed
                 fixed = scores[:, spectrum.basis.has_intercept : q] @ spectrum.gamma_fixed
                 target = (rows.y - spectrum.y_center) * rows.root_weights - fixed
@@ -251,7 +272,7 @@ class CrossValidation(CurveObjective):
             return
         whole = self.spectrum.least_squares_rows(block)[0]
         responses = gamma @ whole[:, self.spectrum.n_fixed :].T + resid
-        for k, (spectrum, _, _) in enumerate(folds):
+        for k, (spectrum, *_) in enumerate(folds):
             heartbeat()
             scores, q = spectrum.scores(block.X) * block.root_weights[:, None], spectrum.n_fixed
             test = scores[tests[k]]
@@ -305,22 +326,24 @@ class CrossValidation(CurveObjective):
 
     def row_losses(self, points: Array, block: Block) -> Array:
         found, tests = np.zeros((len(block.y), 1 + len(points))), self.rows.held_out(block)
-        for (spectrum, _, _), fold, test in zip(self.rows.folds, self.folds, tests, strict=True):
+        for own, fold, test in zip(self.rows.folds, self.folds, tests, strict=True):
             heartbeat()
-            rows, shrunk = block.take(test), self._coordinates(fold, points[None])[0]
-            errors = self._residuals(spectrum, shrunk, rows) * rows.root_weights[:, None]
+            rows = own.rows if own.is_recoded else block.take(test)
+            errors = self._residuals(own.spectrum, self._coordinates(fold, points[None])[0], rows)
+            errors *= rows.root_weights[:, None]
             found[test] += np.column_stack([np.ones(len(test)), errors**2])
         return found
 
     def fold_effects(self, points: Array, block: Block) -> Iterator[FoldEffects]:
         weights, n = block.root_weights[:, None] ** 2, len(block.y)
         for k, test in enumerate(self.rows.held_out(block)):
-            (spectrum, rows, _), parts = self.rows.folds[k], self.folds[k].components
+            (spectrum, rows, _, is_recoded), parts = self.rows.folds[k], self.folds[k].components
             filters = self.weights(points[None], parts).weight[0]
             own = self._residuals(spectrum, filters * spectrum.gamma, rows)
             slopes = -2 * (own.T * rows.root_weights**2) @ spectrum.scores(rows.X)
             slopes[:, spectrum.n_fixed :] *= filters
             resid = self._residuals(spectrum, filters * spectrum.gamma, block)
+            resid[test] = own if is_recoded else resid[test]
             held_out, trains = np.bincount(test, minlength=n), self.rows.trains
             trained = 1 - held_out if trains is None else np.bincount(trains[k], minlength=n)
             gains = spectrum.scores_times(block.X, slopes.T)

@@ -10,6 +10,8 @@ from scipy.special import expit, logit, stdtrit, xlogy
 
 from .._numeric import EPS, TINY, Array, is_constant
 
+_LEAST_RANKED = 0.9  # a row's own trials tie, which then takes up to a tenth off the AUC less 0.5
+
 
 class Scored(NamedTuple):
     """Some rows' predictions. A row may stand more than once."""
@@ -29,7 +31,7 @@ class Metric(NamedTuple):
     center: float
     influence: Array  # (k,) they sum to 0, and their squares to the variance
     back: Callable[[Any], Any] = np.positive
-    second_order: float = 0.0  # over the clusters squared, a variance that the influences miss
+    level: Array | None = None  # (k,) the influences on the mean response, in its SDs: see `_ratio`
     correction: float = 0.0  # the interval also spans that about center + correction
     note: str = ""  # why the value is absent, or is not found in the usual way
 
@@ -43,7 +45,10 @@ class Metric(NamedTuple):
         count = np.count_nonzero(np.bincount(clusters))
         if count < 2 or not np.isfinite(self.center + sums.sum()) or not sums.any():
             return np.full(2, np.nan)
-        variance = sums @ sums * count / (count - 1) + self.second_order / count**2
+        variance = sums @ sums * count / (count - 1)
+        if self.level is not None:
+            of_mean = np.sum(np.bincount(clusters, self.level) ** 2) * count / (count - 1)
+            variance += 2 * np.maximum(of_mean, self.level @ self.level) ** 2
         reach = stdtrit(count - 1, 0.975) * np.sqrt(inflation * variance)
         ends = np.sort([0.0, self.correction]) + [-reach, reach]
         return np.sort(self.back(self.center + ends))
@@ -75,13 +80,14 @@ def _share(found: Metric) -> Metric:
     return found._replace(center=logit(share), influence=influence, back=expit)
 
 
-def _ratio(top: Metric, bottom: Metric, back: Callable[[Any], Any], correction: float) -> Metric:
-    """Compare the error with the total, whose log is off by chi2(1) / n for its estimated mean.
+def _ratio(top: Metric, bottom: Metric, level: Array, back: Any, correction: float) -> Metric:
+    """Compare the error with the total, whose log is off by chi2(1) times its mean's variance.
 
-    On noise the two influences cancel, and that term's variance, 2 / n**2, is what is left.
+    On noise the two influences cancel, and that term's variance is what is left.
     """
-    center, influence = top.center - bottom.center, top.influence - bottom.influence
-    return Metric(center, influence, back, 2.0, correction)
+    return Metric(
+        top.center - bottom.center, top.influence - bottom.influence, back, level, correction
+    )
 
 
 def _absent(rows: Scored, why: str) -> Metric:
@@ -91,15 +97,17 @@ def _absent(rows: Scored, why: str) -> Metric:
 def least_squares_metrics(rows: Scored) -> Metrics:
     errors, weights = rows.predicted - rows.observed, rows.weights
     squared = _log_mean(errors**2, weights)
-    total = _log_mean((rows.observed - _mean(rows.observed, weights).center) ** 2, weights)
+    mean = _mean(rows.observed, weights)
+    total = _log_mean((rows.observed - mean.center) ** 2, weights)
+    level = mean.influence / (total.value + TINY) ** 0.5
     # Burman's (1989) correction for the refits' fewer rows. A ratio's narrow interval needs it.
     gain = float(np.log1p(max(rows.handicap, 0.0) / (squared.value + TINY)))
     found = {
         "rmse": squared._replace(back=lambda x: np.exp(x / 2)),
-        "r2": _ratio(squared, total, lambda x: -np.expm1(x), -gain),
+        "r2": _ratio(squared, total, level, lambda x: -np.expm1(x), -gain),
         "mae": _log_mean(np.abs(errors), weights),
         "bias": _mean(errors, weights),
-        "rpd": _ratio(total, squared, lambda x: np.exp(x / 2), gain),
+        "rpd": _ratio(total, squared, level, lambda x: np.exp(x / 2), gain),
         "coverage": _absent(rows, "The coverage is n/a, since these rows have no intervals."),
     }
     if rows.covered is not None:
@@ -122,14 +130,24 @@ def _auc(y: Array, predicted: Array, weights: Array) -> Metric:
     return Metric(value, events * (below - value) + others * (above - value))
 
 
+def _between_rows(y: Array, weights: Array) -> float:
+    """Return the share of the pairs of an event and a non-event that lie in different rows."""
+    return float(1 - (weights * y) @ (weights * (1 - y)) / (weights @ y) / (weights @ (1 - y)))
+
+
 def _auc_within_folds(rows: Scored) -> Metric:
     """Average the folds' own AUCs (Forman and Scholz 2010; Airola and others 2011)."""
     fold = np.zeros(len(rows.observed)) if rows.fold is None else rows.fold
     order, influence = np.argsort(fold, kind="stable"), np.zeros(len(fold))
     folds = np.split(order, np.flatnonzero(np.diff(fold[order])) + 1)
-    folds = [at for at in folds if 0 < rows.observed[at].mean() < 1]
+    folds = [at for at in folds if len(at) > 1 and 0 < rows.observed[at].mean() < 1]
     if not folds:
-        return _absent(rows, "The AUC within folds is n/a, since no fold holds both outcomes.")
+        return _absent(rows, "The AUC within folds is n/a, since no fold has two outcomes to rank.")
+    ranked = np.mean([_between_rows(rows.observed[at], rows.weights[at]) for at in folds])
+    if ranked < _LEAST_RANKED * _between_rows(rows.observed, rows.weights):
+        return _absent(
+            rows, "The AUC within folds is n/a: too few rows of counts. Use fewer folds."
+        )
     each = [_auc(rows.observed[at], rows.predicted[at], rows.weights[at]) for at in folds]
     mean = float(np.mean([own.center for own in each]))
     for at, own in zip(folds, each, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -43,6 +44,12 @@ class Procedure(ABC):
     @property
     def observed(self) -> Array:
         return self.block.y
+
+    def seen_from(self, train: Array) -> Procedure:
+        """Return it with the rows as a refit reads them: a level that `train` lacks is averaged."""
+        twin = copy(self)
+        twin.block = self.fit.sample.seen_from(self.block, train)
+        return twin
 
     @abstractmethod
     def refit(self, sample: Sample, train: Array) -> Fit:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from .metrics import Scored, log_odds_of
 from .procedures import PURPOSE, Procedure
 
 DEFAULT_FOLDS = 10
+_MOST_REPEATS = 1000  # the folds of them all are held at once
 
 
 class Folds(NamedTuple):
@@ -46,7 +48,10 @@ def folds_for(
 ) -> Folds:
     """A fit that was tuned on the caller's folds is validated on them, unless others are given."""
     sample, options, block = procedure.fit.sample, procedure.fit.options, procedure.block
-    repeats, seed = whole_number(repeats, "repeats", 1), whole_number(seed, "seed", 0)
+    repeats, seed = (
+        whole_number(repeats, "repeats", 1, _MOST_REPEATS),
+        whole_number(seed, "seed", 0),
+    )
     is_count = isinstance(cv_folds, Integral)
     is_inherited = is_count and cv_folds == DEFAULT_FOLDS and cv_groups is None and options.splits
     if repeats > 1 and (is_inherited or not is_count):
@@ -63,7 +68,21 @@ def folds_for(
     if min(len(train) for train, _ in found[0]) < 3:
         raise OptionError("A fold would train on under 3 rows. Use more folds, or more rows.")
     groups = None if cv_groups is None else sample.cluster_labels(cv_groups)
-    return Folds(found, groups, own is None)
+    # scikit-learn's splitters that shuffle have a random_state, and the others a false `shuffle`.
+    shuffles = getattr(cv_folds, "shuffle", hasattr(cv_folds, "random_state"))
+    return Folds(found, groups, own is None or (shuffles is True and groups is None))
+
+
+@contextmanager
+def in_fold(number: int) -> Iterator[None]:
+    """Say of an error that it concerns one fold's training rows, and not all the data."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(
+            f"Fold {number} cannot be fitted without its held-out rows, so use other folds or new "
+            f"data. In its training rows: {error}"
+        ) from None
 
 
 def fold_samples(sample: Sample, folds: Folds) -> Iterator[tuple[Sample, Array, Array]]:
@@ -98,13 +117,14 @@ class Tally:
         return float(np.average((means - own.observed) ** 2, weights=own.block.weights))
 
     def add(self, sample: Sample, train: Array, test: Array) -> None:
-        own, count = self.procedure, len(self.fitted)
+        own, count = self.procedure.seen_from(train), len(self.fitted)
         if is_constant(own.observed[train]):
             raise DataError(
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use other folds, or validate on new data."
             )
-        fit = own.refit(sample, train)
+        with in_fold(len(self.parts) + 1):
+            fit = own.refit(sample, train)
         means, null = own.means(fit), own.null_means(own.null_level(train))
         self.parts.append((test, means[test], null[test], own.covered(fit, test, means[test])))
         self.errors.append(self._squared_error(means))

@@ -8,7 +8,7 @@ from .dependence import Columns, gives_alone, learn_dependence, report_dependenc
 from .expressions import Evaluated, Expression
 from .parser import Factor, ModelSpec, Term, parse_formula
 from .scope import Key, Scope, caller_namespace
-from .splines import spline_basis
+from .splines import far_ratio, spline_basis
 
 __all__ = [
     "Coding",
@@ -27,5 +27,6 @@ __all__ = [
     "learn_dependence",
     "parse_formula",
     "report_dependence",
+    "far_ratio",
     "spline_basis",
 ]

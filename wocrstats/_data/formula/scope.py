@@ -87,6 +87,7 @@ class Scope:
                 f"with '+', and write awkward names as Q('a name'). "
                 + explain_absent(text, self.labels)
             ) from None
+        self._refuse_bar(tree.body, text)
         binder = _Binder(self, tree, text)
         code = ast.unparse(binder.visit(tree))
         name = _patsy_label(text)
@@ -104,6 +105,21 @@ class Scope:
         self.expressions[found.name] = found
         return found.name
 
+    def _refuse_bar(self, node: ast.expr, text: str) -> None:
+        """Refuse the '|' of fixest and lme4, which Python would take for the or of truth values."""
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)):
+            return
+        names = [ast.unparse(side) for side in (node.left, node.right)]
+        kinds = [
+            self.frame[x].dtype.kind for x in names if self.frame is not None and x in self.position
+        ]
+        if set(kinds) - {"b"} or names[0] in ("0", "1") or names[1].startswith("C("):
+            raise FormulaError(
+                f"A formula has no '|' for groups, as in {show(text)}. For fixed effects of g, add "
+                "C(g) and pass unpenalized=['g']. Leave that out to shrink them, as random effects "
+                "are."
+            )
+
     def _name_smooth(self, found: Expression, text: str) -> None:
         """Call it s(x), whatever its k, and record the key of x."""
         call, kinds = ast.parse(text, mode="eval").body, [x.kind for x in found.transforms]
@@ -117,6 +133,8 @@ class Scope:
             )
         inner = self.factor(ast.unparse(call.args[0]))
         found.name = f"s({inner if isinstance(inner, str) else self.labels[inner]})"
+        if found.name in self.smoothed and self.expressions[found.name].code != found.code:
+            raise FormulaError(f"The formula has {found.name} twice, in different ways. Keep one.")
         self.smoothed[found.name] = inner
 
     def shared_smooth(self, column: int, k: int) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from ...exceptions import DataError, FormulaError
 
 DEFAULT_KNOTS, _MOST_KNOTS = 10, 100
+_FARTHEST = 1e14  # see `far_ratio`; beyond it the inner knots differ only by round-off
 
 
 def check_knots(k: Any) -> int:
@@ -43,6 +44,12 @@ def learn_spline(x: np.ndarray, k: int = DEFAULT_KNOTS, or_fewer: bool = False) 
             "the column without s()."
         )
     knots = np.quantile(distinct, np.linspace(0, 1, k))
+    if far_ratio(knots) > _FARTHEST:
+        far = knots[np.abs(knots - np.median(knots)).argmax()]
+        raise DataError(
+            f"the value {far:.4g} is so far from the rest that they cannot be told apart. Correct "
+            "or drop it, or take logs."
+        )
     unit, at = ((values - knots[0]) / np.ptp(knots) for values in (knots, distinct))
     # The second derivative is piecewise linear, and this is the Gram matrix of its hat functions.
     gaps = np.diff(unit)
@@ -56,9 +63,18 @@ def learn_spline(x: np.ndarray, k: int = DEFAULT_KNOTS, or_fewer: bool = False) 
     return {"knots": knots, "values": (curves(unit) - np.vander(unit, 2) @ slopes) / size}
 
 
-def spline_basis(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return (n, k - 2). It is constant beyond the knots, so that only the slope extrapolates."""
+def far_ratio(knots: np.ndarray) -> float:
+    """Return the knots' range over that of the inner ones."""
+    inner = np.ptp(knots[1:-1]) or np.diff(knots).min()
+    return float(np.ptp(knots) / inner)
+
+
+def spline_basis(
+    x: np.ndarray, knots: np.ndarray, values: np.ndarray, slope: bool = False
+) -> np.ndarray:
+    """Return (n, k - 2), or its `slope`. Beyond the knots it is that of the nearest."""
     from scipy.interpolate import CubicSpline
 
     unit, at = ((each - knots[0]) / np.ptp(knots) for each in (knots, x))
-    return np.asarray(CubicSpline(unit, values, bc_type="natural")(np.clip(at, 0.0, 1.0)))
+    found = CubicSpline(unit, values, bc_type="natural")(np.clip(at, 0.0, 1.0), int(slope))
+    return np.asarray(found / np.ptp(knots) ** slope)
