@@ -212,6 +212,7 @@ def estimand(cell, count):
     # Only the private core gives the criterion at points that all samples share.
     rng = np.random.default_rng(1)
     fits = [cell.fit(*cell.sample(rng))._fit for _ in range(count)]
+    fits = [fit for fit in fits if getattr(fit, "working", True)]  # a separated one has none
     objectives, points = [fit.objective for fit in fits], LOG_PENALTIES[:, None]
     if cell.variant == "PLS.k":
         points = np.arange(MOST_COMPONENTS + 1.0)[:, None]
