@@ -15,7 +15,7 @@ import wocrstats.sklearn
 from tests.support import REFERENCE, simulate
 from wocrstats._base_results import BootstrapResults
 from wocrstats._debiased_results import DebiasedResults
-from wocrstats._marginal import MarginalEffects
+from wocrstats._report.effects import MarginalEffects
 from wocrstats.glm_results import GLMPredictionResults
 from wocrstats.multi_results import MultiPredictionResults
 from wocrstats.results import Influence, LatentResults, PredictionResults

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from ._checks import choice, flag, level, mapping
+from ._checks import choice, flag, mapping
 from ._data import Variable, variables_of, with_response
 from ._fit.base import Fit
 from ._fit.sample import as_index
@@ -29,48 +29,6 @@ _PLACES = {
     "median": "at the variables' medians",
     "zero": "at 0, and each factor's reference level",
 }
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class MarginalEffects:
-    """What ``results.get_margeff()`` returns, for r effects on the mean response.
-
-    Attributes
-    ----------
-    margeff, margeff_se, pvalues : Series of shape (r,)
-        The effects, their standard errors and their two-sided p-values. NaN where none exists.
-    """
-
-    margeff: pd.Series
-    margeff_se: pd.Series
-    pvalues: pd.Series
-    _interval: Callable[[float], Array]
-    _title: str
-    _notes: list[str]
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`margeff` over `margeff_se`, (r,)."""
-        return self.margeff / self.margeff_se
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects' confidence intervals, (r, 2)."""
-        return pd.DataFrame(self._interval(level(alpha)), self.margeff.index)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return all of these (r, 6), under statsmodels' column names."""
-        parts = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return pd.concat(parts, axis=1).set_axis(names, axis=1)
-
-    def summary(self, alpha: float = 0.05) -> Any:
-        """Tabulate the effects. The table has ``as_html``, ``as_latex`` and ``as_csv``."""
-        from ._report.summary import effects_summary  # statsmodels is slow to import
-
-        return effects_summary(self.summary_frame(alpha), alpha, self._title, self._notes)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
 
 
 class RowOffsets(NamedTuple):
@@ -274,8 +232,11 @@ def marginal_effects(
     atexog: Any,
     terms: Any,
     data: Any,
-) -> MarginalEffects:
-    """`link` is None in a linear model."""
+) -> tuple[pd.Series, pd.Series, pd.Series, Callable[[float], Array], str, list[str]]:
+    """Return the effects, their errors, p-values and intervals, and the table's title and notes.
+
+    `link` is None in a linear model.
+    """
     at, estimates = choice(at, "at", tuple(_PLACES)), fit.estimates()
     if estimates.name == "mse" or (link is not None and estimates.name == "mixed"):
         raise NotAvailableError(
@@ -327,4 +288,4 @@ def marginal_effects(
         )
     series = (pd.Series(x, index) for x in (values, errors, pvalues))
     title = f"Marginal effects on {fit.sample.encoder.response_name}"
-    return MarginalEffects(next(series), next(series), next(series), interval, title, notes)
+    return next(series), next(series), next(series), interval, title, notes

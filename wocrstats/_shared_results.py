@@ -36,8 +36,9 @@ from ._fit.linear import LinearFit
 from ._fit.paths import slope_path
 from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._glm.families import ratio_name
-from ._marginal import MarginalEffects, RowOffsets, marginal_effects
+from ._marginal import RowOffsets, marginal_effects
 from ._numeric import Array
+from ._report.effects import MarginalEffects
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
 from ._validate.procedures import BySquares, Procedure
 from .exceptions import NotAvailableError, OptionError
@@ -228,7 +229,8 @@ class CoefficientResults(Results):
         MarginalEffects
         """
         link, offsets = self._link_and_offsets(data, self._offset_options(offset, exposure))
-        return marginal_effects(self._fit, link, offsets, at, dummy, atexog, terms, data)
+        found = marginal_effects(self._fit, link, offsets, at, dummy, atexog, terms, data)
+        return MarginalEffects(*found)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """Return a covariance matrix of the coefficients.
@@ -417,10 +419,7 @@ class CoefficientResults(Results):
         -------
         matplotlib.figure.Figure
         """
-        return path_figure(self._fit, *self._slope_path(), ax)
-
-    def _slope_path(self) -> tuple[Array, Array]:
-        return slope_path(self._fit)
+        return path_figure(self._fit, *slope_path(self._fit), ax)
 
 
 class LeastSquaresResults(Results):

@@ -326,9 +326,6 @@ class GLMWOCRResults(CoefficientResults):
     def _working_resid(self) -> Array:
         return np.asarray(self.resid_response * self.model.family.link.deriv(self.mu))
 
-    def _slope_path(self) -> tuple[Array, Array]:
-        return self._fit.slope_path()
-
     def plot_diagnostics(self) -> Any:
         """Plot the deviance residuals against the fitted means, the quantiles and the leverage.
 

@@ -13,7 +13,8 @@ from wocrstats import GLMWOCR, WOCR, KernelWOCR
 from wocrstats._data import frames
 from wocrstats._fit import jackknife
 from wocrstats._inference.regions import _PRUNING_SLACK
-from wocrstats._inference.spread import Dependence, RowInfluence, row_spread
+from wocrstats._inference.spread import RowInfluence, row_spread
+from wocrstats._inference.sums import Dependence
 from wocrstats.exceptions import NotAvailableError, OptionError
 
 Y, X = simulate(120, 6)

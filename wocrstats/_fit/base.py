@@ -25,7 +25,8 @@ from .._inference.robust import RobustSums
 from .._inference.sandwich import Sandwich
 from .._inference.score import ScoreInference
 from .._inference.sensitivity import Moves, moves_of, shifter
-from .._inference.spread import Dependence, RowSpread
+from .._inference.spread import RowSpread
+from .._inference.sums import Dependence
 from .._note import Note
 from .._numeric import Array
 from .._tuning.auto import Reason

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._glm.generalized import GLMFit
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.spectral import CurveObjective, thin
@@ -94,7 +95,7 @@ def size_label(fit: Fit) -> str:
     return EDF if fit.variant._ordering.linear else "sum of the weights"
 
 
-def filter_path(fit: Fit) -> tuple[Array, Array]:
+def _filter_path(fit: Fit) -> tuple[Array, Array]:
     """Return the fit's size (g,) and filter factors (g, m) as the last parameter moves."""
     objective = _freed(fit)
     points = thin(_points(objective, 1.0), 150)
@@ -104,9 +105,26 @@ def filter_path(fit: Fit) -> tuple[Array, Array]:
 
 
 def slope_path(fit: Fit) -> tuple[Array, Array]:
-    """Return the same for a least-squares fit's slopes (g, p)."""
-    size, filters = filter_path(fit)
+    """Return the fit's size (g,) and slopes (g, p) as the last parameter moves."""
+    if isinstance(fit, GLMFit):
+        return _refitted_path(fit)
+    size, filters = _filter_path(fit)
     return size, np.array([fit.spectrum.slopes(row * fit.spectrum.gamma) for row in filters])
+
+
+def _refitted_path(fit: GLMFit) -> tuple[Array, Array]:
+    mapping = fit.spectrum.coefficient_map[fit.spectrum.basis.has_intercept :]
+    if (profile := fit.linearized.profile) is not None:
+        return profile.edf, profile.coordinates @ mapping.T
+    size, filters = _filter_path(fit.linearized)
+    scores, likelihood = fit.scores_and_likelihood("the path")
+    start, found = None, {}
+    for i in np.argsort(size):
+        solved = likelihood.solve(scores, filters[i], 1 - filters[i], start)
+        if likelihood.is_separated(solved):
+            break
+        start, found[i] = solved.eta, mapping @ solved.coordinates
+    return size[list(found)], np.array(list(found.values()))
 
 
 def confidence_set(fit: Fit, by_count: bool) -> Array:

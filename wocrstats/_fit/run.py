@@ -17,7 +17,7 @@ from .._inference.robust import (
     flipped,
     robust_sums,
 )
-from .._inference.spread import Dependence
+from .._inference.sums import Dependence
 from .._progress import tracker
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA

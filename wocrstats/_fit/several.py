@@ -14,7 +14,8 @@ import pandas as pd
 from .._decompose.spectrum import Responses, Spectra
 from .._inference.empirical import Residuals
 from .._inference.influence import ridge_influence
-from .._inference.spread import Dependence, RowInfluence, row_spread
+from .._inference.spread import RowInfluence, row_spread
+from .._inference.sums import Dependence
 from .._numeric import Array, is_constant, spans
 from .._progress import tracker
 from .._tuning import auto

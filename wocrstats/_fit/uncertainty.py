@@ -17,7 +17,8 @@ from .._inference.regions import Region
 from .._inference.robust import COV_TYPES, WHITENED, robust_sums
 from .._inference.sandwich import Sandwich, without_error
 from .._inference.score import ScoreInference
-from .._inference.spread import Dependence, RowInfluence, row_spread
+from .._inference.spread import RowInfluence, row_spread
+from .._inference.sums import Dependence
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.folds import LeaveOneOut

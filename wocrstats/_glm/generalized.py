@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._fit.base import Fit
-from .._fit.paths import filter_path
 from .._fit.sample import Sample
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
@@ -254,21 +253,6 @@ class GLMFit(Fit):
                 "The response is overdispersed, so draws from this family would not be like it. "
                 "Refit with scale='X2'."
             )
-
-    def slope_path(self) -> tuple[Array, Array]:
-        """Return the fit's size (g,) and slopes (g, p) as the last parameter moves."""
-        mapping = self.spectrum.coefficient_map[self.spectrum.basis.has_intercept :]
-        if (profile := self.linearized.profile) is not None:
-            return profile.edf, profile.coordinates @ mapping.T
-        size, filters = filter_path(self.linearized)
-        scores, likelihood = self.scores_and_likelihood("the path")
-        start, found = None, {}
-        for i in np.argsort(size):
-            solved = likelihood.solve(scores, filters[i], 1 - filters[i], start)
-            if likelihood.is_separated(solved):
-                break
-            start, found[i] = solved.eta, mapping @ solved.coordinates
-        return size[list(found)], np.array(list(found.values()))
 
     def leverage(self) -> Array:
         """Return each fitted mean's derivative by its own response, at this tuning."""

@@ -20,8 +20,7 @@ from .._tuning.noise import NoiseModel, Pilot
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .cr2 import Adjustment, adjust
 from .flips import flip_test, run_length
-from .spread import Dependence
-from .sums import sum_in_clusters, sum_over_lags
+from .sums import Dependence, sum_in_clusters, sum_over_lags
 
 FEWEST_ROBUST_DF = 5  # as for any test by least squares
 _FULL_LEVERAGE = 1e-8  # a leverage this near 1 is 1, but for round-off

@@ -16,14 +16,7 @@ from scipy.special import stdtrit
 from .._decompose.blocks import ArrayRows, Block, Rows
 from .._numeric import TINY, Array
 from ..exceptions import NotAvailableError
-from .sums import sum_in_clusters, sum_over_lags
-
-
-class Dependence(NamedTuple):
-    """Which rows `cov_type` takes to be dependent."""
-
-    clustered: Rows | None = None  # the rows, with their cluster labels
-    lag_weights: Array = np.ones(1)  # for lags 0, 1, ...
+from .sums import Dependence, sum_in_clusters, sum_over_lags
 
 
 class RowInfluence(NamedTuple):

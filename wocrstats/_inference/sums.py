@@ -14,6 +14,13 @@ from .._numeric import Array
 BlockValues = Callable[[Block], tuple[Array, Array]]
 
 
+class Dependence(NamedTuple):
+    """Which rows `cov_type` takes to be dependent."""
+
+    clustered: Rows | None = None  # the rows, with their cluster labels
+    lag_weights: Array = np.ones(1)  # for lags 0, 1, ...
+
+
 class _Serial(NamedTuple):
     """The kernel-weighted sum of a run of rows, and the rows at its ends that lags can reach."""
 
