@@ -16,8 +16,8 @@ import wocrstats
 PACKAGE = Path(wocrstats.__file__).parent
 # Each part may import only those before it.
 ORDER = """_version exceptions datasets _note _numeric _checks _progress _data _decompose _tuning
-_inference _fit _glm _validate _report _files _storage validation
-_debiased_results _marginal _base_results _shared_results _base_model results
+_sample _inference _fit _glm _postfit _report _storage validation
+_debiased_results _base_results _shared_results _base_model results
 multi_results glm_results model glm kernel comparison side_by_side sklearn __init__""".split()  # noqa: SIM905
 ONLY_HOMES = {
     "patsy": {"_data"},

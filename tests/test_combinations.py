@@ -1,4 +1,4 @@
-"""A quick run of examples/combinations.py, and the manual's table of which options go together."""
+"""A quick run of studies/combinations.py, and the manual's table of which options go together."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from tests.support import as_frame, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, MultiWOCRResults, compare
 from wocrstats._decompose import svd
-from wocrstats._fit import sample, shared_folds
+from wocrstats._sample import sample, shared_folds
 from wocrstats.exceptions import NotAvailableError, WOCRError
 
 Y, X = simulate(70, 4)

@@ -1,4 +1,4 @@
-"""Small seeded versions of the studies in examples/."""
+"""Small seeded versions of the simulations in studies/."""
 
 import accuracy_groups
 import accuracy_study

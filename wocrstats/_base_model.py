@@ -28,17 +28,15 @@ from ._data import (
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
-from ._fit.sample import Recipe, Sample
-from ._fit.sparse_sample import SparseRows, SparseSample
-from ._fit.splits import with_folds
 from ._numeric import Array
-from ._storage import (
+from ._sample.sample import Recipe, Sample
+from ._sample.sparse_sample import SparseRows, SparseSample
+from ._sample.splits import with_folds
+from ._storage.records import State, pack, unpack
+from ._storage.state import (
     CopiesAttributes,
-    State,
-    pack,
     sample_from_state,
     sample_to_state,
-    unpack,
     variant_from_state,
     variant_to_state,
 )
@@ -116,7 +114,7 @@ class PredictorOptions:
         """
         flag(reading["fit_intercept"], "fit_intercept")
         if in_pieces and is_dask(table):
-            from ._fit.partitioned import read_partitions  # it imports Dask
+            from ._sample.partitioned import read_partitions  # it imports Dask
 
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:

@@ -12,18 +12,19 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, level, whole_number
-from ._files import Target, read_file, write_file
 from ._fit.base import Fit
-from ._fit.diagnostics import component_frame, component_index, component_scores
-from ._fit.paths import criterion_path
-from ._inference.bootstrap import BOOTSTRAP_REPS, percentiles
-from ._inference.intervals import Intervals
+from ._inference.tuning.bootstrap import BOOTSTRAP_REPS, percentiles
+from ._inference.tuning.intervals import Intervals
 from ._note import Note
 from ._numeric import Array
+from ._postfit.diagnostics import component_frame, component_index, component_scores
+from ._postfit.paths import criterion_path
+from ._postfit.validate.procedures import Procedure
 from ._progress import tracker
 from ._report.plots import components_figure, criterion_figure, weights_figure
-from ._storage import CopiesAttributes, State, fit_from_state, fit_to_state, pack, unpack
-from ._validate.procedures import Procedure
+from ._storage.files import Target, read_file, write_file
+from ._storage.records import State, pack, unpack
+from ._storage.state import CopiesAttributes, fit_from_state, fit_to_state
 from .exceptions import OptionError, SavedResultsError
 from .validation import ValidationResults, by_folds, on_new_data
 

@@ -12,14 +12,17 @@ import pandas as pd
 from ._base_results import Results
 from ._checks import flag
 from ._debiased_results import DebiasedResults
-from ._fit.diagnostics import (
+from ._fit.linear import LinearFit
+from ._glm.families import ratio_name
+from ._numeric import Array
+from ._postfit.diagnostics import (
     Influence,
     component_loadings,
     influence,
     penalty_factors,
     variance_inflation,
 )
-from ._fit.hypotheses import (
+from ._postfit.hypotheses import (
     by_coefficient,
     coefficient_covariance,
     coefficient_frame,
@@ -32,15 +35,12 @@ from ._fit.hypotheses import (
     term_tests,
     tested,
 )
-from ._fit.linear import LinearFit
-from ._fit.paths import slope_path
-from ._fit.prediction import PredictionResults, predict_with_errors, sensitivity
-from ._glm.families import ratio_name
-from ._marginal import RowOffsets, marginal_effects
-from ._numeric import Array
+from ._postfit.marginal import RowOffsets, marginal_effects
+from ._postfit.paths import slope_path
+from ._postfit.prediction import PredictionResults, predict_with_errors, sensitivity
+from ._postfit.validate.procedures import BySquares, Procedure
 from ._report.effects import MarginalEffects
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
-from ._validate.procedures import BySquares, Procedure
 from .exceptions import NotAvailableError, OptionError
 
 

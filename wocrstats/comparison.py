@@ -14,13 +14,13 @@ from ._base_model import PredictorOptions, given_factors, refuse_smooths
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.run import tune_model
-from ._fit.splits import read_splits
 from ._glm.fitting import GLMTuner
+from ._postfit.validate.procedures import ByDeviance, BySquares, Procedure
+from ._postfit.validate.refits import Folds, fold_samples
+from ._sample.splits import read_splits
 from ._tuning.folds import splits_for
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
-from ._validate.procedures import ByDeviance, BySquares, Procedure
-from ._validate.refits import Folds, fold_samples
 from .exceptions import OptionError
 from .glm import GLMWOCR
 from .glm_results import GLMWOCRResults

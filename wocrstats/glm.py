@@ -8,8 +8,6 @@ from typing import Any
 from ._base_model import Model, PredictorOptions, given_factors, with_randomized
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
-from ._fit.sample import Sample
-from ._fit.splits import with_folds
 from ._glm.families import (
     SEPARATION,
     check_family,
@@ -22,15 +20,12 @@ from ._glm.families import (
 from ._glm.fitting import GLMTuner
 from ._glm.generalized import weights_caution
 from ._glm.irls import Likelihood
-from ._glm.limiting import in_the_limit
 from ._glm.offsets import Offsets
-from ._storage import (
-    State,
-    family_from_state,
-    family_to_state,
-    offsets_from_state,
-    offsets_to_state,
-)
+from ._glm.separation import in_the_limit
+from ._sample.sample import Sample
+from ._sample.splits import with_folds
+from ._storage.records import State
+from ._storage.state import family_from_state, family_to_state, offsets_from_state, offsets_to_state
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .exceptions import ConvergenceWarning, OptionError, _warn

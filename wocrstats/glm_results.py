@@ -13,22 +13,22 @@ import pandas as pd
 
 from ._checks import choice, flag, level
 from ._data import beyond_the_data
-from ._fit.diagnostics import Influence, influence_of
-from ._fit.prediction import range_frame, tuning_shifts, watching_constants
-from ._fit.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
-from ._glm.error_law import ErrorLaw, error_law
 from ._glm.families import LostFamily, mean_range, ratio_name
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
+from ._glm.prediction_error import ErrorLaw, error_law
 from ._inference.covariance import KINDS
-from ._marginal import RowOffsets
 from ._note import Note
 from ._numeric import Array
+from ._postfit.diagnostics import Influence, influence_of
+from ._postfit.marginal import RowOffsets
+from ._postfit.prediction import range_frame, tuning_shifts, watching_constants
+from ._postfit.validate.procedures import ByDeviance, Procedure
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
+from ._sample.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
 from ._shared_results import CoefficientResults
-from ._storage import State
-from ._validate.procedures import ByDeviance, Procedure
+from ._storage.records import State
 from .exceptions import NotAvailableError, _warn
 
 __all__ = ["GLMWOCRResults"]

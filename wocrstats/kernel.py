@@ -9,11 +9,12 @@ from ._base_model import LeastSquaresModel, PredictorOptions, refuse_smooths
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
-from ._fit.sample import labelled
 from ._note import Note
 from ._report.notes import kernel_notes
+from ._sample.sample import labelled
 from ._shared_results import LeastSquaresResults
-from ._storage import State, kernel_from_state, kernel_to_state
+from ._storage.records import State
+from ._storage.state import kernel_from_state, kernel_to_state
 from ._tuning.variants import Variant, get_variant
 
 __all__ = ["KernelWOCR", "KernelWOCRResults"]

@@ -13,11 +13,12 @@ import pandas as pd
 from ._base_results import Saved
 from ._checks import flag, level, whole_number
 from ._data import beyond_the_data, is_dask
-from ._fit.prediction import PredictionResults
 from ._fit.several import ResponseFits
 from ._numeric import Array
+from ._postfit.prediction import PredictionResults
 from ._progress import tracker
-from ._storage import State, pack, several_from_state, several_to_state, unpack
+from ._storage.records import State, pack, unpack
+from ._storage.state import several_from_state, several_to_state
 from .exceptions import NotAvailableError, _suggest
 from .results import WOCRResults
 from .validation import MultiValidationResults, each_by_folds

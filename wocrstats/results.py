@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ._checks import flag
-from ._fit.diagnostics import Influence, importance_in_projection
-from ._fit.latent import LatentResults, latent
-from ._fit.prediction import PredictionResults
 from ._fit.run import with_covariance
 from ._note import Note
+from ._postfit.diagnostics import Influence, importance_in_projection
+from ._postfit.latent import LatentResults, latent
+from ._postfit.prediction import PredictionResults
 from ._report.notes import linear_notes
 from ._report.plots import outliers_figure, scores_figure, vip_figure
 from ._shared_results import CoefficientResults, LeastSquaresResults

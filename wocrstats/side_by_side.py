@@ -12,10 +12,10 @@ import pandas as pd
 
 from ._checks import flag, level, mapping, whole_number
 from ._data import smooths_of
-from ._fit.smooth_effects import effect_pvalue
-from ._fit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
 from ._glm.families import ratio_name
 from ._glm.generalized import GLMFit
+from ._postfit.smooth_effects import effect_pvalue
+from ._postfit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
 from ._report.text import factors_in
 from ._shared_results import CoefficientResults
 from .exceptions import OptionError, _suggest

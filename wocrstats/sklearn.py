@@ -17,10 +17,10 @@ from ._base_model import given_factors
 from ._checks import choice
 from ._data import NamedSparse, counted, is_dask, is_sparse, refuse_dask, to_dense
 from ._fit.discriminant import fit_discriminant
-from ._fit.splits import with_folds
 from ._glm.multinomial import fit_multinomial
 from ._numeric import is_constant
 from ._progress import tracker
+from ._sample.splits import with_folds
 from ._tuning.options import FitOptions
 from ._tuning.variants import RIDGE, Variant, get_variant
 from .exceptions import DataError, OptionError, _ConstantFoldError, _warn

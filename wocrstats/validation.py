@@ -12,11 +12,11 @@ import pandas as pd
 
 from ._data import counted, with_response
 from ._numeric import Array
+from ._postfit.validate.metrics import Scored
+from ._postfit.validate.procedures import Procedure
+from ._postfit.validate.refits import Folds, Tally, fold_samples, folds_for
 from ._report.notes import NEAR_COPIES
 from ._report.plots import validation_figure
-from ._validate.metrics import Scored
-from ._validate.procedures import Procedure
-from ._validate.refits import Folds, Tally, fold_samples, folds_for
 from .exceptions import DataError, NotAvailableError, _suggest
 
 __all__ = ["MultiValidationResults", "ValidationResults"]

@@ -18,9 +18,9 @@ from tests.support import OLS, as_frame, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, compare
 from wocrstats._data import encoder, layout
 from wocrstats._decompose import svd
-from wocrstats._fit import fold_rows
-from wocrstats._fit.sparse_sample import SparseSample
 from wocrstats._glm import irls
+from wocrstats._sample import fold_rows
+from wocrstats._sample.sparse_sample import SparseSample
 from wocrstats.exceptions import DataError, FormulaError, NotAvailableError
 
 
@@ -233,7 +233,7 @@ def test_intervals_for_many_new_rows_never_hold_all_their_dummies(family, monkey
 
 
 def test_a_want_of_memory_is_our_own_error(monkeypatch):
-    monkeypatch.setattr("wocrstats._fit.sample.decompose", lambda *_: np.empty(2**50))
+    monkeypatch.setattr("wocrstats._sample.sample.decompose", lambda *_: np.empty(2**50))
     with pytest.raises(NotAvailableError, match="does not fit in the memory") as refusal:
         WOCR(*simulate()).fit()
     assert isinstance(refusal.value, MemoryError)

@@ -1,4 +1,4 @@
-"""A small seeded version of examples/accuracy_binary.py."""
+"""A small seeded version of studies/accuracy_binary.py."""
 
 import accuracy_binary
 import numpy as np

@@ -11,7 +11,8 @@ import numpy as np
 import statsmodels.api as sm
 
 from tests.support import ALL, REFERENCE, as_frame, simulate
-from wocrstats import GLMWOCR, WOCR, _storage
+from wocrstats import GLMWOCR, WOCR
+from wocrstats._storage.records import FORMAT_VERSION
 
 TALL, WIDE = (as_frame(*simulate(n, p, noise=5)) for n, p in [(60, 6), (24, 30)])
 
@@ -51,7 +52,7 @@ def main(what):
     if what == "fixed":
         found = {k: figures(model.fit(random_x=False, **x)) for k, (model, x) in FITS.items()}
         return (REFERENCE / "fixed_predictors.json").write_text(json.dumps(found) + "\n")
-    (folder := REFERENCE / f"results_v{_storage.FORMAT_VERSION}" / "tuning").mkdir(parents=True)
+    (folder := REFERENCE / f"results_v{FORMAT_VERSION}" / "tuning").mkdir(parents=True)
     found = {}
     for i, (name, (model, options)) in enumerate(FITS.items()):
         has_rows = "responses" in name or i % 2 == 0

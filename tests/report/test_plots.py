@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import ALL, as_frame, real_data, simulate
 from wocrstats import GLMWOCR, WOCR, KernelWOCR
-from wocrstats._fit.paths import confidence_set
+from wocrstats._postfit.paths import confidence_set
 from wocrstats.exceptions import NotAvailableError
 
 matplotlib.use("Agg")

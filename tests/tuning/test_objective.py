@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.testing import assert_allclose
 
-from wocrstats._inference.sandwich import sandwich
+from wocrstats._inference.tuning.sandwich import sandwich
 from wocrstats._tuning.objective import Domain, Grid, Objective
 from wocrstats._tuning.search import minimize
 

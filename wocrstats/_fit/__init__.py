@@ -1,1 +1,1 @@
-"""A model's rows, and the numbers of one fit to them."""
+"""The least-squares estimators: each tunes weights on a sample, and gives a `Fit`."""

@@ -16,13 +16,13 @@ from .._decompose.kernels import KERNELS, Kernel, decompose_kernel
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array
 from .._progress import tracker
+from .._sample.sample import Cache, Sample
 from .._tuning import auto
 from .._tuning.leverage import Leverage
 from .._tuning.options import FitOptions
 from .._tuning.variants import RIDGE
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .linear import tune_by
-from .sample import Cache, Sample
 
 _MOST_ROWS = 5000  # their kernel matrix takes 200 MB
 _BANDWIDTH_STEPS = np.log(4.0) * np.arange(-5, 3)  # about the default, on the log scale

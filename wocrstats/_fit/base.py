@@ -15,20 +15,22 @@ import numpy as np
 from .._checks import Function
 from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
-from .._inference.candidates import Candidates
 from .._inference.estimates import Estimates
-from .._inference.flips import run_length
-from .._inference.intervals import Intervals
 from .._inference.overall import OverallTest
-from .._inference.regions import Region
 from .._inference.robust import RobustSums
-from .._inference.sandwich import Sandwich
-from .._inference.score import ScoreInference
-from .._inference.sensitivity import Moves, moves_of, shifter
-from .._inference.spread import RowSpread
+from .._inference.sign_flips import run_length
 from .._inference.sums import Dependence
+from .._inference.tuning.candidates import Candidates
+from .._inference.tuning.intervals import Intervals
+from .._inference.tuning.regions import Region
+from .._inference.tuning.sandwich import Sandwich
+from .._inference.tuning.score import ScoreInference
+from .._inference.tuning.score_variance import RowSpread
+from .._inference.tuning.sensitivity import Moves, moves_of, shifter
 from .._note import Note
 from .._numeric import Array
+from .._sample.near_copies import has_near_copies
+from .._sample.sample import Sample
 from .._tuning.auto import Reason
 from .._tuning.criteria import Criterion
 from .._tuning.groups import GroupTuning
@@ -38,8 +40,6 @@ from .._tuning.spectral import CurveObjective
 from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
-from .near_copies import has_near_copies
-from .sample import Sample
 
 SameFit = TypeVar("SameFit", bound="Fit")
 

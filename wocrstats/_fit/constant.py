@@ -9,6 +9,7 @@ import numpy as np
 
 from .._inference.overall import OverallTest
 from .._note import Note, serious
+from .._sample.sample import Sample
 from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
 from .._tuning.spectral import CurveObjective
@@ -16,8 +17,7 @@ from .._tuning.tune import Tuned
 from .._tuning.variants import Variant
 from ..exceptions import NotAvailableError
 from .linear import LinearFit
-from .sample import Sample
-from .uncertainty import NoUncertainty
+from .uncertainty.weight_curve import NoUncertainty
 
 CONSTANT = "The response is constant, so its slopes are 0, and there is nothing to tune or test."
 

@@ -15,13 +15,13 @@ from .._decompose.blocks import Block
 from .._decompose.svd import decompose
 from .._numeric import TINY, Array
 from .._progress import tracker
+from .._sample.sample import Sample
 from .._tuning.folds import splits_for
 from .._tuning.options import FitOptions
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from .._tuning.tune import user_ranges
 from .._tuning.variants import VARIANTS
 from ..exceptions import OptionError
-from .sample import Sample
 
 
 class _Components(NamedTuple):

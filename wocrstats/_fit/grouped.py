@@ -9,13 +9,15 @@ import numpy as np
 
 from .._data import listing, smooths_of
 from .._decompose.spectrum import Spectrum
-from .._inference.influence import penalty_form
-from .._inference.intervals import Intervals
-from .._inference.profile import GroupInference
-from .._inference.sandwich import Sandwich, without_error
-from .._inference.score import ScoreInference
-from .._inference.spread import RowInfluence, RowSpread, row_spread
+from .._inference.tuning.efficient_score import GroupInference
+from .._inference.tuning.influence import penalty_form
+from .._inference.tuning.intervals import Intervals
+from .._inference.tuning.sandwich import Sandwich, without_error
+from .._inference.tuning.score import ScoreInference
+from .._inference.tuning.score_variance import RowInfluence, RowSpread, row_spread
 from .._numeric import Array
+from .._sample.sample import Sample
+from .._sample.shared_folds import SharedFolds
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.groups import GroupFactor, GroupObjective, GroupTuning, PenaltyScale, group_objective
@@ -27,12 +29,10 @@ from .._tuning.tune import user_ranges
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Measure, NewRows, Uncertainty
-from .jackknife import cluster_spread
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, plain_ridge
-from .sample import Sample
-from .shared_folds import SharedFolds
-from .uncertainty import NoUncertainty, has_rows_to_spare
+from .uncertainty.jackknife import cluster_spread
+from .uncertainty.weight_curve import NoUncertainty, has_rows_to_spare
 
 _NO_NOISE_DF = 0.05  # with fewer residual DF a fit interpolates, and only ratios of lambda matter
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat

@@ -26,6 +26,8 @@ from .._inference.mixed import Mixed, RobustMixed
 from .._inference.overall import OverallTest, by_flips, f_test, score_test
 from .._inference.robust import WHITENED
 from .._numeric import Array
+from .._sample.fold_rows import fold_rows, left_out_rows
+from .._sample.sample import Sample
 from .._tuning.criteria import Criterion
 from .._tuning.curves import Ridge
 from .._tuning.folds import CrossValidation, FoldRows, LeastSquaresRows, LeaveOneOut
@@ -37,9 +39,7 @@ from .._tuning.tune import make_objective, nearest_shares, tune
 from .._tuning.variants import Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
-from .fold_rows import fold_rows, left_out_rows
-from .sample import Sample
-from .uncertainty import curve_uncertainty
+from .uncertainty.weight_curve import curve_uncertainty
 
 _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have almost no power
 

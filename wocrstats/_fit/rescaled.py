@@ -14,6 +14,8 @@ from .._inference.overall import OverallTest
 from .._note import Note, ordinary
 from .._numeric import Array
 from .._progress import tracker
+from .._sample.sample import Sample
+from .._sample.splits import within_fold
 from .._tuning import auto
 from .._tuning.adaptive import STEPS, learning_df, reweighted
 from .._tuning.criteria import CRITERIA, Criterion
@@ -24,9 +26,7 @@ from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError
 from .linear import LinearFit, objective_for, tune_by
-from .sample import Sample
-from .splits import within_fold
-from .uncertainty import NoUncertainty
+from .uncertainty.weight_curve import NoUncertainty
 
 _GUARD_FOLDS = 5  # half of the usual ten, since each fold repeats three tunings
 

@@ -19,6 +19,8 @@ from .._inference.robust import (
 )
 from .._inference.sums import Dependence
 from .._progress import tracker
+from .._sample.sample import Sample
+from .._sample.shared_folds import SharedFolds
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import FoldRows
@@ -28,9 +30,7 @@ from ..exceptions import InterpolationWarning, OptionError, _warn
 from .grouped import tune_groups, tune_groups_by_folds
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, tune_adaptively, tune_smoothly
-from .sample import Sample
-from .shared_folds import SharedFolds
-from .uncertainty import withheld_if_whitened
+from .uncertainty.weight_curve import withheld_if_whitened
 
 
 class Shared(NamedTuple):

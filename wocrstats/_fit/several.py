@@ -13,11 +13,14 @@ import pandas as pd
 
 from .._decompose.spectrum import Responses, Spectra
 from .._inference.empirical import Residuals
-from .._inference.influence import ridge_influence
-from .._inference.spread import RowInfluence, row_spread
 from .._inference.sums import Dependence
+from .._inference.tuning.influence import ridge_influence
+from .._inference.tuning.score_variance import RowInfluence, row_spread
 from .._numeric import Array, is_constant, spans
 from .._progress import tracker
+from .._sample.fold_rows import left_out_rows
+from .._sample.sample import Sample
+from .._sample.shared_folds import SharedFolds
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import LeaveOneOut
@@ -29,12 +32,9 @@ from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .base import Known, NewRows
 from .constant import ConstantFit
-from .fold_rows import left_out_rows
 from .linear import LinearFit, interpolates, objective_for
 from .run import Shared, fit_model
-from .sample import Sample
-from .shared_folds import SharedFolds
-from .uncertainty import CurveUncertainty
+from .uncertainty.weight_curve import CurveUncertainty
 
 # Random folds are dealt by a response's values. Up to this many responses each keep their own.
 _MOST_WITH_OWN_FOLDS = 10

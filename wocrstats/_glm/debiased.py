@@ -9,12 +9,12 @@ import numpy as np
 
 from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
-from .._fit.sample import Sample
 from .._inference.estimates import Estimates, Fab, LeastSquares
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest, by_flips, f_test, score_test
 from .._inference.robust import COV_TYPES, CovType, RobustSums, flipped, robust_sums
 from .._numeric import Array
+from .._sample.sample import Sample
 from .._tuning.options import FitOptions
 from ..exceptions import NotAvailableError
 from .firth import Profiled, Profiles, firth_fit, profiles_of

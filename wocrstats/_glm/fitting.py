@@ -15,11 +15,11 @@ import numpy as np
 
 from .._checks import mapping
 from .._decompose.spectrum import Spectrum
-from .._fit.fold_rows import rows_to_refit
 from .._fit.grouped import group_choice, group_ranges
-from .._fit.sample import Sample
 from .._inference.robust import RobustSums, check_cov_options, dependence_of
 from .._numeric import Array
+from .._sample.fold_rows import rows_to_refit
+from .._sample.sample import Sample
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import splits_for

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._fit.base import Fit
-from .._fit.sample import Sample
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
 from .._numeric import Array
+from .._sample.sample import Sample
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import FULL_LEVERAGE
 from .._tuning.noise import NoiseModel, Pilot
@@ -27,8 +27,8 @@ from .debiased import FEWEST_SCALE_DF, Debiased, debias
 from .deviance import DevianceObjective
 from .families import has_known_scale, is_binomial, log_likelihood
 from .irls import Likelihood, Solved, mean_of, row_variances
-from .limiting import Limited, unbounded_directions
 from .posterior import Posterior, posterior_of
+from .separation import Limited, unbounded_directions
 from .working import Search, WorkingFit, inner_uncertainty
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92

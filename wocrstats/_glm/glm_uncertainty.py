@@ -9,8 +9,7 @@ import numpy as np
 
 from .._fit.base import Fit, Uncertainty
 from .._fit.grouped import GroupUncertainty, fixed_groups, group_pilot, objective_on
-from .._fit.sample import Sample
-from .._fit.uncertainty import (
+from .._fit.uncertainty.weight_curve import (
     CurveUncertainty,
     NoUncertainty,
     curve_uncertainty,
@@ -18,12 +17,13 @@ from .._fit.uncertainty import (
     is_plain_ridge,
     region_filters,
 )
-from .._inference.candidates import candidate_points
-from .._inference.intervals import Intervals
-from .._inference.profile import GroupInference
-from .._inference.sensitivity import Moves, shifter
-from .._inference.spread import RowInfluence
+from .._inference.tuning.candidates import candidate_points
+from .._inference.tuning.efficient_score import GroupInference
+from .._inference.tuning.intervals import Intervals
+from .._inference.tuning.score_variance import RowInfluence
+from .._inference.tuning.sensitivity import Moves, shifter
 from .._numeric import Array
+from .._sample.sample import Sample
 from .._tuning.groups import GroupObjective
 from .._tuning.noise import NoiseModel
 from .._tuning.spectral import CurveObjective, SpectralObjective

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._fit.sample import Sample
 from .._numeric import Array
 from .._progress import heartbeat, tracker
+from .._sample.sample import Sample
 from .._tuning.folds import splits_for
 from .._tuning.options import FitOptions
 from .._tuning.tune import user_ranges

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._fit.sample import Align, per_row
 from .._numeric import Array
+from .._sample.sample import Align, per_row
 from ..exceptions import DataError, _warn
 
 

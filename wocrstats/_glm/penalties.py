@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fit.sample import Sample
 from .._numeric import Array
+from .._sample.sample import Sample
 from .._tuning.groups import GroupFactor, GroupObjective
 from .._tuning.objective import Objective
 from .deviance import judge, movement

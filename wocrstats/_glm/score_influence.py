@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._decompose.blocks import Block
-from .._inference.influence import STEP, centred_rows, judged, residual_inflation, through_scaling
+from .._inference.tuning.influence import (
+    STEP,
+    centred_rows,
+    judged,
+    residual_inflation,
+    through_scaling,
+)
 from .._numeric import Array
 from .._tuning.groups import GroupObjective
 from .._tuning.spectral import CurveObjective

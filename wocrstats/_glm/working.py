@@ -12,9 +12,9 @@ import numpy as np
 from .._decompose.blocks import ArrayRows, Block
 from .._decompose.svd import decompose
 from .._fit.linear import LinearFit, objective_for
-from .._fit.sample import Sample
-from .._fit.uncertainty import NoUncertainty
+from .._fit.uncertainty.weight_curve import NoUncertainty
 from .._numeric import Array
+from .._sample.sample import Sample
 from .._tuning.criteria import CRITERIA, at_unit_scale
 from .._tuning.noise import Pilot
 from .._tuning.options import FitOptions

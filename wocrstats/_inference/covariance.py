@@ -10,8 +10,8 @@ from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import TINY, Array
 from .._tuning.pilot import RidgePrior
 from ..exceptions import NotAvailableError
-from .bootstrap import BOOTSTRAP_REPS, replicate
-from .score import ScoreInference
+from .tuning.bootstrap import BOOTSTRAP_REPS, replicate
+from .tuning.score import ScoreInference
 
 KINDS = ("mse", "conditional", "sampling", "bayes")
 

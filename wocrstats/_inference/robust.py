@@ -19,7 +19,7 @@ from .._numeric import Array
 from .._tuning.noise import NoiseModel, Pilot
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .cr2 import Adjustment, adjust
-from .flips import flip_test, run_length
+from .sign_flips import flip_test, run_length
 from .sums import Dependence, sum_in_clusters, sum_over_lags
 
 FEWEST_ROBUST_DF = 5  # as for any test by least squares
@@ -444,7 +444,7 @@ def robust_sums(
     if total.n_groups:
         return found
     # A sum of n squares with normal predictors has n / 2 DF, and more as the leverage rises.
-    # examples/coverage_tests.py checks the sizes that this predicts.
+    # studies/coverage_tests.py checks the sizes that this predicts.
     noise = 2 * df / nobs**2 + _lag_noise(lag_weights, nobs)
     mean_bias = correction * (df / nobs) ** (1 - kind.leverage_power)
     return replace(found, bias=mean_bias, units=1 / noise, df_resid=df)

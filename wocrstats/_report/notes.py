@@ -16,8 +16,6 @@ from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
-from .._fit.sample import Sample
-from .._fit.terms import factor_terms
 from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
 from .._inference.estimates import TOO_LIBERAL, Estimates
@@ -25,6 +23,8 @@ from .._inference.overall import OverallTest
 from .._inference.robust import WHITENED, RobustSums
 from .._note import Note, minor, ordinary, serious
 from .._numeric import Array
+from .._postfit.terms import factor_terms
+from .._sample.sample import Sample
 from .._tuning.auto import UNCHECKED, safer_than
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from .._tuning.variants import RIDGE

@@ -11,11 +11,13 @@ from scipy.special import stdtrit
 from .._checks import whole_number
 from .._data import counted, smooths_of
 from .._fit.base import Fit
-from .._fit.diagnostics import component_frame, importance_in_projection
 from .._fit.grouped import group_uncertainty
-from .._fit.hypotheses import coefficient_intervals, standardized, tested
-from .._fit.latent import latent, own_axes, t2_limit
-from .._fit.paths import (
+from .._inference.tuning.intervals import Intervals
+from .._numeric import Array
+from .._postfit.diagnostics import component_frame, importance_in_projection
+from .._postfit.hypotheses import coefficient_intervals, standardized, tested
+from .._postfit.latent import latent, own_axes, t2_limit
+from .._postfit.paths import (
     EDF,
     CriterionPath,
     confidence_set,
@@ -25,10 +27,8 @@ from .._fit.paths import (
     weight_curves,
     weight_sum,
 )
-from .._fit.smooth_effects import curve_edf, effect_curve
-from .._fit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
-from .._inference.intervals import Intervals
-from .._numeric import Array
+from .._postfit.smooth_effects import curve_edf, effect_curve
+from .._postfit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
 from .._tuning.pilot import predictive_prior
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from . import figures

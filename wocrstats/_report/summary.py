@@ -13,14 +13,14 @@ import pandas as pd
 from .._checks import level, whole_number
 from .._data import Smooth, counted, listing, smooths_of
 from .._fit.base import Fit
-from .._fit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._fit.grouped import curve_groups, fixed_groups
-from .._fit.hypotheses import term_pvalue
-from .._fit.latent import extracted_frame
-from .._fit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
-from .._fit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
 from .._note import SERIOUS, Note, serious
 from .._numeric import TINY, Array
+from .._postfit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
+from .._postfit.hypotheses import term_pvalue
+from .._postfit.latent import extracted_frame
+from .._postfit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
+from .._postfit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
 from .._progress import tracker
 from .._tuning.variants import RIDGE
 from ..exceptions import OptionError

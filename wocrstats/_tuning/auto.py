@@ -1,4 +1,4 @@
-"""Every rule behind `criterion="auto"`. `examples/accuracy_study.py` measures what they cost."""
+"""Every rule behind `criterion="auto"`. `studies/accuracy_study.py` measures what they cost."""
 
 from __future__ import annotations
 

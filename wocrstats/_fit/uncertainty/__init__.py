@@ -1,0 +1,1 @@
+"""Which method measures the uncertainty in a fit's tuning, and the refits that it needs."""

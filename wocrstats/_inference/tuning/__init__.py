@@ -1,0 +1,1 @@
+"""The methods behind the tuning's standard errors and confidence regions."""

@@ -1,0 +1,258 @@
+"""Each row's influence on the criterion's gradient, in a least-squares fit.
+
+It is the gradient's derivative by the row's log weight, with n held fixed in the formulas. It
+includes the row's effect on the EDF, and on the standardisation, which sets each column's penalty.
+
+The influence on the criterion itself has a closed form. Its derivative by the tuning is taken by a
+complex step (Squire and Trapp 1998): every input x becomes x + i STEP dx, and the result's
+imaginary part is STEP times the derivative, with no cancellation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._decompose.basis import Basis
+from ..._decompose.blocks import Block
+from ..._decompose.spectrum import Responses, Spectra, Spectrum
+from ..._numeric import Array
+from ..._tuning.criteria import Candidate, CriterionValue
+from ..._tuning.folds import FULL_LEVERAGE, LeaveOneOut
+from ..._tuning.groups import GroupFactor, GroupObjective, GroupSolution
+from ..._tuning.spectral import CurveObjective
+
+STEP = 1e-30
+_RELATIVE_STEP = 1e-4  # of a central difference, whose error is then about 1e-8
+
+
+def residual_inflation(spare: Array, mean_spare: Array | float) -> Array:
+    """Return the factor (k,) on each residual, given one less each leverage, and their mean.
+
+    A row of average leverage gets HC2's factor, which is unbiased. One that stands out gets nearly
+    HC3's, the jackknife's. A row that the unshrunk columns fit by themselves has no residual.
+    """
+    return np.divide(np.sqrt(mean_spare), spare, out=np.zeros_like(spare), where=spare > 1e-15)
+
+
+def through_scaling(basis: Basis, centred: Array, by_penalty: Array) -> Array:
+    """Return the influence (k, t) of weighted, centred rows that acts through the columns' SDs.
+
+    `by_penalty` (p, t) is the derivative by each column's own log penalty. A row raises that by
+    its share of the column's sum of squares.
+    """
+    if not basis.scaling.standardize:
+        return np.zeros((len(centred), by_penalty.shape[1]))
+    known = basis.scaling.known_sd
+    is_estimated = (basis.multiplier > 0) & (known is None or np.isnan(known))
+    shares = centred / np.where(is_estimated, basis.moments.norm, np.inf)
+    shares *= shares
+    return shares @ by_penalty
+
+
+def centred_rows(basis: Basis, block: Block) -> Array:
+    centred = block.X - basis.moments.center
+    if block.weights is not None:
+        centred *= block.root_weights[:, None]
+    return centred
+
+
+def judged(objective: CurveObjective | GroupObjective, loss: Array, edf: Array) -> CriterionValue:
+    """Return the criterion's derivatives by the loss and the size, for real or complex ones."""
+    spectrum, formula = objective.spectrum, objective.criterion.formula
+    assert formula is not None
+    df_resid = spectrum.nobs - objective.df_offset - edf
+    sums = np.array(loss), np.array(edf), np.array(df_resid)
+    with np.errstate(all="ignore"):
+        return formula(Candidate(*sums, spectrum.nobs, spectrum.n_fixed, spectrum.rank))
+
+
+@dataclass(frozen=True)
+class RowForm:
+    """An influence that is a quadratic form in a row's scores u and least-squares residual r."""
+
+    spectrum: Spectrum
+    rest: Array  # (m,) or (m, m): the fit leaves `rest` times gamma of the coordinates
+    by_rss0: Array  # (t,) times r**2
+    by_gamma: Array  # (t, m) times r u
+    by_scores: Array  # (t, m, m) times u u'
+    by_penalty: Array  # (t, p): see `through_scaling`
+
+    @cached_property
+    def _to_scores(self) -> Array:
+        first = int(self.spectrum.basis.has_intercept)
+        return np.ascontiguousarray(self.spectrum.coefficient_map[first:, first:])
+
+    def __call__(self, block: Block) -> Array:
+        spectrum, basis, rest = self.spectrum, self.spectrum.basis, self.rest
+        centred, root = centred_rows(basis, block), block.root_weights
+        scores = centred @ self._to_scores
+        shrunk = scores[:, -spectrum.rank :]
+        resid = root * (block.y - spectrum.y_center) - scores @ spectrum.coordinates
+        spare = 1 - basis.has_intercept * root**2 / basis.moments.sum_weights
+        spare -= np.einsum("ij,ij->i", scores, scores)
+        spare[spare <= FULL_LEVERAGE] = 0.0
+        resid[spare == 0] = 0.0
+
+        if rest.ndim == 1:
+            lost, spared = rest * spectrum.gamma, rest.sum()
+            spare += shrunk**2 @ rest
+        else:
+            lost, spared = rest @ spectrum.gamma, rest.trace()
+            spare += np.einsum("ij,ij->i", shrunk @ rest, shrunk)
+        inflation = residual_inflation(spare, (spectrum.df_least_squares + spared) / spectrum.nobs)
+        # Inflating the fit's residual moves the row's response, and so its r.
+        resid += (inflation - 1) * (resid + shrunk @ lost)
+
+        found = through_scaling(basis, centred, self.by_penalty.T)
+        found += resid[:, None] * (resid[:, None] * self.by_rss0 + shrunk @ self.by_gamma.T)
+        for column, matrix in zip(found.T, self.by_scores, strict=True):
+            column += np.einsum("ij,ij->i", shrunk @ matrix, shrunk)
+        return found
+
+
+def penalty_form(
+    objective: CurveObjective | GroupObjective, penalties: Array, groups: Array
+) -> RowForm:
+    """Return the influence on the slope by each group's log(lambda), for ridge penalties (p,).
+
+    Each row of `groups` (t, p) flags one group's columns. The notation is that of `groups.py`.
+    """
+    spectrum, gamma = objective.spectrum, objective.spectrum.gamma
+    columns = GroupFactor(spectrum.directions * spectrum.d, np.arange(len(penalties)))
+    at, parts = GroupSolution(columns, penalties, gamma), []
+    for group in groups:
+        own = at.gains[group]
+        rest = at.rest + 1j * STEP * (own.T @ own)
+        moved = at.top @ (at.top[group].T @ own) - group[:, None] * at.gains / 2
+        gains = at.gains + 1j * STEP * moved
+        lost, edf = rest @ gamma, spectrum.rank - rest.trace()
+        if objective.criterion.likelihood:
+            by_loss, by_size = judged(objective, spectrum.rss0 + gamma @ lost, edf)[1:]
+            linear, square, by_leverage = lost, np.outer(lost, lost), -rest
+            overlap = at.top[group].T @ at.top[group]
+            d_edf = np.einsum("ij,ij->i", at.top @ overlap, at.top) - group * at.edf
+            loss, size = (gains @ gamma) ** 2, -(at.edf + 1j * STEP * d_edf)
+        else:
+            by_loss, by_size = judged(objective, spectrum.rss0 + lost @ lost, edf)[1:]
+            linear = rest @ lost
+            square, by_leverage = np.outer(lost, 2 * linear - lost), gains.T @ gains
+            loss, size = 2 * (gains @ gamma) * (gains @ lost), -np.sum(gains**2, axis=1)
+        by_scores = by_loss * square + by_size * by_leverage
+        parts.append((by_loss, 2 * by_loss * linear, by_scores, by_loss * loss + by_size * size))
+    shared = np.ptp(penalties) == 0  # then `rest` is diagonal
+    slopes = (np.imag(part) / STEP for part in zip(*parts, strict=True))
+    return RowForm(spectrum, at.rest.diagonal().copy() if shared else at.rest, *slopes)
+
+
+def ridge_influence(
+    objective: CurveObjective, spectra: Spectra, penalties: Array
+) -> Callable[[Block], Array]:
+    """Return `penalty_form`'s influence (k, r) for one penalty (r,) a response.
+
+    There every matrix is diagonal or of rank one, so that many responses share a few products.
+    """
+    basis, gamma, first = spectra.basis, spectra.gamma.T, int(spectra.basis.has_intercept)
+    ratio, V = penalties * (1 + 1j * STEP) / basis.d[:, None] ** 2, basis.directions
+    weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
+    lost, is_likelihood = rest * gamma, objective.criterion.likelihood
+    linear, gain = lost if is_likelihood else rest * lost, np.sqrt(weight * rest)
+    loss = spectra.rss0 + np.sum(linear * gamma, axis=0)
+    by_loss, by_size = judged(objective, loss, weight.sum(axis=0))[1:]
+    by_leverage = -by_size * rest if is_likelihood else by_size * gain**2
+    moved = V @ (gain * gamma)
+    by_penalty = by_loss * moved * (moved if is_likelihood else 2 * V @ (gain * lost))
+    by_penalty = by_penalty.imag - V**2 @ (by_size * (weight if is_likelihood else gain**2)).imag
+    to_scores = np.ascontiguousarray(basis.coefficient_map()[first:, first:])
+    mean_spare = (objective.spectrum.df_least_squares + rest.real.sum(axis=0)) / basis.moments.nobs
+    factors = np.stack([lost.real, lost.imag, linear.real, linear.imag])
+
+    def of(block: Block) -> Array:
+        centred, root = centred_rows(basis, block), block.root_weights[:, None]
+        scores = centred @ to_scores
+        resid = root * (block.Y - spectra.center) - scores @ spectra.coordinates.T
+        a, da, b, db = scores[:, -len(gamma) :] @ factors
+        scores *= scores
+        spare = 1 - first * root**2 / basis.moments.sum_weights - scores.sum(axis=1, keepdims=True)
+        spare, squares = np.where(spare > FULL_LEVERAGE, spare, 0.0), scores[:, -len(gamma) :]
+        inflation = residual_inflation(spare + squares @ rest.real, mean_spare)
+        resid = inflation * (resid * (spare > 0) + a) - a  # see `RowForm`
+        other = 2 * b - a
+        found = by_loss.imag * (resid * (resid + 2 * b) + a * other)
+        found += by_loss.real * (2 * resid * db + da * other + a * (2 * db - da))
+        return (
+            found + squares @ by_leverage.imag + through_scaling(basis, centred, by_penalty)
+        ) / STEP
+
+    return of
+
+
+def curve_form(objective: CurveObjective, theta: Array) -> RowForm:
+    """Return the influence for any smooth weights of the singular values.
+
+    A row moves each d, and turns each component toward the others by first-order perturbation.
+    """
+    spectrum, free = objective.spectrum, objective.domain.free
+    gamma, z, rank = spectrum.gamma, spectrum.d**2, spectrum.rank
+
+    def gradient(moved: CurveObjective) -> Array:
+        return moved.gradient(theta[None, None], free)[1][:, 0]
+
+    def slope_by_log_z(component: int) -> Array:
+        change = np.exp(_RELATIVE_STEP / 2 * (np.arange(rank) == component))
+        up, down = (
+            gradient(replace(objective, spectrum=replace(spectrum, d=d)))[0]
+            for d in (spectrum.d * change, spectrum.d / change)
+        )
+        return (up - down) / (2 * _RELATIVE_STEP)
+
+    noise = np.sqrt(spectrum.rss0 / spectrum.df_least_squares)
+    steps = _RELATIVE_STEP * np.append(np.maximum(gamma, noise), spectrum.rss0)
+    moved = np.append(gamma, spectrum.rss0) + np.vstack([np.diag(steps), -np.diag(steps)])
+    up, down = np.split(
+        gradient(objective.for_responses(Responses(moved[:, :-1], moved[:, -1]))), 2
+    )
+    slopes = (up - down).T / (2 * steps)
+    by_gamma, by_rss0 = slopes[:, :-1], slopes[:, -1]
+    by_log_z = np.transpose([slope_by_log_z(component) for component in range(rank)])
+
+    gaps = z[:, None] - z
+    turns = by_gamma[:, :, None] * gamma / np.where(gaps == 0, np.inf, gaps)
+    by_scores = turns * z[:, None] + (by_log_z + by_gamma * gamma / 2)[:, :, None] * np.eye(rank)
+    by_gram = turns * np.outer(spectrum.d, spectrum.d) + by_log_z[:, :, None] * np.eye(rank)
+    by_penalty = -np.sum(spectrum.directions @ by_gram * spectrum.directions, axis=-1)
+    rest = 1 - objective.filters(theta[None, None])[0, 0]
+    return RowForm(spectrum, rest, by_rss0, by_gamma, by_scores, by_penalty)
+
+
+def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float) -> Array:
+    """Return how much (n, 1) each row's presence adds to ridge's slope, as a jackknife would.
+
+    The slope is a small difference of large terms, in which a row's second-order effect on the
+    others' errors is as large as the first-order effects' sum. So a derivative would not do.
+    """
+    spectrum, rows, q = objective.spectrum, objective.rows, objective.spectrum.n_fixed
+    scores = spectrum.least_squares_rows(block)[0]
+    ratio = penalty * (1 + 1j * STEP) / spectrum.d**2
+    weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
+    spare = np.where(rows.usable, rows.spare + rows.scores**2 @ rest, 1.0)
+    resid = (rows.resid * (rows.spare > 0) + rows.scores @ (rest * spectrum.gamma)) * rows.usable
+    errors, kept = resid / spare, scores * np.append(np.ones(q), weight)
+    # The summed errors' derivatives by the fit's coordinates, twice by those, and by its smoother.
+    by_fit = -2 * (errors / spare) @ scores
+    bend = (scores.T * (rows.usable / spare**2)) @ scores
+    by_smoother = 2 * (scores.T * (errors**2 / spare)) @ scores
+
+    others = resid * (kept @ by_fit) - np.einsum("ij,ij->i", kept @ by_smoother, kept)
+    others += 2 * errors**2 * (1 / spare - 1)  # which takes the row's own error out of those sums
+    second = np.einsum("ij,ij->i", kept @ bend, kept) - (1 / spare - 1) ** 2
+    found = errors**2 * (1 - second) + others / spare
+    gains = spectrum.directions * np.sqrt(weight * rest)
+    by_penalty = -(gains @ by_fit[q:]) * (gains @ spectrum.gamma)
+    by_penalty -= np.einsum("ij,ij->i", gains @ by_smoother[q:, q:], gains)
+    centred = centred_rows(spectrum.basis, block)
+    found = found.imag[:, None] + through_scaling(spectrum.basis, centred, by_penalty.imag[:, None])
+    return found / (STEP * np.count_nonzero(rows.usable))

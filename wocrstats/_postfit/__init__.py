@@ -1,0 +1,1 @@
+"""Functions of a finished fit: predictions, tests, effects, diagnostics and validation."""

@@ -1,0 +1,1 @@
+"""A model's rows, in memory, sparse or on Dask, and their folds."""

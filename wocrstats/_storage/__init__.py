@@ -1,0 +1,1 @@
+"""Saving and loading: the files, the format, and the migrations of earlier formats."""
