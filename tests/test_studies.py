@@ -67,9 +67,9 @@ def test_a_count_is_covered_over_new_rows_without_spanning_everything(variant, c
 
 
 def test_repeated_scans_do_not_narrow_the_interval_for_k():
-    three, one = (coverage_redrawn.run_replicates(40, 2e-4, 6, scans) for scans in (3, 1))
-    assert three["covers"] >= plausible(0.95, 6)[0]
-    assert three["upper"] - three["lower"] >= 0.7 * (one["upper"] - one["lower"])
+    three, one = (coverage_redrawn.run_replicates(40, 2e-4, 20, scans) for scans in (3, 1))
+    assert three["covers"] >= plausible(0.95, 20)[0] and three["lower"] > 1
+    assert 0.8 < (three["upper"] - three["lower"]) / (one["upper"] - one["lower"]) < 1.25
 
 
 def test_the_other_variants_intervals_cover_without_spanning_everything():
@@ -122,14 +122,16 @@ def test_groups_beat_one_penalty_where_a_few_predictors_are_strong():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_benchmark_reports_its_ratios(monkeypatch):
     monkeypatch.setattr(benchmark, "SCALE", 0.001)
-    monkeypatch.setattr(benchmark, "best_time", lambda work, budget=0: (work(), 2.0)[1])
+    times = iter(range(2, 100))  # each differs, so that a ratio of the wrong two would show
+    monkeypatch.setattr(benchmark, "best_time", lambda work, budget=0: (work(), next(times))[1])
     rows = [
         *benchmark.collinear(),
         *benchmark.factor(),
         *benchmark.responses(),
         *benchmark.classes(),
     ]
-    assert [row[1:] for row in rows[:2]] == [("2", "floor", "1")] * 2 and len(rows) == 12
+    assert [row[1:] for row in rows[:2]] == [("2", "floor", "0.67"), ("4", "floor", "0.8")]
+    assert len(rows) == 12
 
 
 def test_a_smooths_band_and_interval_cover():

@@ -1,4 +1,4 @@
-"""What the model classes share: reading their arguments, and `fit` by least squares."""
+"""The base classes of the models: they check the options, read the data and run `fit`."""
 
 from __future__ import annotations
 
@@ -274,11 +274,11 @@ def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict
                 f"The group {name!r} has no predictor to shrink: it is empty, or all of it is "
                 "unpenalised or left out. Remove it from penalty_groups."
             )
-    if len(rest := np.setdiff1d(np.flatnonzero(shrunk), list(owners))):
+    if len(remaining := np.setdiff1d(np.flatnonzero(shrunk), list(owners))):
         name = "linear" if given is None else "other"
         while name in groups:
             name += "_"
-        groups[name] = rest
+        groups[name] = remaining
     if len(groups) > _MOST_GROUPS:
         raise OptionError(
             f"penalty_groups makes {len(groups)} groups, and at most {_MOST_GROUPS} can be tuned. "
@@ -307,7 +307,7 @@ def _read_only(values: Array) -> Array:
 
 
 class Model(CopiesAttributes):
-    """A sample and a variant."""
+    """The base of every model: its data, its variant, and how both are saved."""
 
     _sample: Sample
     _variant: Variant
@@ -369,6 +369,8 @@ class Model(CopiesAttributes):
 
 
 class LeastSquaresModel(Model, Generic[Fitted]):
+    """The base of the linear and kernel models, with their `fit`."""
+
     _results: Callable[..., Fitted]
 
     @suggests_keywords

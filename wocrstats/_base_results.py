@@ -1,4 +1,4 @@
-"""What the results of every model have."""
+"""The base class of all results: the tuning, its intervals, the components and the plots."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class BootstrapResults:
 
 
 class Saved(CopiesAttributes):
-    """Results that go to a file and back."""
+    """Gives results their `save`, `load` and `remove_data`."""
 
     remove_data: Callable[..., None]
 

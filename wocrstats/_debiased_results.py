@@ -1,4 +1,4 @@
-"""The tested fit, in the form that statsmodels' own tools expect."""
+"""`results.debiased`: the unshrunk estimates, with the attributes that statsmodels' tools read."""
 
 from __future__ import annotations
 

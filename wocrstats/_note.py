@@ -10,7 +10,7 @@ SERIOUS, ORDINARY, MINOR = 0, 1, 2
 
 
 class Note(NamedTuple):
-    """It is saved as a tuple, so the order of its fields is part of the saved format."""
+    """One note of a summary. It is saved as a tuple, so its fields must keep their order."""
 
     severity: int
     code: str

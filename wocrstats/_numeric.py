@@ -1,4 +1,4 @@
-"""The type of an array, the limits of double precision, and passes over rows."""
+"""Numerical helpers: the array type, the limits of double precision, and checksums of columns."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What two of the three kinds of results have in common."""
+"""Parts of the results: coefficients (linear and GLM), and least squares (linear and kernel)."""
 
 from __future__ import annotations
 
@@ -38,14 +38,14 @@ from ._postfit.hypotheses import (
 from ._postfit.marginal import RowOffsets, marginal_effects
 from ._postfit.paths import slope_path
 from ._postfit.prediction import PredictionResults, predict_with_errors, sensitivity
-from ._postfit.validate.procedures import BySquares, Procedure
+from ._postfit.validate.procedures import LeastSquaresProcedure, Procedure
 from ._report.effects import MarginalEffects
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
 from .exceptions import NotAvailableError, OptionError
 
 
 class CoefficientResults(Results):
-    """The coefficients and their tests, which a kernel model lacks."""
+    """The coefficients, with their tests, tables and plots, for linear and GLM results."""
 
     _working_resid: Callable[..., Array]
 
@@ -423,12 +423,12 @@ class CoefficientResults(Results):
 
 
 class LeastSquaresResults(Results):
-    """The goodness and the predictions of a least-squares fit, which a GLM is not."""
+    """The goodness of fit, residuals and predictions, for linear and kernel results."""
 
     _fit: LinearFit
 
     def _procedure(self) -> Procedure:
-        return BySquares(self._fit)
+        return LeastSquaresProcedure(self._fit)
 
     def _forecast(self, exog: Any, unseen: str) -> tuple[Array, Array | None, Array | None]:
         means, ends, spectrum = (

@@ -15,7 +15,7 @@ from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.run import tune_model
 from ._glm.fitting import GLMTuner
-from ._postfit.validate.procedures import ByDeviance, BySquares, Procedure
+from ._postfit.validate.procedures import GLMProcedure, LeastSquaresProcedure, Procedure
 from ._postfit.validate.refits import Folds, fold_samples
 from ._sample.splits import read_splits
 from ._tuning.folds import splits_for
@@ -188,7 +188,7 @@ def compare(
     order, loss = ["criterion", *tuning, *statistics], "cv_mse" if family is None else "cv_deviance"
     if folds is not None:
         procedures = {
-            name: BySquares(fit) if family is None else ByDeviance(fit, model.family)
+            name: LeastSquaresProcedure(fit) if family is None else GLMProcedure(fit, model.family)
             for name, fit in fits.items()
         }
         errors = _held_out_errors(procedures, folds, family and model.family)

@@ -23,7 +23,7 @@ from ._numeric import Array
 from ._postfit.diagnostics import Influence, influence_of
 from ._postfit.marginal import RowOffsets
 from ._postfit.prediction import range_frame, tuning_shifts, watching_constants
-from ._postfit.validate.procedures import ByDeviance, Procedure
+from ._postfit.validate.procedures import GLMProcedure, Procedure
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
 from ._sample.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
@@ -120,8 +120,8 @@ class GLMWOCRResults(CoefficientResults):
     def aicc(self) -> float:
         """``-2 llf + 2 k nobs / (nobs - k - 1)``, where k is df, plus 1 if `scale` is estimated."""
         count = self._fit.df + (self.scale != 1)
-        spare = self.nobs - count - 1
-        return -2 * self.llf + 2 * count * self.nobs / spare if spare > 0 else np.nan
+        df_denom = self.nobs - count - 1
+        return -2 * self.llf + 2 * count * self.nobs / df_denom if df_denom > 0 else np.nan
 
     def _at_rows(
         self, function: Callable[[Array], Array], exog: Any, offset: Any, exposure: Any, unseen: str
@@ -147,7 +147,7 @@ class GLMWOCRResults(CoefficientResults):
         return float(self.model.family.link(shares @ self._mean(eta)))
 
     def _procedure(self) -> Procedure:
-        return ByDeviance(self._fit, self.model.family)
+        return GLMProcedure(self._fit, self.model.family)
 
     def _forecast(
         self, exog: Any, unseen: str, offset: Any = None, exposure: Any = None

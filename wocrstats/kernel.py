@@ -41,7 +41,7 @@ class KernelWOCRResults(LeastSquaresResults):
     def dual_params(self) -> Any:
         """Each training row's coefficient in the expansion on the centred kernel, (n,)."""
         fit, block = self._fit, self._fit.sample.block("the dual coefficients")
-        scores = fit.spectrum.scores(block.X)[:, fit.spectrum.n_fixed :]
+        scores = fit.spectrum.scores(block.X)[:, fit.spectrum.n_unshrunk :]
         dual = scores @ (fit.tuned.filters * fit.spectrum.gamma / fit.spectrum.d**2)
         return labelled(dual * block.root_weights**2, fit.sample.index)
 

@@ -149,7 +149,7 @@ class MultiWOCRResults(Saved):
     @property
     def tuning_bse(self) -> pd.DataFrame:
         """Its standard errors, (r, parameters)."""
-        self._fits.spread_together()
+        self._fits.measure_together()
         return pd.DataFrame(self._each("tuning_bse"), self.keys())
 
     def tuning_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -167,7 +167,7 @@ class MultiWOCRResults(Saved):
             several. NaN for a response whose tuning has no interval.
         """
         alpha, names = level(alpha), self._fits[0].tuning_names
-        self._fits.spread_together()
+        self._fits.measure_together()
         ends = np.full((len(self), len(names), 2), np.nan)
         for j, fit in enumerate(self._fits.each("intervals")):
             with suppress(NotAvailableError):
@@ -184,7 +184,7 @@ class MultiWOCRResults(Saved):
     @property
     def notes(self) -> pd.Series:
         """Each response's list of notes, (r,)."""
-        self._fits.spread_together()
+        self._fits.measure_together()
         return self._by_response(self._each("notes"), "notes")
 
     @property

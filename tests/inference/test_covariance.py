@@ -48,7 +48,11 @@ def test_robust_covariances_need_residual_df():
 def test_a_row_of_leverage_one_does_not_spoil_hc3():
     y, X = simulate()
     results = WOCR(y, np.column_stack([X, np.arange(120) == 5])).fit(cov_type="HC3")
-    assert np.isfinite(results.bse).all() and np.isfinite(results.tuning_bse).all()
+    others = np.arange(120) != 5  # the dummy takes that row out of the other coefficients
+    expected = sm.OLS(y[others], sm.add_constant(X[others])).fit(cov_type="HC3")
+    assert_allclose(results.bse[:-1], expected.bse, rtol=1e-7)
+    assert results.bse.iloc[-1] == pytest.approx(expected.scale**0.5, rel=0.15)
+    assert np.isfinite(results.tuning_bse).all()
 
 
 def test_cluster_labels_stay_with_their_rows():

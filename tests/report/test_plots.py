@@ -72,7 +72,14 @@ def test_boundaries_and_extensions_draw(make):
     results = make()
     for name in ["plot_components", "plot_diagnostics", *ONE_PANEL]:
         if hasattr(results, name):
-            assert getattr(results, name)().axes[0].has_data()
+            (figure := getattr(results, name)()).canvas.draw()
+            assert figure.axes[0].has_data() and np.isfinite(figure.axes[0].axis()).all()
+    weights = results.plot_components().axes[2].lines[0].get_ydata()
+    assert_allclose(weights, results.components["weight"][: len(weights)])
+    drawn = results.plot_criterion().axes[0].lines[0].get_ydata()
+    assert drawn.min() == pytest.approx(results.criterion_value, rel=1e-4)
+    points = results.plot_diagnostics().axes[0].collections[0].get_offsets()
+    assert_allclose(points.T, [results.fittedvalues, results.resid])
 
 
 def test_a_fixed_tuning_has_no_criterion_curve():

@@ -212,8 +212,10 @@ class Variables:
         for i in (labels.index(name) for name in INTERCEPT_NAMES if name in labels):
             if (i,) in terms and is_ones(i):
                 self.ones = i
-                rest = (tuple(k for k in term if k != i) if i in term else term for term in terms)
-                terms = [term for term in dict.fromkeys(rest) if term]
+                remaining = (
+                    tuple(k for k in term if k != i) if i in term else term for term in terms
+                )
+                terms = [term for term in dict.fromkeys(remaining) if term]
         if not terms:
             raise no_predictors()
         self.spec, self.labels, self.terms = spec, labels, terms

@@ -12,6 +12,8 @@ from .messages import show
 
 
 class Variable(NamedTuple):
+    """One column of the data, and whether it is a plain number, a factor or cut into classes."""
+
     label: Hashable
     column: int | None = None  # of the matrix, if it enters as that alone
     levels: list[Any] | None = None  # of a factor, with the reference first

@@ -54,7 +54,7 @@ class Basis:
         return self.moments.scaling.has_intercept
 
     @property
-    def n_fixed(self) -> int:
+    def n_unshrunk(self) -> int:
         """q: the intercept, plus the rank of the unpenalised columns."""
         return self.has_intercept + len(self.unpenalized.overlap)
 
@@ -110,7 +110,7 @@ class Basis:
         scores = self._scores(fixed, scaled)
         if self.full_rank:
             return scores, np.zeros(len(X))
-        inside = scores[:, self.n_fixed :] ** 2 @ self.d**2
+        inside = scores[:, self.n_unshrunk :] ** 2 @ self.d**2
         return scores, np.maximum(np.einsum("ij,ij->i", scaled, scaled) - inside, 0.0)
 
     @property

@@ -81,9 +81,9 @@ def gram_of(block: Block, shift: Array, which: Array | None = None) -> Gram:
             np.subtract(block.Y.T, shift[p:, None], out=others[:-1])
             size = 4 * _rows_at_once(n, p)
             for start in range(0, n, size):  # X is read where it lies, and only once
-                X, rest = block.X[start : start + size], others[:, start : start + size]
+                X, remaining = block.X[start : start + size], others[:, start : start + size]
                 matrix[:p, :p] += X.T @ X
-                matrix[p:, :p] += rest @ X
+                matrix[p:, :p] += remaining @ X
             matrix[:p, p:], matrix[p:, p:] = matrix[p:, :p].T, others @ others.T
         else:
             for rows in _shifted(block, shift, which, _order(block.X)):
@@ -140,7 +140,7 @@ def _condition(root: Array) -> float:
 
 
 class Preview(NamedTuple):
-    """What a sample of the rows says of them all."""
+    """Estimates from a subsample of the rows, which choose how all the rows are decomposed."""
 
     root: Array  # the Cholesky factor of its Gram matrix
     condition: float

@@ -31,6 +31,8 @@ def _polynomial(a: Array, b: Array, gamma: float, degree: int, coef0: float) -> 
 
 @dataclass(frozen=True)
 class Kernel:
+    """A kernel function, with its name and its default parameters."""
+
     name: str
     # None for the linear kernel, whose basis is the predictors' own and needs no n x n matrix.
     function: Callable[..., Array] | None

@@ -1,4 +1,4 @@
-"""Varimax rotation of the leading components."""
+"""Varimax rotation of the leading components (Kaiser 1958, Psychometrika 23, 187)."""
 
 from __future__ import annotations
 

@@ -11,7 +11,7 @@ from .._numeric import EPS, Array
 
 @dataclass(frozen=True)
 class Scaling:
-    """The model's choices about its predictors."""
+    """How the predictors are to be centred, scaled and penalised."""
 
     has_intercept: bool = True
     standardize: bool = True

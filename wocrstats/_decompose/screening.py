@@ -1,4 +1,4 @@
-"""Screening: keep only the predictors that correlate most with the response."""
+"""Keep the predictors that correlate most with the response (Fan and Lv 2008, JRSS B 70, 849)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A response's coordinates on a basis: all that tuning needs, and the way back to coefficients."""
+"""A response's coordinates gamma = U'y on the singular vectors, and the map to coefficients."""
 
 from __future__ import annotations
 
@@ -46,7 +46,6 @@ class Spectrum:
 
     basis: Basis
     nobs: int
-    n_fixed: int
     d: Array  # (m,)
     gamma: Array  # (m,) none is negative
     rss0: float  # the least-squares residual sum of squares
@@ -61,13 +60,17 @@ class Spectrum:
     repeats: int = 0
 
     @property
+    def n_unshrunk(self) -> int:
+        return self.basis.n_unshrunk
+
+    @property
     def rank(self) -> int:
         return len(self.d)
 
     @property
     def df_least_squares(self) -> int:
         """Residual degrees of freedom with every weight at 1."""
-        return self.nobs - self.n_fixed - self.rank
+        return self.nobs - self.n_unshrunk - self.rank
 
     @property
     def is_crowded(self) -> bool:
@@ -119,8 +122,8 @@ class Spectrum:
     def without_repeats(self) -> Spectrum:
         if not self.repeats:
             return self
-        spare = self.df_least_squares > self.repeats
-        return replace(self, nobs=self.nobs - self.repeats, rss0=self.rss0 * spare, repeats=0)
+        has_resid = self.df_least_squares > self.repeats
+        return replace(self, nobs=self.nobs - self.repeats, rss0=self.rss0 * has_resid, repeats=0)
 
     def without_rows(self) -> Spectrum:
         spectrum = replace(self.principal, basis=self.basis.without_rows())
@@ -178,11 +181,11 @@ class Spectrum:
         basis, first = self.basis, int(self.basis.has_intercept)
         if len(X) <= coordinates.shape[1]:
             return self.scores(X) @ coordinates
-        scaled = self.unturn(coordinates[self.n_fixed :]) / basis.d[:, None]
+        scaled = self.unturn(coordinates[self.n_unshrunk :]) / basis.d[:, None]
         for factor in reversed(basis.direction_factors):
             scaled = factor @ scaled
         slopes, fixed = basis.from_scaled_slopes(scaled)[first:], basis.unpenalized
-        slopes[fixed.positions] += fixed.to_scores @ coordinates[first : self.n_fixed]
+        slopes[fixed.positions] += fixed.to_scores @ coordinates[first : self.n_unshrunk]
         return basis.times(X, slopes) + first * coordinates[0] / basis.moments.sum_weights**0.5
 
     def with_intercept(self, slopes: Array) -> Array:
@@ -295,12 +298,11 @@ def project(basis: Basis, response: Projection) -> Spectrum:
         turns.append((tied, _settle_tie(reduce(np.matmul, [*first, last[:, tied]]), gamma[tied])))
         gamma[tied] = gamma[tied] @ turns[-1][1]
     turns.append((slice(None), np.where(gamma < 0, -1.0, 1.0)))
-    has_resid = nobs > basis.n_fixed + len(gamma)
+    has_resid = nobs > basis.n_unshrunk + len(gamma)
     rss0 = max(rss0, _round_off(basis, center, norm)) if has_resid else 0.0
     return Spectrum(
         basis,
         nobs,
-        basis.n_fixed,
         basis.d,
         np.abs(gamma),
         rss0,
@@ -331,7 +333,7 @@ def _settle_tie(directions: Array, gamma: Array) -> Array:
 def with_repeats(spectra: Spectra, block: Block) -> Spectra:
     """Count the rows that repeat another, if they are at least half of the residual DF."""
     basis, nobs = spectra.basis, len(block.y)
-    df, repeats = nobs - basis.n_fixed - len(basis.d), np.zeros(len(spectra), dtype=int)
+    df, repeats = nobs - basis.n_unshrunk - len(basis.d), np.zeros(len(spectra), dtype=int)
     if df == 0 or len(basis.d) <= nobs / _CROWDED:
         return spectra
     tied = np.count_nonzero(np.diff(np.sort(block.Y, axis=0), axis=0) == 0, axis=0)

@@ -57,7 +57,7 @@ def _projected(basis: Basis, block: Block) -> Spectra:
     rss0 = norm**2 - np.einsum("ij,ij->j", coordinates, coordinates)
     if (close := rss0 < _CANCELS * norm**2).any():
         rss0[close] = np.sum((Y[:, close] - axes @ coordinates[:, close]) ** 2, axis=0)
-    fixed, gamma = np.split(coordinates, [basis.n_fixed - first])
+    fixed, gamma = np.split(coordinates, [basis.n_unshrunk - first])
     return _spectra(basis, center, norm, fixed, gamma, rss0)
 
 

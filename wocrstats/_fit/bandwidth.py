@@ -1,4 +1,4 @@
-"""A sample that is decomposed through a kernel, whose bandwidth it can tune."""
+"""Kernel regression: decompose the kernel matrix, and tune the kernel's bandwidth."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ _BANDWIDTH_STEPS = np.log(4.0) * np.arange(-5, 3)  # about the default, on the l
 
 @dataclass
 class KernelSample(Sample):
+    """A sample whose components are the eigenvectors of its centred kernel matrix."""
+
     kernel: Kernel = KERNELS["rbf"]
     params: dict[str, Any] = field(default_factory=dict)
     tunes_bandwidth: bool = False

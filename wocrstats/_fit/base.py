@@ -1,4 +1,4 @@
-"""What every fit has: a tuning, and an object that works out the uncertainty in it."""
+"""The base classes of a tuned fit, and of the inference on its tuning."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.regions import Region
 from .._inference.tuning.sandwich import Sandwich
 from .._inference.tuning.score import ScoreInference
-from .._inference.tuning.score_variance import RowSpread
+from .._inference.tuning.score_variance import ScoreVariance
 from .._inference.tuning.sensitivity import Moves, moves_of, shifter
 from .._note import Note
 from .._numeric import Array
@@ -56,6 +56,8 @@ class Lock:
 
 @dataclass
 class Fit(ABC):
+    """One model, tuned on one sample. The public results read all their numbers from it."""
+
     sample: Sample
     variant: Variant
     options: FitOptions
@@ -69,7 +71,7 @@ class Fit(ABC):
     robust: RobustSums | None = None
     # With `penalty_groups`. Then `spectrum` and `tuned` are those of `GroupTuning.as_ridge`.
     groups: GroupTuning | None = None
-    known_near_copies: bool | None = None
+    cached_near_copies: bool | None = None
     lock: Lock = field(default_factory=Lock, init=False, repr=False, compare=False)
 
     loss_name = "squared error"
@@ -149,7 +151,7 @@ class Fit(ABC):
     @property
     def df(self) -> float:
         """The EDF, plus the intercept and the unpenalised columns."""
-        return self.edf + self.spectrum.n_fixed
+        return self.edf + self.spectrum.n_unshrunk
 
     @property
     def df_resid(self) -> float:
@@ -207,12 +209,12 @@ class Fit(ABC):
 
     @property
     def has_near_copies(self) -> bool:
-        if self.known_near_copies is None:
+        if self.cached_near_copies is None:
             found = False
             with suppress(DataError):  # the rows may have been changed
                 found = self.sample.in_memory and has_near_copies(self.sample.block("near copies"))
-            self.known_near_copies = found
-        return self.known_near_copies
+            self.cached_near_copies = found
+        return self.cached_near_copies
 
     @property
     def is_flattered_by_copies(self) -> bool:
@@ -225,17 +227,17 @@ class Fit(ABC):
         """Return what this kind of fit says of its tuning, in place of the usual notes."""
         return None
 
-    def settle(self) -> None:
+    def precompute(self) -> None:
         """Work out what the summary needs, while everything that it rests on is at hand."""
-        self.uncertainty.settle(self)
+        self.uncertainty.precompute(self)
 
-    def prepare_to_part(self) -> None:
+    def precompute_from_rows(self) -> None:
         """Work out all that needs the rows, before they are dropped."""
-        self.settle()
+        self.precompute()
         _ = self.is_flattered_by_copies
 
     def without_rows(self: SameFit) -> SameFit:
-        self.prepare_to_part()
+        self.precompute_from_rows()
         sample = self.sample.without_rows()
         is_shared = self.spectrum is self.sample.cache.spectra.get(None)
         return replace(
@@ -251,7 +253,7 @@ class NewRows(NamedTuple):
     """How a fit's criterion varies over samples of new rows."""
 
     label: str  # of the `CurveInference` that reads this; it is part of the saved format
-    spread: RowSpread | None = None  # of the criterion's gradient
+    score_variance: ScoreVariance | None = None  # of the criterion's gradient
     candidates: Candidates | None = None
     errors: RobustSums | None = None  # of the response's coordinates
 
@@ -260,8 +262,8 @@ Measure = Callable[[Fit], NewRows]
 
 
 @dataclass
-class Known:
-    """What has been worked out of a tuning's uncertainty.
+class TuningCache:
+    """The errors and intervals of a tuning that have been computed so far.
 
     It is saved, so that a loaded fit reports the same figures without its rows or its own weight
     function. Its field names are part of the saved format.
@@ -292,16 +294,16 @@ class Uncertainty(ABC):
     to the fit, so that a copy of a fit without rows can keep what is known.
     """
 
-    known: Known = field(default_factory=Known)
+    cached: TuningCache = field(default_factory=TuningCache)
     dependence: Dependence = Dependence()
 
     def under(self, dependence: Dependence) -> Uncertainty:
         """Return one of the same kind that knows nothing yet."""
-        return replace(self, known=Known(), dependence=dependence)
+        return replace(self, cached=TuningCache(), dependence=dependence)
 
     def without_rows(self) -> Uncertainty:
-        known = replace(self.known, intervals=dict(self.known.intervals))
-        return replace(self, known=known, dependence=Dependence())
+        cached = replace(self.cached, intervals=dict(self.cached.intervals))
+        return replace(self, cached=cached, dependence=Dependence())
 
     def rows(self, fit: Fit) -> Rows:
         return self.dependence.clustered or fit.sample.live_rows("the rows' influence")
@@ -341,57 +343,57 @@ class Uncertainty(ABC):
     @_locked
     def new_rows(self, fit: Fit) -> NewRows | None:
         """Return how the criterion varies over new rows, or None if the predictors are fixed."""
-        known = self.known
-        if known.why_fixed is None:
+        cached = self.cached
+        if cached.why_fixed is None:
             try:
-                known.new_rows, known.why_fixed = self.measure(fit)(fit), ""
+                cached.new_rows, cached.why_fixed = self.measure(fit)(fit), ""
             except NotAvailableError as error:
-                known.why_fixed = str(error)
+                cached.why_fixed = str(error)
             except DataError:
                 if fit.options.random_x:
                     raise
-                known.why_fixed = "the data were changed after the fit"
-        return known.new_rows
+                cached.why_fixed = "the data were changed after the fit"
+        return cached.new_rows
 
     def check(self, fit: Fit) -> None:
         """Refuse `random_x=True` at the fit, and not at the summary, where it cannot be had."""
         if fit.options.random_x and self.has_intervals(fit) and self.new_rows(fit) is None:
             raise NotAvailableError(
                 f"random_x=True cannot be had here. The predictors must be held fixed, since "
-                f"{self.known.why_fixed}. Leave it out."
+                f"{self.cached.why_fixed}. Leave it out."
             )
 
     @_locked
     def sandwich(self, fit: Fit) -> Sandwich:
-        if self.known.sandwich is None:
-            self.known.sandwich = self._sandwich(fit)
-        return self.known.sandwich
+        if self.cached.sandwich is None:
+            self.cached.sandwich = self._sandwich(fit)
+        return self.cached.sandwich
 
     @_locked
     def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         self.require(fit)
-        if (method, alpha) not in self.known.intervals:
-            self.known.intervals[method, alpha] = self._intervals(fit, method, alpha)
-        return self.known.intervals[method, alpha]
+        if (method, alpha) not in self.cached.intervals:
+            self.cached.intervals[method, alpha] = self._intervals(fit, method, alpha)
+        return self.cached.intervals[method, alpha]
 
     @_locked
     def alternatives(self, fit: Fit) -> Array:
         """Return how the coordinates (g, q + m) on `fit.unscaled` change over the 95% set."""
         self.require(fit)
-        if self.known.alternatives is None:
-            self.known.alternatives = self._alternatives(fit)
-        return self.known.alternatives
+        if self.cached.alternatives is None:
+            self.cached.alternatives = self._alternatives(fit)
+        return self.cached.alternatives
 
     @_locked
     def moves(self, fit: Fit) -> Moves | None:
         """Return how far the fitted values range over the 95% set, if that can be worked out."""
-        if self.known.moves is None and self.has_intervals(fit):
+        if self.cached.moves is None and self.has_intervals(fit):
             # The rows may be gone or changed, or a function of the user's have been lost.
             with suppress(DataError, NotAvailableError):
-                self.known.moves = self._moves(fit)
-        return self.known.moves
+                self.cached.moves = self._moves(fit)
+        return self.cached.moves
 
-    def settle(self, fit: Fit) -> None:
+    def precompute(self, fit: Fit) -> None:
         if self.has_intervals(fit):
             self.intervals(fit, "score", 0.05)
             self.sandwich(fit)

@@ -24,6 +24,8 @@ CONSTANT = "The response is constant, so its slopes are 0, and there is nothing 
 
 @dataclass
 class ConstantFit(LinearFit):
+    """A fit whose slopes are 0, and which refuses all inference."""
+
     has_errors = False
     rsquared = rsquared_adj = llf = scale = y_norm = np.nan
 

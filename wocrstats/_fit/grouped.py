@@ -1,4 +1,4 @@
-"""Fits with a penalty for each group of predictors."""
+"""Ridge with a penalty for each group of predictors (Wood 2011, JRSS B 73, 3)."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .._inference.tuning.influence import penalty_form
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.sandwich import Sandwich, without_error
 from .._inference.tuning.score import ScoreInference
-from .._inference.tuning.score_variance import RowInfluence, RowSpread, row_spread
+from .._inference.tuning.score_variance import RowInfluence, ScoreVariance, variance_by_influence
 from .._numeric import Array
 from .._sample.sample import Sample
 from .._sample.shared_folds import SharedFolds
@@ -31,8 +31,8 @@ from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Measure, NewRows, Uncertainty
 from .linear import LinearFit, tune_by
 from .rescaled import RescaledFit, plain_ridge
-from .uncertainty.jackknife import cluster_spread
-from .uncertainty.weight_curve import NoUncertainty, has_rows_to_spare
+from .uncertainty.jackknife import variance_by_clusters
+from .uncertainty.weight_curve import NoUncertainty, has_residual_df
 
 _NO_NOISE_DF = 0.05  # with fewer residual DF a fit interpolates, and only ratios of lambda matter
 _WIDEST_SE = 100.0  # of log(lambda); beyond it the criterion is flat
@@ -129,7 +129,7 @@ class GroupUncertainty(Uncertainty):
 
     def _coordinates(self, fit: Fit, theta: Array) -> Array:
         """Return the fit's coordinates (q + m,) at these penalties, up to a constant."""
-        return np.pad(-self.objective(fit).solve(theta).resid, (fit.unscaled.n_fixed, 0))
+        return np.pad(-self.objective(fit).solve(theta).resid, (fit.unscaled.n_unshrunk, 0))
 
     def _at_fixed_predictors(self, fit: Fit) -> GroupInference:
         if self._inference is None:
@@ -138,7 +138,7 @@ class GroupUncertainty(Uncertainty):
 
     def inference(self, fit: Fit) -> GroupInference:
         found, inference = self.new_rows(fit), self._at_fixed_predictors(fit)
-        inference.spread = found and found.spread
+        inference.score_variance = found and found.score_variance
         return inference
 
     def objective(self, fit: Fit) -> GroupObjective:
@@ -148,11 +148,11 @@ class GroupUncertainty(Uncertainty):
         return not fixed_groups(fit).all()
 
     def _measure(self, fit: Fit) -> Measure:
-        if not has_rows_to_spare(fit):
+        if not has_residual_df(fit):
             raise NotAvailableError("there are too few rows for this many predictors")
-        return lambda fit: NewRows(ScoreInference.label, self._spread(fit))
+        return lambda fit: NewRows(ScoreInference.label, self._score_variance(fit))
 
-    def _spread(self, fit: Fit) -> RowSpread:
+    def _score_variance(self, fit: Fit) -> ScoreVariance:
         inference, count = self._at_fixed_predictors(fit), len(fit.unscaled.directions)
         if not (free := inference.objective.domain.free):
             raise NotAvailableError("no penalty was tuned")
@@ -161,12 +161,14 @@ class GroupUncertainty(Uncertainty):
             value, gradient = objective_on(fit, spectrum, fit.criterion).score(inference.theta)
             return value, gradient[free]
 
-        if spread := cluster_spread(fit, fit.unscaled, score, inference.efficient_scores):
-            return spread
+        if score_variance := variance_by_clusters(
+            fit, fit.unscaled, score, inference.efficient_scores
+        ):
+            return score_variance
         members = np.array([np.isin(np.arange(count), x) for x in fit.sample.group_columns])
         penalties = inference.objective.scale.penalties(inference.theta) @ members
         influence = self._influence(fit, np.where(penalties > 0, penalties, 1.0), members[free])
-        return row_spread(
+        return variance_by_influence(
             influence, self.dependence, inference.fixed_meat, inference.efficient_scores
         )
 

@@ -46,7 +46,9 @@ _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have a
 
 @dataclass
 class LinearFit(Fit):
-    known_residuals: Residuals | None = None
+    """A tuned fit under squared error."""
+
+    cached_residuals: Residuals | None = None
 
     @cached_property
     def objective(self) -> CurveObjective:
@@ -70,8 +72,8 @@ class LinearFit(Fit):
 
     @property
     def df_resid(self) -> float:
-        spared = float(np.sum(1 - self.tuned.component_df))
-        return max(self.spectrum.df_least_squares + spared, 0.0)
+        df_shrunk = float(np.sum(1 - self.tuned.component_df))
+        return max(self.spectrum.df_least_squares + df_shrunk, 0.0)
 
     @property
     def scale(self) -> float:
@@ -104,9 +106,11 @@ class LinearFit(Fit):
 
     @property
     def aicc(self) -> float:
-        spare = self.df_resid - 2
+        df_denom = self.df_resid - 2
         return (
-            -2 * self.llf + 2 * (self.df + 1) * self.spectrum.nobs / spare if spare > 0 else np.nan
+            -2 * self.llf + 2 * (self.df + 1) * self.spectrum.nobs / df_denom
+            if df_denom > 0
+            else np.nan
         )
 
     @property
@@ -236,7 +240,7 @@ class LinearFit(Fit):
         """The covariance of the response's q + m coordinates, or its diagonal."""
         if self.robust is not None:
             return self.robust.noise
-        return np.full(self.spectrum.n_fixed + self.spectrum.rank, self.error_variance[0])
+        return np.full(self.spectrum.n_unshrunk + self.spectrum.rank, self.error_variance[0])
 
     @property
     def _slope_variance(self) -> float:
@@ -277,7 +281,7 @@ class LinearFit(Fit):
     @property
     def residuals(self) -> Residuals:
         """The law of the noise, from the fit against which `prediction_error` is measured."""
-        if self.known_residuals is None:
+        if self.cached_residuals is None:
             rows, spectrum = self.sample.live_rows("errors='empirical'"), self.spectrum
             filters, shares = (
                 self.tuned.filters,
@@ -286,11 +290,11 @@ class LinearFit(Fit):
             if self._predicts_by_prior:
                 spectrum = spectrum.principal
                 filters = shares = self._predictive.weights(spectrum.d)
-            self.known_residuals = residuals_of(spectrum, rows, filters, shares)
-        return self.known_residuals
+            self.cached_residuals = residuals_of(spectrum, rows, filters, shares)
+        return self.cached_residuals
 
-    def prepare_to_part(self) -> None:
-        super().prepare_to_part()
+    def precompute_from_rows(self) -> None:
+        super().precompute_from_rows()
         with suppress(NotAvailableError, DataError):
             _ = self.has_errors and self.residuals
 

@@ -41,7 +41,10 @@ def learned_uncertainty() -> NoUncertainty:
 
 @dataclass(kw_only=True)
 class RescaledFit(LinearFit):
-    """Its `spectrum` has the learned scaling. The tests are those of `plain`, which has not."""
+    """Ridge with learned penalties, held as plain ridge on predictors that are rescaled to match.
+
+    Its coefficients are tested by `plain`, the fit without those penalties.
+    """
 
     plain: LinearFit
 
@@ -88,6 +91,8 @@ class RescaledFit(LinearFit):
 
 @dataclass(kw_only=True)
 class AdaptiveFit(RescaledFit):
+    """Ridge with a penalty for each predictor, learned from earlier ridge fits."""
+
     penalties: list[float]  # of plain ridge, then of each step
     is_rejected: bool = False  # by cross-validation, so that the fit is plain ridge
     known_learning_df: float | None = None
@@ -114,7 +119,7 @@ class AdaptiveFit(RescaledFit):
         is_flattered = self.spectrum.is_crowded and not self.is_rejected
         return self.plain.pilot.variance if is_flattered else super().scale
 
-    def settle(self) -> None:
+    def precompute(self) -> None:
         self.known_learning_df = self.learning_df
 
     def own_note(self) -> Note:
@@ -134,10 +139,10 @@ class AdaptiveFit(RescaledFit):
 
     @property
     def residuals(self) -> Residuals:
-        """Its own have been fitted by the learning."""
-        if self.known_residuals is None:
-            self.known_residuals = self.plain.residuals
-        return self.known_residuals
+        """Plain ridge's residuals. This fit's are too small: its penalties follow the noise."""
+        if self.cached_residuals is None:
+            self.cached_residuals = self.plain.residuals
+        return self.cached_residuals
 
     def covariance(self, kind: str) -> Covariance:
         if kind != "conditional":

@@ -34,7 +34,7 @@ from .uncertainty.weight_curve import withheld_if_whitened
 
 
 class Shared(NamedTuple):
-    """One response's part in folds that several share."""
+    """One response's view of cross-validation folds that several responses share."""
 
     folds: SharedFolds
     response: int

@@ -1,4 +1,7 @@
-"""The fits to several responses. Ridge's are arrays, from which a fit is made when it is needed."""
+"""Fit several responses on one decomposition of the predictors.
+
+Ridge is tuned for all of them at once, and a response's own `Fit` is made when it is asked for.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from .._decompose.spectrum import Responses, Spectra
 from .._inference.empirical import Residuals
 from .._inference.sums import Dependence
 from .._inference.tuning.influence import ridge_influence
-from .._inference.tuning.score_variance import RowInfluence, row_spread
+from .._inference.tuning.score_variance import RowInfluence, variance_by_influence
 from .._numeric import Array, is_constant, spans
 from .._progress import tracker
 from .._sample.fold_rows import left_out_rows
@@ -30,7 +33,7 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, tune, weights_of
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
-from .base import Known, NewRows
+from .base import NewRows, TuningCache
 from .constant import ConstantFit
 from .linear import LinearFit, interpolates, objective_for
 from .run import Shared, fit_model
@@ -62,15 +65,17 @@ class Arrays(NamedTuple):
 
 @dataclass
 class ResponseFits:
+    """The fits to all the responses, indexed by the response's position."""
+
     sample: Sample
     variant: Variant
     options: FitOptions
     own: dict[int, LinearFit] = field(default_factory=dict)  # the responses fitted one by one
     ridges: Ridges | None = None
     # What has been worked out for those of `ridges`, whose fits are not kept.
-    known: dict[int, Known] = field(default_factory=dict)
+    cached: dict[int, TuningCache] = field(default_factory=dict)
     from_rows: dict[int, tuple[bool | None, Residuals | None]] = field(default_factory=dict)
-    known_held_out: Array | None = None
+    cached_held_out: Array | None = None
 
     def __len__(self) -> int:
         return len(self.sample.encoder.response.parts)
@@ -83,12 +88,12 @@ class ResponseFits:
         sample, i = self.sample.response(j), np.searchsorted(at, [j])
         objective = weights_of(sample.spectrum(), RIDGE, self.options)
         tuned = tune(objective, self.options, Optimum(theta[i], value[i], np.array([np.nan])))
-        uncertainty = CurveUncertainty(known=self.known.setdefault(j, Known()))
+        uncertainty = CurveUncertainty(cached=self.cached.setdefault(j, TuningCache()))
         fit = LinearFit(
             sample, RIDGE, self.options, CRITERIA[name], sample.spectrum(), tuned, uncertainty
         )
         fit.reason = auto.Reason(*reason)
-        fit.known_near_copies, fit.known_residuals = self.from_rows.get(j, (None, None))
+        fit.cached_near_copies, fit.cached_residuals = self.from_rows.get(j, (None, None))
         return fit
 
     def each(self, label: str) -> Iterator[LinearFit]:
@@ -136,7 +141,7 @@ class ResponseFits:
     @property
     def held_out(self) -> Array:
         """Each response's mean squared error (r,) on held-out rows, or NaN if that is costly."""
-        if self.known_held_out is None:
+        if self.cached_held_out is None:
             found = np.full(len(self), np.nan)
             for j, fit in self.own.items():
                 found[j] = _held_out_error(fit)
@@ -146,15 +151,15 @@ class ResponseFits:
                 at, _, _, theta, _ = self.ridges
                 objective = _leaving_out(self.sample, self.options, at)
                 found[at] = objective.values(theta[:, None])[:, 0]
-            self.known_held_out = np.where(np.isfinite(found), found, np.nan)
-        return self.known_held_out
+            self.cached_held_out = np.where(np.isfinite(found), found, np.nan)
+        return self.cached_held_out
 
-    def spread_together(self) -> None:
+    def measure_together(self) -> None:
         """Work out how the ridges' criteria vary over new rows, in products that serve many."""
         ridges, sample = self.ridges, self.sample
         if ridges is None or not sample.in_memory:
             return
-        left = [j for j in ridges.at if j not in self.known or self.known[j].why_fixed is None]
+        left = [j for j in ridges.at if j not in self.cached or self.cached[j].why_fixed is None]
         if not left or not CRITERIA[ridges.criterion].formula:
             return
         spectra, rows, first = sample.spectra(), sample.live_rows(""), self[left[0]]
@@ -175,27 +180,29 @@ class ResponseFits:
                 ).T.copy()
                 for j, curve, column in zip(at, curves, values, strict=True):
                     with suppress(NotAvailableError):
-                        own = RowInfluence.known(column[:, None], rows)
-                        spread = row_spread(own, Dependence(), curve.fixed_meat, np.ones((1, 1)))
-                        self.known[j].new_rows = NewRows(curve.label, spread)
-                        self.known[j].why_fixed = ""
+                        own = RowInfluence.of_values(column[:, None], rows)
+                        score_variance = variance_by_influence(
+                            own, Dependence(), curve.fixed_meat, np.ones((1, 1))
+                        )
+                        self.cached[j].new_rows = NewRows(curve.label, score_variance)
+                        self.cached[j].why_fixed = ""
 
-    def prepare_to_part(self) -> None:
+    def precompute_from_rows(self) -> None:
         """Work out all that the ridges need of the rows, before those are dropped."""
         _ = self.held_out
-        self.spread_together()
+        self.measure_together()
         for j in tracker("inference")([] if self.ridges is None else self.ridges.at.tolist()):
             if j not in self.from_rows:
-                (fit := self[j]).prepare_to_part()
-                self.from_rows[j] = fit.known_near_copies, fit.known_residuals
+                (fit := self[j]).precompute_from_rows()
+                self.from_rows[j] = fit.cached_near_copies, fit.cached_residuals
 
     def without_rows(self) -> ResponseFits:
-        self.prepare_to_part()
+        self.precompute_from_rows()
         own = {j: self.own[j].without_rows() for j in tracker("inference")(list(self.own))}
         sample = self.sample.without_rows()
         sample.cache.by_response = {j: fit.sample for j, fit in own.items()}
-        known = {j: replace(x, intervals=dict(x.intervals)) for j, x in self.known.items()}
-        return replace(self, sample=sample, own=own, known=known)
+        cached = {j: replace(x, intervals=dict(x.intervals)) for j, x in self.cached.items()}
+        return replace(self, sample=sample, own=own, cached=cached)
 
 
 def _held_out_error(fit: LinearFit) -> float:
@@ -231,7 +238,7 @@ def _ordinary(spectra: Spectra) -> Array:
     flags &= norm > 1e-6 * np.abs(spectra.center) * basis.moments.sum_weights**0.5
     total = spectra.rss0 + np.einsum("ij,ij->i", spectra.gamma, spectra.gamma)
     flags &= total > _LEAST_RESIDUAL * norm**2
-    if basis.moments.nobs > basis.n_fixed + len(basis.d):
+    if basis.moments.nobs > basis.n_unshrunk + len(basis.d):
         flags &= spectra.rss0 > _LEAST_RESIDUAL * total
     return np.flatnonzero(flags)
 
@@ -258,8 +265,8 @@ def _tune_ridges(sample: Sample, options: FitOptions, folds: SharedFolds | None)
     theta = np.broadcast_to(found.theta, (len(at), 1))
     kept = np.isfinite(found.value)
     if options.criterion != "auto":  # those get a warning from a fit of their own
-        spared = len(smallest.d) - np.sum(1 / (1 + np.exp(theta) / smallest.d**2), axis=1)
-        kept &= ~interpolates(smallest, smallest.df_least_squares + spared)
+        df_shrunk = len(smallest.d) - np.sum(1 / (1 + np.exp(theta) / smallest.d**2), axis=1)
+        kept &= ~interpolates(smallest, smallest.df_least_squares + df_shrunk)
     if not kept.any():
         return None
     code, text = reason

@@ -1,4 +1,4 @@
-"""The estimates that a GLM's tests are about. Like the linear model's, they ignore the tuning."""
+"""The unshrunk estimates on which a GLM's coefficients are tested, whatever its tuning."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ class _Separated(Mixed):
 
 
 class Debiased(NamedTuple):
-    """A working problem on which the linear model's tests are the GLM's."""
+    """The weighted least-squares problem at those estimates, whose tests are the GLM's."""
 
     method: str
     spectrum: Spectrum | None  # None under "mse"
@@ -292,7 +292,7 @@ def _score_test(
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     # As in the linear model, wide data are tested given the unpenalised columns.
     null = (
-        scores[:, : spectrum.n_fixed]
+        scores[:, : spectrum.n_unshrunk]
         if is_wide
         else np.ones((len(scores), int(spectrum.has_constant)))
     )

@@ -1,4 +1,4 @@
-"""Criteria of the deviance as objectives, with a full fit at each point."""
+"""A GLM's tuning criteria, with a penalised fit at each tuning (Wood 2011, JRSS B 73, 3)."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to
 
 
 class Profile(NamedTuple):
-    """Ridge's exact fits along a grid."""
+    """The criterion, its slope and the fit of a ridge GLM, at each point of a grid."""
 
     theta: Array  # (g,) log(lambda), rising
     values: Array  # (g,) of the criterion
@@ -44,21 +44,23 @@ class Profile(NamedTuple):
 
 def has_no_df_left(spectrum: Spectrum, edf: Array | float) -> Array:
     """Flag fits so near interpolation that round-off in the criterion can pass for a slope."""
-    return np.less(spectrum.nobs - spectrum.n_fixed - edf, _LEAST_DF_RESID)
+    return np.less(spectrum.nobs - spectrum.n_unshrunk - edf, _LEAST_DF_RESID)
 
 
-def judge(
+def deviance_criterion(
     objective: CurveObjective | GroupObjective, solved: Solved, extra_df: float = 0.0
 ) -> CriterionValue:
     spectrum, criterion, loss = objective.spectrum, objective.criterion, max(solved.deviance, TINY)
-    size = solved.df + extra_df - spectrum.n_fixed
+    size = solved.df + extra_df - spectrum.n_unshrunk
     df_resid = spectrum.nobs - objective.df_offset - size
     if criterion.likelihood:
         loss, size = loss + solved.penalty, solved.log_det
     assert criterion.formula is not None
     sums = np.array(loss), np.array(size), np.array(df_resid)
     with np.errstate(all="ignore"):
-        return criterion.formula(Candidate(*sums, spectrum.nobs, spectrum.n_fixed, spectrum.rank))
+        return criterion.formula(
+            Candidate(*sums, spectrum.nobs, spectrum.n_unshrunk, spectrum.rank)
+        )
 
 
 def movement(
@@ -81,7 +83,7 @@ class DevianceObjective(CurveObjective):
     scores: Array  # (n, q + m)
     # By the last parameter: the coordinates and EDF of each fit so far, and the criterion there.
     fits: dict[float, tuple[Array, float]] = field(default_factory=dict, init=False)
-    known: dict[float, tuple[float, float]] = field(default_factory=dict, init=False)
+    cached: dict[float, tuple[float, float]] = field(default_factory=dict, init=False)
     latest: Solved | None = field(default=None, init=False)
 
     @property
@@ -97,27 +99,29 @@ class DevianceObjective(CurveObjective):
 
     def solve(self, theta: Array) -> Solved:
         """Return the fit at one point, starting from the nearest so far."""
-        weight, rest, _ = self.weights(theta[None, None])
+        weight, shrinkage, _ = self.weights(theta[None, None])
         rank, position = self.spectrum.rank, _finite(theta[-1])
         start: Array | Solved | None = None
         filters = self.ordering.filters(self.components, weight, rank)[0, 0]
-        rest = np.where(filters > 0, self.ordering.filters(self.components, rest, rank)[0, 0], 1.0)
+        shrinkage = np.where(
+            filters > 0, self.ordering.filters(self.components, shrinkage, rank)[0, 0], 1.0
+        )
         if self.fits:
-            nearest = min(self.fits, key=lambda known: abs(known - position))
+            nearest = min(self.fits, key=lambda cached: abs(cached - position))
             if self.latest is None or self.latest.coordinates is not self.fits[nearest][0]:
                 start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
             elif nearest == position and self.latest.converged and len(theta) == 1:
                 return self.latest
             else:
                 start = self.latest
-        solved = self.likelihood.solve(self.scores, filters, rest, start)
+        solved = self.likelihood.solve(self.scores, filters, shrinkage, start)
         if solved.converged or not self.fits:
             self.latest = solved
-            self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_fixed
+            self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_unshrunk
         return solved
 
     def value_of(self, solved: Solved, extra_df: float = 0.0) -> float:
-        value = float(judge(self, solved, extra_df).value)
+        value = float(deviance_criterion(self, solved, extra_df).value)
         return np.inf if np.isnan(value) else value
 
     def movement(self, solved: Solved) -> tuple[Array, Array]:
@@ -133,9 +137,9 @@ class DevianceObjective(CurveObjective):
         """Return the criterion at one point, and for ridge its derivative."""
         solved = self.solve(theta)
         X, P = self.scores, solved.posterior
-        (move, d_weights), score = self.movement(solved), judge(self, solved)
+        (move, d_weights), score = self.movement(solved), deviance_criterion(self, solved)
         if self.criterion.likelihood:
-            d_loss, d_size, inner = solved.penalty, self.spectrum.n_fixed - solved.df, P
+            d_loss, d_size, inner = solved.penalty, self.spectrum.n_unshrunk - solved.df, P
         else:
             smoother = P @ solved.information
             d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
@@ -154,10 +158,10 @@ class DevianceObjective(CurveObjective):
 
     def _evaluate(self, theta: Array) -> Array:
         points = theta.reshape(-1, theta.shape[-1])
-        new = {float(point[-1]): point for point in points if point[-1] not in self.known}
+        new = {float(point[-1]): point for point in points if point[-1] not in self.cached}
         for position in tracker("tuning")(sorted(new, reverse=True)):  # from the most shrunken
-            self.known[position] = self._at(new[position])
-        return np.reshape([self.known[point[-1]] for point in points], (*theta.shape[:2], 2))
+            self.cached[position] = self._at(new[position])
+        return np.reshape([self.cached[point[-1]] for point in points], (*theta.shape[:2], 2))
 
     def grid(
         self, coarseness: float = 1.0, cells: int | None = None, extra_rows: Array | None = None
@@ -227,7 +231,7 @@ class DevianceObjective(CurveObjective):
 
     def _quadratic(self, solved: Solved) -> SpectralObjective | None:
         """Return the working problem's objective, from the information and not from the rows."""
-        q, d, information = self.spectrum.n_fixed, self.spectrum.d, solved.information
+        q, d, information = self.spectrum.n_unshrunk, self.spectrum.d, solved.information
         cross = information[q:, :q]
         left = information[q:, q:] - cross @ np.linalg.solve(information[:q, :q], cross.T)
         z, axes = np.linalg.eigh(left * d * d[:, None])
@@ -261,7 +265,10 @@ def _finite(position: float) -> float:
 
 
 class ApproximateLeaveOneOut(DevianceObjective):
-    """The mean deviance of each row after one Newton step toward the fit without it."""
+    """The mean deviance of each row after one Newton step toward the fit without it.
+
+    The method is Rahnama Rad and Maleki's (2020, JRSS B 82, 965).
+    """
 
     exact_gradient = False
     refits: HeldOutDeviance | None = None  # of rows that are left out exactly
@@ -269,9 +276,9 @@ class ApproximateLeaveOneOut(DevianceObjective):
     def _left_out(self, theta: Array) -> tuple[Likelihood, Array]:
         solved, likelihood = self.solve(theta), self.likelihood
         variance = row_variances(self.scores, solved.posterior)
-        spare = 1 - variance * likelihood.working(solved.eta)[1]
+        one_minus_h = 1 - variance * likelihood.working(solved.eta)[1]
         usable = np.flatnonzero(self._can_be_left_out)
-        eta = solved.eta - variance * likelihood.derivative(solved.eta) / spare
+        eta = solved.eta - variance * likelihood.derivative(solved.eta) / one_minus_h
         return likelihood.take(usable), eta[usable]
 
     def _at(self, theta: Array) -> tuple[float, float]:
@@ -296,7 +303,7 @@ class ApproximateLeaveOneOut(DevianceObjective):
 
     @cached_property
     def _can_be_left_out(self) -> Array:
-        flags = can_be_left_out(self.scores[:, : self.spectrum.n_fixed])
+        flags = can_be_left_out(self.scores[:, : self.spectrum.n_unshrunk])
         flags[[test[0] for _, test in self.refits.splits] if self.refits else []] = False
         return flags
 

@@ -45,6 +45,8 @@ _PATIENCE = 100  # components added without improvement before the search stops
 
 @dataclass
 class GLMTuner:
+    """Tunes and fits one sample under one likelihood."""
+
     sample: Sample
     likelihood: Likelihood
 
@@ -60,7 +62,9 @@ class GLMTuner:
         fit.cov_type = kind.name
         fit.uncertainty = glm_uncertainty(fit)
         if fit.has_errors and (kind.robust or options.inference != "auto"):
-            fit.known_tests = debias(self.sample, self.likelihood, options, fit.is_unshrunk, robust)
+            fit.cached_tests = debias(
+                self.sample, self.likelihood, options, fit.is_unshrunk, robust
+            )
         if fit.has_errors and robust:
             self._make_robust(fit, robust)
         fit.uncertainty.check(fit)
@@ -205,7 +209,7 @@ class GLMTuner:
             if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
                 lowest, spectrum = objective.grid().points[:1], objective.spectrum
                 theta = np.maximum(exact.theta, lowest)
-                if has_no_df_left(spectrum, objective.solve(theta[0]).df - spectrum.n_fixed):
+                if has_no_df_left(spectrum, objective.solve(theta[0]).df - spectrum.n_unshrunk):
                     theta, exact = lowest, exact._replace(theta=objective.domain.lower[None])
                 optimum = exact._replace(theta=theta)
         solved = objective.solve(optimum.theta[0])
@@ -219,7 +223,7 @@ class GLMTuner:
 
         A fit with few of them is too far from the ridge fit for the quadratic to hold.
         """
-        points, q = objective.nested_fits()[1], objective.spectrum.n_fixed
+        points, q = objective.nested_fits()[1], objective.spectrum.n_unshrunk
         values: list[float] = []
         start, remark = None, ""
         for filters in objective.filters(points)[0]:
@@ -271,10 +275,10 @@ class GLMTuner:
         solved = likelihood.solve(exact.scores, tuned.filters, 1 - tuned.filters, eta)
         extra = tuned.edf - float(tuned.filters.sum())  # from weights that follow the response
         if variant.curve.selects:  # the trace is this count, but for round-off
-            extra = tuned.n_components + spectrum.n_fixed - solved.df
+            extra = tuned.n_components + spectrum.n_unshrunk - solved.df
         fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
         if not fit.goodness.separated:
-            fit.known_working = Search(self.sample, options, exact, optimum).working_fit(working)
+            fit.cached_working = Search(self.sample, options, exact, optimum).working_fit(working)
         return replace(fit, reason=reason, restriction=restriction)
 
 

@@ -1,4 +1,4 @@
-"""A generalised linear fit, reduced to what can be reported without its rows."""
+"""A tuned generalised linear fit: its goodness, its tests and its covariances."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 
 
 class Goodness(NamedTuple):
-    """Its field names are part of the saved format."""
+    """A GLM's statistics of fit. Its field names are part of the saved format."""
 
     edf: float
     deviance: float
@@ -73,6 +73,8 @@ def why_unavailable(goodness: Goodness) -> str:
 
 @dataclass(kw_only=True)
 class GLMFit(Fit):
+    """A tuned fit under a family's deviance."""
+
     coordinates: Array  # (q + m,)
     goodness: Goodness
     covariances: dict[str, Array]  # of the shrunk fit; empty if it has no valid errors
@@ -80,11 +82,11 @@ class GLMFit(Fit):
     restriction: str = ""  # how the search was cut short to avoid separation, as a sentence
     group_robust: RobustSums | None = None  # on the working problem without the groups' scaling
     likelihood: Likelihood | None = None  # None once the data have been removed
-    known_working: WorkingFit | None = None
+    cached_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
     held_out: DevianceObjective | None = None  # of cv or loo, until its candidates are tested
-    known_tests: Debiased | None = None
-    known_posterior: Posterior | None = None
+    cached_tests: Debiased | None = None
+    cached_posterior: Posterior | None = None
 
     loss_name = "deviance"
 
@@ -93,9 +95,11 @@ class GLMFit(Fit):
         """None if the fit did not settle, or is from format 1."""
         with self.lock.held:
             if self.search is not None:
-                self.known_working = self.search.working_ridge(self.eta, float(self.tuned.theta[0]))
+                self.cached_working = self.search.working_ridge(
+                    self.eta, float(self.tuned.theta[0])
+                )
                 self.search = None
-        return self.known_working
+        return self.cached_working
 
     @property
     def linearized(self) -> WorkingFit:
@@ -151,18 +155,18 @@ class GLMFit(Fit):
     @property
     def tests(self) -> Debiased | None:
         """The coefficients' tests, or None if only the shrunk fit's errors exist."""
-        if self.known_tests is None and self.likelihood is not None and self.has_errors:
-            self.known_tests = debias(self.sample, self.likelihood, self.options, self.is_unshrunk)
-        return self.known_tests
+        if self.cached_tests is None and self.likelihood is not None and self.has_errors:
+            self.cached_tests = debias(self.sample, self.likelihood, self.options, self.is_unshrunk)
+        return self.cached_tests
 
     @cached_property
     def overall_test(self) -> OverallTest:
         return OverallTest("score") if self.tests is None else self.tests.overall
 
-    def settle(self) -> None:
-        self.known_tests = self.tests
-        self.known_working = self.working
-        super().settle()
+    def precompute(self) -> None:
+        self.cached_tests = self.tests
+        self.cached_working = self.working
+        super().precompute()
 
     @property
     def predicts_by_prior(self) -> bool:
@@ -177,25 +181,25 @@ class GLMFit(Fit):
         Counts are often overdispersed, which on wide data cannot be seen, and so they get none.
         """
         own = self.likelihood
-        if self.known_posterior is None and own and self.predicts_by_prior:
+        if self.cached_posterior is None and own and self.predicts_by_prior:
             is_plain = own.known_scale and is_binomial(own.family) and not self.is_overdispersed
             if is_plain or not has_known_scale(own.family):
                 X = self.sample.block("the intervals").X
-                self.known_posterior = posterior_of(own, self.spectrum, X, self.eta)
-        return self.known_posterior
+                self.cached_posterior = posterior_of(own, self.spectrum, X, self.eta)
+        return self.cached_posterior
 
-    def prepare_to_part(self) -> None:
-        super().prepare_to_part()
+    def precompute_from_rows(self) -> None:
+        super().precompute_from_rows()
         _ = self.posterior
 
     def without_rows(self) -> GLMFit:
         bare = super().without_rows()
-        working, tests = self.working and self.working.without_rows(), self.known_tests
+        working, tests = self.working and self.working.without_rows(), self.cached_tests
         if tests is not None and tests.spectrum is not None:
             robust = tests.robust and tests.robust.without_rows()
             tests = tests._replace(spectrum=tests.spectrum.without_rows(), robust=robust)
         bare.likelihood = bare.held_out = None
-        return replace(bare, known_working=working, known_tests=tests)
+        return replace(bare, cached_working=working, cached_tests=tests)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -261,7 +265,7 @@ class GLMFit(Fit):
         weights = likelihood.weight_slopes(eta)[0]
         if weights.min() < 0:  # a non-canonical link's observed information can be negative
             weights = likelihood.working(eta)[1]
-        filters = np.concatenate([np.ones(self.spectrum.n_fixed), self.tuned.filters])
+        filters = np.concatenate([np.ones(self.spectrum.n_unshrunk), self.tuned.filters])
         design = scores * np.sqrt(filters) * np.sqrt(weights)[:, None]
         axes = np.linalg.qr(np.vstack([design, np.diag(np.sqrt(1 - filters))]))[0]
         return np.sum(axes[: len(eta)] ** 2, axis=1)
@@ -307,7 +311,7 @@ def glm_fit(
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     llf = partial(log_likelihood, family, y, weights, sample.trials)
     goodness = Goodness(
-        edf=max(df - spectrum.n_fixed, 0.0),
+        edf=max(df - spectrum.n_unshrunk, 0.0),
         deviance=solved.deviance,
         null_deviance=null.deviance,
         pearson_chi2=pearson,

@@ -1,4 +1,8 @@
-"""The uncertainty in a GLM's tuning: its working problem's, with the deviance's own influences."""
+"""The errors and intervals of a GLM's tuning.
+
+They are those of the last weighted least-squares step of IRLS, except that the rows' influences and
+held-out losses come from the deviance itself.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +63,7 @@ def _row_influence(own: Uncertainty, fit: Fit, penalties: Array, groups: Array) 
     )
     block, eta = rows.in_memory("the rows' influence"), _as_glm(fit).eta
     values = deviance_influence(objective, _likelihood(fit), block, eta, penalties, groups)
-    return RowInfluence.known(values, rows)
+    return RowInfluence.of_values(values, rows)
 
 
 def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
@@ -70,6 +74,8 @@ def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
 
 @dataclass
 class GLMCurve(CurveUncertainty):
+    """The inference on a GLM's one weight curve."""
+
     def _held_out(self, fit: Fit) -> tuple[CurveObjective, Array]:
         glm = _as_glm(fit)
         objective, glm.held_out = glm.held_out, None
@@ -113,6 +119,8 @@ class GLMCurve(CurveUncertainty):
 
 @dataclass
 class GLMGroups(GroupUncertainty):
+    """The inference on a GLM's penalties for several groups of predictors."""
+
     def _set_up(self, fit: Fit) -> GroupInference:
         likelihood, working, theta = _likelihood(fit), unscaled_working(fit), fit.search_point
         spectrum, eta, pilot = working.spectrum(), _as_glm(fit).eta, _as_glm(fit).linearized.pilot
@@ -155,7 +163,7 @@ class GLMGroups(GroupUncertainty):
 
 
 def glm_uncertainty(fit: GLMFit) -> Uncertainty:
-    if fit.search is not None or fit.known_working is not None:
+    if fit.search is not None or fit.cached_working is not None:
         return curve_uncertainty(fit.options, None, GLMCurve) if fit.groups is None else GLMGroups()
     if fit.groups is None:
         is_fixed = len(fit.options.fixed) == len(fit.tuned.theta)

@@ -32,6 +32,8 @@ _LOGISTIC_REACH = 25.0  # an eta this large has a probability within 1e-10 of it
 
 
 class Solved(NamedTuple):
+    """The outcome of IRLS at one set of penalties."""
+
     coordinates: Array  # (q + m,)
     eta: Array  # (n,) the offset included
     deviance: float
@@ -86,7 +88,7 @@ class Likelihood:
         zeros = int(np.count_nonzero(self.observed == self.mean_range[0]))
         return replace(
             criterion,
-            formula=lambda t: formula(t._replace(nobs=max(t.nobs - zeros, t.n_fixed + 1))),
+            formula=lambda t: formula(t._replace(nobs=max(t.nobs - zeros, t.n_unshrunk + 1))),
         )
 
     @property
@@ -119,8 +121,8 @@ class Likelihood:
         if not is_logistic(self.family) or not np.abs(eta).max() < _LOGISTIC_REACH:
             return None
         odds = np.exp(eta)
-        rest = 1 / (1 + odds)
-        return odds * rest, rest
+        complement = 1 / (1 + odds)
+        return odds * complement, complement
 
     def derivative(self, eta: Array) -> Array:
         """Return each row's derivative by eta of its log-likelihood at unit scale."""
@@ -200,17 +202,17 @@ class Likelihood:
             return np.fmin(self.family.resid_dev(self.y, mean, self.weights) ** 2, 1e100)
 
     def solve(
-        self, scores: Array, filters: Array, rest: Array, start: Array | Solved | None = None
+        self, scores: Array, filters: Array, shrinkage: Array, start: Array | Solved | None = None
     ) -> Solved:
         """Minimise deviance + sum(rest / filters * coordinate**2), from a guess at eta or a fit.
 
-        `filters` and `rest` (m,) belong to the last m columns. Solving for coordinate /
+        `filters` and `shrinkage` (m,) belong to the last m columns. Solving for coordinate /
         sqrt(filters) makes a weight of 0 as ordinary as any other. Where the information is
         costly, it is kept for as long as the steps shrink fast.
         """
         q, is_large = scores.shape[1] - len(filters), is_costly(scores)
         gain = np.sqrt(np.concatenate([np.ones(q), filters]))
-        ridge = np.concatenate([np.zeros(q), rest])
+        ridge = np.concatenate([np.zeros(q), shrinkage])
 
         def system(information: Array) -> Array:
             return information * gain * gain[:, None] + np.diag(ridge)
@@ -256,7 +258,7 @@ class Likelihood:
         information = weighted_gram(scores, self.working(eta)[1])
         inverse, log_det = inverse_of(system(information))
         with np.errstate(divide="ignore"):
-            log_det -= float(np.log(rest).sum())
+            log_det -= float(np.log(shrinkage).sum())
         posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
         sums = value - penalty, penalty, information, posterior, log_det
         return Solved(gain * solution, eta, *sums, bool(converged), scores)

@@ -101,7 +101,7 @@ def fit_multinomial(sample: Sample, count: int, options: FitOptions) -> tuple[Ar
     """
     spectrum, block = sample.spectrum(), sample.block("a multinomial fit")
     scores, codes, weights = spectrum.scores(block.X), block.y.astype(int), block.root_weights**2
-    inverse_z = np.append(np.zeros(spectrum.n_fixed), spectrum.d**-2.0)
+    inverse_z = np.append(np.zeros(spectrum.n_unshrunk), spectrum.d**-2.0)
 
     def model(rows: Array | slice, dtype: type = np.float32) -> _Softmax:
         start, share = np.zeros((count, len(inverse_z))), weights[rows].sum() / weights.sum()

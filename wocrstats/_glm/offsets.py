@@ -1,4 +1,4 @@
-"""Values that go with each row: offsets and exposures, for training rows and for new ones."""
+"""A GLM's offsets and exposures, for training rows and for new ones."""
 
 from __future__ import annotations
 
@@ -39,6 +39,8 @@ def on_link_scale(values: np.ndarray, what: str, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Offsets:
+    """The training rows' offset and exposure, and the columns from which new rows get theirs."""
+
     # For each of "offset" and "exposure" that was given: its column's name, or None.
     columns: dict[str, str | None]
     total: Array | None  # (n,) None once the data have been removed

@@ -11,7 +11,7 @@ from .._numeric import Array
 from .._sample.sample import Sample
 from .._tuning.groups import GroupFactor, GroupObjective
 from .._tuning.objective import Objective
-from .deviance import judge, movement
+from .deviance import deviance_criterion, movement
 from .irls import Likelihood, Solved, row_variances
 
 
@@ -39,13 +39,13 @@ def solve_penalized(
     """Fit under the penalty whose inverse is T'T, for T = `spread` (r, m), starting from eta."""
     left, sizes, right = np.linalg.svd(spread, full_matrices=False)
     q, sizes = scores.shape[1] - len(sizes), np.maximum(sizes, 1e-100)
-    turned, rest = np.hstack([scores[:, :q], scores[:, q:] @ right.T]), 1 / (1 + sizes**2)
-    return PenalizedFit(likelihood.solve(turned, sizes**2 * rest, rest, eta), left, sizes)
+    turned, shrinkage = np.hstack([scores[:, :q], scores[:, q:] @ right.T]), 1 / (1 + sizes**2)
+    return PenalizedFit(likelihood.solve(turned, sizes**2 * shrinkage, shrinkage, eta), left, sizes)
 
 
 @dataclass
 class GroupDeviance(GroupObjective):
-    """The exact criterion and gradient, with the working problem's Hessian to steer by."""
+    """A GLM's criterion over the groups' penalties, whose Hessian is approximated by IRLS's."""
 
     likelihood: Likelihood
     scores: Array  # (n, q + m)
@@ -62,7 +62,7 @@ class GroupDeviance(GroupObjective):
         return self._point[key]
 
     def edf(self, theta: Array) -> Array:
-        left, q = self.fit_at(theta).left, self.spectrum.n_fixed
+        left, q = self.fit_at(theta).left, self.spectrum.n_unshrunk
         kept = left - left @ self.fit_at(theta).whitened()[2][q:, q:]
         return np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
 
@@ -70,24 +70,27 @@ class GroupDeviance(GroupObjective):
         """A group's part of the penalty is M = left_g' left_g, and that is also its derivative."""
         solved, left, sizes = point = self.fit_at(theta)
         X, coordinates, P = point.whitened()
-        q, sums = self.spectrum.n_fixed, self.factor.sums
+        q, sums = self.spectrum.n_unshrunk, self.factor.sums
         left = np.pad(left, [(0, 0), (q, 0)])
-        slopes, found = left @ coordinates, judge(self, solved)
+        slopes, found = left @ coordinates, deviance_criterion(self, solved)
         moves = -P @ sums(left * slopes[:, None]).T
         moves, d_weights = movement(self.likelihood, X, solved.eta, P, moves)
         if self.criterion.likelihood:
             d_loss, d_size, inner = sums(slopes**2), -self.edf(theta), P
         else:
             unit, inner = np.append(np.ones(q), sizes), P[:, q:] @ P[q:]
-            spared = np.einsum(
+            df_shrunk = np.einsum(
                 "ij,ij->i", left @ P @ (solved.information * unit * unit[:, None]), left @ P
             )
-            d_loss, d_size = -2 * self.likelihood.derivative(solved.eta) @ X @ moves, -sums(spared)
+            d_loss, d_size = (
+                -2 * self.likelihood.derivative(solved.eta) @ X @ moves,
+                -sums(df_shrunk),
+            )
         d_size = d_size + row_variances(X, inner) @ d_weights
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 
     def curvature(self, theta: Array) -> Array:
-        (solved, left, sizes), q = self.fit_at(theta), self.spectrum.n_fixed
+        (solved, left, sizes), q = self.fit_at(theta), self.spectrum.n_unshrunk
         information = solved.information + 1e-12 * np.diag(solved.information.diagonal())
         root = np.linalg.cholesky(information)[q:, q:]  # of what the unshrunk columns leave
         resid = np.linalg.solve(root, self.likelihood.derivative(solved.eta) @ solved.scores[:, q:])

@@ -184,7 +184,7 @@ def posterior_of(
     The prior is even in the latent R-squared, signal / (signal + noise), where the signal is the
     variance of the shrunk part of eta (Zhang, Naughton, Bondell and Reich 2022).
     """
-    scores, q, z = spectrum.principal.scores(X), spectrum.n_fixed, spectrum.principal.d**2
+    scores, q, z = spectrum.principal.scores(X), spectrum.n_unshrunk, spectrum.principal.d**2
     (noise, null_scale), squares = _null_noise(likelihood), np.mean(scores**2, axis=0)
     unit = noise / (squares[q:] @ z)
     # The unpenalised columns' vague prior is centred on the fit, which allows for any offset.

@@ -71,7 +71,7 @@ def error_law(fit: GLMFit, kind: str, are_new: bool) -> tuple[Array, Normals]:
 
 
 def _own_error(fit: GLMFit, X: Array, kind: str, are_new: bool) -> Array:
-    tests = fit.known_tests
+    tests = fit.cached_tests
     if kind == "auto" and fit.is_unshrunk and tests and tests.spectrum and tests.robust:
         variance = Covariance(tests.robust.omega).quadratic(tests.spectrum.scores(X))
     else:
@@ -108,7 +108,7 @@ def _averaged(
     edf = np.sum(z / (z + np.exp(points)[:, None]), axis=1)
     mass = np.exp((values.min() - values) / 2) * -np.gradient(edf)
     logs = np.interp(_LEVELS * mass.sum(), np.cumsum(mass) - mass / 2, points)
-    fixed, shrunk = np.hsplit(scores, [spectrum.n_fixed])
+    fixed, shrunk = np.hsplit(scores, [spectrum.n_unshrunk])
     level = spectrum.y_center + fixed[:, spectrum.basis.has_intercept :] @ spectrum.gamma_fixed
     total = np.zeros(len(scores))
     for penalty in np.exp(logs):

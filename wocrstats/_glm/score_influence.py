@@ -14,7 +14,7 @@ from .._decompose.blocks import Block
 from .._inference.tuning.influence import (
     STEP,
     centred_rows,
-    judged,
+    criterion_at,
     residual_inflation,
     through_scaling,
 )
@@ -69,11 +69,11 @@ def _formula_slopes(
     )
     own = _row_deviances(likelihood, at.eta, inflation)
     if objective.criterion.likelihood:
-        by_loss = judged(objective, loss + at.coordinates @ score, edf).by_loss
+        by_loss = criterion_at(objective, loss + at.coordinates @ score, edf).by_loss
         by_penalty = by_loss * (at.axes @ at.coordinates) ** 2 - at.prior_variances
         by_penalty += row_variances(at.axes, at.posterior)
         return _Slopes(by_loss * own, 0 * score, at.posterior, by_penalty)
-    _, by_loss, by_size = judged(objective, loss, edf)
+    _, by_loss, by_size = criterion_at(objective, loss, edf)
     by_information = by_size * shrinkage @ at.posterior
     by_penalty = row_variances(at.axes, by_information - by_size * at.posterior)
     return _Slopes(by_loss * own, -2 * by_loss * score, by_information, by_penalty)
@@ -81,14 +81,14 @@ def _formula_slopes(
 
 def _leave_one_out_slopes(likelihood: Likelihood, at: _Moving, usable: Array) -> _Slopes:
     variance = row_variances(at.X, at.posterior) * usable
-    spare, share = 1 - variance * at.weights, usable / np.count_nonzero(usable)
-    left_out = at.eta - variance * at.derivative / spare
+    one_minus_h, share = 1 - variance * at.weights, usable / np.count_nonzero(usable)
+    left_out = at.eta - variance * at.derivative / one_minus_h
     observed = likelihood.weight_slopes(left_out.real)[0]
     by_left_out = (
         -2 * share * (likelihood.derivative(left_out.real) - 1j * observed * left_out.imag)
     )
-    by_variance = -by_left_out * at.derivative / spare**2
-    by_eta = by_left_out * (1 + variance * at.observed / spare)
+    by_variance = -by_left_out * at.derivative / one_minus_h**2
+    by_eta = by_left_out * (1 + variance * at.observed / one_minus_h)
     by_eta += by_variance * variance**2 * at.weight_slopes
     by_information = -at.posterior @ (at.X.T * by_variance @ at.X) @ at.posterior
     by_weight = share * _row_deviances(likelihood, left_out) + by_variance * variance
@@ -98,11 +98,13 @@ def _leave_one_out_slopes(likelihood: Likelihood, at: _Moving, usable: Array) ->
 def _as_by_jackknife(likelihood: Likelihood, at: _Moving, usable: Array, by_weight: Array) -> Array:
     """Turn derivatives (n,) into the effects of whole rows, as `leave_one_out_influence` does."""
     variance = row_variances(at.X, at.posterior) * usable
-    spare, share = 1 - variance * at.weights, usable / np.count_nonzero(usable)
-    own = share * _row_deviances(likelihood, at.eta - variance * at.derivative / spare)
-    bends = share * at.weights / spare**2
+    one_minus_h, share = 1 - variance * at.weights, usable / np.count_nonzero(usable)
+    own = share * _row_deviances(likelihood, at.eta - variance * at.derivative / one_minus_h)
+    bends = share * at.weights / one_minus_h**2
     second = row_variances(at.X @ at.posterior, at.X.T * bends @ at.X) - bends * variance**2
-    return own + (by_weight - own) / spare - usable * (at.derivative / spare) ** 2 * second
+    return (
+        own + (by_weight - own) / one_minus_h - usable * (at.derivative / one_minus_h) ** 2 * second
+    )
 
 
 def deviance_influence(
@@ -118,7 +120,7 @@ def deviance_influence(
     `penalties` (p,) are the columns', each row of `groups` (t, p) flags one group's columns, and
     `start` (n,) is a guess at the linear predictor.
     """
-    spectrum, q = objective.spectrum, objective.spectrum.n_fixed
+    spectrum, q = objective.spectrum, objective.spectrum.n_unshrunk
     scores = spectrum.scores(block.X)
     spread = spectrum.directions * spectrum.d / np.sqrt(penalties)[:, None]
     point = solve_penalized(likelihood, scores, spread, start)
@@ -128,10 +130,10 @@ def deviance_influence(
     derivative, weights = likelihood.derivative(eta), likelihood.working(eta)[1]
     observed, weight_slopes = likelihood.weight_slopes(eta)
     newton = inverse_of(X.T * observed @ X + penalty)[0]
-    spare = 1 - row_variances(X, posterior) * weights
+    one_minus_h = 1 - row_variances(X, posterior) * weights
     formula, usable = objective.criterion.formula, can_be_left_out(scores[:, :q])
-    spare[spare < 1e-10] = 0.0
-    inflation = residual_inflation(spare, spare.mean()) if formula else 1.0 * usable
+    one_minus_h[one_minus_h < 1e-10] = 0.0
+    inflation = residual_inflation(one_minus_h, one_minus_h.mean()) if formula else 1.0 * usable
 
     def moving(inverse: Array, d_weights: Array, d_penalty: Array) -> Array:
         return inverse - 1j * STEP * inverse @ (X.T * d_weights @ X + d_penalty) @ inverse

@@ -23,9 +23,11 @@ _FAR = 3.0  # on the link's scale; a finite edge, as that of a binomial's log li
 def in_the_limit(likelihood: Likelihood, spectrum: Spectrum, X: Array) -> Likelihood:
     """Return the likelihood, with any such rows moved and flagged."""
     y, at_edge = likelihood.y, np.isin(likelihood.y, likelihood.mean_range)
-    if spectrum.n_fixed == spectrum.basis.has_intercept or not at_edge.any():
+    if spectrum.n_unshrunk == spectrum.basis.has_intercept or not at_edge.any():
         return likelihood
-    solved = likelihood.solve(spectrum.scores(X)[:, : spectrum.n_fixed], np.zeros(0), np.zeros(0))
+    solved = likelihood.solve(
+        spectrum.scores(X)[:, : spectrum.n_unshrunk], np.zeros(0), np.zeros(0)
+    )
     inset = _INSET * (np.average(y, weights=likelihood.weights) - y)
     reached = np.abs(mean_of(likelihood.family, solved.eta) - y) < np.abs(inset)
     reached &= at_edge & (np.abs(solved.eta) > _FAR)
@@ -50,12 +52,12 @@ def unbounded_directions(likelihood: Likelihood, spectrum: Spectrum, scores: Arr
     """Return the directions (1 + p, r) along which the coefficients go to infinity."""
     if likelihood.limiting is None:
         return None
-    q = spectrum.n_fixed
+    q = spectrum.n_unshrunk
     return spectrum.coefficient_map[:, :q] @ _unseen(scores[~likelihood.limiting, :q])
 
 
 class Limited(Estimates):
-    """Other estimates, without the combinations that are infinite."""
+    """Estimates that give NaN for each combination that separation makes infinite."""
 
     def __init__(self, inner: Estimates, directions: Array) -> None:
         self.inner, self.directions = inner, directions
@@ -65,7 +67,7 @@ class Limited(Estimates):
 
     def _along(self, rows: Array | None) -> Array:
         """Return each combination's movement (r, directions), relative to its unshrunk part."""
-        unshrunk = self.spectrum.coefficient_map[:, : self.spectrum.n_fixed]
+        unshrunk = self.spectrum.coefficient_map[:, : self.spectrum.n_unshrunk]
         sizes = unit_rows(unshrunk)[1] if rows is None else np.abs(rows) @ unit_rows(unshrunk)[1]
         return combine(rows, self.directions) / np.where(sizes > 0, sizes, 1.0)[:, None]
 

@@ -1,4 +1,7 @@
-"""IRLS's weighted least-squares problem, through which a GLM gets the linear model's inference."""
+"""The working problem: the weighted least squares of IRLS's last step (Green 1984).
+
+A GLM gets the linear model's inference through it.
+"""
 
 from __future__ import annotations
 
@@ -61,7 +64,7 @@ def score_gain(
     `move` (m,), the direction of gamma to which they are most sensitive.
     """
     spectrum = working.spectrum()
-    d_eta = spectrum.scores(working.block("the fit").X)[:, spectrum.n_fixed :] @ move
+    d_eta = spectrum.scores(working.block("the fit").X)[:, spectrum.n_unshrunk :] @ move
     with np.errstate(all="ignore"):
         step = _NUDGE * min(
             0.5 / np.abs(d_eta).max(), np.linalg.norm(spectrum.gamma) / np.linalg.norm(move)
@@ -150,8 +153,8 @@ class WorkingFit(LinearFit):
     def pilot(self) -> Pilot:
         return Pilot(1.0, np.inf, True) if self.known_scale else estimate_noise(self.spectrum)
 
-    def prepare_to_part(self) -> None:
-        """It predicts nothing itself."""
+    def precompute_from_rows(self) -> None:
+        """Do nothing: only the GLM that this approximates is summarised, or predicts."""
 
     @cached_property
     def quadratic(self) -> CurveObjective:

@@ -17,7 +17,7 @@ KINDS = ("mse", "conditional", "sampling", "bayes")
 
 
 class Covariance(NamedTuple):
-    """The covariance of a fit's coordinates, and of what the rows say nothing about."""
+    """The covariance of a fit's coordinates, and the prior variance outside the rows' span."""
 
     inner: Array  # (q + m,) if it is diagonal, else (q + m, q + m)
     outside: float = 0.0  # variance of the scaled slopes along each direction outside the rows

@@ -19,7 +19,10 @@ _BATCH_CELLS = 1 << 22
 
 
 class Adjustment(NamedTuple):
-    """The rows, sorted by cluster. Its field names are part of the saved format."""
+    """The rows' scores before and after CR2's adjustment, sorted by cluster.
+
+    Its field names are part of the saved format.
+    """
 
     scores: Array  # (n, k) U, which is orthonormal
     adjusted: Array  # (n, k) P
@@ -77,13 +80,13 @@ def _adjust_by_columns(U: Array) -> tuple[Array, Array]:
 
 def _adjust_by_rows(U: Array, variances: Array) -> tuple[Array, Array]:
     """The same for the rows' variances F, as clubSandwich does it: F (F (I - U U') F)**(-1/2) U."""
-    spare, F = np.eye(U.shape[1]) - U @ U.swapaxes(1, 2), variances[..., None]
-    values, axes = np.linalg.eigh(spare)
-    lost = values <= _FITTED_EXACTLY
-    directions, roots = (axes.swapaxes(1, 2) @ U)[lost], _inverse_root(values)
+    annihilator, F = np.eye(U.shape[1]) - U @ U.swapaxes(1, 2), variances[..., None]
+    values, axes = np.linalg.eigh(annihilator)
+    exact = values <= _FITTED_EXACTLY
+    directions, roots = (axes.swapaxes(1, 2) @ U)[exact], _inverse_root(values)
     if np.ptp(variances, axis=1).any():  # by an SVD, since squaring F would lose small weights
-        axes, sizes, _ = np.linalg.svd(F * axes * np.sqrt(np.where(lost, 0.0, values))[:, None])
-        roots = 1 / np.where(lost[:, ::-1] | (sizes == 0), np.inf, sizes)
+        axes, sizes, _ = np.linalg.svd(F * axes * np.sqrt(np.where(exact, 0.0, values))[:, None])
+        roots = 1 / np.where(exact[:, ::-1] | (sizes == 0), np.inf, sizes)
         return F * (axes * roots[:, None] @ (axes.swapaxes(1, 2) @ U)), directions
     return axes * roots[:, None] @ (axes.swapaxes(1, 2) @ U), directions
 
@@ -93,7 +96,7 @@ def adjust(scores: Array, root_weights: Array, labels: Array) -> tuple[Adjustmen
     order = np.argsort(labels, kind="stable")
     _, starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)
     scores, variances, k = scores[order], root_weights[order] ** -2, scores.shape[1]
-    adjusted, lost, is_weighted = np.empty_like(scores), [], np.ptp(variances) > 0
+    adjusted, exact, is_weighted = np.empty_like(scores), [], np.ptp(variances) > 0
     batches = []
     for size in np.unique(sizes):
         every = starts[sizes == size, None] + np.arange(size)
@@ -103,5 +106,5 @@ def adjust(scores: Array, root_weights: Array, labels: Array) -> tuple[Adjustmen
             adjusted[at], directions = _adjust_by_rows(scores[at], variances[at])
         else:  # with weights this is another solution, which is as unbiased
             adjusted[at], directions = _adjust_by_columns(scores[at])
-        lost.append(directions)
-    return Adjustment(scores, adjusted, starts), order, np.vstack(lost)
+        exact.append(directions)
+    return Adjustment(scores, adjusted, starts), order, np.vstack(exact)

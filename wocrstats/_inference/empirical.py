@@ -58,18 +58,18 @@ def _held_out(
     spectrum: Spectrum, filters: Array, shares: Array, stride: int, block: Block
 ) -> list[Array]:
     """Return the standardised residuals and the held-out fits, (2, k)."""
-    block, q = block.take(slice(None, None, stride)), spectrum.n_fixed
+    block, q = block.take(slice(None, None, stride)), spectrum.n_unshrunk
     (scores, resid), first = spectrum.least_squares_rows(block), int(spectrum.basis.has_intercept)
     resid = resid + scores[:, q:] @ ((1 - filters) * spectrum.gamma)
     squares = scores**2
-    level, spare = squares[:, :first].sum(axis=1), np.maximum(1 - squares.sum(axis=1), 0.0)
-    spare = spare * (spectrum.df_least_squares > 0) + squares[:, q:] @ (1 - shares)
-    kept = spare > 1e-12
+    level, one_minus_h = squares[:, :first].sum(axis=1), np.maximum(1 - squares.sum(axis=1), 0.0)
+    one_minus_h = one_minus_h * (spectrum.df_least_squares > 0) + squares[:, q:] @ (1 - shares)
+    kept = one_minus_h > 1e-12
     # The row stays in the intercept. Otherwise a fit with no signal would be a mirror of its y.
-    pulled = resid * (1 - spare - level) / np.where(kept, spare, 1.0)
+    pulled = resid * (1 - one_minus_h - level) / np.where(kept, one_minus_h, 1.0)
     fitted = scores[:, first:] @ np.append(spectrum.gamma_fixed, filters * spectrum.gamma)
     means = spectrum.y_center + (fitted - pulled) / block.root_weights
-    return [np.array([resid[kept] / np.sqrt(spare[kept]), means[kept]])]
+    return [np.array([resid[kept] / np.sqrt(one_minus_h[kept]), means[kept]])]
 
 
 def residuals_of(spectrum: Spectrum, rows: Rows, filters: Array, shares: Array) -> Residuals:

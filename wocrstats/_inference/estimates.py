@@ -305,15 +305,15 @@ class Fab(LeastSquares):
         With a weak signal mu and tau**2 both vanish, so neither is taken as a difference.
         """
         spectrum, noise, errors = self.spectrum, self.prior.noise_variance, self.errors(rows)
-        fixed, shrunk = np.hsplit(unit_rows(self._loadings(rows))[0], [spectrum.n_fixed])
+        fixed, shrunk = np.hsplit(unit_rows(self._loadings(rows))[0], [spectrum.n_unshrunk])
         signal = self.prior.slope_variance * spectrum.d**2
-        weight, rest = signal / (signal + noise), noise / (signal + noise)
+        weight, shrinkage = signal / (signal + noise), noise / (signal + noise)
         # In units of least squares' error: ridge's estimate, and its posterior variance.
         empty = combine(rows, spectrum.with_intercept(spectrum.slopes(0 * spectrum.gamma)))
         ridge = empty / errors + shrunk @ (weight * spectrum.gamma) / self.variance**0.5
         posterior = np.maximum(np.sum(fixed**2, axis=1) + shrunk**2 @ weight, 1e-200)
         level = ridge / posterior - self.values(rows) / errors
-        rate = np.minimum(shrunk**2 @ rest / posterior, _STEEPEST_TILT)
+        rate = np.minimum(shrunk**2 @ shrinkage / posterior, _STEEPEST_TILT)
         return 2 * self.variance / noise * level, 2 * self.variance / noise * rate
 
     def _tail(self, t: Array, tilt: Array) -> tuple[Array, Array]:

@@ -1,7 +1,10 @@
-"""Tests at any shape: each predictor in turn is a fixed effect, and the others are random.
+"""Tests for wide data: each predictor in turn is a fixed effect, and the others are random.
+
+This is the test of EMMAX (Kang and others 2010), with strong predictors freed in steps as fixed
+effects (Segura and others 2012).
 
 Everything is computed on the m components, where the scaled predictors are diag(d) V' and the
-response has the covariance sigma**2 diag(1 / rest), with rest = lambda / (d**2 + lambda).
+response has the covariance sigma**2 diag(1 + d**2 / lambda).
 """
 
 from __future__ import annotations
@@ -28,7 +31,7 @@ class _Reml(NamedTuple):
 
     penalty: float
     variance: float  # of the noise
-    rest: Array  # (m,)
+    shrinkage: Array  # (m,)
 
 
 def _fit_reml(objective: Reml) -> _Reml:
@@ -40,7 +43,7 @@ class _Scan:
     """Generalised least squares for each predictor, given the freed ones."""
 
     def __init__(self, design: Array, gamma: Array, reml: _Reml, freed: list[int]) -> None:
-        self.reml, self.root = reml, np.sqrt(reml.rest)
+        self.reml, self.root = reml, np.sqrt(reml.shrinkage)
         self.design, self.response = design * self.root[:, None], gamma * self.root
         self._whole = np.einsum("mp,mp->p", self.design, self.design)
         self.axes, self.triangle = np.linalg.qr(self.design[:, freed])
@@ -64,7 +67,7 @@ class _Scan:
 
 
 class Mixed(Estimates):
-    """Each slope is ridge's over its h, and an unpenalised one is a GLS estimate.
+    """The generalised least-squares estimates: each is ridge's slope over its share h of the EDF.
 
     Every estimate is linear in gamma. Its error is its noise, plus what it takes up of the other
     slopes, which have ridge's prior.
@@ -94,13 +97,15 @@ class Mixed(Estimates):
         if self.scale is not None:
             return np.inf
         if not self.spectrum.basis.full_rank or spectrum.df_least_squares == 0:
-            return float(spectrum.nobs - spectrum.n_fixed - scan.axes.shape[1])
-        return spectrum.df_least_squares + float(scan.reml.rest @ (1 - np.sum(scan.axes**2, 1)))
+            return float(spectrum.nobs - spectrum.n_unshrunk - scan.axes.shape[1])
+        return spectrum.df_least_squares + float(
+            scan.reml.shrinkage @ (1 - np.sum(scan.axes**2, 1))
+        )
 
     def _forward(self) -> _Scan:
         """Free the strongest predictor while it is significant: the prior cannot hold it."""
         spectrum, freed = self.spectrum, self.freed
-        contrasts = spectrum.nobs - spectrum.n_fixed
+        contrasts = spectrum.nobs - spectrum.n_unshrunk
         most = min(spectrum.nobs // ROWS_PER_STEP, spectrum.rank, contrasts - 2)
         floor = self.spectrum.y_round_off + 1e-26 * spectrum.total
         while True:
@@ -142,7 +147,7 @@ class Mixed(Estimates):
         valid = ~self.confounded & (spectrum.basis.multiplier > 0)
         valid = np.concatenate([np.ones(int(spectrum.basis.has_intercept), bool), valid])
         valid[spectrum.basis.unshrunk_rows] = spectrum.basis.separates_unshrunk
-        return valid & np.isfinite(self._spread)
+        return valid & np.isfinite(self._score_variance)
 
     @property
     def treatments(self) -> Array:
@@ -157,7 +162,7 @@ class Mixed(Estimates):
         spectrum, at = self.spectrum, self.treatments + self.spectrum.basis.has_intercept
         if not len(at):
             return np.zeros((0, spectrum.rank)), np.zeros(0)
-        lengths = unit_rows(spectrum.coefficient_map[at, : spectrum.n_fixed])[1]
+        lengths = unit_rows(spectrum.coefficient_map[at, : spectrum.n_unshrunk])[1]
         borders = -spectrum.basis.on_scaled_slopes(spectrum.basis.selector(at)) / lengths[:, None]
         controls, penalty = Controls(spectrum, self.design), self.scan.reml.penalty
         each = tracker("treatments")(list(borders))
@@ -167,7 +172,7 @@ class Mixed(Estimates):
         return np.array(loadings) * lengths[:, None], np.array(spreads) * lengths
 
     @cached_property
-    def _spread(self) -> Array:
+    def _score_variance(self) -> Array:
         spread = np.zeros(len(self.spectrum.coefficient_map))
         spread[self.treatments + self.spectrum.basis.has_intercept] = self._adjusted[1]
         return np.hypot(spread, self.weighting_error)
@@ -239,7 +244,7 @@ class Mixed(Estimates):
 
     def _error_factor(self, rows: Array | None) -> Array:
         """Return A (r, q + 2m): A A' is the errors' covariance, but for slopes outside the span."""
-        reml, q = self.scan.reml, self.spectrum.n_fixed
+        reml, q = self.scan.reml, self.spectrum.n_unshrunk
         exact, own = combine(rows, self.spectrum.coefficient_map), combine(rows, self._loadings)
         taken_up = (own - exact[:, q:]) * self.spectrum.d / reml.penalty**0.5
         return np.hstack([exact[:, :q], own, taken_up]) * reml.variance**0.5
@@ -252,7 +257,7 @@ class Mixed(Estimates):
     def bse(self) -> Array:
         inside = unit_rows(self._error_factor(None))[1]
         errors = np.hypot(inside, self._slope_sd * self.spectrum.basis.length_beyond_span)
-        return np.where(self._valid, np.hypot(errors, self._spread), np.nan)
+        return np.where(self._valid, np.hypot(errors, self._score_variance), np.nan)
 
     def covariance(self, rows: Array | None = None) -> Array:
         factor = self._error_factor(rows)
@@ -264,7 +269,7 @@ class Mixed(Estimates):
 
     def _completed(self, matrix: Array, rows: Array | None) -> Array:
         """Add the treatments' spreads, and take out what cannot be tested."""
-        spread, valid = np.nan_to_num(self._spread), self._is_valid(rows)
+        spread, valid = np.nan_to_num(self._score_variance), self._is_valid(rows)
         if rows is None:
             matrix[np.diag_indices(len(matrix))] += spread**2
         else:
@@ -277,7 +282,7 @@ class Mixed(Estimates):
         spectrum = self.spectrum
         found, at = np.zeros(spectrum.coefficient_map.shape), spectrum.basis.unshrunk_rows
         found[at] = np.hstack(
-            [spectrum.coefficient_map[at, : spectrum.n_fixed], self._loadings[at]]
+            [spectrum.coefficient_map[at, : spectrum.n_unshrunk], self._loadings[at]]
         )
         return found
 

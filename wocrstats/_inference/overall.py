@@ -1,4 +1,4 @@
-"""The test that the predictors have no effect at all."""
+"""The test that no predictor has any effect: F, or the score test of Goeman and others (2006)."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from .estimates import LeastSquares
 
 
 class OverallTest(NamedTuple):
+    """That test's outcome. Its field names are part of the saved format."""
+
     kind: str  # "F", "score" or "sign-flip"
     statistic: float = np.nan
     pvalue: float = np.nan
@@ -38,7 +40,7 @@ def f_test(estimates: LeastSquares) -> OverallTest:
     if estimates.robust is None and unit is None:
         statistic = float(gamma @ gamma / estimates.variance) / count
     else:
-        axes = np.eye(spectrum.n_fixed + spectrum.rank)[-len(gamma) :]
+        axes = np.eye(spectrum.n_unshrunk + spectrum.rank)[-len(gamma) :]
         if unit is not None:
             axes = np.linalg.qr(unit[:, None], mode="complete")[0][:, 1:].T
         try:

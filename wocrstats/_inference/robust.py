@@ -1,4 +1,8 @@
-"""Sums of squares of the rows' scores: singly, in clusters, or with kernel weights."""
+"""Robust covariances of the response's coordinates, and how far their tests can be trusted.
+
+The estimators are MacKinnon and White's (1985) HC0 to HC3, Liang and Zeger's (1986) for clusters,
+Cameron, Gelbach and Miller's (2011) for two ways of clustering, and Newey and West's (1987) HAC.
+"""
 
 from __future__ import annotations
 
@@ -104,10 +108,11 @@ def _lag_weights(keywords: Mapping[str, Any], nobs: int) -> Array:
 
 @dataclass(frozen=True)
 class RobustSums:
-    """What the residuals say of the noise.
+    """A robust covariance of the response's coordinates, with the DF and the sizes of its tests.
 
-    They say nothing along a row or a cluster's mean that the model fits exactly. There `omega`
-    has the pooled variance, which serves the tuning and the predictions, but no test.
+    The residuals cannot measure the noise along a row or a cluster's mean that the model fits
+    exactly. There `omega` has the pooled variance, which serves the tuning and the predictions, but
+    no test.
     """
 
     omega: Array  # (q + m, q + m) the covariance of the response's coordinates
@@ -176,9 +181,9 @@ class RobustSums:
     def small_sample_pvalue(self, statistic: float, count: int) -> float:
         """Refer an F statistic to Hotelling's law, which allows for the noise in omega."""
         units = self.units or (self.n_groups or np.inf) - 1
-        if (spare := units - count + 1) <= 0:
+        if (df := units - count + 1) <= 0:
             return 1.0
-        return float(fdtrc(count, spare, statistic * self.bias * spare / units))
+        return float(fdtrc(count, df, statistic * self.bias * df / units))
 
     def true_size(self, count: int) -> float:
         """Return how often a joint test at 5% rejects a true null, if all rows weigh alike."""
@@ -231,7 +236,7 @@ class RobustSums:
         return bool(values[0] < -1e-10 * values[-1])
 
     def noise_model(self, spectrum: Spectrum, pilot: Pilot) -> NoiseModel:
-        omega = self.noise[spectrum.n_fixed :, spectrum.n_fixed :]
+        omega = self.noise[spectrum.n_unshrunk :, spectrum.n_unshrunk :]
         if self.is_indefinite:
             values, vectors = np.linalg.eigh(omega)
             omega = vectors * np.maximum(values, 0.0) @ vectors.T
@@ -272,8 +277,8 @@ class _Residuals:
 
     @property
     def df(self) -> int:
-        spare = self.spectrum.df_least_squares
-        return spare + (0 if self.whitened is None else np.subtract(*self.whitened.axes.shape))
+        df = self.spectrum.df_least_squares
+        return df + (0 if self.whitened is None else np.subtract(*self.whitened.axes.shape))
 
     @property
     def pooled(self) -> float:
@@ -282,17 +287,17 @@ class _Residuals:
 
     def of(self, block: Block) -> _RowScores:
         scores, resid = self.spectrum.least_squares_rows(block)
-        fitted, q = scores, self.spectrum.n_fixed
+        fitted, q = scores, self.spectrum.n_unshrunk
         if self.whitened is not None:
             resid, axes = resid + scores[:, q:] @ self.whitened.resid, self.whitened.axes
             fitted = np.hstack([scores[:, :q], scores[:, q:] @ axes @ axes.T])
-        spare = 1 - np.einsum("ij,ij->i", fitted, fitted)
-        adjusted = resid / np.maximum(spare, _FULL_LEVERAGE) ** (self.power / 2)
-        exact = spare <= _FULL_LEVERAGE
-        expected = np.where(exact, 1.0, spare) ** (1 - self.power)
+        one_minus_h = 1 - np.einsum("ij,ij->i", fitted, fitted)
+        adjusted = resid / np.maximum(one_minus_h, _FULL_LEVERAGE) ** (self.power / 2)
+        exact = one_minus_h <= _FULL_LEVERAGE
+        expected = np.where(exact, 1.0, one_minus_h) ** (1 - self.power)
         if self.power:  # 0 / 0: the row is given the pooled variance
             adjusted[exact], exact = np.sqrt(self.pooled), np.zeros_like(exact)
-        errors = np.column_stack([scores * adjusted[:, None], resid**2 - spare * self.pooled])
+        errors = np.column_stack([scores * adjusted[:, None], resid**2 - one_minus_h * self.pooled])
         return _RowScores(errors, fitted, exact, (scores @ self.tested.T) ** 2 * expected[:, None])
 
 
@@ -381,9 +386,9 @@ def _sum_adjusted(rows: Rows, residuals: _Residuals) -> tuple[_Total, Adjustment
     found, order, exact = adjust(scores, block.root_weights, labels)
     in_rss0 = resid**2 - (1 - np.sum(scores**2, axis=1)) * residuals.pooled
     sums = found.sums(np.column_stack([found.adjusted * resid[order, None], in_rss0[order]]))
-    lost = np.sum((residuals.tested @ exact.T) ** 2, axis=1) > 1 - _MOST_UNMEASURED
-    df = np.full(len(lost), np.nan)
-    df[~lost] = found.each_df(residuals.tested[~lost])
+    is_unmeasured = np.sum((residuals.tested @ exact.T) ** 2, axis=1) > 1 - _MOST_UNMEASURED
+    df = np.full(len(is_unmeasured), np.nan)
+    df[~is_unmeasured] = found.each_df(residuals.tested[~is_unmeasured])
     count = None if block.groups is None else len(sums)
     return _Total(sums.T @ sums, exact, np.ones(len(df)), df, count), found
 
@@ -400,7 +405,7 @@ def robust_sums(
 
     `tested` (1 + p, q + m) has the estimates whose tests' sizes or DF are wanted, and zeros.
     """
-    nobs, size = spectrum.nobs, spectrum.n_fixed + spectrum.rank
+    nobs, size = spectrum.nobs, spectrum.n_unshrunk + spectrum.rank
     tested = np.zeros((0, size)) if tested is None else tested
     lengths, lag_weights = column_norms(tested.T), _lag_weights(keywords, nobs)
     units = tested[lengths > 0] / lengths[lengths > 0, None]

@@ -104,7 +104,7 @@ def flip_test(spectrum: Spectrum, rows: Rows, reach: int | None, is_wide: bool) 
 
     `reach` is None for independent rows, 0 for clusters, and 1 for the runs of a series.
     """
-    first, q = int(spectrum.basis.has_intercept), spectrum.n_fixed
+    first, q = int(spectrum.basis.has_intercept), spectrum.n_unshrunk
     size = q + spectrum.rank
     null, weights = np.eye(size, q if is_wide else first), np.ones(size)
     if is_wide:
@@ -119,14 +119,14 @@ def flip_test(spectrum: Spectrum, rows: Rows, reach: int | None, is_wide: bool) 
         return Flipped(np.nan, np.nan)
     # Clusters allow for the loss of their mean in another way; see `_pairs_of`.
     is_centred = reach is not None and null.size > 0 and (first or not is_wide)
-    lost = null[:, int(is_centred) :]
+    tested_axes = null[:, int(is_centred) :]
 
     def scaled_rows(block: Block) -> tuple[Array, Array]:
         scores, resid = spectrum.least_squares_rows(block)
         # A flip leaves a part on the null's own columns, which the ratio's divisor loses.
         scaled = (
             scores - scores @ null @ null.T
-        ) * weights + scores @ lost @ lost.T * observed**0.5
+        ) * weights + scores @ tested_axes @ tested_axes.T * observed**0.5
         return scaled, (resid + scores @ gamma) / total**0.5
 
     def parts_of(block: Block) -> Array:

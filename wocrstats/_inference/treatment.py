@@ -35,6 +35,8 @@ class Controls:
 
 
 class Treatment:
+    """One unpenalised column, fitted on the controls by the mixed model."""
+
     def __init__(self, controls: Controls, border: Array) -> None:
         """`border` (p,) is the controls' last coordinate."""
         self.controls, self.border, self.d = controls, border, controls.spectrum.d
@@ -47,12 +49,12 @@ class Treatment:
 
     def _factor(self, penalty: Array) -> tuple[Array, Array]:
         """Return the diagonal (m,) and last row (m + 1,) of W, where W'W inverts I + K / lambda."""
-        rest = penalty[..., None] / (self.d**2 + penalty[..., None])
-        schur = 1 + (self.beyond + rest @ self.along**2) / penalty
+        shrinkage = penalty[..., None] / (self.d**2 + penalty[..., None])
+        schur = 1 + (self.beyond + shrinkage @ self.along**2) / penalty
         last = np.append(
-            -self.along * self.d * rest / penalty[..., None], 1 + 0 * rest[..., :1], -1
+            -self.along * self.d * shrinkage / penalty[..., None], 1 + 0 * shrinkage[..., :1], -1
         )
-        return np.sqrt(rest), last / np.sqrt(schur)[..., None]
+        return np.sqrt(shrinkage), last / np.sqrt(schur)[..., None]
 
     def whiten(self, penalty: Array, vectors: Array) -> Array:
         root, last = self._factor(penalty)
@@ -64,7 +66,7 @@ class Treatment:
         return np.append(root, 0.0)[:, None] * whitened + np.outer(last, whitened[-1])
 
     def _df(self, freed: list[int]) -> int:
-        return self.controls.spectrum.nobs - self.controls.spectrum.n_fixed + 1 - len(freed)
+        return self.controls.spectrum.nobs - self.controls.spectrum.n_unshrunk + 1 - len(freed)
 
     def _penalties(self, freed: list[int]) -> Array:
         """Return the treatment's lambda at `_ONE_SD`, under a prior even in its residual DF."""
@@ -77,8 +79,8 @@ class Treatment:
         values = self._df(freed) * pivots[:, -1] + pivots[:, :-1].sum(axis=1)
         values -= 2 * (np.log(root).sum(axis=1) + np.log(last[:, -1]))
         fine = np.linspace(logs[0], logs[-1], 20 * len(logs))
-        values, spare = CubicSpline(logs, np.column_stack([values, np.sum(root**2, 1)]))(fine).T
-        mass = np.cumsum(np.exp((values.min() - values) / 2) * np.abs(np.gradient(spare)))
+        values, df_resid = CubicSpline(logs, np.column_stack([values, np.sum(root**2, 1)]))(fine).T
+        mass = np.cumsum(np.exp((values.min() - values) / 2) * np.abs(np.gradient(df_resid)))
         return np.exp(np.interp(_ONE_SD * mass[-1], mass, fine))
 
     def _residual(self, penalty: Array, fixed: Array) -> tuple[Array, Array]:

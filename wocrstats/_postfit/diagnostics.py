@@ -42,7 +42,7 @@ def component_frame(fit: Fit) -> pd.DataFrame:
     if not is_chosen:  # else the components follow the response, or their noise is unknown
         variances = fit.noise.variances
         if fit.robust is not None:
-            blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_fixed :])
+            blind = fit.robust.is_blind(np.eye(len(fit.robust.omega))[spectrum.n_unshrunk :])
             variances = np.where(blind | (variances <= 0), np.nan, variances)
         t = spectrum.gamma / np.sqrt(variances)
         flag[(excess < -1e-9) & (t > fit.noise.critical_value(0.05 / len(t)))] = SMALL_BUT_RELEVANT
@@ -64,7 +64,7 @@ def component_frame(fit: Fit) -> pd.DataFrame:
 
 def component_scores(fit: Fit) -> Any:
     scores = fit.spectrum.scores(fit.sample.block("the component scores").X)
-    scores = scores[:, fit.spectrum.n_fixed :] * fit.spectrum.d
+    scores = scores[:, fit.spectrum.n_unshrunk :] * fit.spectrum.d
     if fit.sample.index is None:
         return scores
     return pd.DataFrame(scores, fit.sample.index, component_index(fit))
@@ -76,7 +76,7 @@ def variance_inflation(fit: Fit) -> pd.DataFrame:
     rows = rows * np.where(rows.any(axis=1), spectrum.basis.moments.norm, np.nan)[:, None]
     before = np.sum(rows**2, axis=1)
     before[spectrum.basis.aliased] = np.inf
-    unit = np.ones(spectrum.n_fixed + spectrum.rank)
+    unit = np.ones(spectrum.n_unshrunk + spectrum.rank)
     after = propagate(fit.tuned.jacobian, unit).quadratic(rows)
     return pd.DataFrame({"before": before, "after": after}, as_index(fit.sample.encoder.names))
 
@@ -155,21 +155,21 @@ def influence(fit: LinearFit) -> Influence:
 
 
 def influence_of(fit: Fit, hat: Array, resid: Array) -> Influence:
-    spare = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
+    one_minus_h = np.where(hat < 1 - 1e-9, 1 - hat, np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
-        internal = resid / np.sqrt(fit.scale * spare)
+        internal = resid / np.sqrt(fit.scale * one_minus_h)
         external = internal * np.sqrt((fit.df_resid - 1) / (fit.df_resid - internal**2))
-        cooks = internal**2 * hat / (spare * fit.df)
+        cooks = internal**2 * hat / (one_minus_h * fit.df)
     pvalues = fdtrc(fit.df, fit.df_resid, cooks)
-    dffits = external * np.sqrt(hat / spare), 2 * float(np.sqrt(fit.df / len(hat)))
+    dffits = external * np.sqrt(hat / one_minus_h), 2 * float(np.sqrt(fit.df / len(hat)))
     return Influence(
-        hat, internal, external, (cooks, pvalues), fit.sample.index, dffits, resid / spare
+        hat, internal, external, (cooks, pvalues), fit.sample.index, dffits, resid / one_minus_h
     )
 
 
 def leverage(fit: Fit) -> Array:
     """Return each row's leverage (n,), which lies between 0 and 1."""
-    tuned, q = fit.tuned, fit.spectrum.n_fixed
+    tuned, q = fit.tuned, fit.spectrum.n_unshrunk
 
     def under(jacobian: Array) -> Array:
         parts = []

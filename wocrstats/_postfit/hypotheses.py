@@ -168,6 +168,8 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
 
 
 class TermTest(NamedTuple):
+    """The test of one term: its statistic, its reference law, and any warning of its size."""
+
     statistic: float  # chi-squared, or `df_num` times F
     df_num: float
     df_denom: float
@@ -186,9 +188,9 @@ def _term_test(fit: Fit, columns: list[int]) -> TermTest:
     if len(part := estimates.testable_part(rows)) == 0:
         raise NotAvailableError(estimates.obstacle(rows))
     value, count = estimates.wald(part, np.zeros(len(part)))
-    factor, spare = estimates.joint_law(part, count) or (1.0, estimates.df)
+    factor, df_denom = estimates.joint_law(part, count) or (1.0, estimates.df)
     caution = estimates.robust and estimates.robust.caution(factor * value / count, count)
-    return TermTest(factor * value, count, spare, caution or "")
+    return TermTest(factor * value, count, df_denom, caution or "")
 
 
 def _score_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest | None:
@@ -213,8 +215,8 @@ def _score_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest | Non
     tested = np.vstack([shapes, alone])
     law = tested @ covariance @ tested.T
     df = law.trace() ** 2 / np.sum(law**2)
-    spare = np.min(estimates.df_of(tested[[0, *range(k, len(tested))]] @ rows))
-    return TermTest(df * np.sum((tested @ values) ** 2) / law.trace(), df, spare)
+    df_denom = np.min(estimates.df_of(tested[[0, *range(k, len(tested))]] @ rows))
+    return TermTest(df * np.sum((tested @ values) ** 2) / law.trace(), df, df_denom)
 
 
 def _smooth_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest:
@@ -256,8 +258,8 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
         except NotAvailableError as error:
             found[name], reasons[name] = (np.nan, np.nan, 0, estimates.df), str(error)
             continue
-        value, count, spare, caution = test
-        found[name] = value / (count if use_f else 1), test.pvalue, count, spare
+        value, count, df_denom, caution = test
+        found[name] = value / (count if use_f else 1), test.pvalue, count, df_denom
         if caution:
             _warn(f"{name}: {caution}")
     names = ["statistic", "pvalue", "df_constraint", "df_denom"]

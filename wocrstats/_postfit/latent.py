@@ -120,9 +120,9 @@ def latent(
     spread = spectrum.loadings * spectrum.d
     root = np.diag(spectrum.d) if spectrum.rotation is None else np.linalg.qr(spread)[1].T
     leftover = root - vectors.T @ (vectors @ root) if count < spectrum.rank else 0 * root
-    coordinates = spectrum.scores(X)[:, spectrum.n_fixed :]
+    coordinates = spectrum.scores(X)[:, spectrum.n_unshrunk :]
     unit_scores = coordinates @ vectors.T
-    n, df = spectrum.nobs, spectrum.nobs - spectrum.n_fixed
+    n, df = spectrum.nobs, spectrum.nobs - spectrum.n_unshrunk
     precision = spectrum.basis.moments.sum_weights * df / n  # of a row's unit score
     q = np.sum((coordinates @ leftover) ** 2, axis=1)
     if new is not None:
@@ -177,7 +177,7 @@ def _held_out_q(fit: Fit, spread: Array, count: int) -> Array:
     The rows are turned at random, which keeps their cross-products and the law of normal ones.
     """
     spectrum, ordering, rng = fit.spectrum, fit.variant._ordering, np.random.default_rng(0)
-    df, spread = spectrum.nobs - spectrum.n_fixed, spread[spread.any(axis=1)]
+    df, spread = spectrum.nobs - spectrum.n_unshrunk, spread[spread.any(axis=1)]
     size, scaling = -(-df // _FOLDS), Scaling(has_intercept=False, standardize=False)
     found: list[float] = []
     while len(found) < _HELD_OUT:

@@ -1,4 +1,4 @@
-"""Marginal effects by variable: each moves in the data, and so through every term that uses it."""
+"""Average marginal effects: a variable is changed in the data, and so in all of its terms."""
 
 from __future__ import annotations
 

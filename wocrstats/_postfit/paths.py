@@ -20,6 +20,8 @@ _GROUP_STEPS = 0.2 * np.sinh(np.linspace(-4.4, 4.4, 51))  # in log(lambda), dens
 
 
 class CriterionPath(NamedTuple):
+    """The criterion and the fit's size at g tunings."""
+
     params: Array  # (g, all) on the natural scale
     edf: Array  # (g,)
     values: Array  # (g,)

@@ -391,11 +391,11 @@ def _tuning_notes(fit: Fit) -> Iterator[Note]:
     linear = fit.linearized
     is_by_noise = fit.uncertainty.new_rows(fit) is None
     if is_by_noise and not linear.pilot.from_least_squares and not linear.spectrum.is_exact:
-        spare = linear.spectrum.df_least_squares - linear.spectrum.repeats
+        df_resid = linear.spectrum.df_least_squares - linear.spectrum.repeats
         yield minor(
             "ridge pilot",
-            f"Least squares leaves {spare} residual degrees of freedom, so the tuning's intervals "
-            "use the noise level of a ridge fit.",
+            f"Least squares leaves {df_resid} residual degrees of freedom, so the tuning's "
+            "intervals use the noise level of a ridge fit.",
         )
 
 
@@ -554,7 +554,7 @@ def _family_notes(fit: GLMFit) -> Iterator[Note]:
             "The components come from a quadratic approximation about the ridge fit. The tuning's "
             "intervals take them as fixed, and can be too narrow.",
         )
-    yield from _overall_notes(fit.overall_test, fit.known_tests and fit.known_tests.robust)
+    yield from _overall_notes(fit.overall_test, fit.cached_tests and fit.cached_tests.robust)
     if fit.cov_type in ("HC1", "HC2", "HC3"):
         yield minor(
             "HC0",

@@ -27,6 +27,8 @@ _ORDER = (
 
 
 class Style(NamedTuple):
+    """The options of `summary_col` that say how a cell is printed."""
+
     intervals: bool
     stars: bool
     ratio: str  # what the exponential of an estimate is, if that is shown

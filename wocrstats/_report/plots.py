@@ -233,7 +233,7 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
         None if new is not None and not fit.sample.in_memory else latent(fit, None, shown, 0.05)
     )
     tables = trained, None if new is None else latent(fit, new, shown, 0.05)
-    n, df = spectrum.nobs, spectrum.nobs - spectrum.n_fixed
+    n, df = spectrum.nobs, spectrum.nobs - spectrum.n_unshrunk
     axes, loadings = own_axes(fit, shown), next(x for x in tables if x).loadings.iloc[:, at]
     x_shares = np.sum(loadings.to_numpy() ** 2, 0) * axes.norms[at] ** 2 / np.sum(spectrum.d**2)
     y_shares = (axes.vectors[at] @ spectrum.gamma / spectrum.y_norm) ** 2
@@ -287,7 +287,7 @@ def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
     label = "95% band for the median over new calibration sets"
     try:
         changes, spectrum = fit.uncertainty.alternatives(fit), fit.unscaled
-        w = np.append(np.ones(spectrum.n_fixed), predictive_prior(spectrum).weights(spectrum.d))
+        w = np.append(np.ones(spectrum.n_unshrunk), predictive_prior(spectrum).weights(spectrum.d))
         signal = changes * w @ spectrum.coefficient_map.T
         moves = np.max([-signal, signal], axis=1, initial=0.0)
         variance = changes**2 * (w * (1 - w)) @ spectrum.coefficient_map.T**2

@@ -80,7 +80,7 @@ def _work_out(fit: Fit, alpha: float) -> None:
     """Do the slow parts of a first summary, under one progress bar."""
     for step in tracker("summary")(["error", "intervals", "tests"]):
         if step == "tests":
-            fit.settle()
+            fit.precompute()
         elif fit.sandwich.status not in _UNTUNED and step == "intervals":
             fit.intervals("score", alpha)
 
@@ -363,10 +363,10 @@ def _tuning_key(fit: Fit) -> list[str]:
     own = fit.uncertainty
     if (found := own.new_rows(fit)) is not None:
         key = f"The tuning's uncertainty is over new samples of rows.{_TESTS.get(found.label, '')}"
-        if found.spread is None and fit.sandwich.status == "interior":
+        if found.score_variance is None and fit.sandwich.status == "interior":
             key += " The standard error holds the predictors fixed, and can be far too small."
-    elif own.known.why_fixed:
-        key = f"The tuning's uncertainty holds the predictors fixed, since {own.known.why_fixed}."
+    elif own.cached.why_fixed:
+        key = f"The tuning's uncertainty holds the predictors fixed, since {own.cached.why_fixed}."
     else:
         key = "The tuning's uncertainty holds the predictors fixed."
     if (moves := own.moves(fit)) is not None:
@@ -453,7 +453,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     edf_ends = np.full(2, np.nan)
     if status not in _UNTUNED:
         ends, edf_ends = fit.intervals("score", alpha)[:2]
-    found = fit.uncertainty.known.new_rows
+    found = fit.uncertainty.cached.new_rows
     test = "score" if found is None else found.label
     method = test if np.isfinite(edf_ends[0]) else ABSENT
     if status == "interior":

@@ -163,8 +163,8 @@ class Table(SimpleTable):
 
     def _column_lines(self) -> list[str]:
         widths, whole = self._widths, self._width
-        spare = max(whole - sum(widths), 0) // len(widths)
-        widths = [width + min(spare, 5) for width in widths[1:]]
+        padding = max(whole - sum(widths), 0) // len(widths)
+        widths = [width + min(padding, 5) for width in widths[1:]]
         room, lines = whole - sum(widths), []
         for place, (name, *cells) in enumerate(self._all_rows, -1):
             lines += ["-" * whole] * (place in (self.rules or [0]))

@@ -1,6 +1,7 @@
-"""The rows of cross-validation's folds. Tall ones are read once, and stand in as a few rows.
+"""Decompose the training rows of each fold of cross-validation.
 
-A fold trains on the cross-products of all the others, and its own give its held-out error.
+Tall data are read once. A fold then trains on the cross-products of all the others, and its own
+rows are replaced by a few with the same cross-products, called stand-ins.
 """
 
 from __future__ import annotations
@@ -144,8 +145,8 @@ def all_but_each(parts: list[Part], merge: Callable[[Part, Part], Part]) -> Iter
     """Merge what lies before and after each part. Subtracting it from the total would cancel."""
     after, before = list(accumulate(parts[:0:-1], merge))[::-1], parts[0]
     yield after[0]
-    for part, rest in zip(parts[1:-1], after[1:], strict=True):
-        yield merge(before, rest)
+    for part, remaining in zip(parts[1:-1], after[1:], strict=True):
+        yield merge(before, remaining)
         before = merge(before, part)
     yield before
 
@@ -181,9 +182,9 @@ def _principal_rows(R: Array, units: Array) -> Array:
 
     Any rotation has the same cross-products, but seeded draws on its rows would differ.
     """
-    rest = np.linalg.svd(R[1:, 1:] / units, full_matrices=False)[0].T @ R[1:]
-    signs = np.copysign(1.0, np.append(R[0, 0], rest[:, -1]))
-    return np.vstack([R[:1], rest]) * signs[:, None]
+    remaining = np.linalg.svd(R[1:, 1:] / units, full_matrices=False)[0].T @ R[1:]
+    signs = np.copysign(1.0, np.append(R[0, 0], remaining[:, -1]))
+    return np.vstack([R[:1], remaining]) * signs[:, None]
 
 
 def _from_triangles(

@@ -1,4 +1,4 @@
-"""A sample whose rows are in Dask: a factor stands in for them, and passes do the rest."""
+"""A sample whose rows are in Dask. It is fitted from the triangular factor of their QR."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ def _refusal(purpose: str) -> NotAvailableError:
 
 @dataclass
 class PartitionedRows:
+    """Rows that are summarised partition by partition."""
+
     design: PartitionedDesign
 
     def reduce(

@@ -49,7 +49,7 @@ class RowValues(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """What the model's options say is to be done to the predictors."""
+    """The model's options for its predictors: scaling, rotation, screening and groups."""
 
     scaling: Scaling = Scaling()
     screen: int | str | None = None
@@ -61,7 +61,7 @@ class Recipe:
 
 @dataclass
 class Cache:
-    """What has been worked out of the rows under a recipe."""
+    """The decompositions of a sample, kept so that later fits reuse them."""
 
     # By the number of predictors that pass the screen. None is the whole model.
     spectra: dict[int | None, Spectrum] = field(default_factory=dict)

@@ -76,7 +76,7 @@ class _RidgeFolds(CurveObjective):
 
 @dataclass
 class SharedFolds:
-    """Random folds are dealt by the first response."""
+    """The folds of several responses. Random ones are assigned from the first response."""
 
     sample: Sample
     options: FitOptions
@@ -113,7 +113,7 @@ class SharedFolds:
         folds = []
         for spectra, rows in self._folds:
             basis, root = spectra.basis, rows.root_weights[:, None]
-            fixed, design = np.hsplit(basis.scores(rows.X) * root, [basis.n_fixed])
+            fixed, design = np.hsplit(basis.scores(rows.X) * root, [basis.n_unshrunk])
             target = (rows.Y[:, at] - spectra.center[at]) * root
             if spectra.gamma_fixed.size:
                 target -= fixed[:, basis.has_intercept :] @ spectra.gamma_fixed[at].T

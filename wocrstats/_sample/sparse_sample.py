@@ -23,6 +23,8 @@ from .sample import Sample, labelled
 
 @dataclass
 class SparseRows:
+    """Sparse rows, of which one block at a time is made dense."""
+
     block: Block  # its X is in compressed rows
     is_encoded: bool = False  # it is made of dummies, and so may be as large dense as a formula's
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.base import Known
+from .._fit.base import TuningCache
 from .._fit.several import ResponseFits, Ridges
 from .._fit.uncertainty.weight_curve import (
-    has_rows_to_spare,
+    has_residual_df,
 )
 from .._sample.sample import Sample
 from .._tuning.auto import UNCHECKED
@@ -59,15 +59,15 @@ def migrate_fit(state: State, sample: Sample, variant: Variant) -> None:
 
 def migrate_ridges(fits: ResponseFits, ridges: Ridges) -> None:
     """Format 3 held the predictors fixed on wide data and under cv, and worked that out late."""
-    if not has_rows_to_spare(fits[ridges.at[0]]):
+    if not has_residual_df(fits[ridges.at[0]]):
         reason = "there are too few rows for this many predictors"
     elif CRITERIA[ridges.criterion].refits:
         reason = "criterion='cv' has no error over new rows here"
     else:
         return
     for j in ridges.at.tolist():
-        if (known := fits.known.setdefault(j, Known())).why_fixed is None:
-            known.why_fixed = reason * (fits.options.random_x is not False)
+        if (cached := fits.cached.setdefault(j, TuningCache())).why_fixed is None:
+            cached.why_fixed = reason * (fits.options.random_x is not False)
 
 
 def _migrate_reason(state: State, text: str) -> None:

@@ -31,7 +31,7 @@ from .._inference.robust import RobustSums
 from .._inference.tuning.candidates import Candidates
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.sandwich import Sandwich
-from .._inference.tuning.score_variance import RowSpread
+from .._inference.tuning.score_variance import ScoreVariance
 from .._inference.tuning.sensitivity import Moves
 from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
@@ -48,7 +48,7 @@ _FIELDS: dict[type, str] = {
     Scaling: "has_intercept standardize penalty_factor precision known_sd axis slope_range",
     Moments: "nobs sum_weights sum_log_weights center norm means",
     Unpenalized: "positions to_scores overlap",
-    Spectrum: "nobs n_fixed d gamma rss0 repeats",
+    Spectrum: "nobs d gamma rss0 repeats",
     Block: "X y weights",
     Features: "center multiplier landmarks grand_mean",
     Tuned: "theta setting params value kept:filters jacobian n_components component_df",
@@ -60,7 +60,7 @@ _FIELDS: dict[type, str] = {
     Adjustment: "scores adjusted starts",
     Profiles: "positions values roots",
     Sandwich: "status reason cov",
-    RowSpread: "meat df",
+    ScoreVariance: "meat df",
     Candidates: "points pvalues",
     Posterior: "shares slope_variances means axes variances",
     Moves: "mean largest",

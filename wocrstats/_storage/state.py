@@ -20,7 +20,7 @@ from .._decompose.scaling import Moments, Scaling
 from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import tied_runs
 from .._fit.bandwidth import KernelSample
-from .._fit.base import Fit, Known, NewRows
+from .._fit.base import Fit, NewRows, TuningCache
 from .._fit.constant import ConstantFit
 from .._fit.grouped import uncertainty_of_groups
 from .._fit.linear import LinearFit
@@ -46,7 +46,7 @@ from .._inference.robust import RobustSums
 from .._inference.tuning.candidates import Candidates
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.sandwich import Sandwich
-from .._inference.tuning.score_variance import RowSpread
+from .._inference.tuning.score_variance import ScoreVariance
 from .._inference.tuning.sensitivity import Moves
 from .._note import Note, ordinary, serious
 from .._sample.sample import Cache, Recipe, Sample
@@ -326,8 +326,8 @@ offsets_to_state, offsets_from_state = save_record, partial(load_record, Offsets
 
 def fit_to_state(fit: Fit) -> State:
     if not isinstance(fit.sample.rows, ArrayRows):  # the rows will not be in the file
-        fit.prepare_to_part()
-    fit.settle()
+        fit.precompute_from_rows()
+    fit.precompute()
     return _fit_to_state(fit)
 
 
@@ -339,18 +339,18 @@ def _options_to_state(options: FitOptions) -> State:
 
 def several_to_state(fits: ResponseFits) -> State:
     if not isinstance(fits.sample.rows, ArrayRows):
-        fits.prepare_to_part()
-    known = fits.known
+        fits.precompute_from_rows()
+    cached = fits.cached
     if fits.ridges is not None and CRITERIA[fits.ridges.criterion].formula:
         # Their errors and intervals follow from these, without the rows.
-        known = {j: Known(x.new_rows, x.why_fixed, moves=x.moves) for j, x in known.items()}
+        cached = {j: TuningCache(x.new_rows, x.why_fixed, moves=x.moves) for j, x in cached.items()}
     return {
         "own": [(j, fit_to_state(fit)) for j, fit in fits.own.items()],
         "options": _options_to_state(fits.options),
         "ridges": save_record(fits.ridges),
-        "known": [(j, _known_to_state(found)) for j, found in known.items()],
+        "known": [(j, _cache_to_state(found)) for j, found in cached.items()],
         "from_rows": [(j, copies, save_record(law)) for j, (copies, law) in fits.from_rows.items()],
-        "held_out": fits.known_held_out,
+        "held_out": fits.cached_held_out,
     }
 
 
@@ -365,7 +365,7 @@ def several_from_state(state: State, sample: Sample, variant: Variant) -> Respon
         load_record(FitOptions, state.get("options")) or own[0].options,
         cast(dict[int, LinearFit], own),
         load_record(Ridges, state.get("ridges")),
-        {j: _known_from_state(found) for j, found in state.get("known", ())},
+        {j: _cache_from_state(found) for j, found in state.get("known", ())},
         {j: (copies, load_record(Residuals, law)) for j, copies, law in state.get("from_rows", ())},
         state.get("held_out"),
     )
@@ -385,9 +385,9 @@ def _fit_to_state(fit: Fit) -> State:
         "tuned": save_record(fit.tuned),
         "groups": save_record(fit.groups),
         "cov_type": fit.cov_type,
-        "near_copies": fit.known_near_copies,
+        "near_copies": fit.cached_near_copies,
         "robust": _robust_to_state(fit.robust),
-        **_known_to_state(fit.uncertainty.known),
+        **_cache_to_state(fit.uncertainty.cached),
     }
     if isinstance(fit, GLMFit):
         return saved | {"glm": _glm_to_state(fit)}
@@ -396,34 +396,34 @@ def _fit_to_state(fit: Fit) -> State:
         saved["plain"] = _fit_to_state(fit.tested)
     if isinstance(fit, AdaptiveFit):
         saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
-    saved["residuals"] = save_record(fit.known_residuals)
+    saved["residuals"] = save_record(fit.cached_residuals)
     return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
 
 
-def _known_to_state(known: Known) -> State:
-    label, spread, candidates, errors = known.new_rows or [None] * 4
+def _cache_to_state(cached: TuningCache) -> State:
+    label, score_variance, candidates, errors = cached.new_rows or [None] * 4
     return {
         "test": label,
-        "spread": save_record(spread),
+        "spread": save_record(score_variance),
         "candidates": save_record(candidates),
         "errors": save_record(errors),
-        "why_fixed": known.why_fixed,
-        "sandwich": save_record(known.sandwich),
-        "intervals": [(*key, save_record(found)) for key, found in known.intervals.items()],
-        "alternatives": known.alternatives,
-        "moves": save_record(known.moves),
+        "why_fixed": cached.why_fixed,
+        "sandwich": save_record(cached.sandwich),
+        "intervals": [(*key, save_record(found)) for key, found in cached.intervals.items()],
+        "alternatives": cached.alternatives,
+        "moves": save_record(cached.moves),
     }
 
 
-def _known_from_state(state: State) -> Known:
-    spread = load_record(RowSpread, state.get("spread"))
-    label = state.get("test", spread and "score")  # format 3 has no other
+def _cache_from_state(state: State) -> TuningCache:
+    score_variance = load_record(ScoreVariance, state.get("spread"))
+    label = state.get("test", score_variance and "score")  # format 3 has no other
     others = (
         load_record(Candidates, state.get("candidates")),
         load_record(RobustSums, state.get("errors")),
     )
-    return Known(
-        label and NewRows(label, spread, *others),
+    return TuningCache(
+        label and NewRows(label, score_variance, *others),
         state.get("why_fixed"),
         load_record(Sandwich, state["sandwich"]),
         {
@@ -443,7 +443,7 @@ def _glm_to_state(fit: GLMFit) -> State:
     saved |= {"unbounded": fit.unbounded, "restriction": fit.restriction}
     saved["group_robust"], saved["posterior"] = (
         save_record(fit.group_robust),
-        save_record(fit.known_posterior),
+        save_record(fit.cached_posterior),
     )
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
@@ -453,7 +453,7 @@ def _glm_to_state(fit: GLMFit) -> State:
             "known_scale": working.known_scale,
             "profile": save_record(working.profile),
         }
-    if (tests := fit.known_tests) is not None:
+    if (tests := fit.cached_tests) is not None:
         saved["tests"] = save_record(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
             "robust": _robust_to_state(tests.robust),
@@ -467,9 +467,9 @@ def fit_from_state(state: State, sample: Sample, variant: Variant) -> Fit:
     migrate_fit(state, sample, variant)
     read = _glm_from_state if "glm" in state else _linear_from_state
     fit = read(state, sample, variant)
-    known = fit.uncertainty.known = _known_from_state(state)
-    if state["format"] < 4 and known.why_fixed is None:  # it had no interval, and gets none
-        known.why_fixed = ""
+    cached = fit.uncertainty.cached = _cache_from_state(state)
+    if state["format"] < 4 and cached.why_fixed is None:  # it had no interval, and gets none
+        cached.why_fixed = ""
     if isinstance(fit, LinearFit):
         fit.uncertainty = withheld_if_whitened(fit)
     return fit
@@ -513,7 +513,7 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
         fit = RescaledFit(**fields, uncertainty=curve_uncertainty(fields["options"], None))
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
-    fit.slopes, fit.known_residuals = (
+    fit.slopes, fit.cached_residuals = (
         state["slopes"],
         load_record(Residuals, state.get("residuals")),
     )
@@ -531,20 +531,20 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         unbounded=glm.get("unbounded"),
         restriction=glm.get("restriction", ""),
         group_robust=load_record(RobustSums, glm.get("group_robust")),
-        known_posterior=load_record(Posterior, glm.get("posterior")),
+        cached_posterior=load_record(Posterior, glm.get("posterior")),
     )
     if (saved := glm.get("working")) is not None:
         fields = _shared_fields(saved, sample, variant)
         rows = saved["rows"] and ArrayRows(Block(sample.block("loading").X, *saved["rows"]))
         fields["sample"] = replace(sample.on(fields["spectrum"]), rows=rows)
-        fit.known_working = WorkingFit(
+        fit.cached_working = WorkingFit(
             **fields,
             uncertainty=inner_uncertainty(),
             known_scale=saved["known_scale"],
             profile=load_record(Profile, saved["profile"]),
         )
     if (saved := glm.get("tests")) is not None:
-        fit.known_tests = load_record(
+        fit.cached_tests = load_record(
             Debiased,
             saved,
             spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),

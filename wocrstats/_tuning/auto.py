@@ -31,6 +31,8 @@ class Reason(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """The criterion that `auto` chose, and its reason."""
+
     criterion: Criterion
     reason: Reason = Reason()
 

@@ -1,4 +1,8 @@
-"""The criteria that tuning minimises."""
+"""The criteria that tuning minimises, as functions of a fit's loss and DF.
+
+GCV is Golub, Heath and Wahba's (1979), AICc Hurvich and Tsai's (1989), EBIC Chen and Chen's (2008),
+and REML Patterson and Thompson's (1971).
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ class Candidate(NamedTuple):
     size: Array  # the EDF, without the intercept; for a likelihood, -sum(log(1 - w))
     df_resid: Array  # n - df, without cancellation
     nobs: int
-    n_fixed: int
+    n_unshrunk: int
     rank: int
 
 
@@ -40,6 +44,8 @@ def _anywhere(variant: Variant) -> str | None:
 
 @dataclass(frozen=True)
 class Criterion:
+    """A criterion: a formula in the loss and the DF, or without one an error of held-out rows."""
+
     name: str
     formula: Callable[[Candidate], CriterionValue] | None  # None if it is computed from the rows
     objection: Callable[[Variant], str | None] = _anywhere
@@ -107,7 +113,7 @@ def _ebic(t: Candidate) -> CriterionValue:
 
 
 def _reml(t: Candidate) -> CriterionValue:
-    contrasts = t.nobs - t.n_fixed
+    contrasts = t.nobs - t.n_unshrunk
     return CriterionValue(contrasts * np.log(t.loss) + t.size, contrasts / t.loss, 1.0)
 
 

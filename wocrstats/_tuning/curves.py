@@ -52,12 +52,12 @@ class Weights(NamedTuple):
     """A curve's values at each z."""
 
     weight: Array
-    rest: Array  # 1 - weight, without cancellation
+    shrinkage: Array  # 1 - weight, without cancellation
     slope: Array | None  # z times d(weight)/dz, if it was asked for
 
 
 class Support(NamedTuple):
-    """The z at which a curve is evaluated, from which it lays out its search."""
+    """The components' values z, from which a curve sets the range and the grid of its search."""
 
     z: Array  # (k,)
     unit: Callable[[], float]  # the natural unit of z; a function, as it may need a pilot fit
@@ -146,15 +146,15 @@ class Ridge(WeightCurve):
         # The cap makes lambda = inf an ordinary number, with no 0 * inf.
         ratio = np.minimum(params[0] / z, 1e300)
         weight = 1 / (1 + ratio)
-        rest = ratio * weight
-        return Weights(weight, rest, weight * rest if with_slope else None)
+        shrinkage = ratio * weight
+        return Weights(weight, shrinkage, weight * shrinkage if with_slope else None)
 
     def derivative(
         self, z: Array, params: Sequence[Array], at: Weights, which: int
     ) -> tuple[Array, Array | None]:
         if at.slope is None:
-            return -at.weight * at.rest, None
-        return -at.slope, at.slope * (at.weight - at.rest)
+            return -at.weight * at.shrinkage, None
+        return -at.slope, at.slope * (at.weight - at.shrinkage)
 
     def check(self, which: int, value: float, as_bound: bool) -> str | None:
         return None if value >= 0 else "zero, a positive number or inf"
@@ -296,23 +296,23 @@ class Expit(WeightCurve):
     def weights(self, z: Array, params: Sequence[Array], with_slope: bool) -> Weights:
         odds = self._logit(z, params)
         np.exp(odds, out=odds)  # several times faster than scipy's expit
-        rest = 1 / (1 + odds)
-        weight = np.multiply(odds, rest, out=odds)
+        shrinkage = 1 / (1 + odds)
+        weight = np.multiply(odds, shrinkage, out=odds)
         slope = None
         if with_slope:
-            slope = weight * rest
+            slope = weight * shrinkage
             slope *= z
             slope *= self.sign * params[0]
-        return Weights(np.minimum(weight, 1.0, out=weight), rest, slope)
+        return Weights(np.minimum(weight, 1.0, out=weight), shrinkage, slope)
 
     def derivative(
         self, z: Array, params: Sequence[Array], at: Weights, which: int
     ) -> tuple[Array, Array | None]:
         moves = self._logit(z, params) if which == 0 else -self.sign * params[0]
-        weight = at.weight * at.rest * moves
+        weight = at.weight * at.shrinkage * moves
         if at.slope is None:
             return weight, None
-        return weight, at.slope * ((at.rest - at.weight) * moves + (which == 0))
+        return weight, at.slope * ((at.shrinkage - at.weight) * moves + (which == 0))
 
     def default_range(self, which: int, support: Support) -> Range:
         return self.steepness(support) if which == 0 else (-np.inf, np.inf)
@@ -346,7 +346,7 @@ class Expit(WeightCurve):
         if np.isfinite(lower[1]) or np.isfinite(upper[1]):
             return steps, None
         at = self.weights(z, [a, c], False)
-        bend = at.weight * at.rest + TINY
+        bend = at.weight * at.shrinkage + TINY
         return steps, np.sum(bend * z, axis=1) / bend.sum(axis=1)
 
 

@@ -29,21 +29,21 @@ class LeastSquaresRows(NamedTuple):
 
     scores: Array  # (n, m)
     resid: Array  # (n,)
-    spare: Array  # (n,) one less the leverage
+    one_minus_h: Array  # (n,) one less the leverage
     usable: Array  # (n,) a row that the unshrunk columns fit by themselves cannot be left out
     refits: FoldRows | None = None  # of rows that are left out by refitting, and so not `usable`
 
     @classmethod
     def of(cls, spectrum: Spectrum, block: Block) -> LeastSquaresRows:
-        n, q = len(block.y), spectrum.n_fixed
+        n, q = len(block.y), spectrum.n_unshrunk
         scores, (resid, fixed, shrunk) = np.empty((n, spectrum.rank)), np.empty((3, n))
         for span in spans(n, max(_PIECE_CELLS // block.X.shape[1], 256)):
             own, resid[span] = spectrum.least_squares_rows(block.take(span))
             scores[span] = own[:, q:]
             fixed[span], shrunk[span] = (np.einsum("ij,ij->i", x, x) for x in np.hsplit(own, [q]))
-        spare = 1 - fixed - shrunk
-        spare[spare <= FULL_LEVERAGE] = 0.0
-        return cls(scores, resid, spare, spare + shrunk > FULL_LEVERAGE)
+        one_minus_h = 1 - fixed - shrunk
+        one_minus_h[one_minus_h <= FULL_LEVERAGE] = 0.0
+        return cls(scores, resid, one_minus_h, one_minus_h + shrunk > FULL_LEVERAGE)
 
 
 @dataclass
@@ -72,21 +72,25 @@ class LeaveOneOut(CurveObjective):
         """Yield some rows' errors (b, g, k), and their derivatives (len(which), b, g, k)."""
         rows, (gamma, _, resid), weights = self.rows, self.responses, self.weights(theta)
         z, natural = self.components.z[:, None], self.natural(theta)
-        rest = np.zeros((1 + len(which), *weights.rest.shape[:2], gamma.shape[1]))
-        rest[0] = 1.0
-        rest[..., : z.shape[-1]] = [
-            weights.rest,
+        shrinkage = np.zeros((1 + len(which), *weights.shrinkage.shape[:2], gamma.shape[1]))
+        shrinkage[0] = 1.0
+        shrinkage[..., : z.shape[-1]] = [
+            weights.shrinkage,
             *(-self.curve.derivative(z, natural, weights, i)[0] for i in which),
         ]
-        lost = rest * gamma[:, None]
-        for span in spans(len(rows.resid), max(_PIECE_CELLS // max(lost[..., 0].size, 16), 1024)):
-            scores, spare = rows.scores[span], rows.spare[span]
+        resid_gamma = shrinkage * gamma[:, None]
+        for span in spans(
+            len(rows.resid), max(_PIECE_CELLS // max(resid_gamma[..., 0].size, 16), 1024)
+        ):
+            scores, one_minus_h = rows.scores[span], rows.one_minus_h[span]
             errors, left = (
                 (part.reshape(-1, gamma.shape[1]) @ by.T).reshape(*part.shape[:-1], -1)
-                for part, by in ((lost, scores), (rest, scores**2))
+                for part, by in ((resid_gamma, scores), (shrinkage, scores**2))
             )
-            errors[0] += (rows.resid[span] if resid is None else resid[:, None, span]) * (spare > 0)
-            left[0] += spare
+            errors[0] += (rows.resid[span] if resid is None else resid[:, None, span]) * (
+                one_minus_h > 0
+            )
+            left[0] += one_minus_h
             errors /= left[0]
             errors[1:] -= errors[0] * (left[1:] / left[0])
             errors = errors if rows.usable[span].all() else errors[..., rows.usable[span]]
@@ -114,23 +118,23 @@ class LeaveOneOut(CurveObjective):
             self.count > 1
             or self.responses.resid is not None
             or self.refits
-            or not rows.spare.all()
+            or not rows.one_minus_h.all()
         ):
             return points
-        rest = self.weights(points[None]).rest[0]
-        if self.limit is not None or rest.max(axis=1).min() > 1e-12:
+        shrinkage = self.weights(points[None]).shrinkage[0]
+        if self.limit is not None or shrinkage.max(axis=1).min() > 1e-12:
             return points
-        sse = parts.leftover[0] + rest**2 @ parts.energy[0]
-        hopeful = sse <= (1 + 1e-9) * np.sum((rows.resid / rows.spare) ** 2)
+        sse = parts.leftover[0] + shrinkage**2 @ parts.energy[0]
+        hopeful = sse <= (1 + 1e-9) * np.sum((rows.resid / rows.one_minus_h) ** 2)
         kept = np.convolve(hopeful, np.ones(5), "full")[2:-2] > 0
         kept[[0, -1]] = True
         if len(rows.resid) < _MANY_ROWS or points.shape[1] > 1 or not self.is_log(0):
             return points[kept]
         # One more point costs far less than one more pass, so close in on GCV's minimum.
         fine = np.arange(points[0, 0], points[-1, 0], _FINE_STEP)[None, :, None]
-        weight, rest, _ = self.weights(fine)
+        weight, shrinkage, _ = self.weights(fine)
         df_resid = len(rows.resid) - self.df_offset - weight[0].sum(axis=1)
-        best = np.argmin((parts.leftover[0] + rest[0] ** 2 @ parts.energy[0]) / df_resid**2)
+        best = np.argmin((parts.leftover[0] + shrinkage[0] ** 2 @ parts.energy[0]) / df_resid**2)
         return np.union1d(points[kept], fine[0, max(best - 2, 1) : best + 3])[:, None]
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
@@ -214,6 +218,8 @@ class _Fold(NamedTuple):
 
 
 class HeldOut(NamedTuple):
+    """One fold: the spectrum of its training rows, and the rows that it holds out."""
+
     spectrum: Spectrum  # of the training rows
     rows: Block  # the held-out ones, or a few that have their cross-products
     nobs: int
@@ -221,6 +227,8 @@ class HeldOut(NamedTuple):
 
 
 class FoldRows(NamedTuple):
+    """All the folds, with the positions of their rows."""
+
     folds: list[HeldOut]
     # The rows on which responses are redrawn, and each fold's positions among them.
     block: Block
@@ -265,16 +273,19 @@ class CrossValidation(CurveObjective):
         (folds, block, tests, trains, _), (gamma, _, resid) = self.rows, self.responses
         if resid is None:
             for spectrum, rows, *_ in folds:
-                scores, q = spectrum.scores(rows.X) * rows.root_weights[:, None], spectrum.n_fixed
+                scores, q = (
+                    spectrum.scores(rows.X) * rows.root_weights[:, None],
+                    spectrum.n_unshrunk,
+                )
                 fixed = scores[:, spectrum.basis.has_intercept : q] @ spectrum.gamma_fixed
                 target = (rows.y - spectrum.y_center) * rows.root_weights - fixed
                 yield spectrum.gamma[None], scores[:, q:], target[None]
             return
         whole = self.spectrum.least_squares_rows(block)[0]
-        responses = gamma @ whole[:, self.spectrum.n_fixed :].T + resid
+        responses = gamma @ whole[:, self.spectrum.n_unshrunk :].T + resid
         for k, (spectrum, *_) in enumerate(folds):
             heartbeat()
-            scores, q = spectrum.scores(block.X) * block.root_weights[:, None], spectrum.n_fixed
+            scores, q = spectrum.scores(block.X) * block.root_weights[:, None], spectrum.n_unshrunk
             test = scores[tests[k]]
             if trains is None:
                 scores[tests[k]] = 0.0
@@ -341,7 +352,7 @@ class CrossValidation(CurveObjective):
             filters = self.weights(points[None], parts).weight[0]
             own = self._residuals(spectrum, filters * spectrum.gamma, rows)
             slopes = -2 * (own.T * rows.root_weights**2) @ spectrum.scores(rows.X)
-            slopes[:, spectrum.n_fixed :] *= filters
+            slopes[:, spectrum.n_unshrunk :] *= filters
             resid = self._residuals(spectrum, filters * spectrum.gamma, block)
             resid[test] = own if is_recoded else resid[test]
             held_out, trains = np.bincount(test, minlength=n), self.rows.trains

@@ -114,7 +114,7 @@ class GroupSolution:
         return self.top @ self.root.T
 
     @cached_property
-    def rest(self) -> Array:
+    def shrinkage(self) -> Array:
         """Q, (m, m)."""
         return self.root @ self.root.T
 
@@ -134,8 +134,8 @@ class GroupSolution:
         """Differentiate a candidate's loss and size by each log(lambda)."""
         if likelihood:
             return self.factor.sums(self.slopes**2), -self.edf
-        spared = self.factor.sums(np.einsum("ij,ij->i", self.gains, self.gains))
-        return 2 * self.factor.sums(self.slopes * (self.gains @ self.resid)), -spared
+        df_shrunk = self.factor.sums(np.einsum("ij,ij->i", self.gains, self.gains))
+        return 2 * self.factor.sums(self.slopes * (self.gains @ self.resid)), -df_shrunk
 
     def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
@@ -187,20 +187,20 @@ class GroupObjective(Objective):
 
     def _candidate(self, at: GroupSolution) -> Candidate:
         spectrum, likelihood = self.spectrum, self.criterion.likelihood
-        left, spared = at.whitened if likelihood else at.resid, np.sum(at.root**2)
+        left, df_shrunk = at.whitened if likelihood else at.resid, np.sum(at.root**2)
         return Candidate(
             np.array(max(spectrum.rss0 + left @ left, EPS**2 * spectrum.total + TINY)),
             np.array(at.log_det if likelihood else at.edf.sum()),
-            np.array(spectrum.nobs - self.df_offset - spectrum.rank + spared),
+            np.array(spectrum.nobs - self.df_offset - spectrum.rank + df_shrunk),
             spectrum.nobs,
-            spectrum.n_fixed,
+            spectrum.n_unshrunk,
             spectrum.rank,
         )
 
     def noise_variance(self, theta: Array) -> float:
         """Return REML's estimate at these penalties."""
         left, spectrum = self.solve(theta).whitened, self.spectrum
-        return float(spectrum.rss0 + left @ left) / (spectrum.nobs - spectrum.n_fixed)
+        return float(spectrum.rss0 + left @ left) / (spectrum.nobs - spectrum.n_unshrunk)
 
     def _judge(self, candidate: Candidate) -> CriterionValue:
         assert self.criterion.formula is not None
@@ -266,9 +266,9 @@ class GroupObjective(Objective):
         at, likelihood = self.solve(theta), self.criterion.likelihood
         here, shares = self._candidate(at), combination[self.factor.group]
         found, gains = self._judge(here), at.gains[shares != 0]
-        change, loss = gains.T * shares[shares != 0] @ gains, at.rest
+        change, loss = gains.T * shares[shares != 0] @ gains, at.shrinkage
         if not likelihood:
-            change, loss = change @ at.rest, at.rest @ at.rest
+            change, loss = change @ at.shrinkage, at.shrinkage @ at.shrinkage
             change = change + change.T
         price = found.by_size * (combination @ at.derivatives(likelihood)[1]) / here.loss
         price = 0.0 if self.criterion.known_scale else float(price)
@@ -354,7 +354,7 @@ def group_objective(
 
 
 class GroupTuning(NamedTuple):
-    """Its field names are part of the saved format."""
+    """The tuned penalties of the groups. Its field names are part of the saved format."""
 
     theta: Array  # (groups,)
     penalties: Array  # (groups,) as reported

@@ -1,4 +1,4 @@
-"""Partial least squares and continuum regression, carried out in the singular basis."""
+"""Partial least squares as a projection on a Krylov space (Helland 1988), in the singular basis."""
 
 from __future__ import annotations
 

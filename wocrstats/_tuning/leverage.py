@@ -1,4 +1,4 @@
-"""Count the rows whose leverage is far from the average, which GCV and its like take for all."""
+"""Count the rows of extreme leverage, which GCV misjudges by giving every row the mean."""
 
 from __future__ import annotations
 
@@ -54,6 +54,6 @@ def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
     suspects = block.take(may_be_high(spectrum, block, sketch))
     squares = (spectrum.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
     # Leverage on the unshrunk columns is the same at every tuning, so it does not count.
-    spare = 1 - squares[:, spectrum.n_fixed :].sum(axis=1)
-    high = spare < (1 - spectrum.rank / spectrum.nobs) / 2 - _ROUND_OFF
+    one_minus_h = 1 - squares[:, spectrum.n_unshrunk :].sum(axis=1)
+    high = one_minus_h < (1 - spectrum.rank / spectrum.nobs) / 2 - _ROUND_OFF
     return np.array([high.sum(), np.sum(squares[high].sum(axis=1) > 1 - _ROUND_OFF)])

@@ -24,6 +24,8 @@ class Pilot(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseModel:
+    """The normal law of gamma, and the law of rss0, from which responses can be redrawn."""
+
     spectrum: Spectrum
     pilot: Pilot
     omega: Array  # the covariance of gamma: its diagonal (m,) if that is all of it, else (m, m)
@@ -124,7 +126,7 @@ class NoiseModel:
         if self.is_robust:
             spread = np.abs(resid) * np.sqrt(len(resid) / self.spectrum.df_least_squares)
         # The draws are dealt out by a function of each row's values, so that order cannot matter.
-        d, shrunk = self.spectrum.d, scores[:, self.spectrum.n_fixed :]
+        d, shrunk = self.spectrum.d, scores[:, self.spectrum.n_unshrunk :]
         rank = np.argsort(np.argsort(resid + shrunk @ (self.spectrum.gamma * (1 + d / d[0]))))
         noise = rng.standard_normal((count, len(resid)))[:, rank] * spread
         return noise - noise @ scores @ scores.T
@@ -141,7 +143,7 @@ class SharedNoise(NoiseModel):
     def added_to(cls, noise: NoiseModel, effects: Any, df: float, moves_gamma: bool) -> SharedNoise:
         """Add the groups' effects. A clustered `omega` already has their part in gamma."""
         assert noise.least_squares_rows is not None
-        scores = noise.least_squares_rows()[0][:, noise.spectrum.n_fixed :]
+        scores = noise.least_squares_rows()[0][:, noise.spectrum.n_unshrunk :]
         own = {item.name: getattr(noise, item.name) for item in fields(noise)}
         own["df"] = max(noise.df, df) if not noise.pilot.from_least_squares else noise.df
         return cls(**own, effects=effects, on_gamma=effects.T @ scores * moves_gamma)

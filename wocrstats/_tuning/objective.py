@@ -44,7 +44,10 @@ class Grid(NamedTuple):
 
 
 class Objective(ABC):
-    """A subclass gives `domain`, `_values` and `grid`; for inference, also `redrawn`."""
+    """A criterion as a function of the tuning.
+
+    A subclass gives `domain`, `_values` and `grid`; for inference, also `redrawn`.
+    """
 
     domain: Domain
     exact_gradient = False

@@ -40,7 +40,7 @@ class FitOptions:
 
     def df_offset(self, spectrum: Spectrum) -> float:
         """Return the DF that a criterion charges for the intercept and the unpenalised columns."""
-        return spectrum.n_fixed + spectrum.basis.has_intercept * (self.intercept_df - 1)
+        return spectrum.n_unshrunk + spectrum.basis.has_intercept * (self.intercept_df - 1)
 
     @classmethod
     def checked(

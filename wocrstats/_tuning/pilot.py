@@ -70,7 +70,7 @@ class Reml(Objective):
 
     @property
     def df(self) -> int:
-        return self.spectrum.nobs - self.spectrum.n_fixed - self.fixed.shape[1]
+        return self.spectrum.nobs - self.spectrum.n_unshrunk - self.fixed.shape[1]
 
     def grid(self, coarseness: float = 1.0, cells: int | None = None) -> Grid:
         support = Support(self.spectrum.d**2, lambda: 1.0, self.spectrum.df_least_squares == 0)
@@ -80,18 +80,25 @@ class Reml(Objective):
     def _terms(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the criterion, its slope, and the noise variance, each (b, g)."""
         spectrum, ratio = self.spectrum, self.spectrum.d**2 * np.exp(-theta)
-        rest, weight = 1 / (1 + ratio), ratio / (1 + ratio)  # d log(rest) / d theta is the weight
-        resid, log_det, spare = np.sqrt(rest) * spectrum.gamma, np.log1p(ratio).sum(axis=-1), 1.0
+        shrinkage, weight = (
+            1 / (1 + ratio),
+            ratio / (1 + ratio),
+        )  # d log(1 - w) / d theta is the weight
+        resid, log_det, one_minus_h = (
+            np.sqrt(shrinkage) * spectrum.gamma,
+            np.log1p(ratio).sum(axis=-1),
+            1.0,
+        )
         if self.fixed.size:
-            axes, triangle = np.linalg.qr(np.sqrt(rest)[..., None] * self.fixed)
+            axes, triangle = np.linalg.qr(np.sqrt(shrinkage)[..., None] * self.fixed)
             resid -= (axes @ (resid[..., None, :] @ axes).swapaxes(-1, -2))[..., 0]
             log_det += np.log(triangle.diagonal(0, -2, -1) ** 2).sum(axis=-1)
-            spare -= np.sum(axes**2, axis=-1)
+            one_minus_h -= np.sum(axes**2, axis=-1)
         squares = resid**2
-        squares[..., 0] += self.round_off * rest[..., 0]
+        squares[..., 0] += self.round_off * shrinkage[..., 0]
         loss = np.maximum(spectrum.rss0 + squares.sum(axis=-1), EPS**2 * spectrum.total + TINY)
         variance = loss / self.df if self.scale is None else np.full_like(loss, self.scale)
-        slope = np.sum(weight * (squares / variance[..., None] - spare), axis=-1)
+        slope = np.sum(weight * (squares / variance[..., None] - one_minus_h), axis=-1)
         misfit = self.df * np.log(loss) if self.scale is None else (loss - spectrum.rss0) / variance
         return misfit + log_det, slope, variance
 
@@ -114,8 +121,8 @@ class Reml(Objective):
 
     def variances(self, penalty: float) -> tuple[float, float, float]:
         """Return the noise's variance, a scaled slope's, and the residual DF."""
-        noise, rest = self.at(penalty)[1], penalty / (self.spectrum.d**2 + penalty)
-        return noise, noise / penalty, self.spectrum.df_least_squares + rest.sum()
+        noise, shrinkage = self.at(penalty)[1], penalty / (self.spectrum.d**2 + penalty)
+        return noise, noise / penalty, self.spectrum.df_least_squares + shrinkage.sum()
 
     def penalty(self, effort: Effort = THOROUGH) -> float:
         """Return the estimate. Its ends, exp(30) beyond the d**2, stand for 0 and infinity."""
@@ -154,9 +161,9 @@ def predictive_prior(spectrum: Spectrum) -> RidgePrior:
 
 def _posterior_mean(spectrum: Spectrum, points: Array, values: Array) -> float:
     """Return lambda at the mean of the residual DF, under a prior that is even in them."""
-    spare = np.sum(1 / (1 + spectrum.d**2 / np.exp(points)[:, None]), axis=1)
-    mass = np.exp((values.min() - values) / 2) * np.gradient(spare)
-    return float(np.exp(np.interp(mass @ spare / mass.sum(), spare, points)))
+    df_resid = np.sum(1 / (1 + spectrum.d**2 / np.exp(points)[:, None]), axis=1)
+    mass = np.exp((values.min() - values) / 2) * np.gradient(df_resid)
+    return float(np.exp(np.interp(mass @ df_resid / mass.sum(), df_resid, points)))
 
 
 def estimate_noise(spectrum: Spectrum) -> Pilot:

@@ -26,6 +26,8 @@ class Optimum(NamedTuple):
 
 
 class Effort(NamedTuple):
+    """How finely the search scans, and how far it polishes."""
+
     coarseness: float
     cells: int | None  # thins a plane's grid to this many points times components
     basins: int

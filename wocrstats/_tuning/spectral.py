@@ -25,7 +25,7 @@ SameCurve = TypeVar("SameCurve", bound="CurveObjective")
 
 @dataclass
 class CurveObjective(Objective):
-    """The parameters are those of a variant's curve. Subclasses say how a fit is judged."""
+    """A criterion over the parameters of a variant's curve. Subclasses compute its value."""
 
     spectrum: Spectrum
     variant: Variant
@@ -226,7 +226,7 @@ class CurveObjective(Objective):
         # A ridge penalty can be minute and still be a true interior minimum.
         last = self.domain.free[-1] if self.domain.free else -1
         tolerance = 0.0 if self.is_log(last) else _SATURATED
-        if weights.rest.max() <= tolerance:
+        if weights.shrinkage.max() <= tolerance:
             if self.cells < self.spectrum.rank:
                 return "boundary", "The optimum keeps every component that max_components allows."
             return "boundary", "The optimum is no shrinkage at all, which is least squares."
@@ -246,7 +246,7 @@ class Terms(NamedTuple):
     """The criterion at some points, with the pieces that it was built from."""
 
     weights: Weights
-    lost: Array  # (b, g, k) the share of each component's energy left in the loss
+    loss_weights: Array  # (b, g, k) the share of each component's energy left in the loss
     candidate: Candidate
     score: CriterionValue
 
@@ -268,34 +268,38 @@ class SpectralObjective(CurveObjective):
     def terms(self, theta: Array) -> Terms:
         parts, spectrum = self.components, self.spectrum
         weights = self.weights(theta)
-        lost = weights.rest if self._linear_loss else weights.rest**2
-        loss = parts.leftover[:, None] + weighted_sum(lost, parts.energy)
+        loss_weights = weights.shrinkage if self._linear_loss else weights.shrinkage**2
+        loss = parts.leftover[:, None] + weighted_sum(loss_weights, parts.energy)
         most = parts.z.shape[1] if parts.cost is None else parts.cost.sum(axis=1, keepdims=True)
-        spared = weighted_sum(weights.rest, parts.cost)
+        df_shrunk = weighted_sum(weights.shrinkage, parts.cost)
         if weights.slope is not None:
-            spared = spared - 2 * weighted_sum(weights.slope, None)
-        size = -np.log(weights.rest).sum(axis=-1) if self.criterion.likelihood else most - spared
+            df_shrunk = df_shrunk - 2 * weighted_sum(weights.slope, None)
+        size = (
+            -np.log(weights.shrinkage).sum(axis=-1)
+            if self.criterion.likelihood
+            else most - df_shrunk
+        )
         candidate = Candidate(
             # A loss of zero has no logarithm.
             loss=np.maximum(loss, EPS**2 * spectrum.total + TINY),
             size=size,
-            df_resid=(spectrum.nobs - self.df_offset - most) + spared,
+            df_resid=(spectrum.nobs - self.df_offset - most) + df_shrunk,
             nobs=spectrum.nobs,
-            n_fixed=spectrum.n_fixed,
+            n_unshrunk=spectrum.n_unshrunk,
             rank=spectrum.rank,
         )
         assert self.criterion.formula is not None
-        return Terms(weights, lost, candidate, self.criterion.formula(candidate))
+        return Terms(weights, loss_weights, candidate, self.criterion.formula(candidate))
 
     def derivative(self, theta: Array, weights: Weights, which: int) -> tuple[Array, Array]:
-        """Differentiate `lost` (b, g, k) and the candidate's size (b, g) by one parameter."""
+        """Differentiate `loss_weights` (b, g, k) and the size (b, g) by one parameter."""
         parts = self.components
         weight, slope = self.curve.derivative(parts.z[:, None], self.natural(theta), weights, which)
-        lost = -weight if self._linear_loss else -2 * weights.rest * weight
+        loss_weights = -weight if self._linear_loss else -2 * weights.shrinkage * weight
         if self.criterion.likelihood:
-            return lost, weighted_sum(weight / weights.rest, None)
+            return loss_weights, weighted_sum(weight / weights.shrinkage, None)
         size = weighted_sum(weight, parts.cost)
-        return lost, size if slope is None else size + 2 * weighted_sum(slope, None)
+        return loss_weights, size if slope is None else size + 2 * weighted_sum(slope, None)
 
     def _values(self, theta: Array) -> Array:
         return self.terms(theta).score.value
@@ -304,8 +308,8 @@ class SpectralObjective(CurveObjective):
         weights, _, _, score = self.terms(theta)
         gradient = np.empty((*score.value.shape, len(which)))
         for position, i in enumerate(which):
-            lost, size = self.derivative(theta, weights, i)
-            loss = weighted_sum(lost, self.components.energy)
+            loss_weights, size = self.derivative(theta, weights, i)
+            loss = weighted_sum(loss_weights, self.components.energy)
             gradient[..., position] = score.by_loss * loss + score.by_size * size
         return score.value, gradient
 
@@ -320,13 +324,15 @@ class SpectralObjective(CurveObjective):
     def gradient_forms(self, points: Array, which: int) -> Array:
         """For weights ordered by d, return the derivative at each point as such a form."""
         with np.errstate(all="ignore"):
-            weights, lost, candidate, score = self.terms(points[None])
+            weights, loss_weights, candidate, score = self.terms(points[None])
             d_lost, d_size = self.derivative(points[None], weights, which)
             if self.criterion.known_scale:  # the penalty's part is a constant, and is left out
                 return self.as_form(d_lost[0], 0.0)
             price = (score.by_size * d_size / candidate.loss)[0, :, None]
             by_loss = score.by_loss[0, :, None]
-            return by_loss * self.as_form(d_lost[0], 0.0) + price * self.as_form(lost[0], 1.0)
+            return by_loss * self.as_form(d_lost[0], 0.0) + price * self.as_form(
+                loss_weights[0], 1.0
+            )
 
     def gradient_covariance(self, theta: Array, noise: NoiseModel, seed: int) -> Array:
         if not self.ordering.linear:

@@ -243,7 +243,7 @@ def component_df(spectrum: Spectrum, jacobian: Array, charged: float | None) -> 
     if charged is not None:
         return nearest_shares(jacobian.diagonal(), charged)
     # Steep weights that follow the response can have a trace above the number of rows.
-    most = spectrum.nobs - spectrum.n_fixed
+    most = spectrum.nobs - spectrum.n_unshrunk
     return jacobian * (most / max(jacobian.sum(), most))
 
 

@@ -23,14 +23,14 @@ def influences(monkeypatch):
     """Return the function that gives a fit's influences (n, t), with residuals as they are."""
     found = []
 
-    def record(each, *args, spread=uncertainty.row_spread):
+    def record(each, *args, spread=uncertainty.variance_by_influence):
         found.append(each.of(each.rows.in_memory("a test")))
         return spread(each, *args)
 
     for module in (influence, score_influence):
         monkeypatch.setattr(module, "residual_inflation", lambda spare, _: np.ones_like(spare))
     for module in (uncertainty, grouped):
-        monkeypatch.setattr(module, "row_spread", record)
+        monkeypatch.setattr(module, "variance_by_influence", record)
     return lambda results: results.random_x and found[-1]
 
 

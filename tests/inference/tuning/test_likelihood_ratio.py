@@ -35,10 +35,10 @@ def deleted_scores(y, Z, fixed, log_penalty):
 
 @pytest.mark.parametrize(("p", "unpenalized"), [(40, []), (30, [0, 1]), (18, [])])
 def test_the_closed_form_is_that_of_deleting_each_row(p, unpenalized, monkeypatch):
-    (y, X), seen, original = heavy_rows(24, p), [], likelihood_ratio.jackknife_spread
+    (y, X), seen, original = heavy_rows(24, p), [], likelihood_ratio.variance_by_jackknife
     weights = np.linspace(0.5, 2, 24)
     monkeypatch.setattr(
-        likelihood_ratio, "jackknife_spread", lambda x, *a: seen.append(x) or original(x, *a)
+        likelihood_ratio, "variance_by_jackknife", lambda x, *a: seen.append(x) or original(x, *a)
     )
     results = WOCR(y, X, unpenalized=unpenalized, weights=weights, standardize=False).fit("reml")
     assert results.tuning_status == "interior"

@@ -14,7 +14,7 @@ from wocrstats._data import frames
 from wocrstats._fit.uncertainty import jackknife
 from wocrstats._inference.sums import Dependence
 from wocrstats._inference.tuning.regions import _PRUNING_SLACK
-from wocrstats._inference.tuning.score_variance import RowInfluence, row_spread
+from wocrstats._inference.tuning.score_variance import RowInfluence, variance_by_influence
 from wocrstats.exceptions import NotAvailableError, OptionError
 
 Y, X = simulate(120, 6)
@@ -63,7 +63,7 @@ def test_the_meat_is_statsmodels_variance_of_the_summed_influences(options, monk
     influence = fit.uncertainty._influence(fit, fit.tuned.theta)
     values = influence.of(fit.sample.block("a test"))[:, 0]
     mean = sm.OLS(values, np.ones(120)).fit(**options)
-    assert fit.uncertainty.new_rows(fit).spread.meat[0, 0] == pytest.approx(
+    assert fit.uncertainty.new_rows(fit).score_variance.meat[0, 0] == pytest.approx(
         (120 * mean.bse[0]) ** 2
     )
 
@@ -87,8 +87,8 @@ def test_the_df_are_those_of_a_variance():
     fit = WOCR(*simulate(20_000, 1)).fit()._fit
     rng, one = np.random.default_rng(0), np.ones((1, 1))
     for values, share in ((rng.normal(size=20_000), 1), (rng.laplace(size=20_000), 2 / 5)):
-        influence = RowInfluence.known(values[:, None] + 5, fit.sample.rows)
-        found = row_spread(influence, Dependence(), one, one)
+        influence = RowInfluence.of_values(values[:, None] + 5, fit.sample.rows)
+        found = variance_by_influence(influence, Dependence(), one, one)
         assert found.df[0] == pytest.approx(20_000 * share, rel=0.1)
 
 
@@ -174,7 +174,7 @@ def test_each_response_has_its_own():
 
 @pytest.mark.parametrize("random_x", [None, False])
 def test_an_intervals_ends_are_those_of_a_dense_scan_of_its_tests(random_x):
-    logs = np.arange(-12, 20, 0.01)[:, None]
+    logs, closed = np.arange(-12, 19.995, 0.01)[:, None], 0
     for seed in range(60):
         results = WOCR(*simulate(60, 10, seed, noise=5)).fit(random_x=random_x)
         with np.errstate(divide="ignore"):
@@ -185,7 +185,10 @@ def test_an_intervals_ends_are_those_of_a_dense_scan_of_its_tests(random_x):
         score = tests.score_z(logs, 0)
         score[0], score[-1] = min(score[0], 0), max(score[-1], 0)  # one-sided at the ends
         inside = logs[(excess <= critical) & (np.abs(score) <= critical)]
-        assert_allclose(ends, [inside.min(), inside.max()], atol=0.02, err_msg=str(seed))
+        beyond = (ends - [inside.min(), inside.max()]) * [-1, 1]  # at most the scan's step
+        assert np.all((beyond > -0.002) & (beyond < 0.012)), seed
+        closed += logs.min() < ends.min() and ends.max() < logs.max()
+    assert closed >= 30
 
 
 def test_an_interval_stops_at_the_largest_model_allowed():

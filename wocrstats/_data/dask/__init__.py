@@ -3,13 +3,3 @@
 from .lazy_predict import map_new_rows, side_by_side
 from .passes import Chunk, PartitionedDesign, Reduction
 from .reading import from_dask_arrays, from_dask_formula
-
-__all__ = [
-    "Chunk",
-    "PartitionedDesign",
-    "Reduction",
-    "from_dask_arrays",
-    "from_dask_formula",
-    "map_new_rows",
-    "side_by_side",
-]

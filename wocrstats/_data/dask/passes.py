@@ -100,7 +100,7 @@ def _cluster_labels(given: Any, used: np.ndarray, index: pd.Index) -> np.ndarray
 
 @dataclass
 class PartitionEncoder:
-    """What a worker needs. An Encoder would not do: pickling one drops the caller's lambdas."""
+    """Encodes a partition in a worker. Unlike a pickled `Encoder`, it keeps a user's lambdas."""
 
     variables: Variables
     missing: str

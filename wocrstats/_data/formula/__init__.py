@@ -9,24 +9,3 @@ from .expressions import Evaluated, Expression
 from .parser import Factor, ModelSpec, Term, parse_formula
 from .scope import Key, Scope, caller_namespace
 from .splines import far_ratio, spline_basis
-
-__all__ = [
-    "Coding",
-    "Columns",
-    "Evaluated",
-    "Expression",
-    "Factor",
-    "Key",
-    "ModelSpec",
-    "Scope",
-    "Term",
-    "caller_namespace",
-    "choose_codings",
-    "code_factor",
-    "gives_alone",
-    "learn_dependence",
-    "parse_formula",
-    "report_dependence",
-    "far_ratio",
-    "spline_basis",
-]

@@ -54,10 +54,12 @@ def is_elementwise(node: ast.AST, ufuncs: Callable[[str, str], bool]) -> bool:
             return is_elementwise(operand, ufuncs)
         case ast.Call(ast.Attribute(ast.Name(module), name), args, []) if ufuncs(module, name):
             return all(is_elementwise(arg, ufuncs) for arg in args)
-        case ast.Call(ast.Name(name), [data, *rest], keywords) if re.fullmatch(
+        case ast.Call(ast.Name(name), [data, *remaining], keywords) if re.fullmatch(
             r"_[CI]|_t\d+", name
         ):
-            return is_elementwise(data, ufuncs) and not any(map(has_column, [*rest, *keywords]))
+            return is_elementwise(data, ufuncs) and not any(
+                map(has_column, [*remaining, *keywords])
+            )
     return False
 
 

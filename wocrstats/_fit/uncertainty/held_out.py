@@ -14,7 +14,7 @@ from ..._decompose.spectrum import Spectrum
 from ..._inference.sums import sum_in_clusters
 from ..._inference.tuning.candidates import Candidates, pvalues_of_best
 from ..._inference.tuning.regions import in_variances
-from ..._inference.tuning.score_variance import RowInfluence, RowSpread, row_spread
+from ..._inference.tuning.score_variance import RowInfluence, ScoreVariance, variance_by_influence
 from ..._numeric import Array
 from ..._sample.fold_rows import fold_dealer, fold_rows, hashed_folds
 from ..._tuning.folds import CrossValidation
@@ -34,7 +34,7 @@ def _row_values(fit: Fit, rows: Rows, of: Callable[[Block], Array]) -> RowInflue
     """Rows in memory are known by their positions, and so are read all at once."""
     if not fit.sample.in_memory:
         return RowInfluence(rows, of)
-    return RowInfluence.known(of(rows.in_memory("the held-out errors")), rows)
+    return RowInfluence.of_values(of(rows.in_memory("the held-out errors")), rows)
 
 
 def _with_nothing_else(of: Callable[[Block], Array], block: Block) -> tuple[Array, Array]:
@@ -94,13 +94,15 @@ def _influence(objective: Any, theta: Array, block: Block) -> Array:
     return np.diff(own + resid * gains) / (2 * _STEP)
 
 
-def fold_spread(fit: Fit, objective: Any) -> RowSpread:
+def variance_under_cv(fit: Fit, objective: Any) -> ScoreVariance:
     """Return the variance over new rows of the slope of ridge's cross-validated error."""
     theta, own = fit.tuned.theta, fit.uncertainty
     units, count = own.dependent_rows(fit), objective.held_out_errors(theta)[1].sum()
     values = _row_values(fit, units or own.rows(fit), partial(_influence, objective, theta))
     size = np.array([[fit.tuned.value**2]])
-    found = row_spread(values, own.dependence._replace(clustered=units), size, np.ones((1, 1)))
+    found = variance_by_influence(
+        values, own.dependence._replace(clustered=units), size, np.ones((1, 1))
+    )
     return found._replace(meat=found.meat / count**2)
 
 
@@ -130,10 +132,10 @@ def deleted_group_candidates(fit: Fit, points: Array) -> Candidates:
     objective, nobs, curves = fit.objective, fit.spectrum.nobs, []
     counts = objective.edf(points[None])[0].round().astype(int)
     with np.errstate(all="ignore"):
-        for rest in _without_each_group(fit):
-            left = rest.rss0 + np.append(np.cumsum(rest.gamma[::-1] ** 2)[::-1], 0.0)
-            df = rest.nobs - rest.n_fixed - counts
-            curves.append(nobs * np.log(left[np.minimum(counts, rest.rank)] / df))
+        for reduced in _without_each_group(fit):
+            left = reduced.rss0 + np.append(np.cumsum(reduced.gamma[::-1] ** 2)[::-1], 0.0)
+            df = reduced.nobs - reduced.n_unshrunk - counts
+            curves.append(nobs * np.log(left[np.minimum(counts, reduced.rank)] / df))
         values, units = in_variances(objective, points[None])[0], len(curves)
         values = values - values.min() + nobs  # a level that no units can change
         losses = values / units + (curves - np.mean(curves, axis=0)) * (units - 1) / units

@@ -14,7 +14,7 @@ from ..._decompose.blocks import Block, Rows
 from ..._decompose.qr import Triangle, merge_triangles, triangle_of
 from ..._decompose.spectrum import Spectrum
 from ..._decompose.svd import decompose_triangle
-from ..._inference.tuning.score_variance import RowSpread, jackknife_spread
+from ..._inference.tuning.score_variance import ScoreVariance, variance_by_jackknife
 from ..._numeric import Array
 from ..._sample.fold_rows import all_but_each
 from ..base import Fit
@@ -40,9 +40,9 @@ def without_each_cluster(fit: Fit, rows: Rows, whole: Spectrum) -> Iterator[Spec
     return (fit.sample.rotate(decompose_triangle(triangle, scaling)[0]) for triangle in others)
 
 
-def cluster_spread(
+def variance_by_clusters(
     fit: Fit, spectrum: Spectrum, score: Callable[[Spectrum], tuple[float, Array]], tested: Array
-) -> RowSpread | None:
+) -> ScoreVariance | None:
     """Return the jackknife's spread, or None if the rows' influences must serve.
 
     `score` gives the criterion and its gradient (t,) on any spectrum, at the estimate. Each row of
@@ -54,14 +54,14 @@ def cluster_spread(
     if (spectra := without_each_cluster(fit, rows, spectrum)) is None:
         return None
     whole, gradients = score(spectrum)[0], []
-    for rest in spectra:
-        if not rest.rank or rest.df_least_squares < 1 or rest.is_exact:
+    for reduced in spectra:
+        if not reduced.rank or reduced.df_least_squares < 1 or reduced.is_exact:
             return None
-        value, gradient = score(rest)
+        value, gradient = score(reduced)
         if not fit.criterion.logarithmic:  # the slope of n log(criterion), in the whole's units
-            gradient = gradient * (whole / value) * (rest.nobs / spectrum.nobs)
+            gradient = gradient * (whole / value) * (reduced.nobs / spectrum.nobs)
         gradients.append(gradient)
-    return jackknife_spread(np.array(gradients), tested)
+    return variance_by_jackknife(np.array(gradients), tested)
 
 
 def _by_cluster(block: Block) -> Triangles:

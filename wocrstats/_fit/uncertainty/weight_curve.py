@@ -1,4 +1,4 @@
-"""The uncertainty in a tuned weight curve, and the reasons for which a tuning has none."""
+"""Choose the method for a tuned weight curve's error and interval, or say why it has none."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from ..._inference.sums import Dependence
 from ..._inference.tuning.candidates import SetInference, candidate_points
 from ..._inference.tuning.influence import curve_form, leave_one_out_influence, ridge_influence
 from ..._inference.tuning.intervals import CurveInference, Intervals, score_point
-from ..._inference.tuning.likelihood_ratio import RatioInference, reml_spread
+from ..._inference.tuning.likelihood_ratio import RatioInference, variance_under_reml
 from ..._inference.tuning.regions import Region
 from ..._inference.tuning.sandwich import Sandwich, without_error
 from ..._inference.tuning.score import ScoreInference
-from ..._inference.tuning.score_variance import RowInfluence, row_spread
+from ..._inference.tuning.score_variance import RowInfluence, variance_by_influence
 from ..._numeric import Array
 from ..._progress import tracker
 from ..._sample.fold_rows import rows_to_refit
@@ -30,8 +30,8 @@ from ..._tuning.variants import RIDGE
 from ...exceptions import NotAvailableError
 from ..base import Fit, Measure, NewRows, Uncertainty
 from .group_effects import with_group_effects
-from .held_out import deleted_group_candidates, fold_spread, held_out_candidates
-from .jackknife import cluster_spread
+from .held_out import deleted_group_candidates, held_out_candidates, variance_under_cv
+from .jackknife import variance_by_clusters
 
 _ONE_SE = (
     "The tuning is the simplest whose held-out error is within one standard error of the least. "
@@ -65,7 +65,7 @@ class NoUncertainty(Uncertainty):
 
 @dataclass(kw_only=True)
 class _Withheld(NoUncertainty):
-    """An uncertainty that exists under another covariance."""
+    """No inference under this robust covariance, but `inner` if the fit is given another."""
 
     inner: Uncertainty
 
@@ -79,10 +79,10 @@ def withheld_if_whitened(fit: Fit) -> Uncertainty:
     if fit.robust is None or not fit.robust.is_whitened or own.new_rows(fit) is not None:
         return own
     reason = f"{WHITENED} So the tuning has no standard error or interval."
-    return _Withheld("unavailable", reason, _NONROBUST, inner=own, known=own.known)
+    return _Withheld("unavailable", reason, _NONROBUST, inner=own, cached=own.cached)
 
 
-def has_rows_to_spare(fit: Fit) -> bool:
+def has_residual_df(fit: Fit) -> bool:
     """Whether least squares leaves the residuals that the rows' influences need."""
     return fit.data_spectrum.df_least_squares - fit.linearized.spectrum.repeats >= ENOUGH_DF
 
@@ -105,18 +105,20 @@ class CurveUncertainty(Uncertainty):
 
     def inference(self, fit: Fit) -> CurveInference:
         if self._inference is None:
-            label, spread, candidates, errors = self.new_rows(fit) or NewRows(ScoreInference.label)
+            label, score_variance, candidates, errors = self.new_rows(fit) or NewRows(
+                ScoreInference.label
+            )
             objective, tuned = fit.linearized.objective, fit.linearized.tuned
             if candidates is not None:
                 fixed = partial(self.curve, fit)
-                self._inference = SetInference(objective, tuned, spread, candidates, fixed)
+                self._inference = SetInference(objective, tuned, score_variance, candidates, fixed)
             elif label == RatioInference.label:
-                self._inference = RatioInference(objective, tuned, spread)
+                self._inference = RatioInference(objective, tuned, score_variance)
             elif errors is not None:
                 noise = errors.noise_model(fit.spectrum, fit.pilot)
                 self._inference = ScoreInference(objective, tuned, noise, fit.options.seed)
             else:
-                self.curve(fit).spread = spread
+                self.curve(fit).score_variance = score_variance
                 self._inference = self.curve(fit)
         return self._inference
 
@@ -126,13 +128,13 @@ class CurveUncertainty(Uncertainty):
     def has_intervals(self, fit: Fit) -> bool:
         return self.sandwich(fit).status != "fixed"
 
-    def settle(self, fit: Fit) -> None:
+    def precompute(self, fit: Fit) -> None:
         self.intervals(fit, "score", 0.05)  # of a fixed tuning too, for the components' table
-        super().settle(fit)
+        super().precompute(fit)
 
     def _measure(self, fit: Fit) -> Measure:
         objective, criterion = fit.linearized.objective, fit.criterion
-        is_ridge, is_tall = is_plain_ridge(objective), has_rows_to_spare(fit)
+        is_ridge, is_tall = is_plain_ridge(objective), has_residual_df(fit)
         is_kernel = fit.data_spectrum.basis.method == "kernel"
         if not objective.is_tuned:
             raise NotAvailableError("nothing was tuned")
@@ -160,15 +162,19 @@ class CurveUncertainty(Uncertainty):
         return fit.objective, candidate_points(fit.objective, fit.tuned.theta)
 
     def _by_held_out_losses(self, fit: Fit) -> NewRows:
-        (objective, points), theta, spread = self._held_out(fit), fit.tuned.theta, None
+        (objective, points), theta, score_variance = self._held_out(fit), fit.tuned.theta, None
         if is_plain_ridge(objective) and fit.objective.irregularity(theta) is None:
             with suppress(NotAvailableError):  # the interval can do without
                 if fit.criterion.refits:
-                    spread = fold_spread(fit, objective)
+                    score_variance = variance_under_cv(fit, objective)
                 elif _has_closed_form(fit):
                     influence, size = self._influence(fit, theta), np.array([[fit.tuned.value**2]])
-                    spread = row_spread(influence, self.dependence, size, np.ones((1, 1)))
-        return NewRows(SetInference.label, spread, held_out_candidates(fit, objective, points))
+                    score_variance = variance_by_influence(
+                        influence, self.dependence, size, np.ones((1, 1))
+                    )
+        return NewRows(
+            SetInference.label, score_variance, held_out_candidates(fit, objective, points)
+        )
 
     def _by_deleted_groups(self, fit: Fit) -> NewRows:
         points = candidate_points(fit.objective, fit.tuned.theta)
@@ -187,7 +193,7 @@ class CurveUncertainty(Uncertainty):
             raise NotAvailableError("the rows are few, and depend on each other")
         linear, block = fit.linearized, fit.linearized.sample.block("the jackknife")
         point = score_point(linear.objective, linear.tuned.theta)[0]
-        return NewRows(RatioInference.label, reml_spread(linear.objective, block, point))
+        return NewRows(RatioInference.label, variance_under_reml(linear.objective, block, point))
 
     def by_influence(self, fit: Fit) -> NewRows:
         inference, tested = self.curve(fit), np.ones((1, 1))
@@ -199,10 +205,12 @@ class CurveUncertainty(Uncertainty):
             value, gradient = objective.gradient(theta[None, None], whole.domain.free)
             return value[0, 0], gradient[0, 0]
 
-        spread = cluster_spread(fit, whole.spectrum, score, tested) or row_spread(
+        score_variance = variance_by_clusters(
+            fit, whole.spectrum, score, tested
+        ) or variance_by_influence(
             self._influence(fit, theta), self.dependence, inference.fixed_meat, tested
         )
-        return NewRows(inference.label, spread)
+        return NewRows(inference.label, score_variance)
 
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
         objective, rows = fit.objective, self.rows(fit)
@@ -211,7 +219,7 @@ class CurveUncertainty(Uncertainty):
         penalty = float(np.exp(theta[0]))
         if isinstance(objective, LeaveOneOut):
             block = rows.in_memory("the rows' influence")
-            return RowInfluence.known(leave_one_out_influence(objective, block, penalty), rows)
+            return RowInfluence.of_values(leave_one_out_influence(objective, block, penalty), rows)
         return RowInfluence(
             rows, ridge_influence(objective, Spectra.of(fit.spectrum), np.array([penalty]))
         )
@@ -229,7 +237,7 @@ class CurveUncertainty(Uncertainty):
         filters = region_filters(fit.objective, self.regions(fit))
         changes = (filters - fit.tuned.filters) * fit.spectrum.gamma
         changes = changes[farthest_apart(changes, _MOST_ALTERNATIVES)]
-        return np.pad(changes, [(0, 0), (fit.spectrum.n_fixed, 0)])
+        return np.pad(changes, [(0, 0), (fit.spectrum.n_unshrunk, 0)])
 
 
 def _has_closed_form(fit: Fit) -> bool:

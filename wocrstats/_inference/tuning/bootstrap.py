@@ -20,6 +20,8 @@ _BATCH_CELLS = 100_000
 
 
 class Replicates(NamedTuple):
+    """The retuned fits of a parametric bootstrap."""
+
     theta: Array  # (reps, t)
     setting: Array  # (reps,)
     edf: Array  # (reps,)

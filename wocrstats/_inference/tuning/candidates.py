@@ -21,7 +21,7 @@ from ..._tuning.spectral import CurveObjective
 from ..._tuning.tune import Tuned
 from .intervals import CurveInference, score_point
 from .regions import Inverter, Region, grid_about, on_grid_ends
-from .score_variance import RowSpread
+from .score_variance import ScoreVariance
 
 _DRAWS = 2000  # a p-value of 0.05 then has an error of 0.005
 _NEAR_STEPS = np.arange(-3.0, 6.0, 0.3)  # in log(lambda), at the step of the search's grid
@@ -101,19 +101,21 @@ class SetInference(CurveInference):
         self,
         objective: CurveObjective,
         tuned: Tuned,
-        spread: RowSpread | None,
+        score_variance: ScoreVariance | None,
         candidates: Candidates,
         at_fixed_predictors: Callable[[], CurveInference],
     ) -> None:
-        """Without a `spread`, the standard error is that of the last."""
-        super().__init__(objective, tuned, spread)
+        """Without a `score_variance`, the standard error is that of the last."""
+        super().__init__(objective, tuned, score_variance)
         self.candidates, self.at_fixed_predictors = candidates, at_fixed_predictors
 
     def covariance(self) -> Array | None:
-        return super().covariance() if self.spread else self.at_fixed_predictors().covariance()
+        return (
+            super().covariance() if self.score_variance else self.at_fixed_predictors().covariance()
+        )
 
     def wald_critical_value(self, alpha: float) -> float:
-        if self.spread is None:
+        if self.score_variance is None:
             return self.at_fixed_predictors().wald_critical_value(alpha)
         return super().wald_critical_value(alpha)
 

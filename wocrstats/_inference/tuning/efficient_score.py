@@ -20,7 +20,7 @@ from ..._tuning.noise import NoiseModel
 from ..._tuning.objective import Domain
 from .quadratic_forms import standardize_matrix
 from .sandwich import joint_covariance
-from .score_variance import RowSpread
+from .score_variance import ScoreVariance
 
 _TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale
@@ -44,7 +44,7 @@ class GroupInference:
     theta: Array
     noise: NoiseModel
     gains: Array  # (groups,) how many times as much the exact slopes vary as the quadratic's
-    spread: RowSpread | None = None  # set it before use, to let the predictors vary too
+    score_variance: ScoreVariance | None = None  # set before use, to let the predictors vary too
     _ends: dict[float, Array] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -71,10 +71,12 @@ class GroupInference:
     def _critical_value(self, group: int, alpha: float) -> float:
         """Return the critical value of a group's test. New rows can only raise it."""
         fixed, free = self.noise.critical_value(alpha), self.objective.domain.free
-        if self.spread is None or group not in free:
+        if self.score_variance is None or group not in free:
             return fixed
-        widening = self.spread.widening(self.efficient_scores[free.index(group)], self.fixed_meat)
-        return max(fixed, widening * self.spread.critical_value(free.index(group), alpha))
+        widening = self.score_variance.widening(
+            self.efficient_scores[free.index(group)], self.fixed_meat
+        )
+        return max(fixed, widening * self.score_variance.critical_value(free.index(group), alpha))
 
     @cached_property
     def cov(self) -> Array:
@@ -84,12 +86,14 @@ class GroupInference:
         cov = np.full((len(self.theta),) * 2, np.nan)
         exact, quadratic = (x.within(held, self.theta) for x in (self.objective, self.quadratic))
         if free := exact.domain.free:
-            if self.spread is None:
+            if self.score_variance is None:
                 meat = quadratic.gradient_covariance(self.theta, self.noise, 0)
                 meat *= np.outer(self.gains[free], self.gains[free])
             else:
                 among = self._inside[self.objective.domain.free]
-                meat = self.spread.meat[np.ix_(among, among)] / np.outer(slope[free], slope[free])
+                meat = self.score_variance.meat[np.ix_(among, among)] / np.outer(
+                    slope[free], slope[free]
+                )
             found = joint_covariance(exact.hessian(self.theta), meat)
             cov[np.ix_(free, free)] = np.nan if found is None else found
         return cov / np.outer(slope, slope)
@@ -188,9 +192,9 @@ class GroupInference:
     def by_wald(self, alpha: float) -> Array:
         scale, (lower, upper, _) = self.objective.scale, self.objective.domain
         critical = np.full(len(self.theta), self.noise.critical_value(alpha))
-        if self.spread is not None:
+        if self.score_variance is not None:
             for position, group in enumerate(self.objective.domain.free):
-                critical[group] = self.spread.critical_value(position, alpha)
+                critical[group] = self.score_variance.critical_value(position, alpha)
         reach = np.diag(critical * np.sqrt(np.nan_to_num(self.cov.diagonal())))
         with np.errstate(over="ignore"):
             ends = scale.penalties(self.theta) * np.exp(np.stack([-reach, reach], axis=1))
@@ -254,9 +258,9 @@ class GroupInference:
         retuned = (merged == np.flatnonzero(inside)[:, None]).astype(float)
         tested = units[first] - units[second]
         z = -self._efficient_z(theta[merged], tested, retuned)
-        if self.spread is None:
+        if self.score_variance is None:
             return z, self.noise.df
         free = objective.domain.free
         tested = _efficient(objective.curvature(theta[merged]), tested, retuned)[free]
-        df = min(self.noise.df, *(self.spread.df[free.index(group)] for group in pair))
-        return z / max(self.spread.widening(tested, self.fixed_meat), 1.0), df
+        df = min(self.noise.df, *(self.score_variance.df[free.index(group)] for group in pair))
+        return z / max(self.score_variance.widening(tested, self.fixed_meat), 1.0), df

@@ -29,13 +29,18 @@ STEP = 1e-30
 _RELATIVE_STEP = 1e-4  # of a central difference, whose error is then about 1e-8
 
 
-def residual_inflation(spare: Array, mean_spare: Array | float) -> Array:
+def residual_inflation(one_minus_h: Array, mean_one_minus_h: Array | float) -> Array:
     """Return the factor (k,) on each residual, given one less each leverage, and their mean.
 
     A row of average leverage gets HC2's factor, which is unbiased. One that stands out gets nearly
     HC3's, the jackknife's. A row that the unshrunk columns fit by themselves has no residual.
     """
-    return np.divide(np.sqrt(mean_spare), spare, out=np.zeros_like(spare), where=spare > 1e-15)
+    return np.divide(
+        np.sqrt(mean_one_minus_h),
+        one_minus_h,
+        out=np.zeros_like(one_minus_h),
+        where=one_minus_h > 1e-15,
+    )
 
 
 def through_scaling(basis: Basis, centred: Array, by_penalty: Array) -> Array:
@@ -60,14 +65,16 @@ def centred_rows(basis: Basis, block: Block) -> Array:
     return centred
 
 
-def judged(objective: CurveObjective | GroupObjective, loss: Array, edf: Array) -> CriterionValue:
+def criterion_at(
+    objective: CurveObjective | GroupObjective, loss: Array, edf: Array
+) -> CriterionValue:
     """Return the criterion's derivatives by the loss and the size, for real or complex ones."""
     spectrum, formula = objective.spectrum, objective.criterion.formula
     assert formula is not None
     df_resid = spectrum.nobs - objective.df_offset - edf
     sums = np.array(loss), np.array(edf), np.array(df_resid)
     with np.errstate(all="ignore"):
-        return formula(Candidate(*sums, spectrum.nobs, spectrum.n_fixed, spectrum.rank))
+        return formula(Candidate(*sums, spectrum.nobs, spectrum.n_unshrunk, spectrum.rank))
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ class RowForm:
     """An influence that is a quadratic form in a row's scores u and least-squares residual r."""
 
     spectrum: Spectrum
-    rest: Array  # (m,) or (m, m): the fit leaves `rest` times gamma of the coordinates
+    shrinkage: Array  # (m,) or (m, m): the fit leaves `shrinkage` times gamma of the coordinates
     by_rss0: Array  # (t,) times r**2
     by_gamma: Array  # (t, m) times r u
     by_scores: Array  # (t, m, m) times u u'
@@ -87,25 +94,27 @@ class RowForm:
         return np.ascontiguousarray(self.spectrum.coefficient_map[first:, first:])
 
     def __call__(self, block: Block) -> Array:
-        spectrum, basis, rest = self.spectrum, self.spectrum.basis, self.rest
+        spectrum, basis, shrinkage = self.spectrum, self.spectrum.basis, self.shrinkage
         centred, root = centred_rows(basis, block), block.root_weights
         scores = centred @ self._to_scores
         shrunk = scores[:, -spectrum.rank :]
         resid = root * (block.y - spectrum.y_center) - scores @ spectrum.coordinates
-        spare = 1 - basis.has_intercept * root**2 / basis.moments.sum_weights
-        spare -= np.einsum("ij,ij->i", scores, scores)
-        spare[spare <= FULL_LEVERAGE] = 0.0
-        resid[spare == 0] = 0.0
+        one_minus_h = 1 - basis.has_intercept * root**2 / basis.moments.sum_weights
+        one_minus_h -= np.einsum("ij,ij->i", scores, scores)
+        one_minus_h[one_minus_h <= FULL_LEVERAGE] = 0.0
+        resid[one_minus_h == 0] = 0.0
 
-        if rest.ndim == 1:
-            lost, spared = rest * spectrum.gamma, rest.sum()
-            spare += shrunk**2 @ rest
+        if shrinkage.ndim == 1:
+            resid_gamma, df_shrunk = shrinkage * spectrum.gamma, shrinkage.sum()
+            one_minus_h += shrunk**2 @ shrinkage
         else:
-            lost, spared = rest @ spectrum.gamma, rest.trace()
-            spare += np.einsum("ij,ij->i", shrunk @ rest, shrunk)
-        inflation = residual_inflation(spare, (spectrum.df_least_squares + spared) / spectrum.nobs)
+            resid_gamma, df_shrunk = shrinkage @ spectrum.gamma, shrinkage.trace()
+            one_minus_h += np.einsum("ij,ij->i", shrunk @ shrinkage, shrunk)
+        inflation = residual_inflation(
+            one_minus_h, (spectrum.df_least_squares + df_shrunk) / spectrum.nobs
+        )
         # Inflating the fit's residual moves the row's response, and so its r.
-        resid += (inflation - 1) * (resid + shrunk @ lost)
+        resid += (inflation - 1) * (resid + shrunk @ resid_gamma)
 
         found = through_scaling(basis, centred, self.by_penalty.T)
         found += resid[:, None] * (resid[:, None] * self.by_rss0 + shrunk @ self.by_gamma.T)
@@ -126,26 +135,32 @@ def penalty_form(
     at, parts = GroupSolution(columns, penalties, gamma), []
     for group in groups:
         own = at.gains[group]
-        rest = at.rest + 1j * STEP * (own.T @ own)
+        shrinkage = at.shrinkage + 1j * STEP * (own.T @ own)
         moved = at.top @ (at.top[group].T @ own) - group[:, None] * at.gains / 2
         gains = at.gains + 1j * STEP * moved
-        lost, edf = rest @ gamma, spectrum.rank - rest.trace()
+        resid_gamma, edf = shrinkage @ gamma, spectrum.rank - shrinkage.trace()
         if objective.criterion.likelihood:
-            by_loss, by_size = judged(objective, spectrum.rss0 + gamma @ lost, edf)[1:]
-            linear, square, by_leverage = lost, np.outer(lost, lost), -rest
+            by_loss, by_size = criterion_at(objective, spectrum.rss0 + gamma @ resid_gamma, edf)[1:]
+            linear, square, by_leverage = (
+                resid_gamma,
+                np.outer(resid_gamma, resid_gamma),
+                -shrinkage,
+            )
             overlap = at.top[group].T @ at.top[group]
             d_edf = np.einsum("ij,ij->i", at.top @ overlap, at.top) - group * at.edf
             loss, size = (gains @ gamma) ** 2, -(at.edf + 1j * STEP * d_edf)
         else:
-            by_loss, by_size = judged(objective, spectrum.rss0 + lost @ lost, edf)[1:]
-            linear = rest @ lost
-            square, by_leverage = np.outer(lost, 2 * linear - lost), gains.T @ gains
-            loss, size = 2 * (gains @ gamma) * (gains @ lost), -np.sum(gains**2, axis=1)
+            by_loss, by_size = criterion_at(
+                objective, spectrum.rss0 + resid_gamma @ resid_gamma, edf
+            )[1:]
+            linear = shrinkage @ resid_gamma
+            square, by_leverage = np.outer(resid_gamma, 2 * linear - resid_gamma), gains.T @ gains
+            loss, size = 2 * (gains @ gamma) * (gains @ resid_gamma), -np.sum(gains**2, axis=1)
         by_scores = by_loss * square + by_size * by_leverage
         parts.append((by_loss, 2 * by_loss * linear, by_scores, by_loss * loss + by_size * size))
-    shared = np.ptp(penalties) == 0  # then `rest` is diagonal
+    shared = np.ptp(penalties) == 0  # then `shrinkage` is diagonal
     slopes = (np.imag(part) / STEP for part in zip(*parts, strict=True))
-    return RowForm(spectrum, at.rest.diagonal().copy() if shared else at.rest, *slopes)
+    return RowForm(spectrum, at.shrinkage.diagonal().copy() if shared else at.shrinkage, *slopes)
 
 
 def ridge_influence(
@@ -157,18 +172,23 @@ def ridge_influence(
     """
     basis, gamma, first = spectra.basis, spectra.gamma.T, int(spectra.basis.has_intercept)
     ratio, V = penalties * (1 + 1j * STEP) / basis.d[:, None] ** 2, basis.directions
-    weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
-    lost, is_likelihood = rest * gamma, objective.criterion.likelihood
-    linear, gain = lost if is_likelihood else rest * lost, np.sqrt(weight * rest)
+    weight, shrinkage = 1 / (1 + ratio), ratio / (1 + ratio)
+    resid_gamma, is_likelihood = shrinkage * gamma, objective.criterion.likelihood
+    linear, gain = (
+        resid_gamma if is_likelihood else shrinkage * resid_gamma,
+        np.sqrt(weight * shrinkage),
+    )
     loss = spectra.rss0 + np.sum(linear * gamma, axis=0)
-    by_loss, by_size = judged(objective, loss, weight.sum(axis=0))[1:]
-    by_leverage = -by_size * rest if is_likelihood else by_size * gain**2
+    by_loss, by_size = criterion_at(objective, loss, weight.sum(axis=0))[1:]
+    by_leverage = -by_size * shrinkage if is_likelihood else by_size * gain**2
     moved = V @ (gain * gamma)
-    by_penalty = by_loss * moved * (moved if is_likelihood else 2 * V @ (gain * lost))
+    by_penalty = by_loss * moved * (moved if is_likelihood else 2 * V @ (gain * resid_gamma))
     by_penalty = by_penalty.imag - V**2 @ (by_size * (weight if is_likelihood else gain**2)).imag
     to_scores = np.ascontiguousarray(basis.coefficient_map()[first:, first:])
-    mean_spare = (objective.spectrum.df_least_squares + rest.real.sum(axis=0)) / basis.moments.nobs
-    factors = np.stack([lost.real, lost.imag, linear.real, linear.imag])
+    mean_one_minus_h = (
+        objective.spectrum.df_least_squares + shrinkage.real.sum(axis=0)
+    ) / basis.moments.nobs
+    factors = np.stack([resid_gamma.real, resid_gamma.imag, linear.real, linear.imag])
 
     def of(block: Block) -> Array:
         centred, root = centred_rows(basis, block), block.root_weights[:, None]
@@ -176,10 +196,15 @@ def ridge_influence(
         resid = root * (block.Y - spectra.center) - scores @ spectra.coordinates.T
         a, da, b, db = scores[:, -len(gamma) :] @ factors
         scores *= scores
-        spare = 1 - first * root**2 / basis.moments.sum_weights - scores.sum(axis=1, keepdims=True)
-        spare, squares = np.where(spare > FULL_LEVERAGE, spare, 0.0), scores[:, -len(gamma) :]
-        inflation = residual_inflation(spare + squares @ rest.real, mean_spare)
-        resid = inflation * (resid * (spare > 0) + a) - a  # see `RowForm`
+        one_minus_h = (
+            1 - first * root**2 / basis.moments.sum_weights - scores.sum(axis=1, keepdims=True)
+        )
+        one_minus_h, squares = (
+            np.where(one_minus_h > FULL_LEVERAGE, one_minus_h, 0.0),
+            scores[:, -len(gamma) :],
+        )
+        inflation = residual_inflation(one_minus_h + squares @ shrinkage.real, mean_one_minus_h)
+        resid = inflation * (resid * (one_minus_h > 0) + a) - a  # see `RowForm`
         other = 2 * b - a
         found = by_loss.imag * (resid * (resid + 2 * b) + a * other)
         found += by_loss.real * (2 * resid * db + da * other + a * (2 * db - da))
@@ -224,8 +249,8 @@ def curve_form(objective: CurveObjective, theta: Array) -> RowForm:
     by_scores = turns * z[:, None] + (by_log_z + by_gamma * gamma / 2)[:, :, None] * np.eye(rank)
     by_gram = turns * np.outer(spectrum.d, spectrum.d) + by_log_z[:, :, None] * np.eye(rank)
     by_penalty = -np.sum(spectrum.directions @ by_gram * spectrum.directions, axis=-1)
-    rest = 1 - objective.filters(theta[None, None])[0, 0]
-    return RowForm(spectrum, rest, by_rss0, by_gamma, by_scores, by_penalty)
+    shrinkage = 1 - objective.filters(theta[None, None])[0, 0]
+    return RowForm(spectrum, shrinkage, by_rss0, by_gamma, by_scores, by_penalty)
 
 
 def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float) -> Array:
@@ -234,23 +259,27 @@ def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float
     The slope is a small difference of large terms, in which a row's second-order effect on the
     others' errors is as large as the first-order effects' sum. So a derivative would not do.
     """
-    spectrum, rows, q = objective.spectrum, objective.rows, objective.spectrum.n_fixed
+    spectrum, rows, q = objective.spectrum, objective.rows, objective.spectrum.n_unshrunk
     scores = spectrum.least_squares_rows(block)[0]
     ratio = penalty * (1 + 1j * STEP) / spectrum.d**2
-    weight, rest = 1 / (1 + ratio), ratio / (1 + ratio)
-    spare = np.where(rows.usable, rows.spare + rows.scores**2 @ rest, 1.0)
-    resid = (rows.resid * (rows.spare > 0) + rows.scores @ (rest * spectrum.gamma)) * rows.usable
-    errors, kept = resid / spare, scores * np.append(np.ones(q), weight)
+    weight, shrinkage = 1 / (1 + ratio), ratio / (1 + ratio)
+    one_minus_h = np.where(rows.usable, rows.one_minus_h + rows.scores**2 @ shrinkage, 1.0)
+    resid = (
+        rows.resid * (rows.one_minus_h > 0) + rows.scores @ (shrinkage * spectrum.gamma)
+    ) * rows.usable
+    errors, kept = resid / one_minus_h, scores * np.append(np.ones(q), weight)
     # The summed errors' derivatives by the fit's coordinates, twice by those, and by its smoother.
-    by_fit = -2 * (errors / spare) @ scores
-    bend = (scores.T * (rows.usable / spare**2)) @ scores
-    by_smoother = 2 * (scores.T * (errors**2 / spare)) @ scores
+    by_fit = -2 * (errors / one_minus_h) @ scores
+    bend = (scores.T * (rows.usable / one_minus_h**2)) @ scores
+    by_smoother = 2 * (scores.T * (errors**2 / one_minus_h)) @ scores
 
     others = resid * (kept @ by_fit) - np.einsum("ij,ij->i", kept @ by_smoother, kept)
-    others += 2 * errors**2 * (1 / spare - 1)  # which takes the row's own error out of those sums
-    second = np.einsum("ij,ij->i", kept @ bend, kept) - (1 / spare - 1) ** 2
-    found = errors**2 * (1 - second) + others / spare
-    gains = spectrum.directions * np.sqrt(weight * rest)
+    others += (
+        2 * errors**2 * (1 / one_minus_h - 1)
+    )  # which takes the row's own error out of those sums
+    second = np.einsum("ij,ij->i", kept @ bend, kept) - (1 / one_minus_h - 1) ** 2
+    found = errors**2 * (1 - second) + others / one_minus_h
+    gains = spectrum.directions * np.sqrt(weight * shrinkage)
     by_penalty = -(gains @ by_fit[q:]) * (gains @ spectrum.gamma)
     by_penalty -= np.einsum("ij,ij->i", gains @ by_smoother[q:, q:], gains)
     centred = centred_rows(spectrum.basis, block)

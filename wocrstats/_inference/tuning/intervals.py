@@ -14,7 +14,7 @@ from ..._tuning.tune import Tuned
 from ...exceptions import NotAvailableError
 from .regions import Region
 from .sandwich import Sandwich, sandwich, without_error
-from .score_variance import RowSpread
+from .score_variance import ScoreVariance
 
 _WIDEST_REGION = 8  # in standard errors; a quadratic criterion's region spans 5 or 6
 _LIMIT = 6.0  # in log(z) beyond the spectrum, where ridge's weights are within 0.3% of 0 or of 1
@@ -45,9 +45,9 @@ class CurveInference(ABC):
     label: str  # of that test, in the summary
 
     def __init__(
-        self, objective: CurveObjective, tuned: Tuned, spread: RowSpread | None = None
+        self, objective: CurveObjective, tuned: Tuned, score_variance: ScoreVariance | None = None
     ) -> None:
-        self.objective, self.tuned, self.spread = objective, tuned, spread
+        self.objective, self.tuned, self.score_variance = objective, tuned, score_variance
         self.branch = objective.at_setting(tuned.setting)
         self._regions: dict[float, list[Region]] = {}
 
@@ -74,8 +74,8 @@ class CurveInference(ABC):
 
     def covariance(self) -> Array | None:
         """Return the sandwich (t, t) at a smooth interior optimum, or None if that is flat."""
-        assert self.spread is not None
-        return sandwich(self.branch, self.tuned.theta, meat=self.spread.meat)
+        assert self.score_variance is not None
+        return sandwich(self.branch, self.tuned.theta, meat=self.score_variance.meat)
 
     @cached_property
     def sandwich(self) -> Sandwich:
@@ -114,8 +114,8 @@ class CurveInference(ABC):
         return self._from_regions(regions, self._edf_over(regions, alpha))
 
     def wald_critical_value(self, alpha: float) -> float:
-        assert self.spread is not None
-        return self.spread.critical_value(0, alpha)
+        assert self.score_variance is not None
+        return self.score_variance.critical_value(0, alpha)
 
     def by_wald(self, alpha: float) -> Intervals:
         status, reason, cov = self.sandwich

@@ -18,18 +18,20 @@ from ..._tuning.spectral import CurveObjective
 from ...exceptions import NotAvailableError
 from .intervals import CurveInference
 from .regions import Inverter, Region, on_grid_ends, root_excess
-from .score_variance import RowSpread, jackknife_spread
+from .score_variance import ScoreVariance, variance_by_jackknife
 
 
 def _weights(objective: CurveObjective, log_penalty: float) -> tuple[Array, Array]:
     """Return 1 - w on all n - q contrasts, and w, less its mean if the scale is estimated."""
     spectrum = objective.spectrum
     ratio = np.pad(spectrum.d**2 / np.exp(log_penalty), (0, spectrum.df_least_squares))
-    rest = 1 / (1 + ratio)
+    shrinkage = 1 / (1 + ratio)
     if objective.criterion.known_scale:
-        return rest, ratio * rest
-    weight = -rest if rest.mean() < 0.5 else ratio * rest  # whichever does not cancel
-    return rest, weight - weight.mean()
+        return shrinkage, ratio * shrinkage
+    weight = (
+        -shrinkage if shrinkage.mean() < 0.5 else ratio * shrinkage
+    )  # whichever does not cancel
+    return shrinkage, weight - weight.mean()
 
 
 def _contrasts(spectrum: Spectrum, block: Block) -> tuple[Array, Array]:
@@ -38,11 +40,13 @@ def _contrasts(spectrum: Spectrum, block: Block) -> tuple[Array, Array]:
     others = np.zeros((len(scores), 0))
     if spectrum.df_least_squares:
         others = np.linalg.qr(scores, "complete")[0][:, scores.shape[1] :]
-    axes = np.hstack([scores[:, spectrum.n_fixed :], others])
+    axes = np.hstack([scores[:, spectrum.n_unshrunk :], others])
     return axes, np.append(spectrum.gamma, resid @ others)
 
 
-def reml_spread(objective: CurveObjective, block: Block, log_penalty: float) -> RowSpread:
+def variance_under_reml(
+    objective: CurveObjective, block: Block, log_penalty: float
+) -> ScoreVariance:
     """Return the variance of REML's score over new rows.
 
     In the coordinates x = sqrt(1 - w) gamma the model's noise is white, and the score is
@@ -51,10 +55,10 @@ def reml_spread(objective: CurveObjective, block: Block, log_penalty: float) -> 
     is the sum of the information that each deletion loses. That part gives way to the model's own.
     """
     axes, gamma = _contrasts(objective.spectrum, block)
-    (rest, w), is_known = _weights(objective, log_penalty), objective.criterion.known_scale
-    x, df = np.sqrt(rest) * gamma, len(gamma) - 1
+    (shrinkage, w), is_known = _weights(objective, log_penalty), objective.criterion.known_scale
+    x, df = np.sqrt(shrinkage) * gamma, len(gamma) - 1
     # A row that the unshrunk columns fit by themselves is in no contrast.
-    a = axes[np.einsum("ij,ij->i", axes, axes) > FULL_LEVERAGE] * np.sqrt(rest)
+    a = axes[np.einsum("ij,ij->i", axes, axes) > FULL_LEVERAGE] * np.sqrt(shrinkage)
     a /= np.linalg.norm(a, axis=1, keepdims=True)
     left, own = (x - (a @ x)[:, None] * a) ** 2, a**2 @ w
     trace, squares = w.sum() - own, w @ w - 2 * a**2 @ w**2 + own**2  # of what is left of W
@@ -64,10 +68,15 @@ def reml_spread(objective: CurveObjective, block: Block, log_penalty: float) -> 
 
     with np.errstate(all="ignore"):
         scores = left @ w * (1.0 if is_known else df / left.sum(axis=1)) - trace
-    if df < 2 or (found := jackknife_spread(scores[:, None], np.ones((1, 1)))) is None:
+    if df < 2 or (found := variance_by_jackknife(scores[:, None], np.ones((1, 1)))) is None:
         raise NotAvailableError("the criterion is flat without a row")
-    lost, kept = variance(w.sum(), w @ w, df + 1) - variance(trace, squares, df), 1 - 1 / len(a)
-    excess = found.meat / kept - lost.sum() * kept  # the centred sum of squares, less its mean
+    information_loss, kept = (
+        variance(w.sum(), w @ w, df + 1) - variance(trace, squares, df),
+        1 - 1 / len(a),
+    )
+    excess = (
+        found.meat / kept - information_loss.sum() * kept
+    )  # the centred sum of squares, less its mean
     return found._replace(meat=np.maximum(excess, 0.0) + 2 * w @ w)
 
 
@@ -83,13 +92,13 @@ class RatioInference(CurveInference):
         return float(weight @ weight)
 
     def covariance(self) -> Array:
-        assert self.spread is not None
-        return self.spread.meat / self._information**2
+        assert self.score_variance is not None
+        return self.score_variance.meat / self._information**2
 
     def _region(self, alpha: float) -> list[Region]:
-        assert self.spread is not None
-        widening = np.sqrt(self.spread.meat.item() / (2 * self._information))
-        critical = max(-ndtri(alpha / 2), widening * self.spread.critical_value(0, alpha))
+        assert self.score_variance is not None
+        widening = np.sqrt(self.score_variance.meat.item() / (2 * self._information))
+        critical = max(-ndtri(alpha / 2), widening * self.score_variance.critical_value(0, alpha))
         theta = on_grid_ends(self.objective, self.tuned.theta)
         inverter = Inverter(self.objective, theta, critical, root_excess(self.objective, theta))
         return [region for region in [inverter.region(self.tuned.theta[None])] if region]

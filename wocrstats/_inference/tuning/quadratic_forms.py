@@ -58,13 +58,13 @@ def standardize_matrix(noise: NoiseModel, matrix: Array, last: float, observed: 
     return float(standardize(turned, np.append(diagonal, last)[None], np.array([observed]))[0])
 
 
-def _nearest_null(noise: NoiseModel, diagonal: Array, rest: Array) -> tuple[Array, Array]:
+def _nearest_null(noise: NoiseModel, diagonal: Array, of_rss0: Array) -> tuple[Array, Array]:
     """Return the nearest means (g, m), and multiple (g,) of the noise, with a mean of 0.
 
     Each mean is gamma / (1 + kappa A var). The noise level moves as one more such term.
     """
     gamma, spread = noise.spectrum.gamma, diagonal * noise.variances
-    of_noise = spread.sum(axis=1) + rest
+    of_noise = spread.sum(axis=1) + of_rss0
     terms = np.column_stack([diagonal * gamma**2, of_noise])
     spread = np.column_stack([spread, of_noise * noise.level_uncertainty / 4])
     sign = np.where(terms.sum(axis=1) > 0, 1.0, -1.0)[:, None]

@@ -26,7 +26,7 @@ Statistic = Callable[[Array], Array]  # from points (g, t) to a z (g,) for each
 
 
 class Region(NamedTuple):
-    """The part of a region at one setting of the ordering."""
+    """The accepted tunings, at one value of a discrete parameter such as CR's alpha."""
 
     setting: float
     points: Array  # (g, t) accepted points, the region's edges among them

@@ -1,4 +1,4 @@
-"""The M-estimation sandwich for the tuning parameters, where it exists."""
+"""The sandwich covariance of the tuning parameters as M-estimates (Huber 1967)."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ _WIDEST_LONE_SE = 100.0
 
 
 class Sandwich(NamedTuple):
+    """That covariance, or why none exists. Its field names are part of the saved format."""
+
     status: str
     reason: str
     cov: Array  # (t, t) on the search scale; NaN where it does not exist

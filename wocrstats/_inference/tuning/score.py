@@ -1,7 +1,8 @@
-"""Intervals for a weight curve from a model of the errors, at fixed predictors.
+"""Score intervals for a weight curve, from a model of the errors at fixed predictors.
 
-They invert the tests of `variation.py`, or with two free parameters a calibrated excess. Given the
-gradient's spread over new rows, a design effect widens the tests (Rao and Scott 1981).
+They invert the tests of `score_tests.py`. With two free parameters they invert the criterion's
+excess over its minimum, calibrated by the bootstrap. Given the score's variance over new rows, a
+design effect widens the tests (Rao and Scott 1981).
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from .calibration import Calibration
 from .intervals import CurveInference, Intervals, hull
 from .regions import Inverter, Region, on_grid_ends, root_excess
 from .sandwich import sandwich
-from .score_tests import Variation, variation_of
+from .score_tests import ScoreTests, variation_of
 
 _CONTINUITY = 0.5  # the usual correction for a count, whose mean lies between whole numbers
 _MOST_EDF = 9 / 8  # times the rank: the greatest w + 2 w (1 - w), ridge's DF in the order of gamma
@@ -41,10 +42,10 @@ class ScoreInference(CurveInference):
         return Calibration(self.objective, self.noise, self.seed)
 
     @cached_property
-    def _variation(self) -> Variation:
+    def _variation(self) -> ScoreTests:
         return variation_of(self.branch, self.noise, self.seed)
 
-    def _variation_at(self, setting: float) -> Variation:
+    def _variation_at(self, setting: float) -> ScoreTests:
         if len(self.objective.settings) == 1 or setting == self.tuned.setting:
             return self._variation
         return variation_of(self.objective.at_setting(setting), self.noise, self.seed)
@@ -57,19 +58,22 @@ class ScoreInference(CurveInference):
     def _critical_value(self, alpha: float) -> float:
         """Return the tests' critical value. New rows can only raise it."""
         fixed = self.noise.critical_value(alpha)
-        if self.spread is None:
+        if self.score_variance is None:
             return fixed
-        widening = self.spread.widening(np.ones(1), self.fixed_meat)
-        return max(fixed, widening * self.spread.critical_value(0, alpha))
+        widening = self.score_variance.widening(np.ones(1), self.fixed_meat)
+        return max(fixed, widening * self.score_variance.critical_value(0, alpha))
 
     def wald_critical_value(self, alpha: float) -> float:
-        if self.spread is None:
+        if self.score_variance is None:
             return self.noise.critical_value(alpha)
         return super().wald_critical_value(alpha)
 
     def covariance(self) -> Array | None:
         # Weights ordered by gamma**2 give one sample's criterion dents, sharper than its mean.
-        smooth, meat = self.branch.ordering.z_is_energy, self.spread and self.spread.meat
+        smooth, meat = (
+            self.branch.ordering.z_is_energy,
+            self.score_variance and self.score_variance.meat,
+        )
         return sandwich(self.branch, self.tuned.theta, self.noise, self.seed, smooth, meat)
 
     def replicates(self, reps: int, seed: int | None = None, track: Tracker = iter) -> Replicates:
@@ -138,11 +142,15 @@ class ScoreInference(CurveInference):
         points = self._within(found.edf_unit(alpha), alpha).points
         edf = objective.edf(points[None])[0]
         most = np.clip(self.tuned.edf, rank := objective.spectrum.rank, _MOST_EDF * rank)
-        profile, spread = (
+        profile, score_variance = (
             np.clip(hull([ends, np.array([self.tuned.edf])]), 0.0, most)
             for ends in (edf, found.edf_percentiles(alpha))
         )
-        return (profile + spread) / 2 if found.is_reliable(alpha) else hull([profile, spread])
+        return (
+            (profile + score_variance) / 2
+            if found.is_reliable(alpha)
+            else hull([profile, score_variance])
+        )
 
     def _edf_on_nested_fits(self, alpha: float) -> Array:
         """Take the replicates' percentiles. For a count, a calibrated excess under-covers."""

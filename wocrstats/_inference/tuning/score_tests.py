@@ -1,4 +1,4 @@
-"""How a criterion varies over new errors, with the predictors held fixed: two tests of a tuning.
+"""Two tests that a tuning is the best on average, with the predictors held fixed.
 
 The score test asks that the criterion's derivative by the last free parameter be zero in
 expectation, as it is at the estimand. The excess test asks that the criterion be not significantly
@@ -29,8 +29,8 @@ _RESOLVED = 12.0
 _HOPELESS = 6.0  # a z this large on the screening draws needs no second look
 
 
-class Variation(ABC):
-    """The sampling variation of one objective's criterion. Points have shape (g, t)."""
+class ScoreTests(ABC):
+    """The standardised statistics of both tests, for one criterion. Points have shape (g, t)."""
 
     def __init__(self, objective: CurveObjective, noise: NoiseModel, seed: int) -> None:
         self.objective, self.noise, self.seed = objective, noise, seed
@@ -40,16 +40,16 @@ class Variation(ABC):
         """Standardise the derivative by one parameter, to test that its mean is zero."""
 
     @abstractmethod
-    def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
+    def excess_z(self, points: Array, best: ScoreTests, theta: Array) -> Array:
         """Standardise the criterion's excess over its value at `theta` in the objective `best`."""
 
 
-def variation_of(objective: CurveObjective, noise: NoiseModel, seed: int) -> Variation:
+def variation_of(objective: CurveObjective, noise: NoiseModel, seed: int) -> ScoreTests:
     is_quadratic = objective.ordering.linear and isinstance(objective, SpectralObjective)
-    return (QuadraticVariation if is_quadratic else DrawnVariation)(objective, noise, seed)
+    return (QuadraticTests if is_quadratic else SimulatedTests)(objective, noise, seed)
 
 
-class QuadraticVariation(Variation):
+class QuadraticTests(ScoreTests):
     """For weights ordered by d, each statistic is gamma' A gamma + a0 rss0 with A diagonal."""
 
     objective: SpectralObjective
@@ -65,7 +65,7 @@ class QuadraticVariation(Variation):
         objective, both = self.objective, np.vstack([points, theta])[None]
         values = objective.values(both)[0]
         with np.errstate(all="ignore"):
-            losses = objective.as_form(objective.terms(both).lost[0], 1.0)
+            losses = objective.as_form(objective.terms(both).loss_weights[0], 1.0)
             excess = values[:-1] - values[-1]
             excess[np.abs(excess) < 1e-11 * abs(values[-1])] = 0.0  # round-off
             z = standardize(self.noise, losses[:-1] - losses[-1], excess)
@@ -73,12 +73,12 @@ class QuadraticVariation(Variation):
                 z = np.fmax(z, np.sqrt(excess) / _LIKELIHOOD_DISCOUNT)
         return z
 
-    def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
+    def excess_z(self, points: Array, best: ScoreTests, theta: Array) -> Array:
         if self.objective.criterion.known_scale:
             return self._excess_at_known_scale(points, theta)
         with np.errstate(all="ignore"):
             both = np.vstack([points, theta])[None]
-            _, lost, candidate, score = self.objective.terms(both)
+            _, loss_weights, candidate, score = self.objective.terms(both)
             if not self.objective.is_formula_alone:
                 score = score._replace(value=self.objective.values(both))
             # The criterion rises with loss * factor, and the factor does not depend on y.
@@ -87,7 +87,7 @@ class QuadraticVariation(Variation):
                 ratio = np.exp(level / (score.by_loss * candidate.loss)[0])
             else:
                 ratio = score.value[0] / score.value[0, -1]
-            losses = self.objective.as_form(lost[0], 1.0)
+            losses = self.objective.as_form(loss_weights[0], 1.0)
             forms = losses * (ratio / candidate.loss[0])[:, None]
             differences = forms[:-1] - forms[-1]
             is_round_off = np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()
@@ -111,8 +111,8 @@ class QuadraticVariation(Variation):
         return np.sqrt(inverse_shape + 0.75 * inverse_shape**2)  # the trigamma function, to 2%
 
 
-class DrawnVariation(Variation):
-    """Elsewhere the statistics are far from linear in gamma, so they are redrawn."""
+class SimulatedTests(ScoreTests):
+    """The tests whose variances are simulated, since the statistics are not quadratic in gamma."""
 
     @cached_property
     def redrawn(self) -> CurveObjective:
@@ -128,8 +128,8 @@ class DrawnVariation(Variation):
         )
         return _over_sd(observed[0], redrawn)
 
-    def excess_z(self, points: Array, best: Variation, theta: Array) -> Array:
-        assert isinstance(best, DrawnVariation)
+    def excess_z(self, points: Array, best: ScoreTests, theta: Array) -> Array:
+        assert isinstance(best, SimulatedTests)
         reference = theta[None, None]
         least = best.objective.values(reference)
         redrawn_least = best.redrawn.values(reference)

@@ -20,18 +20,20 @@ from ..sums import Dependence, sum_in_clusters, sum_over_lags
 
 
 class RowInfluence(NamedTuple):
+    """Some rows, and the function that gives their influences on the criterion's gradient."""
+
     rows: Rows
     of: Callable[[Block], Array]  # (k, t) the gradient's derivative by each row's log weight
 
     @classmethod
-    def known(cls, values: Array, rows: Rows) -> RowInfluence:
+    def of_values(cls, values: Array, rows: Rows) -> RowInfluence:
         """Wrap influences (n, t) that were worked out for all the rows at once."""
         groups = rows.in_memory("the rows' influence").groups
         return cls(ArrayRows(Block(values, values[:, 0], None, groups)), attrgetter("X"))
 
 
-class RowSpread(NamedTuple):
-    """Its field names are part of the saved format."""
+class ScoreVariance(NamedTuple):
+    """The gradient's covariance over new rows. Its field names are part of the saved format."""
 
     meat: Array  # (t, t) the covariance of the gradient in the t free parameters
     df: Array  # (t,) Satterthwaite's, for the score that tests each parameter
@@ -44,9 +46,9 @@ class RowSpread(NamedTuple):
         return float(stdtrit(self.df[which], 1 - alpha / 2))
 
 
-def row_spread(
+def variance_by_influence(
     influence: RowInfluence, dependence: Dependence, fixed_meat: Array, tested: Array
-) -> RowSpread:
+) -> ScoreVariance:
     """Sum the influences in one pass. Each row of `tested` (t, t) is one parameter's score."""
     count, units = len(tested), np.sqrt(fixed_meat.diagonal())
     test_units = np.sqrt(np.sum(tested @ fixed_meat * tested, axis=1))
@@ -87,10 +89,10 @@ def row_spread(
         df = 1 / (1 / df + 2 * np.sum(dependence.lag_weights[1:] ** 2) / size)
     if not np.all(meat.diagonal() > 0) or not np.isfinite(meat).all():
         raise NotAvailableError("the rows' influences give no positive variance")
-    return RowSpread(meat[:count, :count] * units * units[:, None], df)
+    return ScoreVariance(meat[:count, :count] * units * units[:, None], df)
 
 
-def jackknife_spread(gradients: Array, tested: Array) -> RowSpread | None:
+def variance_by_jackknife(gradients: Array, tested: Array) -> ScoreVariance | None:
     """Return the spread of the gradients (clusters, t) that each leave one cluster out."""
     size, changes = len(gradients), gradients - gradients.mean(axis=0)
     scores = changes @ tested.T
@@ -98,7 +100,7 @@ def jackknife_spread(gradients: Array, tested: Array) -> RowSpread | None:
         return None
     squares = (scores / np.abs(scores).max(axis=0)) ** 2
     df = _satterthwaite(squares.sum(axis=0), np.sum(squares**2, axis=0), size)
-    return RowSpread(changes.T @ changes * (size - 1) / size, np.minimum(df, size - 1))
+    return ScoreVariance(changes.T @ changes * (size - 1) / size, np.minimum(df, size - 1))
 
 
 def _satterthwaite(second: Array, fourth: Array, size: float) -> Array:

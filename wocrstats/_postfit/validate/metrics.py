@@ -14,7 +14,7 @@ _LEAST_RANKED = 0.9  # a row's own trials tie, which then takes up to a tenth of
 
 
 class Scored(NamedTuple):
-    """Some rows' predictions. A row may stand more than once."""
+    """Observed and predicted values to be scored. Repeated folds give a row several entries."""
 
     observed: Array  # (k,)
     predicted: Array
@@ -26,7 +26,10 @@ class Scored(NamedTuple):
 
 
 class Metric(NamedTuple):
-    """Its value is `back(center)`, and its interval is symmetric on the scale of `center`."""
+    """A measure of prediction, with a normal interval on the scale of `center`.
+
+    `back` takes that scale to the one that is reported.
+    """
 
     center: float
     influence: Array  # (k,) they sum to 0, and their squares to the variance

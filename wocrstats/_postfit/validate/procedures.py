@@ -1,4 +1,4 @@
-"""What differs between the models when they are fitted again to some of their rows."""
+"""How each kind of model is refitted to a fold, and how its predictions are scored."""
 
 from __future__ import annotations
 
@@ -33,6 +33,8 @@ PURPOSE = "cross-validation"
 
 @dataclass
 class Procedure(ABC):
+    """All the steps that gave a fit, tuning included, ready to be repeated on some of its rows."""
+
     fit: Any
 
     is_binary = False
@@ -80,7 +82,7 @@ class Procedure(ABC):
 
 
 @dataclass
-class BySquares(Procedure):
+class LeastSquaresProcedure(Procedure):
     fit: LinearFit
 
     def refit(self, sample: Sample, train: Array) -> Fit:
@@ -117,7 +119,7 @@ class BySquares(Procedure):
 
 
 @dataclass
-class ByDeviance(Procedure):
+class GLMProcedure(Procedure):
     fit: GLMFit
     family: Any
 

@@ -28,6 +28,8 @@ _MOST_REPEATS = 1000  # the folds of them all are held at once
 
 
 class Folds(NamedTuple):
+    """The splits into training and held-out rows, for each repeat."""
+
     repeats: list[list[Split]]
     groups: Array | None  # (n,) codes
     are_random: bool  # by row
