@@ -1,14 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint docs
+.PHONY: demo quick test coverage lint docs
 
 demo: $(VENV)/.runtime
 	@$(BIN)/python examples/quickstart.py
 
+quick: $(VENV)/.test
+	$(PYTEST) -m "not slow"
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+coverage: $(VENV)/.dev
+	$(PYTEST) --cov wocrstats --cov-report term:skip-covered --cov-report html
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -40,6 +40,7 @@ def imports(path):
 
 
 @pytest.mark.parametrize("layer", ORDER)
+@pytest.mark.slow
 def test_imports_point_one_way(layer):
     files = list((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
     found = {item for path in files for item in imports(path)}
@@ -58,6 +59,7 @@ def test_every_module_has_a_layer():
     assert names == set(ORDER)
 
 
+@pytest.mark.slow
 def test_no_modules_import_one_another_in_a_circle():
     graph = {}
     for path in PACKAGE.rglob("*.py"):
@@ -71,6 +73,7 @@ def test_no_modules_import_one_another_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)
 
 
+@pytest.mark.slow
 def test_no_file_or_class_name_means_two_things():
     paths = [path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in paths)
@@ -78,6 +81,7 @@ def test_no_file_or_class_name_means_two_things():
     assert [name for name, n in Counter(names + [p.name for p in paths]).items() if n > 1] == []
 
 
+@pytest.mark.slow
 def test_a_fit_loads_no_optional_library():
     code = (
         "import sys, wocrstats\n"

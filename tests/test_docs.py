@@ -10,11 +10,17 @@ from matplotlib import pyplot
 
 import wocrstats.model
 
+pytestmark = pytest.mark.slow
+
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 PAGES = {
     path.name: re.findall(r"^```(\w+)\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S)
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for path in [
+        ROOT / "README.md",
+        ROOT / "ARCHITECTURE.md",
+        *sorted((ROOT / "docs").glob("*.md")),
+    ]
 }
 
 

@@ -81,6 +81,7 @@ def test_continuum_regressions_three_limits(name):
 
 
 @pytest.mark.parametrize("alpha", [0.2, 0.5, 0.8])
+@pytest.mark.slow
 def test_continuum_regression_on_meats_against_exact_arithmetic(alpha):
     y, X = real_data("meats")
     d, gamma, rss0 = spectrum(y, X)
@@ -178,6 +179,7 @@ def test_screening_keeps_the_most_correlated_and_refuses_inference():
 
 
 @pytest.mark.parametrize("screen", [10, "cv"])
+@pytest.mark.slow
 def test_screening_pure_noise_shows_no_gain(screen):
     shares = []
     for seed in range(5):
@@ -187,6 +189,7 @@ def test_screening_pure_noise_shows_no_gain(screen):
     assert np.mean(shares) > 0.93
 
 
+@pytest.mark.slow
 def test_screening_helps_when_few_predictors_matter():
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(2300, 50))

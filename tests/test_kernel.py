@@ -40,6 +40,7 @@ def test_kernel_ridge_is_scikit_learns(kernel, params):
 
 @pytest.mark.parametrize("variant", ALL)
 @pytest.mark.parametrize("kernel", ["linear", lambda a, b: a @ b.T])
+@pytest.mark.slow
 def test_the_linear_kernel_is_wocr(variant, kernel):
     y, X = simulate()
     ours, expected = (
@@ -67,6 +68,7 @@ def test_a_callables_intervals_are_those_of_its_features(options):
         )
 
 
+@pytest.mark.slow
 def test_a_tuned_rbf_halves_the_error_on_a_curved_surface():
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(900, 5))
@@ -103,6 +105,7 @@ def test_what_a_kernel_refuses():
         KernelWOCR(y, X).fit().remove_data()
 
 
+@pytest.mark.slow
 def test_round_off_at_the_estimate_does_not_split_its_interval():
     y, X = real_data("concrete")
     assert "separate pieces" not in flat(KernelWOCR(y[:400], X[:400]).fit().summary())

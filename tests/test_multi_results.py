@@ -37,6 +37,7 @@ WEIGHTS, GROUPS = np.linspace(1, 2, 70), np.arange(70) // 2
         ({"screen": 2}, {"cv_folds": 3}),
     ],
 )
+@pytest.mark.slow
 def test_each_response_equals_its_own_fit(model, fit):
     results = WOCR.from_formula(FORMULA, FRAME, **model).fit(**fit)
     loaded = pickle.loads(pickle.dumps(results))
@@ -84,6 +85,7 @@ def test_the_file_holds_the_rows_once_or_not_at_all():
         _ = loaded.resid
 
 
+@pytest.mark.slow
 def test_on_dask():
     data, options = FRAME.assign(u=FRAME["u"].mask(FRAME.index < 30)), {"cov_type": "HC1"}
     expected = WOCR.from_formula(FORMULA, data).fit(**options)
@@ -143,6 +145,7 @@ def many(n=80, p=6, count=20):
         ((60, 20), {"weights": np.linspace(1, 3, 60)}, {"cv_groups": np.arange(60) % 3}),
     ],
 )
+@pytest.mark.slow
 def test_ridges_tuned_together_equal_their_own_fits(shape, model, fit):
     Y, X = many(*shape)
     results = WOCR(Y, X, **model).fit(**fit)
@@ -200,6 +203,7 @@ def test_fixed_values_must_match_the_responses(given, match):
         WOCR.from_formula(FORMULA, FRAME).fit(fixed={"lambda": given})
 
 
+@pytest.mark.slow
 def test_groups_by_folds_come_near_the_best_of_a_dense_grid():
     (Y, X), runs = many(90, 8, 3), np.arange(90) // 30
     Y[:, 0] = standardized(X)[:, :2].sum(axis=1) + Y[:, 0]
@@ -224,6 +228,7 @@ def test_groups_by_folds_come_near_the_best_of_a_dense_grid():
         assert "no interval" in flat(found.summary())
 
 
+@pytest.mark.slow
 def test_a_file_holds_the_basis_once():
     sizes, (Y, X) = [], many(300, 100, 30)
     for count in (20, 30):
@@ -237,6 +242,7 @@ def test_a_file_holds_the_basis_once():
     assert_allclose(ours.conf_int(obs=True), theirs.conf_int(obs=True))
 
 
+@pytest.mark.slow
 def test_thousands_of_responses_need_no_square_matrix():
     Y, X = many(40, 3, 5000)
     tracemalloc.start()

@@ -14,6 +14,7 @@ every_variant = pytest.mark.parametrize("variant", ALL)
 
 @every_variant
 @pytest.mark.parametrize("shape", [(90, 6), (40, 20), (24, 40)])
+@pytest.mark.slow
 def test_units_and_order_do_not_matter(variant, shape):
     y, X = simulate(*shape, seed=3)
     rng, (n, p) = np.random.default_rng(1), shape
@@ -54,6 +55,7 @@ def test_tied_singular_values_do_not_make_order_matter(variant):
 
 @every_variant
 @pytest.mark.parametrize("n", [1000, 6])
+@pytest.mark.slow
 def test_a_constant_column_gets_a_zero_slope_and_a_note(variant, n):
     y, X = simulate(n, 5)
     wobbling = np.where(np.arange(n) % 2, 0.1 + 0.2, 0.3)
@@ -84,6 +86,7 @@ def test_add_constant_is_the_intercept(variant):
 
 
 @every_variant
+@pytest.mark.slow
 def test_the_rank_is_found(variant):
     y, X = simulate()
     X[:, 0] += 1e6  # the sum below is then collinear only to 1e-10
@@ -98,6 +101,7 @@ def test_the_rank_is_found(variant):
 
 @every_variant
 @pytest.mark.parametrize("shape", [(80, 4), (20, 8), (12, 8)])
+@pytest.mark.slow
 def test_an_exactly_linear_response(variant, shape):
     _, X = simulate(*shape)
     truth = np.arange(shape[1]) - 2.0
@@ -107,6 +111,7 @@ def test_an_exactly_linear_response(variant, shape):
 
 
 @every_variant
+@pytest.mark.slow
 def test_a_response_unrelated_to_the_predictors(variant):
     table = orthonormal(100, 6)
     X = table[:, :5] @ np.random.default_rng(0).normal(size=(5, 5))
@@ -120,6 +125,7 @@ def test_a_response_unrelated_to_the_predictors(variant):
 
 @every_variant
 @pytest.mark.parametrize("shape", [(3, 1), (3, 5), (4, 2), (5, 4)])
+@pytest.mark.slow
 def test_the_smallest_data(variant, shape):
     results = WOCR(*simulate(*shape), variant).fit()
     assert np.isfinite(results.params).all()

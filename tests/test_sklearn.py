@@ -38,6 +38,7 @@ COUNTS_OF_ROWS = {
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.gamma.c", "PLS.k"])
+@pytest.mark.slow
 def test_scikit_learns_own_checks(variant):
     checks = check_estimator(WOCRRegressor(variant), expected_failed_checks=COUNTS_OF_ROWS)
     outcomes = [check["status"] for check in checks]
@@ -66,6 +67,7 @@ def test_a_grid_search_keeps_the_features_names():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")  # separated blobs
 @pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+@pytest.mark.slow
 def test_scikit_learns_own_checks_of_a_classifier():
     classifier = WOCRClassifier(fixed={"lambda": 1.0})  # tuning would take most of the time
     checks = check_estimator(classifier, expected_failed_checks=COUNTS_OF_ROWS)
@@ -119,6 +121,7 @@ def test_weights_targets_and_alpha_are_those_of_ridge():
 
 
 @pytest.mark.parametrize("estimator", [WOCRRegressor, WOCRClassifier])
+@pytest.mark.slow
 def test_a_sparse_pipeline_with_folds_by_group(estimator):
     y, X = simulate(p=2)
     levels, y, groups = (
@@ -207,6 +210,7 @@ def wine():
 )
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.ConvergenceWarning")
 @pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+@pytest.mark.slow
 def test_scikit_learns_own_checks_of_joint_classifiers(options):
     checks = check_estimator(WOCRClassifier(**options), expected_failed_checks=COUNTS_OF_ROWS)
     assert [check["status"] for check in checks].count("passed") > 40
@@ -233,6 +237,7 @@ def test_a_weighted_classifier_is_logistic_regression(multi_class, class_weight)
     assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_softmax_is_tuned_to_the_least_held_out_log_loss():
     X, y = wine()
     X, folds = X[:, :5], list(StratifiedKFold(4).split(X, y))
@@ -270,6 +275,7 @@ def test_a_softmax_refuses_what_it_would_ignore(options):
         WOCRClassifier(multi_class="multinomial", **options).fit(*wine())
 
 
+@pytest.mark.slow
 def test_a_pickled_classifier_holds_no_rows():
     y, X = simulate(3000, 20)
     fitted = WOCRClassifier().fit(X, np.digitize(y, np.quantile(y, [0.3, 0.6])))
@@ -293,6 +299,7 @@ def test_a_sparse_pipeline_names_its_features(shape):
 
 
 @pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.slow
 def test_weights_that_sum_to_one_are_not_one_row(classes):
     y, X = simulate()
     labels = pd.qcut(y, classes, labels=False)

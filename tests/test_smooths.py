@@ -99,6 +99,7 @@ def test_a_file_extrapolates_the_same():
     assert_allclose(loaded.predict(new), results.predict(new))
 
 
+@pytest.mark.slow
 def test_the_dot_smooths_what_it_can_under_one_penalty():
     results = WOCR.from_formula("y ~ s(.)", DATA).fit()
     assert results.penalty_table()["size"].to_dict() == {"s(.)": 16, "linear": 5}
@@ -199,6 +200,7 @@ def test_smooth_slopes_are_the_mixed_models_with_the_best_range(n):
 @pytest.mark.parametrize(
     "fit", [{}, {"criterion": "cv"}, {"cov_type": "HC3"}, {"fixed": {"lambda": 5}}]
 )
+@pytest.mark.slow
 def test_smoothing_keeps_the_tests_and_survives_saving(fit):
     y, X, _ = spectrum(200)
     results, plain = (WOCR(y, X, penalty_factor=x).fit(**fit) for x in ("smooth", None))
@@ -276,6 +278,7 @@ def curve_pvalues(shape, count, **options):
     return np.array(found)
 
 
+@pytest.mark.slow
 def test_a_curves_test_keeps_its_size_and_spends_few_df():
     assert np.mean(curve_pvalues(lambda x: x, 300) < 0.05) <= 0.07
     # The quadratic term alone has a power of 0.82 here.

@@ -18,6 +18,8 @@ from scipy.stats import binom
 
 from tests.support import SIX
 
+pytestmark = pytest.mark.slow
+
 
 def pooled(variant, cells, reps, **options):
     """Return each cell's figures, and their means."""

@@ -5,10 +5,13 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from statsmodels.genmod.families import Poisson
+
+pytestmark = pytest.mark.slow
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parent.parent / "examples"

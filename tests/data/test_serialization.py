@@ -38,6 +38,7 @@ def assert_plain(value):
         assert type(value) in (str, int, float, bool, type(None))
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_matrix(data, tmp_path):
     design = from_formula(FORMULA, data, namespace=NAMESPACE)
     assert_plain(design.encoder.to_state())

@@ -29,6 +29,7 @@ def exact_least_squares(y, X):
 @pytest.mark.parametrize("copies", [1, 2500])
 @pytest.mark.parametrize("degree", [2, 3, 4, 7, 10])
 @pytest.mark.parametrize("has_residuals", [False, True])
+@pytest.mark.slow
 def test_polynomials_as_bad_as_filip(copies, degree, has_residuals):
     rng = np.random.default_rng(degree)
     x = rng.uniform(-8.8, -3.1, 82)
@@ -93,6 +94,7 @@ def test_large_data_are_not_copied_and_a_later_change_is_noticed():
         _ = results.resid
 
 
+@pytest.mark.slow
 def test_wide_data_need_no_square_matrix():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(12, 20_000)), rng.normal(size=12)

@@ -121,6 +121,7 @@ def factors(n=1500):
     "formula",
     ["y ~ x + g", "z ~ 0 + g + y", "y ~ g * z + C(h, Sum)", "y ~ x + C(h):g", "y ~ g + C(h) + h"],
 )
+@pytest.mark.slow
 def test_dummies_that_stay_sparse_give_the_dense_results(formula, monkeypatch):
     frame = factors()
     dense = WOCR.from_formula(formula, frame, weights="w").fit(cov_type="HC1")
@@ -135,6 +136,7 @@ def test_dummies_that_stay_sparse_give_the_dense_results(formula, monkeypatch):
     pd.testing.assert_series_equal(loaded.resid, dense.resid, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_dummies_with_rare_levels_folds_and_too_many_levels(monkeypatch):
     frame = factors().assign(
         g=lambda f: pd.Categorical(np.where(f.index < 30, -1 - f.index, f["g"]))
@@ -154,6 +156,7 @@ def test_sparse_dummies_with_rare_levels_folds_and_too_many_levels(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.DataWarning")
 @pytest.mark.parametrize("left", ["y", "y + w"])
+@pytest.mark.slow
 def test_new_rows_are_predicted_in_pieces_as_they_are_whole(left, monkeypatch):
     frame = factors()
     results = WOCR.from_formula(f"{left} ~ g * x + I(x.shift(1))", frame).fit()
@@ -186,6 +189,7 @@ def test_responses_of_any_scale_share_one_search():
         (sm.families.Poisson(), "bic", 0.3),
     ],
 )
+@pytest.mark.slow
 def test_a_large_glms_few_fits_find_the_grids_optimum(family, criterion, signal, monkeypatch):
     rng, Z = np.random.default_rng(0), standardized(simulate(600, 8)[1])
     y = rng.random(600) < expit(signal * Z @ rng.normal(size=8))
@@ -205,6 +209,7 @@ def test_a_null_fit_to_balanced_classes_converges():
     assert all(model.fit(fixed={"lambda": x}).converged for x in np.geomspace(1e10, 1e19, 10))
 
 
+@pytest.mark.slow
 def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatch):
     y, X = simulate(600, 20, noise=6.0)  # enough predictors to bound lambda on both sides
     plain = [WOCR(y, X).fit("cv", cv_folds=4, seed=seed) for seed in range(12)]
@@ -218,6 +223,7 @@ def test_intervals_from_the_folds_stand_ins_are_those_from_their_rows(monkeypatc
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+@pytest.mark.slow
 def test_intervals_for_many_new_rows_never_hold_all_their_dummies(family, monkeypatch):
     monkeypatch.setattr("wocrstats._data.encoder._PIECE_CELLS", 10_000)
     frame = pd.DataFrame({"g": pd.Categorical(np.arange(20_000) % 100), "y": np.arange(20_000) % 7})

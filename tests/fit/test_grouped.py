@@ -61,6 +61,7 @@ def test_concrete_is_mgcvs(criterion, key):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_the_fit_is_the_textbook_one_and_no_search_beats_it(seed):
     rng = np.random.default_rng(seed)
     (n, p), criterion = [(70, 12), (30, 45)][seed % 4 == 3], ["gcv", "reml"][seed % 2]
@@ -104,6 +105,7 @@ def test_one_group_is_plain_ridge(criterion, cov_type):
         (sm.families.NegativeBinomial(alpha=0.3), "gcv"),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(family, criterion):
     objective = objective_of(fitted(COUNTS, criterion, family))
     theta, steps = objective.scale.theta(np.array([20.0, 90.0, 5.0])), 1e-3 * np.eye(3)
@@ -117,6 +119,7 @@ def test_derivatives_match_finite_differences(family, criterion):
     assert_allclose(hessian, by_gradient, atol=tolerance * np.abs(hessian).max())
 
 
+@pytest.mark.slow
 def test_the_joint_covariance_is_that_of_the_delta_method():
     """Retune after a nudge to each response. With a strong signal, first order is enough."""
     y, X = simulate(60, 9, seed=1, noise=0.02)
@@ -132,6 +135,7 @@ def test_the_joint_covariance_is_that_of_the_delta_method():
     assert_allclose(results.cov_tuning(), expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_gaussian_family_agrees_with_the_linear_model():
     linear, glm = fitted(), fitted(family=sm.families.Gaussian())
     assert_allclose(glm.penalty_table(), linear.penalty_table(), rtol=2e-3)
@@ -207,6 +211,7 @@ def test_terms_weights_unpenalised_columns_and_the_factors_that_result():
     assert_allclose(again.params, results.params, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_dask_and_the_estimators_give_the_same_fit():
     results = fitted(cov_type="HC1")
     lazy = fitted(dd.from_pandas(FRAME, npartitions=3), cov_type="HC1")
@@ -222,6 +227,7 @@ def test_dask_and_the_estimators_give_the_same_fit():
     )
 
 
+@pytest.mark.slow
 def test_a_group_that_separates_a_binary_response_stays_finite():
     results = fitted(
         FRAME.assign(y=(FRAME["x1"] > FRAME["x1"].median()) * 1.0), family=sm.families.Binomial()
@@ -234,6 +240,7 @@ def test_a_group_that_separates_a_binary_response_stays_finite():
     ("frame", "family", "cov_type"),
     [(FRAME, None, "HC3"), (WIDE, None, "nonrobust"), (COUNTS, sm.families.Poisson(), "HC0")],
 )
+@pytest.mark.slow
 def test_saving_and_plots(frame, family, cov_type):
     results = fitted(frame, family=family, cov_type=cov_type)
     bare = copy.copy(results)
@@ -290,6 +297,7 @@ def test_what_is_refused():
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Gaussian()])
+@pytest.mark.slow
 def test_the_error_follows_unequal_variances_and_survives_saving(family):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 10))
@@ -302,6 +310,7 @@ def test_the_error_follows_unequal_variances_and_survives_saving(family):
 
 
 @pytest.mark.parametrize("random_x", [None, False])
+@pytest.mark.slow
 def test_another_covariance_forgets_what_the_first_one_found(random_x):
     first, labels = fitted(random_x=random_x), np.arange(150) // 5
     first.summary()
@@ -329,6 +338,7 @@ def test_a_separated_fit_has_no_edf_by_group():
 
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_aicc_near_its_pole(seed):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(8, 5))
@@ -340,6 +350,7 @@ def test_aicc_near_its_pole(seed):
 
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
 @pytest.mark.parametrize("family", [None, sm.families.Gaussian()])
+@pytest.mark.slow
 def test_at_no_noise_the_end_of_the_search_gives_no_error_and_no_bound(family):
     rng = np.random.default_rng(1)
     X = rng.normal(size=(30, 50))

@@ -32,6 +32,7 @@ def test_weights_agree_with_wls(intercept, unpenalized):
 
 
 @pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
 def test_the_scale_of_the_weights_does_not_matter(variant):
     frame = as_frame(*simulate()).assign(w=np.linspace(1, 5, 120))
     named = WOCR.from_formula("y ~ .", frame, variant, weights="w").fit()
@@ -88,6 +89,7 @@ def test_penalty_factors_by_name_and_their_errors():
 
 
 @pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
 def test_an_unpenalised_effect_changes_nothing_else(variant):
     frame = as_frame(*simulate()).assign(g=np.tile(list("abc"), 40))
     moved = frame.assign(y=frame["y"] + 50 * (frame["g"] == "b"))

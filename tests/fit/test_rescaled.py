@@ -36,6 +36,7 @@ def test_the_fit_is_ridge_with_the_reported_factors_and_the_tests_ignore_them():
 
 
 @pytest.mark.parametrize(("p", "tolerance"), [(12, 1e-3), (70, 0.5)])
+@pytest.mark.slow
 def test_the_edf_is_the_divergence_of_the_whole_learning(p, tolerance):
     y, X = sparse_truth(45, p)
     Z, results = standardized(X), adaptive(y, X).fit(fixed={"lambda": 9.0})
@@ -57,6 +58,7 @@ def test_the_edf_is_the_divergence_of_the_whole_learning(p, tolerance):
 
 
 @pytest.mark.parametrize(("effect", "most"), [(1.5, 0.6), (0.0, 1.05)])
+@pytest.mark.slow
 def test_it_gains_on_a_sparse_truth_and_loses_little_on_noise(effect, most):
     ratios, covered = [], []
     for seed in range(4):

@@ -12,6 +12,7 @@ def test_the_studys_deviance_is_twice_the_log_loss():
     assert accuracy_binary.deviance(y, log_odds) == pytest.approx(2 * log_loss(y, expit(log_odds)))
 
 
+@pytest.mark.slow
 def test_the_default_keeps_up_with_logistic_regression_cv():
     data = accuracy_binary.built_in()
     tasks = {name: data[name] for name in ("anes96", "breast cancer, every ninth")}

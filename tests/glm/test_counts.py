@@ -193,6 +193,7 @@ def test_proportions_are_counts_whatever_the_family_was_used_for():
         ("wins", sm.families.Poisson()),
     ],
 )
+@pytest.mark.slow
 def test_sampling_weights_get_a_warning_whose_remedy_has_no_units(left, family):
     def fit(weights, **options):
         return GLMWOCR.from_formula(

@@ -33,6 +33,7 @@ def profile(X, y, family, j, value):
 
 
 @pytest.mark.parametrize("family", ["Binomial", "Poisson"])
+@pytest.mark.slow
 def test_the_interval_and_p_value_are_those_of_a_brute_force_profile(family):
     model = GLMWOCR.from_formula("dead ~ stage", STAGES, family=getattr(families, family)())
     results = model.fit()
@@ -52,6 +53,7 @@ def test_two_levels_without_events_are_compared_by_adding_a_half():
     assert results.inference == "unshrunk" and "profile-likelihood" in flat(results.summary())
 
 
+@pytest.mark.slow
 def test_profiles_that_would_take_minutes_give_way_to_open_intervals():
     X = np.random.default_rng(0).normal(size=(1000, 100))
     results = GLMWOCR(X[:, 0] > 0, X, family=sm.families.Binomial()).fit(fixed={"lambda": 10})

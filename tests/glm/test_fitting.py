@@ -42,6 +42,7 @@ def model_for(case, variant="RR.d.lambda", **options):
 @pytest.mark.filterwarnings("ignore:The InversePower link", "ignore:::statsmodels")
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.slow
 def test_no_penalty_is_statsmodels_glm(case, weighted):
     y, family, offset = CASES[case]
     weights = 1.0 + np.arange(len(y)) % 3 if weighted else None
@@ -96,6 +97,7 @@ def test_the_gaussian_family_is_wocr(variant):
 
 
 @pytest.mark.parametrize("variant", SIX)
+@pytest.mark.slow
 def test_every_variant_fits_a_binary_response(variant):
     results, full = model_for("binomial", variant).fit(), model_for("binomial").fit(fixed=OLS)
     assert results.converged
@@ -110,6 +112,7 @@ def test_every_variant_fits_a_binary_response(variant):
 
 
 @pytest.mark.parametrize("shape", [(100, 40), (100, 3)])
+@pytest.mark.slow
 def test_separable_data_get_a_finite_fit_by_default(shape):
     mean, X = simulate(*shape, noise=0)
     frame = as_frame(np.where(mean > 3, "rock", "mine"), X)
@@ -149,6 +152,7 @@ def test_what_a_glm_refuses():
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("shape", [(30, 25), (60, 40)])
+@pytest.mark.slow
 def test_a_crowded_poisson_threshold_counts_its_components(seed, shape):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=shape)
@@ -158,6 +162,7 @@ def test_a_crowded_poisson_threshold_counts_its_components(seed, shape):
 
 
 @pytest.mark.parametrize("variant", SIX)
+@pytest.mark.slow
 def test_an_unshrunk_level_that_separates_is_noticed(variant):
     rng = np.random.default_rng(1)
     X, rare = rng.normal(size=(200, 3)), np.arange(200) < 8
@@ -221,6 +226,7 @@ def test_a_glms_details_are_statsmodels():
     assert_allclose(ours.get_prediction().conf_int(), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_wide_tweedie_does_not_interpolate_noise():
     family = sm.families.Tweedie(var_power=1.5)
     for rng in map(np.random.default_rng, range(12)):

@@ -52,6 +52,7 @@ def model_for(case, variant="RR.d.lambda", **options):
         {"cov_type": "HAC", "cov_kwds": {"maxlags": 3}},
     ],
 )
+@pytest.mark.slow
 def test_no_penalty_is_statsmodels_under_each_covariance(case, options):
     (y, family), weights = CASES[case], 1.0 + np.arange(N) % 2
     theirs = sm.GLM(y, sm.add_constant(X), family, var_weights=weights).fit(tol=1e-13, **options)
@@ -101,6 +102,7 @@ def test_a_tuned_fit_is_tested_by_maximum_likelihood(variant):
     assert 4 * ours.fvalue == pytest.approx(np.squeeze(score[0]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_few_events_get_firths_estimate():
     y, design = BINARY[:50], sm.add_constant(X[:50])
 
@@ -116,6 +118,7 @@ def test_few_events_get_firths_estimate():
 
 @pytest.mark.parametrize("shape", [(120, 6), (30, 50)])
 @pytest.mark.parametrize("criterion", ["auto", "loo"])
+@pytest.mark.slow
 def test_the_gaussian_family_has_the_linear_models_inference(shape, criterion):
     y, X = simulate(*shape, noise=6)
     options = {"cov_type": "HC2"} if shape[1] < 10 and criterion == "auto" else {}
@@ -132,6 +135,7 @@ def test_the_gaussian_family_has_the_linear_models_inference(shape, criterion):
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
 @pytest.mark.parametrize("seed", [2, 6, 8, 14, 20])
 @pytest.mark.parametrize("criterion", ["gcv", "loo"])
+@pytest.mark.slow
 def test_round_off_near_interpolation_makes_no_optimum_and_no_bound(seed, criterion):
     y, X = simulate(30, 50, noise=1, seed=seed)
     ours, expected = (kind(y, X).fit(criterion) for kind in (GLMWOCR, WOCR))
@@ -159,6 +163,7 @@ def test_cv_minimises_the_deviance_of_stratified_folds():
     assert results.criterion_value == pytest.approx(values[1], 1e-7) and np.argmin(values) == 1
 
 
+@pytest.mark.slow
 def test_loo_is_near_the_exact_one():
     results = model_for("logit").fit("loo", fixed={"lambda": 5})
     exact = held_out_deviance(5, np.arange(N)[:, None])
@@ -175,6 +180,7 @@ def test_the_criterion_path_is_that_of_real_fits():
         )
 
 
+@pytest.mark.slow
 def test_overdispersion_is_noted_until_it_is_allowed_for():
     model = model_for("poisson")
     plain, quasi, robust = (model.fit(**o) for o in ({}, {"scale": "X2"}, {"cov_type": "HC0"}))
@@ -190,6 +196,7 @@ def test_overdispersion_is_noted_until_it_is_allowed_for():
     assert min(errors[1:]) > 1.5 * errors[0]
 
 
+@pytest.mark.slow
 def test_ratios_are_shown_on_request():
     results = model_for("logit").fit()
     text = flat(results.summary(exponentiate=True))
@@ -205,6 +212,7 @@ def test_rare_levels_turn_the_default_to_reml():
     assert results.criterion == "reml" and "extreme leverage" in flat(results.summary())
 
 
+@pytest.mark.slow
 def test_what_does_not_exist_is_refused():
     wide = GLMWOCR(BINARY[:30], RNG.normal(size=(30, 40)), family=families.Binomial())
     assert wide.fit().inference == "mixed"
@@ -227,6 +235,7 @@ def test_what_does_not_exist_is_refused():
         ("PCR.d.c", {"criterion": "cv", "cv_folds": 2, "inference": "fab"}),
     ],
 )
+@pytest.mark.slow
 def test_the_inference_survives_saving(variant, options):
     results = model_for("poisson", variant).fit(**options)
     text, loaded = str(results.summary()), pickle.loads(pickle.dumps(results))
@@ -239,6 +248,7 @@ def test_the_inference_survives_saving(variant, options):
 
 
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.d.a.c"])
+@pytest.mark.slow
 def test_the_plots(variant):
     results = model_for("logit", variant).fit()
     for name in ("components", "weights", "criterion", "diagnostics"):
@@ -250,6 +260,7 @@ def test_the_plots(variant):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_lambda_and_a_lone_effect_are_covered():
     found = study.run_tuning(study.Cell("Poisson", 100, 10, 0.5), 50)
     assert found["covers"] >= 0.86 and 0.7 < found["SE / SD"] < 1.4
@@ -328,6 +339,7 @@ def test_counts_of_trials_can_be_held_out():
     assert_allclose(*(model.fit("cv", cv_folds=2).criterion_value for model in models))
 
 
+@pytest.mark.slow
 def test_the_error_of_log_lambda_allows_for_the_moving_weights():
     def fit(y):
         model = GLMWOCR(y, X[:15, :3], family=families.Binomial(), weights=np.full(15, 200))
@@ -342,6 +354,7 @@ def test_the_error_of_log_lambda_allows_for_the_moving_weights():
     assert results.tuning_bse_log["lambda"] == pytest.approx(by_refits, rel=0.01)
 
 
+@pytest.mark.slow
 def test_wide_overdispersed_noise_is_not_taken_for_effects():
     pvalues = []
     for rng in map(np.random.default_rng, range(8)):
@@ -366,6 +379,7 @@ def test_events_with_exposures_are_not_called_overdispersed():
 @pytest.mark.parametrize(
     ("rare", "untested"), [("z", ["g[T.z]"]), ("a", ["Intercept", "g[T.p]", "g[T.q]"])]
 )
+@pytest.mark.slow
 def test_a_level_without_events_costs_only_its_own_test(family, rare, untested):
     frame = as_frame(BINARY, X).assign(g=np.tile(["p", "q"], N // 2))
     frame.loc[:1, ["g", "y"]] = rare, 0.0

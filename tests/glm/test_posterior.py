@@ -60,6 +60,7 @@ def by_importance_sampling(y, X, new, trials, link, noise):
         (8, 2, 4, LINKS.Logit(), 3.29),
     ],
 )
+@pytest.mark.slow
 def test_the_ends_cut_off_the_tails_of_the_exact_posterior(n, p, trials, link, noise):
     y, X, new = sample(n, p, 1, trials, 1.0)
     family = sm.families.Binomial(link)
@@ -73,6 +74,7 @@ def test_the_ends_cut_off_the_tails_of_the_exact_posterior(n, p, trials, link, n
     assert_allclose(found.se_mean, squares**0.5, rtol=0.15)  # the laws are only approximate
 
 
+@pytest.mark.slow
 def test_a_gammas_ends_cut_off_the_tails_of_the_exact_posterior():
     (y, X, new, _), rng, count = skewed(16, 4, 2, signal=0.5), np.random.default_rng(0), 500_000
     Z = (np.vstack([X, new[:10]]) - X.mean(axis=0)) / X.std(axis=0)
@@ -99,6 +101,7 @@ def test_with_little_noise_a_normal_responses_intervals_are_least_squares():
 
 
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
+@pytest.mark.slow
 def test_a_wide_gammas_strong_signal_is_not_taken_for_noise():
     covered = []
     for seed in range(10):
@@ -120,6 +123,7 @@ def test_a_wide_gammas_strong_signal_is_not_taken_for_noise():
         sm.families.Tweedie(var_power=1.5),
     ],
 )
+@pytest.mark.slow
 def test_the_units_of_the_response_and_of_its_weights_change_no_interval(family):
     y, X, new, _ = skewed(40, 15, shape=8, signal=0.2)
     weights = 1.0 + np.arange(40) % 3
@@ -140,6 +144,7 @@ def test_with_many_trials_the_intervals_are_maximum_likelihoods():
     assert_allclose(found.se_mean, expected.se_mean, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_training_rows_intervals_are_narrower_than_the_mean_squared_errors():
     for seed in range(4):
         y, X, _ = sample(100, 50, seed, signal=1.5)
@@ -149,6 +154,7 @@ def test_the_training_rows_intervals_are_narrower_than_the_mean_squared_errors()
 
 
 @pytest.mark.parametrize("family", [BINOMIAL, GAMMA])
+@pytest.mark.slow
 def test_removing_or_saving_the_rows_changes_no_interval(family):
     y, X, new = sample(40, 60) if family is BINOMIAL else skewed(40, 60)[:3]
     expected = GLMWOCR(y, X, family=family).fit().get_prediction(new).summary_frame()
@@ -177,6 +183,7 @@ def test_units_order_coding_and_a_constant_offset_change_no_interval():
 
 @pytest.mark.filterwarnings("ignore::wocrstats.exceptions.WOCRWarning")
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.slow
 def test_random_designs_give_nested_intervals_that_hold_the_prediction(seed):
     rng = np.random.default_rng(seed)
     n, trials = rng.integers(15, 60), rng.choice([1, 1, 3, 500])

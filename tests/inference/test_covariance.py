@@ -89,6 +89,7 @@ def test_the_kinds_have_their_closed_forms_for_wide_ridge():
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml", "loo"])
+@pytest.mark.slow
 def test_sampling_carries_the_tunings_response(criterion):
     y, X = simulate(60, 5, noise=5)
 
@@ -164,6 +165,7 @@ def test_prediction_intervals_are_statsmodels(weighted):
 
 
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "PCR.d.c", "PLS.k"])
+@pytest.mark.slow
 def test_a_sum_whose_biases_line_up_is_still_covered(variant):
     rejected = []
     for seed in range(60):
@@ -211,6 +213,7 @@ def confounded(seed, n, p):
     return cause + rng.normal(size=n), np.column_stack([cause / 2 + rng.normal(size=n), X])
 
 
+@pytest.mark.slow
 def test_a_null_effect_does_not_borrow_significance_from_shrinkage():
     for options, method in [({"unpenalized": [0]}, "mse"), ({}, "auto")]:
         fits = [WOCR(*confounded(s, 100, 60), **options).fit(inference=method) for s in range(60)]

@@ -96,6 +96,7 @@ def test_the_regressors_standard_deviation_is_that_of_a_new_observation():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_crowded_logistic_fits_risks_are_covered_at_the_extremes_too():
     found = study.run_cell(study.risks, ("normal", 100, 50, "all", 3), 12)
     assert found["new rows"] > 0.92 and found["training rows"] > 0.92 and found["width"] < 0.85

@@ -37,6 +37,7 @@ def clustered(groups):
         {"cov_type": "HAC", "cov_kwds": {"maxlags": 3}},
     ],
 )
+@pytest.mark.slow
 def test_unshrunk_is_statsmodels_whatever_the_variant(variant, options):
     y, X = simulate(noise=6)
     theirs = sm.WLS(y, sm.add_constant(X), PRECISIONS).fit(use_t=True, **options)
@@ -158,6 +159,7 @@ def test_the_twin_of_a_strong_effect_is_not_told_from_it():
     assert "No test is given for x4, x8" in flat(results.summary())
 
 
+@pytest.mark.slow
 def test_wide_data_build_no_square_matrix():
     X = np.random.default_rng(0).normal(size=(20, 6000))
     results = WOCR(X[:, 0] + X[:, 1], X, unpenalized=[0]).fit()
@@ -293,6 +295,7 @@ def test_a_high_rsquared_on_noise_is_called_no_evidence():
 
 
 @pytest.mark.parametrize("k", range(1, 31))
+@pytest.mark.slow
 def test_no_statistic_of_pls_is_impossible(k):
     y, X = real_data("meats")
     results = WOCR(y[:172], X[:172], "PLS.k").fit("gcv", fixed={"k": k})
@@ -310,6 +313,7 @@ def within(share, level, count):
     return low <= round(share * count) <= high
 
 
+@pytest.mark.slow
 def test_the_one_real_effect_is_covered():
     found = study.run_cell(study.Cell(60, 25, 0.5, "one effect"), ["unshrunk", "fab", "mse"], 120)
     assert within(found["unshrunk"]["real"], 0.95, 120) and within(found["fab"]["real"], 0.95, 120)
@@ -318,6 +322,7 @@ def test_the_one_real_effect_is_covered():
 
 
 @pytest.mark.parametrize("truth", ["one effect", "treatment", "noise"])
+@pytest.mark.slow
 def test_wide_data_are_covered(truth):
     found = study.run_cell(study.Cell(60, 150, 0.5, truth, redrawn=True), ["mixed"], 100)["mixed"]
     assert 0.93 < found["mean"] < 0.97
@@ -371,6 +376,7 @@ def test_units_do_not_decide_what_is_estimable():
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+@pytest.mark.slow
 def test_fabs_p_value_is_steady_and_agrees_with_its_interval_on_noise(family):
     for seed in range(25):
         rng = np.random.default_rng(seed)

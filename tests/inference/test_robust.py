@@ -84,6 +84,7 @@ def test_a_gaussian_glm_has_the_linear_models_cr2():
 
 
 @pytest.mark.parametrize("count", [6, 0])
+@pytest.mark.slow
 def test_cr2_covers_where_the_usual_errors_do_not(count):
     found = study.worst_of_slopes(study.run_cell(study.clusters, (count,), 150).to_frame().T)
     assert found["CR2"][0] > 0.89 > found["`cluster` or `HC3`"][0]
@@ -146,6 +147,7 @@ def test_few_clusters_signs_are_enumerated():
 
 
 @pytest.mark.parametrize("errors", ["HC1", "HAC", "cluster of 10"])
+@pytest.mark.slow
 def test_the_overall_test_holds_its_size_and_finds_a_signal(errors):
     rng, found = np.random.default_rng(0), []
     for _ in range(60):
@@ -194,6 +196,7 @@ def test_wide_robust_errors_are_for_the_unpenalised_columns():
     assert_allclose(plain.tuning_conf_int(), results.model.fit(random_x=False).tuning_conf_int())
 
 
+@pytest.mark.slow
 def test_wide_robust_errors_cover_under_unequal_variances():
     rng, hits = np.random.default_rng(0), []
     for _ in range(200):
@@ -219,6 +222,7 @@ def test_wide_data_stay_wide_when_a_group_is_left_out():
 
 @pytest.mark.parametrize("kind", [WOCR, GLMWOCR])
 @pytest.mark.parametrize(("treated", "has_test"), [(1, False), (2, False), (10, True)])
+@pytest.mark.slow
 def test_one_or_two_treated_clusters_give_no_clustered_test(kind, treated, has_test):
     state, frame = np.arange(400) // 10, as_frame(*simulate(400, 1))
     frame["law"] = 1 * (state < treated) * (np.arange(400) % 10 >= 5)

@@ -39,6 +39,7 @@ def test_the_estimate_is_gls_beside_the_treatments_fitted_part():
 
 
 @pytest.mark.parametrize("kind", ["five", "all"])
+@pytest.mark.slow
 def test_a_confounded_treatment_is_covered(kind):
     rng, hits = np.random.default_rng(1), []
     for _ in range(50):
@@ -48,6 +49,7 @@ def test_a_confounded_treatment_is_covered(kind):
     assert adjusted > 0.88 and plain < 0.2
 
 
+@pytest.mark.slow
 def test_a_glm_is_adjusted_too_and_remembers_what_was_randomised():
     y, X = confounded(np.random.default_rng(2), "five", 120, 150)
     model = GLMWOCR(y > 0, X, family=sm.families.Binomial(), unpenalized=[0])

@@ -18,6 +18,7 @@ matplotlib.use("Agg")
 
 @pytest.mark.parametrize("shape", [(90, 7), (40, 60)])
 @pytest.mark.parametrize("variant", ["PLS.k", "PCR.d.c"])
+@pytest.mark.slow
 def test_scores_loadings_t2_and_q_are_scikit_learns(variant, shape):
     y, X = simulate(*shape)
     (y, _), (X, new) = np.split(y, [-10]), np.split(X, [-10])
@@ -40,6 +41,7 @@ def test_scores_loadings_t2_and_q_are_scikit_learns(variant, shape):
 
 @pytest.mark.parametrize(("n", "p"), [(40, 12), (40, 80)])
 @pytest.mark.parametrize("variant", ["PLS.k", "PCR.d.c"])
+@pytest.mark.slow
 def test_about_one_normal_row_in_twenty_passes_each_limit(variant, n, p):
     rng, shares = np.random.default_rng(0), []
     loadings = rng.normal(size=(3, p))
@@ -104,6 +106,7 @@ def test_the_plots_show_the_numbers():
 
 
 @pytest.mark.parametrize(("variant", "k"), [("PCR.d.c", 3), ("PLS.k", 8)])
+@pytest.mark.slow
 def test_the_limit_of_q_holds_on_wide_data(variant, k):
     shares = []
     for rng in map(np.random.default_rng, range(8)):

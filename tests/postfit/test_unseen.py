@@ -41,6 +41,7 @@ AS_TRAINED = [
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_the_average_is_over_the_training_rows_levels(name):
     results = pickle.loads(pickle.dumps(MODELS[name]().fit()))
     known = results.predict(NEW[:1]).iloc[0]

@@ -47,6 +47,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_each_fold_repeats_the_whole_procedure(name):
     found = MODELS[name](FRAME).fit().validate(cv_folds=4)
     table, refits = found.predictions, []
@@ -91,6 +92,7 @@ def test_the_linear_metrics_are_scikit_learns():
     assert "RMSECV is" in flat(found.summary())
 
 
+@pytest.mark.slow
 def test_the_binary_metrics_are_scikit_learns_and_statsmodels():
     found = MODELS["logistic"](CLEAR).fit().validate(cv_folds=3)
     table, (y, risk) = found.metrics, found.predictions[["observed", "predicted"]].T.to_numpy()
@@ -113,6 +115,7 @@ def test_the_binary_metrics_are_scikit_learns_and_statsmodels():
     )
 
 
+@pytest.mark.slow
 def test_the_auc_of_noise_is_a_half_though_the_pooled_one_is_not():
     found = study.run_cell(study.pooling, (40, 4, 0, 0, "plain"), 12)
     assert found["always pooled"] < 0.4 and found["validated"] == pytest.approx(0.5, abs=0.05)
@@ -120,6 +123,7 @@ def test_the_auc_of_noise_is_a_half_though_the_pooled_one_is_not():
 
 
 @pytest.mark.parametrize("fixed", [None, {"lambda": 1e4}])
+@pytest.mark.slow
 def test_leaving_one_out_does_not_turn_noise_into_an_auc_of_zero(fixed):
     rng = np.random.default_rng(3)
     results = GLMWOCR(np.arange(20) % 2, rng.normal(size=(20, 2)), family=BINOMIAL).fit(fixed=fixed)
@@ -181,6 +185,7 @@ def test_the_null_model_ranks_the_rows_only_by_an_offset():
     assert found.metrics.loc["auc_within_folds", "null"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_ties_alone_give_the_auc_no_interval():
     rng = np.random.default_rng(1)
     X, y = rng.normal(size=(60, 10)), rng.random(60) < 0.4
@@ -200,6 +205,7 @@ def test_successes_and_failures_score_as_their_trials():
     assert_allclose(found.loc[["auc", "brier"], ["apparent", "validated"]].T, [expected] * 2)
 
 
+@pytest.mark.slow
 def test_the_interval_of_r2_covers_on_noise():
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):
@@ -210,11 +216,13 @@ def test_the_interval_of_r2_covers_on_noise():
     assert np.mean(covered) >= 0.9
 
 
+@pytest.mark.slow
 def test_the_interval_of_r2_allows_for_the_rows_that_each_refit_lacks():
     found = study.run_cell(study.truth, ("r2", 50, 80, 2), 150)
     assert found["validated"] < found["true"] and found["interval covers"] >= 0.9
 
 
+@pytest.mark.slow
 def test_the_rmses_interval_covers_with_many_predictors():
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):
@@ -239,6 +247,7 @@ def test_a_new_row_that_moves_a_constant_predictor_gets_a_warning(name):
 @pytest.mark.filterwarnings("ignore:Some of these rows differ")
 @pytest.mark.parametrize("family", [None, BINOMIAL, sm.families.Poisson()])
 @pytest.mark.parametrize("p", [10, 40])
+@pytest.mark.slow
 def test_the_interval_of_such_a_row_allows_for_an_effect_like_the_others(family, p):
     """A dummy that is 1 in one row of 100 has an SD of 0.1, so its slope is 10 times theirs."""
     rng, covered = np.random.default_rng(0), []
@@ -353,17 +362,20 @@ def test_the_spectrums_band_can_be_the_jackknifes():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_band_covers_where_every_fold_may_choose_the_wrong_k():
     found = study.band(np.random.default_rng(0), "meats fat", 80, "PLS.k", "bicc", 0, samples=40)
     assert found["covers"] >= 0.92 and found["spectra fixed"] < 0.85
     assert found["width over the slopes' 95% range"] < 2
 
 
+@pytest.mark.slow
 def test_the_band_covers_where_many_samples_keep_no_component():
     found = study.band(np.random.default_rng(0), "meats fat", 60, "PLS.k", "bicc", 0, 0.3, 40)
     assert found["covers"] >= 0.92 and found["spectra fixed"] < 0.85
 
 
+@pytest.mark.slow
 def test_a_fit_with_no_components_has_a_band_if_the_data_allow_some():
     rng, widths = np.random.default_rng(0), []
     for _ in range(15):
@@ -387,6 +399,7 @@ def test_a_band_of_no_width_is_not_called_a_band(variant, validated):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_compare_takes_a_family_and_has_the_null_model():
     table = compare("event" + RIGHT, FRAME, ["RR.d.lambda"], family=BINOMIAL, cv=4)
     results = MODELS["logistic"](FRAME).fit()
@@ -405,6 +418,7 @@ def test_the_diagnostics_fit_the_model():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_folds_of_few_rows_of_counts_have_no_auc():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=24), "z": rng.normal(size=24)})

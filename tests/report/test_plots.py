@@ -23,6 +23,7 @@ def close_figures():
 
 
 @pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
 def test_each_variant_draws_on_the_axes_given(variant):
     results, (figure, axes) = WOCR(*simulate(), variant).fit(), pyplot.subplots(3)
     for name, ax in zip(ONE_PANEL, axes, strict=True):
@@ -48,6 +49,7 @@ def test_the_numbers_drawn_are_the_fits():
     assert_allclose(points.T, [results.fittedvalues, results.resid])
 
 
+@pytest.mark.slow
 def test_names_are_not_read_as_mathematics():
     frame = as_frame(*simulate(p=2))
     frame.columns = [r"$\broken{$", "_hidden", r"$y^$"]
@@ -68,6 +70,7 @@ def test_names_are_not_read_as_mathematics():
         lambda: KernelWOCR(*simulate(50, 2)).fit(),
     ],
 )
+@pytest.mark.slow
 def test_boundaries_and_extensions_draw(make):
     results = make()
     for name in ["plot_components", "plot_diagnostics", *ONE_PANEL]:
@@ -88,6 +91,7 @@ def test_a_fixed_tuning_has_no_criterion_curve():
 
 
 @pytest.mark.parametrize("variant", ["PCR.d.c", "PLS.k", "CR.alpha.k"])
+@pytest.mark.slow
 def test_counts_are_drawn_against_k(variant):
     results = WOCR(*simulate(60, 8), variant).fit()
     for ax in (results.plot_criterion().axes[0], results.plot_path().axes[0]):
@@ -103,6 +107,7 @@ def test_each_piece_of_a_confidence_set_is_shaded():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_the_criterion_is_seen_over_the_whole_confidence_set(seed):
     y, X = simulate(*[(40, 25), (3000, 30)][seed % 2], seed, rho=0.95, noise=8)
     results = WOCR(y, X).fit("gcv")

@@ -78,6 +78,7 @@ def test_debiased_is_least_squares_to_statsmodels_tools(variant):
         ("influence_plot", []),
     ],
 )
+@pytest.mark.slow
 def test_statsmodels_regression_plots_draw_the_tested_fit(plot, arguments):
     fits = WOCR.from_formula("y ~ x1 + x2", DATA).fit().debiased, smf.ols("y ~ x1 + x2", DATA).fit()
     ours, theirs = (
@@ -132,6 +133,7 @@ def test_debiased_says_what_does_not_exist():
 @pytest.mark.parametrize("dummy", [False, True])
 @pytest.mark.parametrize("at", ["overall", "mean", "median", "zero"])
 @pytest.mark.parametrize("kind", ["logit", "poisson"])
+@pytest.mark.slow
 def test_marginal_effects_are_statsmodels(kind, at, dummy):
     response, family = ("event", BINOMIAL) if kind == "logit" else ("visits", sm.families.Poisson())
     formula = f"{response} ~ {PLAIN}"
@@ -144,6 +146,7 @@ def test_marginal_effects_are_statsmodels(kind, at, dummy):
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+@pytest.mark.slow
 def test_marginal_effects_follow_a_variable_through_its_terms(family):
     formula = "visits ~ x1 * C(g, Treatment('b')) + cr(x2, df=3, constraints='center') + I(x1**2)"
     if family is None:
@@ -196,6 +199,7 @@ def test_marginal_effects_that_do_not_exist():
 
 
 @pytest.mark.parametrize("method", ["holm", "fdr_bh"])
+@pytest.mark.slow
 def test_the_adjustment_skips_the_intercept_and_what_has_no_test(method):
     data = DATA.assign(twin=DATA["x3"])
     results = WOCR.from_formula(f"y ~ {PLAIN} + twin + g", data).fit()
@@ -266,6 +270,7 @@ def test_odds_ratios_in_the_summary_the_table_and_the_plot():
     assert_allclose(ax.lines[-1].get_xdata(), ratio)
 
 
+@pytest.mark.slow
 def test_a_spectrums_summary_and_plots():
     meats = datasets.load_meats()
     results = WOCR.from_formula("fat ~ . - water - protein", meats[:150], "PLS.k").fit(
@@ -312,6 +317,7 @@ def test_the_effect_on_the_treated():
     )
 
 
+@pytest.mark.slow
 def test_a_table_takes_pooled_results_and_marks_a_smooths_line():
     data = DATA[["event", "x1", "x2"]].assign(x2=DATA["x2"].mask(DATA.index % 9 == 0))
     mice = sm.MICE("event ~ x1 + x2", GLMWOCR, sm.MICEData(data), 0, init_kwds={"family": BINOMIAL})

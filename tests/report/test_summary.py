@@ -43,6 +43,7 @@ def test_the_headline_summary_shows_the_tuning_and_its_uncertainty():
 
 @pytest.mark.parametrize("variant", ALL)
 @pytest.mark.parametrize("units", [1e-30, 1.0, 1e30])
+@pytest.mark.slow
 def test_it_fits_eighty_columns(variant, units):
     y, X = simulate(200, 25, noise=4)
     text = str(WOCR(y * units, X, variant).fit().summary())

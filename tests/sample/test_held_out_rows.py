@@ -32,6 +32,7 @@ def refitted(make, fixed):
         ),
     ],
 )
+@pytest.mark.slow
 def test_leaving_a_row_out_is_refitting_without_it(make):
     results = make(slice(None)).fit("loo")
     errors = Y - refitted(make, results.tuning_params.to_dict())
@@ -63,6 +64,7 @@ def panel(reference, size=8):
 @pytest.mark.parametrize(
     "term", ["id", "C(id, Sum)", "C(id, Helmert)", "id * x0", "x0:id + id + x0"]
 )
+@pytest.mark.slow
 def test_a_held_out_unit_gets_the_average_of_the_others(term):
     frame, formula, errors = panel(4), f"y ~ {term} + x1 + x2", []
     for unit in range(12):
@@ -88,6 +90,7 @@ def held_out_errors(frame):
     return [*found, both[0].criterion_value, *both[0].edf_conf_int()]
 
 
+@pytest.mark.slow
 def test_the_reference_level_changes_no_held_out_error():
     assert_allclose(held_out_errors(panel(0)), held_out_errors(panel(7)), rtol=1e-4)
 

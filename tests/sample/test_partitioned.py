@@ -16,6 +16,8 @@ from wocrstats import WOCR, _data, compare
 from wocrstats._tuning.variants import VARIANTS
 from wocrstats.exceptions import DataError, DataWarning, NotAvailableError
 
+pytestmark = pytest.mark.slow
+
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")

@@ -41,6 +41,7 @@ def clustered(model, groups):
 
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.filterwarnings("ignore:The weights are not whole numbers")
+@pytest.mark.slow
 def test_any_order_and_any_form_give_the_same_fit(seed):
     rng, data = np.random.default_rng(seed), make(seed, INDEXES[seed % 4])
     for column in ("x", "e", "o", "w"):
@@ -131,6 +132,7 @@ def test_a_missing_exposure_is_a_missing_value():
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "ns"])
+@pytest.mark.slow
 def test_a_duration_counts_in_days(unit):
     days = make().assign(e=np.r_[np.nan, np.arange(1, N) % 3 + 0.5])
     data = days.assign(e=pd.to_timedelta(days.e, unit="D").dt.as_unit(unit))

@@ -52,6 +52,7 @@ def one_se_limit(folds):
     ],
 )
 @pytest.mark.parametrize("kind", [WOCR, GLMWOCR])
+@pytest.mark.slow
 def test_the_criterion_pools_the_callers_folds(kind, options, splits):
     results = pickle.loads(pickle.dumps(kind(Y, X).fit(**options)))
     penalty = results.tuning_params["lambda"]
@@ -83,6 +84,7 @@ def test_positions_count_the_rows_that_were_dropped():
 
 
 @pytest.mark.parametrize("kind", [WOCR, GLMWOCR])
+@pytest.mark.slow
 def test_one_se_takes_the_largest_penalty_within_the_limit(kind):
     best, simple = (kind(Y, X).fit(cv_folds=SERIES, one_se=rule) for rule in (False, True))
     limit = one_se_limit(ridge_errors(best.tuning_params["lambda"], SERIES))
@@ -97,6 +99,7 @@ def test_one_se_takes_the_largest_penalty_within_the_limit(kind):
 
 
 @pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
 def test_one_se_is_simpler_for_every_variant(variant):
     model = WOCR(Y, X, variant)
     best, simple = model.fit("cv"), model.fit(one_se=True)

@@ -56,6 +56,7 @@ def assert_same(loaded, results, new=FRAME):
 
 
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.slow
 def test_every_kind_of_fit_survives(name, tmp_path):
     results, path = FITS[name](), tmp_path / "fit.pickle"
     results.save(path)
@@ -100,6 +101,7 @@ def test_no_training_row_is_left_in_the_file(frame):
         _ = loaded.resid
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_no_imports_of_its_own(tmp_path):
     results = FITS["RR.d.lambda"]()
     results.save(tmp_path / "a", remove_data=True)
@@ -163,6 +165,7 @@ def test_files_that_cannot_be_read(monkeypatch):
 @pytest.mark.parametrize(
     "path", sorted((REFERENCE / "results_v1").glob("*.pickle")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_files_of_format_1_still_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())
     loaded = WOCRResults.load(path)
@@ -180,6 +183,7 @@ def test_files_of_format_1_still_open_whole(path):
 @pytest.mark.parametrize(
     "path", sorted((REFERENCE / "results_v2").glob("*.pickle")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_files_of_format_2_still_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())
     loaded, rows = WOCRResults.load(path), pd.DataFrame(expected["rows"])
@@ -195,6 +199,7 @@ def test_files_of_format_2_still_open_whole(path):
 @pytest.mark.parametrize(
     "path", sorted((REFERENCE / "results_v3").glob("*.pickle")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_files_of_format_3_still_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())
     loaded, rows = WOCRResults.load(path), pd.DataFrame(expected["rows"])
@@ -210,6 +215,7 @@ def test_files_of_format_3_still_open_whole(path):
     sorted(REFERENCE.glob("results_v*/tuning/*.pickle")),
     ids=lambda x: "/".join(x.parts[-3::2]),
 )
+@pytest.mark.slow
 def test_a_saved_tuning_keeps_the_errors_and_intervals_of_its_release(path):
     loaded, expected = (
         WOCRResults.load(path),
@@ -230,6 +236,7 @@ def test_a_damaged_memo_index_does_not_exhaust_the_memory():
     assert peak < 1e6
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_is_noticed_or_harmless():
     results = WOCR.from_formula("y ~ x1 + g", TRIALS[:12]).fit()
     contents, noticed = pickle.dumps(results, protocol=4), 0
@@ -286,6 +293,7 @@ def test_a_link_keeps_its_arguments(name):
         assert state.family_from_state(earlier).link.alpha == 0.2
 
 
+@pytest.mark.slow
 def test_threads_that_read_one_fit_get_one_text():
     model = GLMWOCR.from_formula("I(y > 3) ~ x1 + x2", TRIALS, family=sm.families.Binomial())
     expected, results = str(model.fit("cv", cv_folds=3).summary()), model.fit("cv", cv_folds=3)

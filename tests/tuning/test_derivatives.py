@@ -26,6 +26,7 @@ POINTS = {
 
 @pytest.mark.parametrize("variant", POINTS)
 @pytest.mark.parametrize("shape", [(30, 6), (12, 20)])
+@pytest.mark.slow
 def test_the_edf_and_leverage_are_the_derivative_of_the_fit(variant, shape):
     y, X = simulate(*shape)
 
@@ -77,6 +78,7 @@ def test_the_bread_is_mgcvs_reml_hessian(name):
 
 @pytest.mark.parametrize("criterion", ["aic", "gcv", "reml"])
 @pytest.mark.parametrize("link", ["Logit", "Probit", "Log"])
+@pytest.mark.slow
 def test_a_glms_gradient_is_the_derivative_of_its_criterion(link, criterion, monkeypatch):
     y, X = simulate(80, 5)
     link = getattr(sm.families.links, link)()

@@ -46,6 +46,7 @@ def not_above(ours, best):
 
 @pytest.mark.parametrize("variant", ["RR.d.lambda", "RR.gamma.lambda"])
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.slow
 def test_lambda_is_the_global_minimum(variant, seed):
     y, X, criterion = random_problem(seed)
     results = WOCR(y, X, variant).fit(criterion)
@@ -57,6 +58,7 @@ def test_lambda_is_the_global_minimum(variant, seed):
 
 @pytest.mark.parametrize("variant", ["PCR.d.a.c", "PCR.gamma.a.c"])
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.slow
 def test_a_and_c_are_the_global_minimum(variant, seed):
     y, X, criterion = random_problem(seed)
     d, gamma, rss0 = spectrum(y, X)
@@ -100,6 +102,7 @@ def test_a_threshold_keeps_the_best_leading_subset(variant, seed):
 @pytest.mark.parametrize("variant", ["PCR.d.c", "PCR.gamma.c"])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("a", [0.5, 50])
+@pytest.mark.slow
 def test_a_smoothed_threshold_is_the_global_minimum(variant, seed, a):
     y, X, criterion = random_problem(seed)
     d, gamma, _ = spectrum(y, X)
@@ -167,6 +170,7 @@ def test_a_chosen_criterion_that_interpolates_warns():
     assert np.isnan([results.scale, results.llf, results.gcv]).all()
 
 
+@pytest.mark.slow
 def test_auto_follows_the_regime():
     def chosen(y, X):
         return [

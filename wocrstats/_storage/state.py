@@ -493,7 +493,7 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
         "n_screened": state["form"],
         "reason": Reason(*state.get("reason", ())),
         "cov_type": state["cov_type"],
-        "known_near_copies": state.get("near_copies"),
+        "cached_near_copies": state.get("near_copies"),
         "robust": _robust_from_state(state["robust"]),
     }
 

@@ -59,6 +59,7 @@ def test_terms_that_need_the_whole_column_are_refused(term):
         ("y ~ a + c", pd.concat([FRAME[:-1], FRAME[["y", "a", "c"]][:-1].sum().to_frame().T])),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_the_error_that_it_gets_in_memory(formula, frame):
     with pytest.raises(WOCRError) as expected:
         WOCR.from_formula(formula, frame)

@@ -47,6 +47,7 @@ FACTORS = """x z g h b C(k) np.log(x) I(x*z) I(k**2) z.fillna(0) x.shift(1) z.sh
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_random_formulas_over_gaps_equal_patsys(seed, data):
     rng = np.random.default_rng(seed)
     frame = with_gaps(data, seed).set_axis(rng.permutation(60))
@@ -305,6 +306,7 @@ def split():
         "I(y > 4) ~ x",
     ],
 )
+@pytest.mark.slow
 def test_dask_gives_the_answer_in_memory(formula, data, split):
     frame = with_gaps(data, columns="yxz").assign(
         i=data.k * 2 * 10**6, o=pd.Categorical(data.g, ["c", "b", "a"], ordered=True)

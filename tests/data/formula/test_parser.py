@@ -52,10 +52,12 @@ def assert_like_patsy(rhs, data):
         "g.map({'a': 1, 'b': 5, 'c': 2}) + x.apply(np.floor)",
     ],
 )
+@pytest.mark.slow
 def test_matrix_and_labels_equal_patsys(rhs, data):
     assert_like_patsy(rhs, data)
 
 
+@pytest.mark.slow
 def test_random_formulas_equal_patsys(data):
     rng = np.random.default_rng(1)
 
@@ -99,6 +101,7 @@ def test_awkward_names_stay_as_typed():
     assert_allclose(mixed.X.T, expected)
 
 
+@pytest.mark.slow
 def test_wide_frames_and_long_formulas():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(5, 20_001))).add_prefix("v")
     assert_array_equal(build("v7 ~ .", frame).X, frame.drop(columns="v7"))

@@ -38,6 +38,7 @@ def test_two_candidates_get_the_paired_t_test():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_it_is_the_multiplier_bootstrap_done_row_by_row(seed):
     losses, multipliers = some_losses(seed), np.random.default_rng(1).normal(size=(20_000, 400))
     found = pvalues_of_best(losses)
@@ -50,6 +51,7 @@ def test_it_is_the_multiplier_bootstrap_done_row_by_row(seed):
 
 
 @pytest.mark.parametrize("units", [6, 200])
+@pytest.mark.slow
 def test_one_of_many_equal_candidates_stays_at_the_nominal_rate(units):
     rng = np.random.default_rng(0)
     stays = [pvalues_of_best(rng.normal(size=(units, 5)))[0] > 0.05 for _ in range(500)]
@@ -79,6 +81,7 @@ def counts_that_stay(losses, sizes=None):
     "splitter",
     [KFold(5), TimeSeriesSplit(4), ShuffleSplit(6, test_size=0.3, random_state=0), GroupKFold(5)],
 )
+@pytest.mark.slow
 def test_the_interval_for_k_is_the_test_on_scikit_learns_errors(splitter):
     y, X = (part[:120] for part in real_data("meats"))
     groups = LABELS if isinstance(splitter, GroupKFold) else None
@@ -115,6 +118,7 @@ def test_a_logistic_fits_losses_are_scikit_learns():
 
 @pytest.mark.parametrize("variant", ALL)
 @pytest.mark.parametrize("criterion", ["cv", "loo"])
+@pytest.mark.slow
 def test_the_rows_losses_add_up_to_the_criterion(variant, criterion):
     variant = variant if criterion == "cv" or ".d." in variant else "RR.d.lambda"
     model = WOCR(Y, X, variant, weights=np.linspace(1, 3, 120), unpenalized=[2])
@@ -125,6 +129,7 @@ def test_the_rows_losses_add_up_to_the_criterion(variant, criterion):
 
 
 @pytest.mark.parametrize("family", [None, sm.families.Poisson()])
+@pytest.mark.slow
 def test_the_error_under_cv_is_near_the_jackknifes(family):
     y, folds = np.round(np.exp(Y / 8)) if family else Y, np.arange(120) % 5
 
@@ -203,6 +208,7 @@ def test_copies_of_the_rows_add_no_evidence_once_they_are_clustered():
         (GLMWOCR(Y > 3, X, family=sm.families.Binomial()), {"cv_groups": LABELS, "cv_folds": 3}),
     ],
 )
+@pytest.mark.slow
 def test_it_is_reported_and_survives_saving_without_the_rows(model, options):
     results = model.fit(random_x=True, **options)
     summary, wide, narrow = str(results.summary()), *map(results.edf_conf_int, (0.05, 0.3))

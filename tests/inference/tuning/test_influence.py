@@ -84,6 +84,7 @@ def linear_criterion(name, w, penalties, intercept=True):
         {"penalty_factor": np.array([0, 1, 1, 2, 0.5, 1])},
     ],
 )
+@pytest.mark.slow
 def test_ridge(influences, name, options):
     results, intercept = WOCR(Y, X, **options).fit(name), options.get("fit_intercept", True)
 
@@ -157,6 +158,7 @@ def glm_criterion(name, y, family, w, penalties):
         (POSITIVE, families.Gamma(families.links.Log()), "gcv", None),
     ],
 )
+@pytest.mark.slow
 def test_glms(influences, y, family, name, groups):
     results = GLMWOCR(y, X, family=family, penalty_groups=groups).fit(name)
     logs = np.log(results.tuning_params.to_numpy())

@@ -42,6 +42,7 @@ def test_the_ridge_sandwich_at_fixed_predictors_is_the_textbook_one():
         ("PCR.d.a.c", {"criterion": "gcv", "fixed": {"a": 0.2}}),
     ],
 )
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_over_samples(variant, options):
     mean, X = simulate(150, 20, noise=0)
     rng, estimates, errors = np.random.default_rng(1), [], []
@@ -61,6 +62,7 @@ def well_determined_pair():
     return X @ (np.sqrt(odds) * rng.choice([-1, 1], 600) / d) + rng.normal(size=3100), X
 
 
+@pytest.mark.slow
 def test_a_and_c_have_errors_when_the_data_pin_both_down():
     results = WOCR(*well_determined_pair(), "PCR.d.a.c", standardize=False).fit()
     assert results.tuning_status == "interior"
@@ -70,6 +72,7 @@ def test_a_and_c_have_errors_when_the_data_pin_both_down():
 
 @pytest.mark.parametrize("variant", ALL)
 @pytest.mark.parametrize("options", [{}, {"cov_type": "HC2"}, {"criterion": "cv", "cv_folds": 3}])
+@pytest.mark.slow
 def test_every_fit_has_nested_intervals_and_no_invented_error(variant, options):
     results = WOCR(*simulate(80, 6, seed=2), variant).fit(**options)
     wide, narrow = results.tuning_conf_int(), results.tuning_conf_int(0.3)
@@ -103,6 +106,7 @@ def test_a_mean_count_has_room_between_whole_numbers():
 
 
 @pytest.mark.parametrize("variant", ["PCR.d.a.c", "PCR.gamma.a.c", "PLS.a.c", "CR.alpha.k"])
+@pytest.mark.slow
 def test_a_calibrated_interval_is_seeded_and_keeps_to_the_search_range(variant):
     model = WOCR(*simulate(80, 6, noise=4), variant)
     first, again = (model.fit().edf_conf_int() for _ in range(2))
@@ -126,6 +130,7 @@ def test_the_calibrated_point_is_that_of_chi_squared_where_theory_gives_one():
 
 
 @pytest.mark.parametrize("vague", [0, 1])
+@pytest.mark.slow
 def test_a_pair_has_no_errors_if_either_is_vague(vague, monkeypatch):
     fit = WOCR(*well_determined_pair(), "PCR.d.a.c", standardize=False).fit()._fit
     objective, theta = fit.objective, fit.tuned.theta
@@ -191,6 +196,7 @@ def test_a_fixed_tuning_has_no_uncertainty():
 
 
 @pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
 def test_the_bootstrap_is_seeded_and_consistent(variant):
     results = WOCR(*simulate(), variant).fit()
     first = results.bootstrap(60)
@@ -210,6 +216,7 @@ def test_the_bootstrap_is_seeded_and_consistent(variant):
 @pytest.mark.parametrize(
     "variant", ["RR.d.lambda", "RR.gamma.lambda", "PCR.gamma.c", "PCR.d.a.c", "PCR.gamma.a.c"]
 )
+@pytest.mark.slow
 def test_replicates_are_tuned_nearly_as_well_as_single_fits(variant):
     from wocrstats._tuning.search import BRISK, minimize
 

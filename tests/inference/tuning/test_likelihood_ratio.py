@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import null_space
 
-from tests.support import flat, standardized
+from tests.support import flat, simulate, standardized
 from wocrstats import WOCR
 from wocrstats._inference.tuning import likelihood_ratio
 from wocrstats.exceptions import NotAvailableError
@@ -110,3 +110,12 @@ def test_it_allows_for_unequal_variances_but_not_for_clusters():
         clustered.tuning_conf_int()
     with pytest.raises(NotAvailableError, match="no response can be redrawn"):
         model.fit(cov_type="HC3").bootstrap()
+
+
+def test_dask_rows_give_the_same_interval():
+    import dask.array as da
+
+    y, X = simulate(30, 50, noise=3)
+    lazy, ours = WOCR(y, da.from_array(X, (7, 50))).fit(), WOCR(y, X).fit("reml")
+    assert lazy.random_x
+    assert_allclose(lazy.tuning_conf_int(), ours.tuning_conf_int(), rtol=1e-6)

@@ -12,6 +12,7 @@ from wocrstats._tuning.noise import NoiseModel, Pilot
 
 
 @pytest.mark.parametrize(("size", "mean"), [(5, 3.0), (12, 2.0)])
+@pytest.mark.slow
 def test_at_a_known_scale_neither_tail_takes_all_the_misses(size, mean):
     spectrum = WOCR(*simulate(100, size)).fit()._fit.spectrum
     form, rng = np.linspace(1, 3, size), np.random.default_rng(0)

@@ -187,13 +187,11 @@ class CurveUncertainty(Uncertainty):
         return NewRows(ScoreInference.label, errors=errors.without_rows())
 
     def _by_likelihood_ratio(self, fit: Fit) -> NewRows:
-        if not fit.sample.in_memory:
-            raise NotAvailableError("the rows are few, and are not in memory")
         if self.dependent_rows(fit):  # deleting whole clusters covered only 0.90 on real panels
             raise NotAvailableError("the rows are few, and depend on each other")
-        linear, block = fit.linearized, fit.linearized.sample.block("the jackknife")
+        linear, rows = fit.linearized, fit.linearized.sample.live_rows("the jackknife")
         point = score_point(linear.objective, linear.tuned.theta)[0]
-        return NewRows(RatioInference.label, variance_under_reml(linear.objective, block, point))
+        return NewRows(RatioInference.label, variance_under_reml(linear.objective, rows, point))
 
     def by_influence(self, fit: Fit) -> NewRows:
         inference, tested = self.curve(fit), np.ones((1, 1))

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from ..._decompose.blocks import Block
+from ..._decompose.blocks import Rows
 from ..._decompose.spectrum import Spectrum
 from ..._numeric import Array
 from ..._tuning.folds import FULL_LEVERAGE
@@ -34,9 +34,13 @@ def _weights(objective: CurveObjective, log_penalty: float) -> tuple[Array, Arra
     return shrinkage, weight - weight.mean()
 
 
-def _contrasts(spectrum: Spectrum, block: Block) -> tuple[Array, Array]:
+def _stacked(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    return np.vstack([first[0], second[0]]), np.append(first[1], second[1])
+
+
+def _contrasts(spectrum: Spectrum, rows: Rows) -> tuple[Array, Array]:
     """Return orthonormal axes (n, n - q), the components first, and the response's coordinates."""
-    scores, resid = spectrum.least_squares_rows(block)
+    scores, resid = rows.reduce(spectrum.least_squares_rows, _stacked)
     others = np.zeros((len(scores), 0))
     if spectrum.df_least_squares:
         others = np.linalg.qr(scores, "complete")[0][:, scores.shape[1] :]
@@ -44,9 +48,7 @@ def _contrasts(spectrum: Spectrum, block: Block) -> tuple[Array, Array]:
     return axes, np.append(spectrum.gamma, resid @ others)
 
 
-def variance_under_reml(
-    objective: CurveObjective, block: Block, log_penalty: float
-) -> ScoreVariance:
+def variance_under_reml(objective: CurveObjective, rows: Rows, log_penalty: float) -> ScoreVariance:
     """Return the variance of REML's score over new rows.
 
     In the coordinates x = sqrt(1 - w) gamma the model's noise is white, and the score is
@@ -54,7 +56,7 @@ def variance_under_reml(
     the variance of such a quadratic form (Efron and Stein 1981). If the model is right, its mean
     is the sum of the information that each deletion loses. That part gives way to the model's own.
     """
-    axes, gamma = _contrasts(objective.spectrum, block)
+    axes, gamma = _contrasts(objective.spectrum, rows)
     (shrinkage, w), is_known = _weights(objective, log_penalty), objective.criterion.known_scale
     x, df = np.sqrt(shrinkage) * gamma, len(gamma) - 1
     # A row that the unshrunk columns fit by themselves is in no contrast.
