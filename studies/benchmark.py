@@ -161,6 +161,41 @@ def summaries():
         yield case, f"{summary:.3g}", "its fit", f"{summary / fitting:.2g}"
 
 
+def derived():
+    """Time GLMs and several penalties against a floor, and their first summaries."""
+
+    def curved(n, p, is_binary=False):
+        y, X = make(n, p)
+        y = y + np.sin(2 * X[:, 0])
+        return as_frame(1 * (y > np.median(y)) if is_binary else y, X)
+
+    logit = partial(GLMWOCR.from_formula, family=sm.families.Binomial())
+    five = partial(WOCR.from_formula, penalty_groups={j: [*range(j, 300, 5)] for j in range(5)})
+    cases = {
+        "logistic": (logit, "y ~ .", curved(5000, 300, True)),
+        "nearly square logistic": (logit, "y ~ .", curved(2000, 1000, True)),
+        "logistic with three smooths": (
+            logit,
+            "y ~ . + s(x0) + s(x1) + s(x2)",
+            curved(50_000, 30, True),
+        ),
+        "five groups": (five, "y ~ .", curved(5000, 300)),
+        "`s(.)`": (WOCR.from_formula, "y ~ s(.)", curved(5000, 100)),
+    }
+    for name, (model, formula, frame) in cases.items():
+        start = time.perf_counter()
+        results = model(formula, frame).fit()
+        fitted = time.perf_counter()
+        str(results.summary())
+        fitting, summary = fitted - start, time.perf_counter() - fitted
+        case, X = f"{name}, {len(frame):,} × {frame.shape[1] - 1:,}", results.model.exog
+        peer, least = "floor", floor(X)
+        if model is logit:
+            peer, least = "XᵀX and its Cholesky factor", lambda X=X: np.linalg.cholesky(X.T @ X)
+        yield case, f"{fitting:.3g}", peer, f"{fitting / best_time(least, 0.5):.2g}"
+        yield "its first summary", f"{summary:.3g}", "its fit", f"{summary / fitting:.2g}"
+
+
 def factor():
     frame = with_factor(100_000, 1000)
     dummies = sparse.identity(len(frame["g"].cat.categories), format="csr")[frame["g"].cat.codes]
@@ -330,7 +365,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [summaries, groups, smooths, growth]
+PARTS += [summaries, derived, groups, smooths, growth]
 
 
 def main():

@@ -207,12 +207,10 @@ def _by_count(objective):
     return sum(np.sum((x.target.T - np.pad(fit, [(0, 0), (1, 0)])) ** 2, 0) for x, fit in pairs)
 
 
-def estimand(cell, count):
+def estimand(cell, results):
     """Return the tuning that minimises the mean criterion, and its EDF or number of components."""
     # Only the private core gives the criterion at points that all samples share.
-    rng = np.random.default_rng(1)
-    fits = [cell.fit(*cell.sample(rng))._fit for _ in range(count)]
-    fits = [fit for fit in fits if getattr(fit, "working", True)]  # a separated one has none
+    fits = [x._fit for x in results if getattr(x._fit, "working", True)]  # or it is separated
     objectives, points = [fit.objective for fit in fits], LOG_PENALTIES[:, None]
     if cell.variant == "PLS.k":
         points = np.arange(MOST_COMPONENTS + 1.0)[:, None]
@@ -247,13 +245,20 @@ def _figures(results, truth, size):
 def run_cell(cell, reps):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        truth, rng, found = estimand(cell, 2 * reps), np.random.default_rng(7), []
-        for _ in range(reps):
-            sample = cell.sample(rng)
-            new = _figures(cell.fit(*sample), *truth)
-            found.append(
-                [new, _figures(cell.fit(*sample, random_x=False), *truth) if new[-1] else new]
-            )
+        rng, other, found = np.random.default_rng(7), np.random.default_rng(1), []
+        samples = [cell.sample(rng) for _ in range(reps)]
+        results = (cell.fit(*sample) for sample in samples)
+        if cell.family:  # a GLM's fits are slow, so the same ones give the truth
+            truth = estimand(cell, results := list(results))
+        else:
+            truth = estimand(cell, [cell.fit(*cell.sample(other)) for _ in range(2 * reps)])
+        for sample, own in zip(samples, results, strict=True):
+            new = fixed = _figures(own, *truth)
+            if new[-1]:
+                fixed = [np.nan] * 7
+                if not cell.family:
+                    fixed = _figures(cell.fit(*sample, random_x=False), *truth)
+            found.append([new, fixed])
         covers, edf, width, edf_width, error, log, is_new = np.array(found, float).T
         spread = np.nanstd(log[0], ddof=1)
         figures = {

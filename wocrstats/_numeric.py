@@ -1,4 +1,4 @@
-"""Numerical helpers: the array type, the limits of double precision, and checksums of columns."""
+"""Numerical helpers: the array type, the limits of double precision, and small array routines."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+SMALL_MATRIX = 64  # up to this order, a general factorisation is as quick as a tailored one
 
 
 def spans(length: int, size: int) -> Iterator[slice]:
@@ -32,3 +33,16 @@ def is_constant(values: Array) -> bool:
     """Tell whether finite values (n,) differ by no more than their round-off."""
     low, high = values[values.argmin()], values[values.argmax()]  # quicker than min and max
     return bool(high - low <= 2 * EPS * abs(high))
+
+
+def lower_inverse(lower: Array) -> Array:
+    """Invert a lower triangular matrix by halves, so that nearly all the work is products.
+
+    NumPy has no routine for it, and SciPy's BLAS threads would compete with NumPy's.
+    """
+    if len(lower) <= SMALL_MATRIX:
+        return np.linalg.inv(lower)
+    k, found = len(lower) // 2, np.zeros_like(lower)
+    found[:k, :k], found[k:, k:] = lower_inverse(lower[:k, :k]), lower_inverse(lower[k:, k:])
+    found[k:, :k] = -found[k:, k:] @ (lower[k:, :k] @ found[:k, :k])
+    return found

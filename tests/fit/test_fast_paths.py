@@ -21,6 +21,7 @@ from wocrstats._decompose import svd
 from wocrstats._glm import irls
 from wocrstats._sample import fold_rows
 from wocrstats._sample.sparse_sample import SparseSample
+from wocrstats._tuning import groups
 from wocrstats.exceptions import DataError, FormulaError, NotAvailableError
 
 
@@ -243,3 +244,41 @@ def test_a_want_of_memory_is_our_own_error(monkeypatch):
     with pytest.raises(NotAvailableError, match="does not fit in the memory") as refusal:
         WOCR(*simulate()).fit()
     assert isinstance(refusal.value, MemoryError)
+
+
+@pytest.mark.parametrize("size", [1, 65, 131])
+def test_the_inverse_by_cholesky_is_numpys(size):
+    rows = np.random.default_rng(size).normal(size=(2 * size, size)) * np.geomspace(1, 1e6, size)
+    matrix, size = rows.T @ rows, np.linalg.norm(rows, axis=0)
+    inverse, log_det = irls.inverse_of(matrix)
+    assert_allclose(inverse @ matrix * size[:, None] / size, np.eye(len(size)), atol=1e-9)
+    assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", ["reml", "gcv"])
+def test_groups_by_cholesky_are_those_by_qr(criterion, monkeypatch):
+    model = WOCR(*simulate(200, 70, noise=3), penalty_groups={"first": list(range(20))})
+    fast = model.fit(criterion)
+    found = [fast.tuning_params, fast.tuning_bse, *fast.tuning_conf_int().to_numpy()]
+    monkeypatch.setattr(groups, "_LARGEST_FOR_CHOLESKY", 0)
+    plain = model.fit(criterion)
+    expected = [plain.tuning_params, plain.tuning_bse, *plain.tuning_conf_int().to_numpy()]
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("signal", [0.1, 0.3, 1.0])
+def test_a_nearly_square_glms_few_fits_find_the_grids_optimum(signal, monkeypatch):
+    rng, Z = np.random.default_rng(0), standardized(simulate(160, 70)[1])
+    model = GLMWOCR(
+        rng.random(160) < expit(signal * Z @ rng.normal(size=70)), Z, family=sm.families.Binomial()
+    )
+    plain = model.fit()
+    ends = plain.tuning_conf_int()
+    monkeypatch.setattr(irls, "_COSTLY", 0)
+    monkeypatch.setattr(irls, "_MANY_COLUMNS", 0)
+    fast = model.fit()
+    assert_allclose(fast.params, plain.params, atol=1e-7)
+    assert_allclose(fast.params_debiased, plain.params_debiased, atol=1e-5)
+    assert_allclose(fast.tuning_conf_int(), ends, rtol=1e-3)

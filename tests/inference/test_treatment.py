@@ -35,7 +35,7 @@ def test_the_estimate_is_gls_beside_the_treatments_fitted_part():
     expected = sm.GLS(y, np.c_[t, fitted, others], of_y).fit()
     assert not mixed.freed and results.params_debiased["x1"] == pytest.approx(expected.params[0])
     variance = expected.normalized_cov_params[0, 0] * mixed.scan.reml.variance
-    assert results.bse["x1"] == pytest.approx(np.hypot(variance**0.5, mixed._score_variance[1]))
+    assert results.bse["x1"] == pytest.approx(np.hypot(variance**0.5, mixed._spread[1]))
 
 
 @pytest.mark.parametrize("kind", ["five", "all"])

@@ -226,7 +226,8 @@ def _maximum_likelihood(
     fewest = 1 if likelihood.known_scale else FEWEST_SCALE_DF
     if spectrum.df_least_squares < (int(not likelihood.known_scale) if is_unshrunk else fewest):
         return None
-    solved = likelihood.solve(scores, np.ones(spectrum.rank), np.zeros(spectrum.rank))
+    floor = likelihood.unit if likelihood.is_binary else -np.inf
+    solved = likelihood.solve(scores, np.ones(spectrum.rank), np.zeros(spectrum.rank), floor=floor)
     return None if likelihood.is_separated(solved) else solved
 
 

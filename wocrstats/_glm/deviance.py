@@ -11,6 +11,7 @@ import numpy as np
 
 from .._decompose.blocks import Block
 from .._decompose.spectrum import Spectrum
+from .._inference.tuning.regions import in_variances
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import Candidate, CriterionValue
@@ -27,6 +28,7 @@ _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
 _LEAST_DF_RESID = 1e-4  # with fewer, the fit interpolates
+_FAR_EXCESS = 16.0  # of the criterion, in noise variances; it is that of 4 standard errors
 _TRUSTED_MOVE = 1.5  # in log(lambda), of the quadratic approximation
 _MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to the power 1.8
 
@@ -181,20 +183,18 @@ class DevianceObjective(CurveObjective):
     def nearby_minimum(self) -> Optimum | None:
         """Find ridge's minimum in a few fits, or return None if it must be scanned for.
 
-        With many rows for each column the quadratic approximation is close. Where it has one
-        interior minimum, the exact slope is followed from there by secant steps.
+        With many rows for each column the quadratic approximation is close, and REML's is so with
+        fewer. Where it has one interior minimum, the exact slope is followed by secant steps.
         """
-        if (
-            not (is_costly(self.scores) and self.criterion.formula)
-            or self.domain.chosen.any()
-            or self.limit
-        ):
+        n, p = self.scores.shape
+        is_close = n >= (1.5 if self.criterion.likelihood else 5) * p and self.criterion.formula
+        if not (is_costly(self.scores) and is_close) or self.domain.chosen.any() or self.limit:
             return None
         if not self.domain.free or (guess := self._guess()) is None:
             return None
         position, curvature = guess
         seen = []
-        for _ in range(_MOST_SECANTS):
+        for _ in tracker("tuning")(range(_MOST_SECANTS)):
             value, slope = self._evaluate(np.array([[[position]]]))[0, 0]
             if not np.isfinite(value + slope) or self.latest is None or not curvature > 0:
                 return None
@@ -217,7 +217,7 @@ class DevianceObjective(CurveObjective):
         """Return the quadratic approximation's only minimum, and its curvature there."""
         typical = self.likelihood.working(self.likelihood.null_eta)[1] / self.likelihood.weights
         position = float(np.log(_FIRST_GUESS * self.spectrum.rank * typical.mean()))
-        for _ in range(3):
+        for _ in tracker("starting")(range(3)):
             solved = self.solve(np.array([position]))
             if not solved.converged or (quadratic := self._quadratic(solved)) is None:
                 return None
@@ -244,9 +244,22 @@ class DevianceObjective(CurveObjective):
         spectrum = replace(self.spectrum, d=np.sqrt(z), gamma=gamma, rss0=rss0)
         return self.recast(SpectralObjective, spectrum, support=self.support._replace(z=z))
 
+    def _thinned(self, points: Array, estimate: float) -> Array:
+        """Keep only every third point of the grid, past where the criterion is far too high."""
+        kept = [*points[::3], points[-1], *np.intersect1d(points, list(self.cached))]
+        for side in (points[points < estimate][::-1], points[points > estimate]):
+            for point in side:
+                kept.append(point)
+                least, value = in_variances(self, np.array([[[estimate], [point]]]))[0]
+                if value - least > _FAR_EXCESS:
+                    break
+        return np.unique(kept)
+
     def profile(self, estimate: float) -> Profile:
         """Return the fits that converged, on the grid and at the estimate."""
         points = self.grid().points[:, 0]
+        if is_costly(self.scores) and self.criterion.formula and points[0] < estimate < points[-1]:
+            points = self._thinned(points, estimate)
         if points[0] < estimate < points[-1]:  # close knots would magnify round-off
             apart = np.abs(points - estimate) > 0.1
             points = np.union1d(points[apart], np.union1d(points[[0, -1]], estimate))

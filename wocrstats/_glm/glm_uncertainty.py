@@ -106,9 +106,9 @@ class GLMCurve(CurveUncertainty):
         changes = region_filters(working.objective, regions) - working.tuned.filters
         chosen = farthest_apart(changes * working.spectrum.gamma, _MOST_REFITS)
         own = weights_of(fit.spectrum, fit.variant, fit.options)
-        eta = glm.eta
+        start = likelihood.solve(scores, fit.tuned.filters, 1 - fit.tuned.filters, glm.eta)
         found = [
-            likelihood.solve(scores, filters, 1 - filters, eta).coordinates - glm.coordinates
+            likelihood.solve(scores, filters, 1 - filters, start).coordinates - glm.coordinates
             for filters in region_filters(own, regions)[chosen]
         ]
         return np.reshape(found, (-1, len(glm.coordinates)))

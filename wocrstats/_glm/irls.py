@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
 
-from .._numeric import EPS, Array, spans
+from .._numeric import EPS, SMALL_MATRIX, Array, lower_inverse, spans
 from .._progress import heartbeat
 from .._tuning.criteria import Criterion, at_unit_scale
 from ..exceptions import DataError
@@ -25,24 +26,48 @@ _STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 _NEWTON_MOVE = 0.1
 _COSTLY = 20_000_000  # rows * columns**2
 # In a costly fit the information matrix is reused, while eta moves by less than this and each step
-# is at most this share of the last.
-_KEPT_MOVE, _KEPT_RATE = 0.05, 0.2
+# is at most this share of the last. With many columns, a new one costs as much as 15 steps or more.
+_KEPT, _KEPT_LONGER, _MANY_COLUMNS = (0.05, 0.2), (0.25, 0.4), 200
 _PIECE_CELLS = 1 << 16
 _LOGISTIC_REACH = 25.0  # an eta this large has a probability within 1e-10 of its edge
 
 
-class Solved(NamedTuple):
-    """The outcome of IRLS at one set of penalties."""
+@dataclass(eq=False)
+class Solved:
+    """The outcome of IRLS at one set of penalties. Its matrices are formed when first read."""
 
     coordinates: Array  # (q + m,)
     eta: Array  # (n,) the offset included
     deviance: float
     penalty: float
-    information: Array  # (q + m, q + m) at unit scale
-    posterior: Array  # (q + m, q + m) the inverse of information + penalty
-    log_det: float  # of that sum, over the penalty's own
     converged: bool
     scores: Array  # (n, q + m)
+    weights: Array  # (n,) the working ones
+    gain: Array  # (q + m,) the roots of the filter factors
+    shrinkage: Array  # (m,) one less those of the components
+    near_information: Array  # the last that was formed, which can steer a fit nearby
+
+    @cached_property
+    def information(self) -> Array:
+        """At unit scale, (q + m, q + m)."""
+        self.near_information = weighted_gram(self.scores, self.weights)
+        return self.near_information
+
+    @cached_property
+    def _inverse(self) -> tuple[Array, float]:
+        inverse, log_det = _system_inverse(self.information, self.gain, self.shrinkage)
+        with np.errstate(divide="ignore"):
+            return inverse * self.gain * self.gain[:, None], log_det - np.log(self.shrinkage).sum()
+
+    @property
+    def posterior(self) -> Array:
+        """The inverse of the information plus the penalty."""
+        return self._inverse[0]
+
+    @property
+    def log_det(self) -> float:
+        """The log determinant of that sum, over the penalty's own."""
+        return float(self._inverse[1])
 
     @property
     def df(self) -> float:
@@ -202,38 +227,45 @@ class Likelihood:
             return np.fmin(self.family.resid_dev(self.y, mean, self.weights) ** 2, 1e100)
 
     def solve(
-        self, scores: Array, filters: Array, shrinkage: Array, start: Array | Solved | None = None
+        self,
+        scores: Array,
+        filters: Array,
+        shrinkage: Array,
+        start: Array | Solved | None = None,
+        floor: float = -np.inf,
     ) -> Solved:
-        """Minimise deviance + sum(rest / filters * coordinate**2), from a guess at eta or a fit.
+        """Minimise deviance + sum(shrinkage / filters * coordinate**2), from an eta or a fit.
 
         `filters` and `shrinkage` (m,) belong to the last m columns. Solving for coordinate /
         sqrt(filters) makes a weight of 0 as ordinary as any other. Where the information is
-        costly, it is kept for as long as the steps shrink fast.
+        costly, it is kept for as long as the steps shrink fast. It stops early at a value of
+        `floor`, for a caller to whom any such fit is separated.
         """
         q, is_large = scores.shape[1] - len(filters), is_costly(scores)
         gain = np.sqrt(np.concatenate([np.ones(q), filters]))
         ridge = np.concatenate([np.zeros(q), shrinkage])
 
-        def system(information: Array) -> Array:
-            return information * gain * gain[:, None] + np.diag(ridge)
-
-        solution, value, inverse = None, np.inf, None
+        solution, value, inverse, information = None, np.inf, None, np.empty(0)
         eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
         if isinstance(eta, Solved):
             near, eta = eta, eta.eta
             if is_large and gain.all():
-                solution, inverse = near.coordinates / gain, inverse_of(system(near.information))[0]
+                solution, information = near.coordinates / gain, near.near_information
+                inverse = _system_inverse(information, gain, shrinkage)[0]
                 value = near.deviance + float(ridge @ solution**2)
         # A null fit to balanced classes has an eta of 0. Only under a power link has it units.
         least_eta = 1e-30 if hasattr(self.family.link, "power") else 1e-3
         converged, last_move, stalls = False, np.inf, 0
+        most_move, rate = _KEPT if len(gain) < _MANY_COLUMNS else _KEPT_LONGER
         for _ in range(_MOST_STEPS):
             heartbeat()
             if inverse is None and last_move < _NEWTON_MOVE and not self._is_canonical:
-                inverse = inverse_of(system(weighted_gram(scores, self._curvatures(eta))))[0]
+                information = weighted_gram(scores, self._curvatures(eta))
+                inverse = _system_inverse(information, gain, shrinkage)[0]
             if inverse is None:
                 z, weights = self.working(eta)
-                inverse = inverse_of(system(weighted_gram(scores, weights)))[0]
+                information = weighted_gram(scores, weights)
+                inverse = _system_inverse(information, gain, shrinkage)[0]
                 target = inverse @ (gain * (weights * z @ scores))
             else:
                 slope = gain * (self.derivative(eta) @ scores) - ridge * solution
@@ -248,20 +280,16 @@ class Likelihood:
             converged = solution is not None and move <= 1e-9
             solution, eta, new_value = self._step(ridge, old, target, full)
             stalls += bool(value - new_value <= 1e-12 * abs(new_value) and move > 0.9 * last_move)
-            if not is_large or move > min(_KEPT_MOVE, _KEPT_RATE * last_move):
+            if not is_large or move > min(most_move, rate * last_move):
                 inverse = None
             value, last_move = new_value, move
-            if converged or stalls == _MOST_STALLS:
+            if converged or stalls == _MOST_STALLS or value < floor:
                 converged = move <= _STALLED_MOVE
                 break
         assert solution is not None
-        information = weighted_gram(scores, self.working(eta)[1])
-        inverse, log_det = inverse_of(system(information))
-        with np.errstate(divide="ignore"):
-            log_det -= float(np.log(shrinkage).sum())
-        posterior, penalty = inverse * gain * gain[:, None], float(ridge @ solution**2)
-        sums = value - penalty, penalty, information, posterior, log_det
-        return Solved(gain * solution, eta, *sums, bool(converged), scores)
+        penalty = float(ridge @ solution**2)
+        parts = scores, self.working(eta)[1], gain, shrinkage, information
+        return Solved(gain * solution, eta, value - penalty, penalty, bool(converged), *parts)
 
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, stops at an edge, or reproduces a binary response."""
@@ -316,18 +344,27 @@ class Likelihood:
         )
 
 
+def _system_inverse(information: Array, gain: Array, shrinkage: Array) -> tuple[Array, float]:
+    system, shrunk = information * gain * gain[:, None], np.arange(-len(shrinkage), 0)
+    system[shrunk, shrunk] += shrinkage
+    return inverse_of(system)
+
+
 def inverse_of(matrix: Array) -> tuple[Array, float]:
     """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
     size = np.sqrt(matrix.diagonal())
     scaled = matrix / size / size[:, None] + 1e-14 * np.eye(len(size))
-    return np.linalg.inv(scaled) / size / size[:, None], np.linalg.slogdet(scaled)[1] + 2 * np.log(
-        size
-    ).sum()
+    unit, log_unit = np.outer(size, size), 2 * np.log(size).sum()
+    if len(size) > SMALL_MATRIX:
+        with suppress(np.linalg.LinAlgError):  # round-off can leave a separated fit's indefinite
+            root = lower_inverse(np.linalg.cholesky(scaled))
+            return root.T @ root / unit, log_unit - 2 * np.log(root.diagonal()).sum()
+    return np.linalg.inv(scaled) / unit, log_unit + np.linalg.slogdet(scaled)[1]
 
 
 def is_costly(scores: Array) -> bool:
     """Whether forming the information is most of a step's work."""
-    return len(scores) * scores.shape[1] ** 2 >= _COSTLY and len(scores) >= 5 * scores.shape[1]
+    return len(scores) * scores.shape[1] ** 2 >= _COSTLY
 
 
 def _pieces(scores: Array) -> Iterator[slice]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._numeric import Array
 from .._sample.sample import Sample
@@ -22,15 +23,19 @@ class PenalizedFit(NamedTuple):
     left: Array  # (r, m)
     sizes: Array  # (m,)
 
+    @property
+    def unit(self) -> Array:
+        """A coordinate (q + m,) over this is on the scale where the penalty is I."""
+        return np.append(np.ones(len(self.solved.coordinates) - len(self.sizes)), self.sizes)
+
+    @property
+    def posterior(self) -> Array:
+        """On that scale, (q + m, q + m)."""
+        return self.solved.posterior / self.unit / self.unit[:, None]
+
     def whitened(self) -> tuple[Array, Array, Array]:
-        """Return the scores, coordinates and posterior on the scale where the penalty is I."""
-        solved = self.solved
-        unit = np.append(np.ones(len(solved.coordinates) - len(self.sizes)), self.sizes)
-        return (
-            solved.scores * unit,
-            solved.coordinates / unit,
-            solved.posterior / unit / unit[:, None],
-        )
+        """Return the scores, coordinates and posterior on that scale."""
+        return self.solved.scores * self.unit, self.solved.coordinates / self.unit, self.posterior
 
 
 def solve_penalized(
@@ -39,7 +44,7 @@ def solve_penalized(
     """Fit under the penalty whose inverse is T'T, for T = `spread` (r, m), starting from eta."""
     left, sizes, right = np.linalg.svd(spread, full_matrices=False)
     q, sizes = scores.shape[1] - len(sizes), np.maximum(sizes, 1e-100)
-    turned, shrinkage = np.hstack([scores[:, :q], scores[:, q:] @ right.T]), 1 / (1 + sizes**2)
+    turned, shrinkage = scores @ block_diag(np.eye(q), right.T), 1 / (1 + sizes**2)
     return PenalizedFit(likelihood.solve(turned, sizes**2 * shrinkage, shrinkage, eta), left, sizes)
 
 
@@ -63,13 +68,13 @@ class GroupDeviance(GroupObjective):
 
     def edf(self, theta: Array) -> Array:
         left, q = self.fit_at(theta).left, self.spectrum.n_unshrunk
-        kept = left - left @ self.fit_at(theta).whitened()[2][q:, q:]
+        kept = left - left @ self.fit_at(theta).posterior[q:, q:]
         return np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
 
     def score(self, theta: Array) -> tuple[float, Array]:
         """A group's part of the penalty is M = left_g' left_g, and that is also its derivative."""
-        solved, left, sizes = point = self.fit_at(theta)
-        X, coordinates, P = point.whitened()
+        solved, left, _ = point = self.fit_at(theta)
+        (X, coordinates, P), unit = point.whitened(), point.unit
         q, sums = self.spectrum.n_unshrunk, self.factor.sums
         left = np.pad(left, [(0, 0), (q, 0)])
         slopes, found = left @ coordinates, deviance_criterion(self, solved)
@@ -78,7 +83,7 @@ class GroupDeviance(GroupObjective):
         if self.criterion.likelihood:
             d_loss, d_size, inner = sums(slopes**2), -self.edf(theta), P
         else:
-            unit, inner = np.append(np.ones(q), sizes), P[:, q:] @ P[q:]
+            inner = P[:, q:] @ P[q:]
             df_shrunk = np.einsum(
                 "ij,ij->i", left @ P @ (solved.information * unit * unit[:, None]), left @ P
             )

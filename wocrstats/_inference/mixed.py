@@ -147,7 +147,7 @@ class Mixed(Estimates):
         valid = ~self.confounded & (spectrum.basis.multiplier > 0)
         valid = np.concatenate([np.ones(int(spectrum.basis.has_intercept), bool), valid])
         valid[spectrum.basis.unshrunk_rows] = spectrum.basis.separates_unshrunk
-        return valid & np.isfinite(self._score_variance)
+        return valid & np.isfinite(self._spread)
 
     @property
     def treatments(self) -> Array:
@@ -172,7 +172,7 @@ class Mixed(Estimates):
         return np.array(loadings) * lengths[:, None], np.array(spreads) * lengths
 
     @cached_property
-    def _score_variance(self) -> Array:
+    def _spread(self) -> Array:
         spread = np.zeros(len(self.spectrum.coefficient_map))
         spread[self.treatments + self.spectrum.basis.has_intercept] = self._adjusted[1]
         return np.hypot(spread, self.weighting_error)
@@ -257,7 +257,7 @@ class Mixed(Estimates):
     def bse(self) -> Array:
         inside = unit_rows(self._error_factor(None))[1]
         errors = np.hypot(inside, self._slope_sd * self.spectrum.basis.length_beyond_span)
-        return np.where(self._valid, np.hypot(errors, self._score_variance), np.nan)
+        return np.where(self._valid, np.hypot(errors, self._spread), np.nan)
 
     def covariance(self, rows: Array | None = None) -> Array:
         factor = self._error_factor(rows)
@@ -269,7 +269,7 @@ class Mixed(Estimates):
 
     def _completed(self, matrix: Array, rows: Array | None) -> Array:
         """Add the treatments' spreads, and take out what cannot be tested."""
-        spread, valid = np.nan_to_num(self._score_variance), self._is_valid(rows)
+        spread, valid = np.nan_to_num(self._spread), self._is_valid(rows)
         if rows is None:
             matrix[np.diag_indices(len(matrix))] += spread**2
         else:

@@ -27,7 +27,7 @@ def _filters(spectrum: Spectrum, penalty: float) -> Array:
     return 1 / (1 + penalty / spectrum.d**2)
 
 
-def _score_variance(plain: Spectrum, latest: Spectrum) -> Array:
+def _prior_sd(plain: Spectrum, latest: Spectrum) -> Array:
     """Return the prior SD (p,) of each slope in `latest`, on the scale of `plain`."""
     own = plain.basis.multiplier
     return latest.basis.multiplier / np.where(own > 0, own, 1.0)
@@ -36,9 +36,7 @@ def _score_variance(plain: Spectrum, latest: Spectrum) -> Array:
 def reweighted(plain: Spectrum, latest: Spectrum, penalty: float) -> Spectrum:
     """Return the next spectrum. Its prior variances average 1, as those of `plain` do."""
     filters, shrunk = _filters(latest, penalty), plain.basis.multiplier > 0
-    slopes = (
-        latest.directions @ (filters * latest.gamma / latest.d) * _score_variance(plain, latest)
-    )
+    slopes = latest.directions @ (filters * latest.gamma / latest.d) * _prior_sd(plain, latest)
     if not slopes.any():
         return latest
     squares = (slopes[shrunk] / np.abs(slopes).max()) ** 2
@@ -60,10 +58,7 @@ def learning_df(plain: Spectrum, penalties: Sequence[float], seed: int) -> float
         for penalty in penalties[:-1]:
             latest = reweighted(start, latest, penalty)
         turn = (
-            (plain.directions * plain.d).T
-            * _score_variance(plain, latest)
-            @ latest.directions
-            / latest.d
+            (plain.directions * plain.d).T * _prior_sd(plain, latest) @ latest.directions / latest.d
         )
         return turn * _filters(latest, penalties[-1]) @ turn.T
 

@@ -10,13 +10,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import rescaled
-from .._numeric import EPS, TINY, Array
+from .._numeric import EPS, SMALL_MATRIX, TINY, Array, lower_inverse
 from .._progress import heartbeat, tracker
 from ..exceptions import OptionError
 from .criteria import CRITERIA, Candidate, Criterion, CriterionValue, at_unit_scale
@@ -30,6 +31,7 @@ _RELATIVE_STEP = 1e-6  # of a finite difference
 # Columns cannot be scaled for a penalty of 0, so this share of the least one searched stands in.
 _NEARER_ZERO = 1e-5
 _EMPTY = 1e-20  # a group with this share of the predictors' variance has only round-off
+_LARGEST_FOR_CHOLESKY = 1e6  # of the norm of T'T; the solution then keeps ten digits
 _FELLNER_SCHALL_STEPS = 3  # they only give Newton's method a start
 # The search is run again with a group left out, if the group has under this EDF, and leaving it
 # out raises the criterion by under this many noise variances.
@@ -95,14 +97,28 @@ class GroupFactor(NamedTuple):
         return self.rows / np.sqrt(penalties)[self.group, None]
 
 
+def _factorize(T: Array) -> tuple[Array, Array, Array]:
+    """Return T R^-1, R^-1 and R's diagonal, where R'R = I + T'T.
+
+    Cholesky's method is several times as fast as a QR decomposition of [T; I], but its error grows
+    with the largest eigenvalue.
+    """
+    m = T.shape[1]
+    if m > SMALL_MATRIX and np.linalg.norm(gram := T.T @ T, 1) < _LARGEST_FOR_CHOLESKY:
+        gram[np.diag_indices(m)] += 1
+        root = lower_inverse(lower := np.linalg.cholesky(gram)).T
+        return T @ root, root, lower.diagonal()
+    axes, triangle = np.linalg.qr(np.vstack([T, np.eye(m)]))
+    return axes[:-m], axes[-m:], np.abs(triangle.diagonal())
+
+
 class GroupSolution:
-    """The fit at one set of penalties, from a QR decomposition of [T; I]."""
+    """The fit at one set of penalties."""
 
     def __init__(self, factor: GroupFactor, penalties: Array, gamma: Array) -> None:
-        axes, triangle = np.linalg.qr(np.vstack([factor.over_root(penalties), np.eye(len(gamma))]))
         self.factor, self.gamma = factor, gamma
-        self.top, self.root = axes[: -len(gamma)], axes[-len(gamma) :]  # T R^-1, and R^-1
-        self.log_det = 2 * float(np.log(np.abs(triangle.diagonal())).sum())
+        self.top, self.root, diagonal = _factorize(factor.over_root(penalties))
+        self.log_det = 2 * float(np.log(diagonal).sum())
         self.whitened = gamma @ self.root
         self.resid = self.root @ self.whitened
         self.slopes = self.top @ self.whitened  # (r,) each times the root of its lambda
@@ -123,12 +139,15 @@ class GroupSolution:
         return self.factor.sums(rows * weights[:, None])
 
     def _block_sums(self, other: Array) -> Array:
-        """Sum (T Q T') * (other other') over each pair of groups, a block of rows at a time."""
-        sums, cuts = [], self.factor.starts[1:]
-        for top, own in zip(np.split(self.top, cuts), np.split(other, cuts), strict=True):
-            block = self.top @ top.T
-            sums.append(np.einsum("ij,ij->i", block, block if other is self.top else other @ own.T))
-        return self.factor.sums(np.column_stack(sums))
+        """Sum (T Q T') * (other other') over each pair of groups."""
+        edges = [*self.factor.starts, len(other)]
+        spans = list(map(slice, edges, edges[1:]))
+        sums = np.zeros((len(spans), len(spans)))
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(spans), 2):
+            block = self.top[a] @ self.top[b].T
+            own = block if other is self.top else other[a] @ other[b].T
+            sums[i, j] = sums[j, i] = np.vdot(block, own)
+        return sums
 
     def derivatives(self, likelihood: bool) -> tuple[Array, Array]:
         """Differentiate a candidate's loss and size by each log(lambda)."""
@@ -324,7 +343,7 @@ class GroupObjective(Objective):
         # From the middle of the spectrum, Fellner and Schall's update finds a small strong group
         # that a shared penalty near 0 or infinity would hide.
         theta = np.full(len(shared), self.scale.theta(np.median(self.spectrum.d**2)))
-        for _ in range(_FELLNER_SCHALL_STEPS):
+        for _ in tracker("starting")(range(_FELLNER_SCHALL_STEPS)):
             at = by_reml.solve(theta := np.clip(theta, *self.domain[:2]))
             precision = by_reml._judge(by_reml._candidate(at)).by_loss
             ratio = at.edf / (precision * at.derivatives(True)[0] + TINY)

@@ -144,9 +144,7 @@ class Expression:
         present = present.copy()
         present[seen] &= ~found.gaps
         values = as_zero_one(found.values) if self.zero_one else found.values
-        return Evaluated(
-            values if present.all() else _score_variance(values, seen, present), ~present
-        )
+        return Evaluated(values if present.all() else _to_all_rows(values, seen, present), ~present)
 
     def _without_overflow(
         self, inputs: list[pd.Series], learn_from: np.ndarray | None, as_labels: bool
@@ -275,7 +273,7 @@ def _in_row_order(result: Any, index: pd.Index) -> Any:
     return result.reindex(index) if dated or index.isin(found).all() else result
 
 
-def _score_variance(values: Values, seen: np.ndarray, present: np.ndarray) -> Values:
+def _to_all_rows(values: Values, seen: np.ndarray, present: np.ndarray) -> Values:
     """Put the values in the rows `seen`, and leave those missing that are not `present`."""
     if isinstance(values, Labels):
         codes = np.full(len(present), -1)
