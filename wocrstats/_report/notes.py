@@ -377,7 +377,14 @@ def _tuning_notes(fit: Fit) -> Iterator[Note]:
             "The tuning is poorly determined, and its standard error can understate the spread. "
             "Report the interval.",
         )
-    if not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
+    is_by_folds = not fit.criterion.formula and fit.uncertainty.new_rows(fit) is not None
+    if is_by_folds and fit.spectrum.is_crowded:
+        yield minor(
+            "few rows",
+            "With so few rows for the predictors, a tuning's interval by held-out error can cover "
+            "too seldom. That is most so if the population has rare extreme rows.",
+        )
+    elif not fit.variant._ordering.linear or len(fit.tuned.params) > 1:
         yield minor(
             "wide interval",
             "This variant's tuning interval errs on the wide side, and its EDF interval may too.",
