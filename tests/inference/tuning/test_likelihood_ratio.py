@@ -4,12 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.linalg import null_space
 
 from tests.support import flat, simulate, standardized
-from wocrstats import WOCR
+from wocrstats import GLMWOCR, WOCR
 from wocrstats._inference.tuning import likelihood_ratio
 from wocrstats.exceptions import NotAvailableError
 
@@ -119,3 +120,12 @@ def test_dask_rows_give_the_same_interval():
     lazy, ours = WOCR(y, da.from_array(X, (7, 50))).fit(), WOCR(y, X).fit("reml")
     assert lazy.random_x
     assert_allclose(lazy.tuning_conf_int(), ours.tuning_conf_int(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_wide_logistic_fits_error_agrees_with_its_interval():
+    """With the working problem's curvature the error was a third of this."""
+    y, X = simulate(60, 70, noise=1)
+    results = GLMWOCR(y > np.median(y), X, family=sm.families.Binomial()).fit()
+    width = np.ptp(np.log(results.tuning_conf_int().to_numpy()))
+    assert results.random_x and 3 < width / results.tuning_bse_log.item() < 6

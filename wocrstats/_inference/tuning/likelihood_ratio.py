@@ -7,6 +7,8 @@ Tsou 2003, doi:10.1111/1467-9868.00392).
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -14,7 +16,7 @@ from ..._decompose.blocks import Rows
 from ..._decompose.spectrum import Spectrum
 from ..._numeric import Array
 from ..._tuning.folds import FULL_LEVERAGE
-from ..._tuning.spectral import CurveObjective
+from ..._tuning.spectral import CurveObjective, SpectralObjective
 from ...exceptions import NotAvailableError
 from .intervals import CurveInference
 from .regions import Inverter, Region, on_grid_ends, root_excess
@@ -93,9 +95,13 @@ class RatioInference(CurveInference):
         weight = _weights(self.objective, self.score_point[0])[1]
         return float(weight @ weight)
 
-    def covariance(self) -> Array:
+    def covariance(self) -> Array | None:
         assert self.score_variance is not None
-        return self.score_variance.meat / self._information**2
+        curvature = self._information
+        if not cast(SpectralObjective, self.objective).is_formula_alone:
+            # A GLM's criterion is far flatter than its working problem's.
+            curvature = self.objective.hessian(self.tuned.theta).item()
+        return self.score_variance.meat / (self._information * curvature) if curvature > 0 else None
 
     def _region(self, alpha: float) -> list[Region]:
         assert self.score_variance is not None
