@@ -127,5 +127,5 @@ def test_a_wide_logistic_fits_error_agrees_with_its_interval():
     """With the working problem's curvature the error was a third of this."""
     y, X = simulate(60, 70, noise=1)
     results = GLMWOCR(y > np.median(y), X, family=sm.families.Binomial()).fit()
-    reach = np.log(results.tuning_conf_int()["upper"] / results.tuning_params).item()
+    reach = np.log(results.tuning_params / results.tuning_conf_int()["lower"]).item()
     assert results.random_x and 1 < reach / results.tuning_bse_log.item() < 3  # about 2

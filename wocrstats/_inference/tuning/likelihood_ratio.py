@@ -7,8 +7,6 @@ Tsou 2003, doi:10.1111/1467-9868.00392).
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -16,7 +14,7 @@ from ..._decompose.blocks import Rows
 from ..._decompose.spectrum import Spectrum
 from ..._numeric import Array
 from ..._tuning.folds import FULL_LEVERAGE
-from ..._tuning.spectral import CurveObjective, SpectralObjective
+from ..._tuning.spectral import CurveObjective
 from ...exceptions import NotAvailableError
 from .intervals import CurveInference
 from .regions import Inverter, Region, on_grid_ends, root_excess
@@ -98,8 +96,8 @@ class RatioInference(CurveInference):
     def covariance(self) -> Array | None:
         assert self.score_variance is not None
         curvature = self._information
-        if not cast(SpectralObjective, self.objective).is_formula_alone:
-            # A GLM's criterion is far flatter than its working problem's.
+        if self.objective.criterion.known_scale:
+            # A binomial or Poisson criterion is far flatter than its working problem's.
             curvature = self.objective.hessian(self.tuned.theta).item()
         return self.score_variance.meat / (self._information * curvature) if curvature > 0 else None
 
