@@ -109,7 +109,7 @@ class DevianceObjective(CurveObjective):
             filters > 0, self.ordering.filters(self.components, shrinkage, rank)[0, 0], 1.0
         )
         if self.fits:
-            nearest = min(self.fits, key=lambda cached: abs(cached - position))
+            nearest = min(self.fits, key=lambda at: abs(at - position))
             if self.latest is None or self.latest.coordinates is not self.fits[nearest][0]:
                 start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
             elif nearest == position and self.latest.converged and len(theta) == 1:

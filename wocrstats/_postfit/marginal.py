@@ -35,9 +35,7 @@ class RowOffsets(NamedTuple):
     """What is added to the rows' linear predictors."""
 
     total: Array = np.zeros(1)  # (n,)
-    columns: Mapping[
-        str, str
-    ] = {}  # the names of the "offset" and the "exposure", if they have any
+    columns: Mapping[str, str] = {}  # the names of the "offset" and the "exposure", if any
 
     def moved(self, before: pd.DataFrame, after: pd.DataFrame) -> Array:
         """Return the total (n,), once any variable that is a part of it has other values."""

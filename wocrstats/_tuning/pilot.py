@@ -80,10 +80,8 @@ class Reml(Objective):
     def _terms(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return the criterion, its slope, and the noise variance, each (b, g)."""
         spectrum, ratio = self.spectrum, self.spectrum.d**2 * np.exp(-theta)
-        shrinkage, weight = (
-            1 / (1 + ratio),
-            ratio / (1 + ratio),
-        )  # d log(1 - w) / d theta is the weight
+        # The weight is d log(1 - w) / d theta.
+        shrinkage, weight = 1 / (1 + ratio), ratio / (1 + ratio)
         resid, log_det, one_minus_h = (
             np.sqrt(shrinkage) * spectrum.gamma,
             np.log1p(ratio).sum(axis=-1),

@@ -105,9 +105,8 @@ class CurveUncertainty(Uncertainty):
 
     def inference(self, fit: Fit) -> CurveInference:
         if self._inference is None:
-            label, score_variance, candidates, errors = self.new_rows(fit) or NewRows(
-                ScoreInference.label
-            )
+            found = self.new_rows(fit) or NewRows(ScoreInference.label)
+            label, score_variance, candidates, errors = found
             objective, tuned = fit.linearized.objective, fit.linearized.tuned
             if candidates is not None:
                 fixed = partial(self.curve, fit)

@@ -274,9 +274,8 @@ def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float
     by_smoother = 2 * (scores.T * (errors**2 / one_minus_h)) @ scores
 
     others = resid * (kept @ by_fit) - np.einsum("ij,ij->i", kept @ by_smoother, kept)
-    others += (
-        2 * errors**2 * (1 / one_minus_h - 1)
-    )  # which takes the row's own error out of those sums
+    # This takes the row's own error out of those sums.
+    others += 2 * errors**2 * (1 / one_minus_h - 1)
     second = np.einsum("ij,ij->i", kept @ bend, kept) - (1 / one_minus_h - 1) ** 2
     found = errors**2 * (1 - second) + others / one_minus_h
     gains = spectrum.directions * np.sqrt(weight * shrinkage)

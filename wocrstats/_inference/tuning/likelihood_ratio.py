@@ -28,9 +28,8 @@ def _weights(objective: CurveObjective, log_penalty: float) -> tuple[Array, Arra
     shrinkage = 1 / (1 + ratio)
     if objective.criterion.known_scale:
         return shrinkage, ratio * shrinkage
-    weight = (
-        -shrinkage if shrinkage.mean() < 0.5 else ratio * shrinkage
-    )  # whichever does not cancel
+    # w and w - 1 differ by a constant, so take whichever does not cancel.
+    weight = -shrinkage if shrinkage.mean() < 0.5 else ratio * shrinkage
     return shrinkage, weight - weight.mean()
 
 
@@ -72,13 +71,10 @@ def variance_under_reml(objective: CurveObjective, rows: Rows, log_penalty: floa
         scores = left @ w * (1.0 if is_known else df / left.sum(axis=1)) - trace
     if df < 2 or (found := variance_by_jackknife(scores[:, None], np.ones((1, 1)))) is None:
         raise NotAvailableError("the criterion is flat without a row")
-    information_loss, kept = (
-        variance(w.sum(), w @ w, df + 1) - variance(trace, squares, df),
-        1 - 1 / len(a),
-    )
-    excess = (
-        found.meat / kept - information_loss.sum() * kept
-    )  # the centred sum of squares, less its mean
+    information_loss = variance(w.sum(), w @ w, df + 1) - variance(trace, squares, df)
+    kept = 1 - 1 / len(a)
+    # The centred sum of squares, less its mean.
+    excess = found.meat / kept - information_loss.sum() * kept
     return found._replace(meat=np.maximum(excess, 0.0) + 2 * w @ w)
 
 

@@ -142,15 +142,11 @@ class ScoreInference(CurveInference):
         points = self._within(found.edf_unit(alpha), alpha).points
         edf = objective.edf(points[None])[0]
         most = np.clip(self.tuned.edf, rank := objective.spectrum.rank, _MOST_EDF * rank)
-        profile, score_variance = (
+        profile, drawn = (
             np.clip(hull([ends, np.array([self.tuned.edf])]), 0.0, most)
             for ends in (edf, found.edf_percentiles(alpha))
         )
-        return (
-            (profile + score_variance) / 2
-            if found.is_reliable(alpha)
-            else hull([profile, score_variance])
-        )
+        return (profile + drawn) / 2 if found.is_reliable(alpha) else hull([profile, drawn])
 
     def _edf_on_nested_fits(self, alpha: float) -> Array:
         """Take the replicates' percentiles. For a count, a calibrated excess under-covers."""
