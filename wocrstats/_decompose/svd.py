@@ -94,7 +94,7 @@ def under(spectrum: Spectrum, scaling: Scaling) -> Spectrum:
     X = np.vstack([basis.unpenalized.overlap, shrunk, np.zeros(len(basis.multiplier))])
     Y = np.append(spectrum.coordinates, np.sqrt(spectrum.rss0))[:, None]
     moments = replace(basis.moments, scaling=scaling)
-    found = _from_centred(moments, X, Y, np.array([spectrum.y_center]))[0]
+    found = _from_centred(moments, X, Y, np.array([spectrum.y_center]), spectrum.rank)[0]
     return replace(found, repeats=spectrum.repeats)
 
 
@@ -111,23 +111,31 @@ def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array, 
     return Moments(scaling, *sums, center, column_norms(X), uncentred), X, Y, y_center
 
 
-def _from_centred(moments: Moments, X: Array, Y: Array, y_center: Array) -> Spectra:
-    """Finish from any X and Y, both overwritten, that have the centred data's cross-products."""
+def _from_centred(
+    moments: Moments, X: Array, Y: Array, y_center: Array, rank: float = np.inf
+) -> Spectra:
+    """Finish from any X and Y, both overwritten, that have the centred data's cross-products.
+
+    `rank` is the most that the shrunk columns can have, if that is known.
+    """
     y_norm = column_norms(Y)
     unpenalized, fixed = _remove_unpenalized(moments, X, Y)
     multiplier = moments.multiplier()
     X *= multiplier
     X, used = moments.smoothed_rows(X), np.flatnonzero(multiplier)
     round_off = moments.smoothed_rows(moments.round_off * multiplier)
-    most = moments.nobs - moments.scaling.has_intercept - len(fixed)
-    # What is left after projecting columns out may be round-off, which a Gram matrix hides.
-    if 0 < most <= len(used) and len(fixed) == 0:
+    most = int(min(moments.nobs - moments.scaling.has_intercept - len(fixed), rank))
+    if 0 < most <= len(used):
         values, left = np.linalg.eigh(X @ X.T)
-        values, left = values[::-1][:most], left[:, ::-1][:, :most]
-        if EPS * values[0] < _GRAM_ERROR * values[-1] and values[-1] >= round_off.max() ** 2:
-            d = np.sqrt(values)
+        values, left = values[::-1][:most], left[:, ::-1][:, :most].copy()
+        # What is left after projecting columns out may be the round-off of what was there.
+        size = values[0] + np.sum((unpenalized.overlap * multiplier) ** 2)
+        if EPS * size < _GRAM_ERROR * values[-1] and values[-1] >= round_off.max() ** 2:
+            d, gamma = np.sqrt(values), left.T @ Y
             basis = _basis(moments, unpenalized, d, (X.T, left / d), "gram")
-            return _spectra(basis, y_center, y_norm, fixed, left.T @ Y, np.zeros(Y.shape[1]))
+            return _spectra(
+                basis, y_center, y_norm, fixed, gamma, np.sum((Y - left @ gamma) ** 2, 0)
+            )
     left, d, right = _svd_above_round_off(X[:, used], round_off[used], moments.nobs)
     left, d = left[:, :most], d[:most]
     directions = np.zeros((len(multiplier), len(d)))

@@ -20,7 +20,8 @@ from .._sample.sample import Sample
 from .._sample.shared_folds import SharedFolds
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA, Criterion
-from .._tuning.groups import GroupFactor, GroupObjective, GroupTuning, PenaltyScale, group_objective
+from .._tuning.group_solutions import GroupFactor
+from .._tuning.groups import GroupObjective, GroupTuning, PenaltyScale, group_objective
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.objective import Domain
 from .._tuning.options import FitOptions

@@ -156,7 +156,7 @@ class GLMGroups(GroupUncertainty):
     def _coordinates(self, fit: Fit, theta: Array) -> Array:
         exact = cast(GroupDeviance, self.objective(fit))
         weights = exact.likelihood.weights  # under which the scores are orthonormal
-        return (weights * exact.fit_at(theta).solved.eta) @ exact.scores
+        return (weights * exact.solve(theta).solved.eta) @ exact.scores
 
     def _moves(self, fit: Fit) -> Moves:
         return _moves_of_mean(self, fit)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 
 from .._numeric import Array
 from .._sample.sample import Sample
-from .._tuning.groups import GroupFactor, GroupObjective
+from .._tuning.group_solutions import GroupFactor
+from .._tuning.groups import GroupObjective, remembered
 from .._tuning.objective import Objective
 from .deviance import deviance_criterion, movement
 from .irls import Likelihood, Solved, row_variances
@@ -54,26 +55,23 @@ class GroupDeviance(GroupObjective):
 
     likelihood: Likelihood
     scores: Array  # (n, q + m)
-    eta: Array  # of the latest fit, from which the next starts
-    _point: dict[bytes, PenalizedFit] = field(default_factory=dict, init=False)
+    eta: Array  # from which a fit starts, unless the latest has converged
 
-    def fit_at(self, theta: Array) -> PenalizedFit:
-        if (key := theta.tobytes()) not in self._point:
-            spread = self.factor.over_root(self.scale.penalties(theta))
-            point = solve_penalized(self.likelihood, self.scores, spread, self.eta)
-            if point.solved.converged:
-                self.eta = point.solved.eta
-            self._point = {key: point}
-        return self._point[key]
+    def _solution(self, theta: Array) -> PenalizedFit:
+        converged = (x.solved.eta for x in self._latest.values() if x.solved.converged)
+        spread = self.factor.over_root(self.scale.penalties(theta))
+        return solve_penalized(self.likelihood, self.scores, spread, next(converged, self.eta))
 
+    @remembered
     def edf(self, theta: Array) -> Array:
-        left, q = self.fit_at(theta).left, self.spectrum.n_unshrunk
-        kept = left - left @ self.fit_at(theta).posterior[q:, q:]
+        left, q = self.solve(theta).left, self.spectrum.n_unshrunk
+        kept = left - left @ self.solve(theta).posterior[q:, q:]
         return np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
 
+    @remembered
     def score(self, theta: Array) -> tuple[float, Array]:
         """A group's part of the penalty is M = left_g' left_g, and that is also its derivative."""
-        solved, left, _ = point = self.fit_at(theta)
+        solved, left, _ = point = self.solve(theta)
         (X, coordinates, P), unit = point.whitened(), point.unit
         q, sums = self.spectrum.n_unshrunk, self.factor.sums
         left = np.pad(left, [(0, 0), (q, 0)])
@@ -94,15 +92,16 @@ class GroupDeviance(GroupObjective):
         d_size = d_size + row_variances(X, inner) @ d_weights
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 
+    @remembered
     def curvature(self, theta: Array) -> Array:
-        (solved, left, sizes), q = self.fit_at(theta), self.spectrum.n_unshrunk
+        (solved, left, sizes), q = self.solve(theta), self.spectrum.n_unshrunk
         information = solved.information + 1e-12 * np.diag(solved.information.diagonal())
         root = np.linalg.cholesky(information)[q:, q:]  # of what the unshrunk columns leave
         resid = np.linalg.solve(root, self.likelihood.derivative(solved.eta) @ solved.scores[:, q:])
         gamma, rss0 = resid + solved.coordinates[q:] @ root, solved.deviance - resid @ resid
         rows = left * sizes @ root * np.sqrt(self.scale.penalties(theta))[self.factor.group, None]
         spectrum = replace(self.spectrum, gamma=gamma, rss0=rss0)
-        factor = self.factor._replace(rows=rows)
+        factor = GroupFactor(np.split(rows, self.factor.starts[1:]))
         return GroupObjective(
             spectrum, self.criterion, self.df_offset, factor, self.scale, self.domain
         ).curvature(theta)

@@ -1,26 +1,22 @@
-"""A ridge penalty for each group of predictors, tuned on the spectrum alone.
-
-Let T stack the groups' columns of diag(d) V', each transposed and over the root of its lambda.
-The fit leaves Q gamma of the coordinates, where Q = (I + T'T)^-1. Every derivative by log(lambda)
-is then a sum over a group's rows of T Q, or over its block of T Q T'.
-"""
+"""A ridge penalty for each group of predictors, tuned on the spectrum alone."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import combinations_with_replacement
-from typing import NamedTuple, TypeVar
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from .._checks import Function
 from .._decompose.spectrum import Spectrum
 from .._decompose.svd import rescaled
-from .._numeric import EPS, SMALL_MATRIX, TINY, Array, lower_inverse
+from .._numeric import EPS, TINY, Array
 from .._progress import heartbeat, tracker
 from ..exceptions import OptionError
 from .criteria import CRITERIA, Candidate, Criterion, CriterionValue, at_unit_scale
+from .group_solutions import GroupFactor, Solution, solution_at
 from .noise import NoiseModel
 from .objective import Domain, Grid, Objective
 from .options import FitOptions
@@ -31,7 +27,6 @@ _RELATIVE_STEP = 1e-6  # of a finite difference
 # Columns cannot be scaled for a penalty of 0, so this share of the least one searched stands in.
 _NEARER_ZERO = 1e-5
 _EMPTY = 1e-20  # a group with this share of the predictors' variance has only round-off
-_LARGEST_FOR_CHOLESKY = 1e6  # of the norm of T'T; the solution then keeps ten digits
 _FELLNER_SCHALL_STEPS = 3  # they only give Newton's method a start
 # The search is run again with a group left out, if the group has under this EDF, and leaving it
 # out raises the criterion by under this many noise variances.
@@ -73,98 +68,16 @@ class PenaltyScale(NamedTuple):
         return below * (self.high - self.low) / (at + self.high), 1 - below - above
 
 
-class GroupFactor(NamedTuple):
-    """Rows L_g for each group, such that L_g' L_g is the Gram matrix of its columns' scores."""
+def remembered(method: Function) -> Function:
+    """Keep a method's small results by point, since the search and the tests come back to them."""
 
-    rows: Array  # (r, m)
-    group: Array  # (r,) rising
+    @wraps(method)
+    def by_point(self: GroupObjective, theta: Array) -> Any:
+        if (key := (method, theta.tobytes())) not in self._known:
+            self._known[key] = method(self, theta)
+        return self._known[key]
 
-    @classmethod
-    def of(cls, spectrum: Spectrum, groups: Sequence[Array]) -> GroupFactor:
-        parts = [spectrum.directions[columns] * spectrum.d for columns in groups]
-        parts = [np.asarray(np.linalg.qr(x, "r")) if len(x) > spectrum.rank else x for x in parts]
-        return cls(np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts))))
-
-    @property
-    def starts(self) -> Array:
-        return np.flatnonzero(np.diff(self.group, prepend=-1))
-
-    def sums(self, values: Array) -> Array:
-        """Sum the first axis within each group."""
-        return np.add.reduceat(values, self.starts)
-
-    def over_root(self, penalties: Array) -> Array:
-        return self.rows / np.sqrt(penalties)[self.group, None]
-
-
-def _factorize(T: Array) -> tuple[Array, Array, Array]:
-    """Return T R^-1, R^-1 and R's diagonal, where R'R = I + T'T.
-
-    Cholesky's method is several times as fast as a QR decomposition of [T; I], but its error grows
-    with the largest eigenvalue.
-    """
-    m = T.shape[1]
-    if m > SMALL_MATRIX and np.linalg.norm(gram := T.T @ T, 1) < _LARGEST_FOR_CHOLESKY:
-        gram[np.diag_indices(m)] += 1
-        root = lower_inverse(lower := np.linalg.cholesky(gram)).T
-        return T @ root, root, lower.diagonal()
-    axes, triangle = np.linalg.qr(np.vstack([T, np.eye(m)]))
-    return axes[:-m], axes[-m:], np.abs(triangle.diagonal())
-
-
-class GroupSolution:
-    """The fit at one set of penalties."""
-
-    def __init__(self, factor: GroupFactor, penalties: Array, gamma: Array) -> None:
-        self.factor, self.gamma = factor, gamma
-        self.top, self.root, diagonal = _factorize(factor.over_root(penalties))
-        self.log_det = 2 * float(np.log(diagonal).sum())
-        self.whitened = gamma @ self.root
-        self.resid = self.root @ self.whitened
-        self.slopes = self.top @ self.whitened  # (r,) each times the root of its lambda
-        self.edf = factor.sums(np.einsum("ij,ij->i", self.top, self.top))
-
-    @cached_property
-    def gains(self) -> Array:
-        """T Q, (r, m)."""
-        return self.top @ self.root.T
-
-    @cached_property
-    def shrinkage(self) -> Array:
-        """Q, (m, m)."""
-        return self.root @ self.root.T
-
-    def _pairs(self, rows: Array, weights: Array) -> Array:
-        """Return sum(rows * weights) within each group, (groups, m)."""
-        return self.factor.sums(rows * weights[:, None])
-
-    def _block_sums(self, other: Array) -> Array:
-        """Sum (T Q T') * (other other') over each pair of groups."""
-        edges = [*self.factor.starts, len(other)]
-        spans = list(map(slice, edges, edges[1:]))
-        sums = np.zeros((len(spans), len(spans)))
-        for (i, a), (j, b) in combinations_with_replacement(enumerate(spans), 2):
-            block = self.top[a] @ self.top[b].T
-            own = block if other is self.top else other[a] @ other[b].T
-            sums[i, j] = sums[j, i] = np.vdot(block, own)
-        return sums
-
-    def derivatives(self, likelihood: bool) -> tuple[Array, Array]:
-        """Differentiate a candidate's loss and size by each log(lambda)."""
-        if likelihood:
-            return self.factor.sums(self.slopes**2), -self.edf
-        df_shrunk = self.factor.sums(np.einsum("ij,ij->i", self.gains, self.gains))
-        return 2 * self.factor.sums(self.slopes * (self.gains @ self.resid)), -df_shrunk
-
-    def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
-        loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
-        own = self._pairs(self.top, self.slopes)
-        if likelihood:
-            return loss + 2 * own @ own.T, size - self._block_sums(self.top)
-        moves = self._pairs(self.gains, self.slopes)
-        cross = own @ self._pairs(self.top, self.gains @ self.resid).T
-        loss += 2 * (cross + cross.T + moves @ moves.T)
-        return loss, size - 2 * self._block_sums(self.gains)
+    return cast(Function, by_point)
 
 
 @dataclass
@@ -177,7 +90,8 @@ class GroupObjective(Objective):
     factor: GroupFactor
     scale: PenaltyScale
     domain: Domain
-    _latest: dict[bytes, GroupSolution] = field(default_factory=dict, init=False)
+    _latest: dict[bytes, Any] = field(default_factory=dict, init=False)  # the one last solution
+    _known: dict[tuple[Any, bytes], Any] = field(default_factory=dict, init=False)
 
     exact_gradient = True
 
@@ -189,43 +103,51 @@ class GroupObjective(Objective):
 
     def on(self: SameGroups, domain: Domain) -> SameGroups:
         twin = replace(self, domain=domain)
-        twin._latest = self._latest
+        twin._latest, twin._known = self._latest, self._known
         return twin
 
-    def solve(self, theta: Array) -> GroupSolution:
+    def solve(self, theta: Array) -> Any:
         if (key := theta.tobytes()) not in self._latest:
             heartbeat()
+            solution = self._solution(theta)
             self._latest.clear()
-            penalties = self.scale.penalties(theta)
-            self._latest[key] = GroupSolution(self.factor, penalties, self.spectrum.gamma)
+            self._latest[key] = solution
         return self._latest[key]
 
+    def _solution(self, theta: Array) -> Any:
+        penalties, gamma = self.scale.penalties(theta), self.spectrum.gamma
+        return solution_at(self.factor, penalties, gamma, self.criterion.likelihood)
+
+    @remembered
     def edf(self, theta: Array) -> Array:
         """Return each group's part of the EDF."""
-        return self.solve(theta).edf
+        return np.maximum(self.solve(theta).edf, 0.0)
 
-    def _candidate(self, at: GroupSolution) -> Candidate:
+    def _candidate(self, at: Solution) -> Candidate:
         spectrum, likelihood = self.spectrum, self.criterion.likelihood
-        left, df_shrunk = at.whitened if likelihood else at.resid, np.sum(at.root**2)
         return Candidate(
-            np.array(max(spectrum.rss0 + left @ left, EPS**2 * spectrum.total + TINY)),
+            np.array(max(spectrum.rss0 + at.loss(likelihood), EPS**2 * spectrum.total + TINY)),
             np.array(at.log_det if likelihood else at.edf.sum()),
-            np.array(spectrum.nobs - self.df_offset - spectrum.rank + df_shrunk),
+            np.array(spectrum.nobs - self.df_offset - spectrum.rank + at.df_shrunk),
             spectrum.nobs,
             spectrum.n_unshrunk,
             spectrum.rank,
         )
 
+    @remembered
     def noise_variance(self, theta: Array) -> float:
         """Return REML's estimate at these penalties."""
-        left, spectrum = self.solve(theta).whitened, self.spectrum
-        return float(spectrum.rss0 + left @ left) / (spectrum.nobs - spectrum.n_unshrunk)
+        spectrum = self.spectrum
+        return (spectrum.rss0 + self.solve(theta).loss(True)) / (
+            spectrum.nobs - spectrum.n_unshrunk
+        )
 
     def _judge(self, candidate: Candidate) -> CriterionValue:
         assert self.criterion.formula is not None
         with np.errstate(all="ignore"):
             return self.criterion.formula(candidate)
 
+    @remembered
     def score(self, theta: Array) -> tuple[float, Array]:
         """Return the criterion, and its gradient by log(lambda)."""
         at = self.solve(theta)
@@ -233,6 +155,7 @@ class GroupObjective(Objective):
         loss, size = at.derivatives(self.criterion.likelihood)
         return float(found.value), found.by_loss * loss + found.by_size * size
 
+    @remembered
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian by log(lambda)."""
         at, likelihood = self.solve(theta), self.criterion.likelihood
@@ -283,21 +206,17 @@ class GroupObjective(Objective):
         The gradient is by log(lambda). At a known scale it has a constant as well.
         """
         at, likelihood = self.solve(theta), self.criterion.likelihood
-        here, shares = self._candidate(at), combination[self.factor.group]
-        found, gains = self._judge(here), at.gains[shares != 0]
-        change, loss = gains.T * shares[shares != 0] @ gains, at.shrinkage
-        if not likelihood:
-            change, loss = change @ at.shrinkage, at.shrinkage @ at.shrinkage
-            change = change + change.T
+        found = self._judge(here := self._candidate(at))
         price = found.by_size * (combination @ at.derivatives(likelihood)[1]) / here.loss
         price = 0.0 if self.criterion.known_scale else float(price)
-        return found.by_loss * change + price * loss, price
+        return at.form(found.by_loss * combination, price, likelihood), price
 
     def gradient_covariance(self, theta: Array, noise: NoiseModel, seed: int) -> Array:
         units = np.diag(1 / self.scale.slopes(theta)[0])[self.domain.free]
         forms, last = map(np.array, zip(*(self.form(theta, unit) for unit in units), strict=True))
         spread = noise.times_omega(forms)
-        floor = 2 * np.einsum("aij,bji->ab", spread, spread)
+        turned = spread.transpose(0, 2, 1) if noise.is_robust else spread  # else it is symmetric
+        floor = 2 * spread.reshape(len(forms), -1) @ turned.reshape(len(forms), -1).T
         return noise.covariance_of_forms(forms @ self.spectrum.gamma, floor, last)
 
     def descend(self, start: Array, tolerance: float = THOROUGH.tolerance) -> tuple[Array, float]:
@@ -346,7 +265,7 @@ class GroupObjective(Objective):
         for _ in tracker("starting")(range(_FELLNER_SCHALL_STEPS)):
             at = by_reml.solve(theta := np.clip(theta, *self.domain[:2]))
             precision = by_reml._judge(by_reml._candidate(at)).by_loss
-            ratio = at.edf / (precision * at.derivatives(True)[0] + TINY)
+            ratio = np.abs(at.edf) / (precision * np.abs(at.derivatives(True)[0]) + TINY)
             with np.errstate(over="ignore"):
                 theta = self.scale.theta(self.scale.penalties(theta) * ratio)
         return [theta, shared]
@@ -366,7 +285,7 @@ def group_objective(
     least = common / len(spectrum.basis.multiplier) if spectrum.df_least_squares else z[-1]
     scale = PenaltyScale(np.clip(least, 1e-12 * z[-1], z[-1]) / np.e, z[0] * np.e)
     lower, upper = scale.theta(ranges).T.copy()
-    is_empty = factor.sums(np.sum(factor.rows**2, axis=1)) < _EMPTY * z[-1]
+    is_empty = np.array([np.vdot(x, x) for x in factor.parts]) < _EMPTY * z[-1]
     lower[is_empty] = upper[is_empty]
     domain = Domain(lower, upper, (ranges != [0, np.inf]).any(axis=1))
     return GroupObjective(spectrum, criterion, options.df_offset(spectrum), factor, scale, domain)

@@ -18,12 +18,15 @@ from ..._progress import tracker
 from ..._tuning.groups import GroupObjective
 from ..._tuning.noise import NoiseModel
 from ..._tuning.objective import Domain
+from ..._tuning.search import find_roots
 from .quadratic_forms import standardize_matrix
 from .sandwich import joint_covariance
 from .score_variance import ScoreVariance
 
 _TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale
+_OVERSHOOT = 1.2  # times Wald's reach, so that the first step usually brackets an end
+_END_TOLERANCE = 3e-3  # see `find_roots`; an end is then off by about 0.001 of its distance
 _HOPELESS = 6.0  # an excess of the criterion, in noise variances
 _FLAT = 1e-6  # an eigenvalue of the Hessian's correlation form that counts as none
 
@@ -142,10 +145,8 @@ class GroupInference:
 
     def _end(self, group: int, side: int, critical: float) -> Array:
         """Walk from the estimate until the test rejects. Return the whole tuning there."""
-        from scipy.optimize import brentq
-
         limit = self.objective.domain[side > 0][group]
-        tried: dict[float, tuple[Array, float]] = {}
+        tried = {self.theta[group]: (self.theta, 0.0)} if self._inside[group] else {}
 
         def margin(position: float) -> float:
             if position not in tried:
@@ -160,7 +161,7 @@ class GroupInference:
 
         error = np.sqrt(self.cov[group, group]) * self.objective.scale.slopes(self.theta)[0][group]
         inside = here = self.theta[group]
-        step, outside = np.fmin(critical * error, _FIRST_STEP), None
+        step, outside = np.fmin(_OVERSHOOT * critical * error, _FIRST_STEP), None
         while here != limit:
             here = here + side * step if step < abs(limit - here) else limit
             step = min(1.5 * step, _LONGEST_STEP)
@@ -172,12 +173,15 @@ class GroupInference:
             is_last = self.noise.pilot.from_least_squares or side < 0
             if is_last or not self.objective.excess(tried[here][0], self._least) < _HOPELESS:
                 break
-        if outside is not None and margin(inside) < 0:
-            inside = brentq(margin, inside, outside, xtol=1e-3 * abs(outside - inside))
-        if inside == self.theta[group]:
-            return self.theta
-        margin(inside)
-        return tried[inside][0]
+        if outside is None or not margin(inside) < 0:
+            return self.theta if inside == self.theta[group] else tried[inside][0]
+        bracket = np.array([[inside], [outside]])
+        margins = np.vectorize(margin, otypes=[float])
+        end = find_roots(margins, tuple(bracket), tuple(margins(bracket)), _END_TOLERANCE)[0]
+        known = sorted(tried)
+        return np.array(
+            [np.interp(end, known, x) for x in zip(*(tried[k][0] for k in known), strict=True)]
+        )
 
     def by_score(self, alpha: float) -> Array:
         """Return the tuning (groups, 2, groups) at each end of each group's interval."""
@@ -244,9 +248,9 @@ class GroupInference:
             return 0.0, self.noise.df
         each = np.arange(len(self.theta))
         kept, merged = np.unique(np.where(each == second, first, each), return_inverse=True)
-        group = merged[objective.factor.group]
-        order = np.argsort(group, kind="stable")
-        factor = objective.factor._replace(rows=objective.factor.rows[order], group=group[order])
+        parts = objective.factor.parts
+        joined = [np.vstack([parts[g] for g in each[merged == k]]) for k in range(len(kept))]
+        factor = replace(objective.factor, parts=joined)
         domain = Domain(*(part[kept] for part in objective.domain))
         shared, starts = (
             replace(objective, factor=factor, domain=domain),

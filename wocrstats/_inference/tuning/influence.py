@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from ..._decompose.spectrum import Responses, Spectra, Spectrum
 from ..._numeric import Array
 from ..._tuning.criteria import Candidate, CriterionValue
 from ..._tuning.folds import FULL_LEVERAGE, LeaveOneOut
-from ..._tuning.groups import GroupFactor, GroupObjective, GroupSolution
+from ..._tuning.group_solutions import GroupFactor, GroupSolution
+from ..._tuning.groups import GroupObjective
 from ..._tuning.spectral import CurveObjective
 
 STEP = 1e-30
@@ -85,7 +86,7 @@ class RowForm:
     shrinkage: Array  # (m,) or (m, m): the fit leaves `shrinkage` times gamma of the coordinates
     by_rss0: Array  # (t,) times r**2
     by_gamma: Array  # (t, m) times r u
-    by_scores: Array  # (t, m, m) times u u'
+    by_scores: Callable[[Array], Array]  # from u (k, m), the terms (k, t) in u u'
     by_penalty: Array  # (t, p): see `through_scaling`
 
     @cached_property
@@ -118,9 +119,29 @@ class RowForm:
 
         found = through_scaling(basis, centred, self.by_penalty.T)
         found += resid[:, None] * (resid[:, None] * self.by_rss0 + shrunk @ self.by_gamma.T)
-        for column, matrix in zip(found.T, self.by_scores, strict=True):
-            column += np.einsum("ij,ij->i", shrunk @ matrix, shrunk)
-        return found
+        return found + self.by_scores(shrunk)
+
+
+@dataclass(frozen=True)
+class _PenaltyTerms:
+    """The terms in u u' of `penalty_form`. Complex factors have a column for each group."""
+
+    gains: Array  # (p, m) T Q
+    shrinkage: Array | None  # (m, m) Q, or None for a likelihood
+    groups: Array  # (t, p)
+    factors: Array  # (2, m, t) the loss's term is the product of u with each
+    by_loss: Array  # (t,)
+    by_size: Array  # (t,)
+
+    def __call__(self, scores: Array) -> Array:
+        first, second = scores @ self.factors.real + 1j * (scores @ self.factors.imag)
+        gains = scores @ self.gains.T
+        # The size's term is -u'Q u for a likelihood, and otherwise |T Q u|**2.
+        found, moved = np.imag(self.by_loss * first * second) / STEP, -gains
+        if self.shrinkage is not None:
+            moved = gains - 2 * (scores @ self.shrinkage) @ self.gains.T
+            found += np.outer(np.sum(gains**2, axis=1), self.by_size.imag / STEP)
+        return found + self.by_size.real * ((gains * moved) @ self.groups.T)
 
 
 def penalty_form(
@@ -128,39 +149,41 @@ def penalty_form(
 ) -> RowForm:
     """Return the influence on the slope by each group's log(lambda), for ridge penalties (p,).
 
-    Each row of `groups` (t, p) flags one group's columns. The notation is that of `groups.py`.
+    Each row of `groups` (t, p) flags one group's columns. The notation is `group_solutions.py`'s.
     """
     spectrum, gamma = objective.spectrum, objective.spectrum.gamma
-    columns = GroupFactor(spectrum.directions * spectrum.d, np.arange(len(penalties)))
-    at, parts = GroupSolution(columns, penalties, gamma), []
-    for group in groups:
-        own = at.gains[group]
-        shrinkage = at.shrinkage + 1j * STEP * (own.T @ own)
-        moved = at.top @ (at.top[group].T @ own) - group[:, None] * at.gains / 2
-        gains = at.gains + 1j * STEP * moved
-        resid_gamma, edf = shrinkage @ gamma, spectrum.rank - shrinkage.trace()
-        if objective.criterion.likelihood:
-            by_loss, by_size = criterion_at(objective, spectrum.rss0 + gamma @ resid_gamma, edf)[1:]
-            linear, square, by_leverage = (
-                resid_gamma,
-                np.outer(resid_gamma, resid_gamma),
-                -shrinkage,
-            )
-            overlap = at.top[group].T @ at.top[group]
-            d_edf = np.einsum("ij,ij->i", at.top @ overlap, at.top) - group * at.edf
-            loss, size = (gains @ gamma) ** 2, -(at.edf + 1j * STEP * d_edf)
-        else:
-            by_loss, by_size = criterion_at(
-                objective, spectrum.rss0 + resid_gamma @ resid_gamma, edf
-            )[1:]
-            linear = shrinkage @ resid_gamma
-            square, by_leverage = np.outer(resid_gamma, 2 * linear - resid_gamma), gains.T @ gains
-            loss, size = 2 * (gains @ gamma) * (gains @ resid_gamma), -np.sum(gains**2, axis=1)
-        by_scores = by_loss * square + by_size * by_leverage
-        parts.append((by_loss, 2 * by_loss * linear, by_scores, by_loss * loss + by_size * size))
-    shared = np.ptp(penalties) == 0  # then `shrinkage` is diagonal
-    slopes = (np.imag(part) / STEP for part in zip(*parts, strict=True))
-    return RowForm(spectrum, at.shrinkage.diagonal().copy() if shared else at.shrinkage, *slopes)
+    columns = GroupFactor(list((spectrum.directions * spectrum.d)[:, None]))
+    at, own, i = GroupSolution(columns, penalties, gamma), groups.T * 1.0, 1j * STEP
+
+    def times_q(vectors: Array) -> Array:
+        return at.shrinkage @ vectors + i * (at.gains.T @ (own * (at.gains @ vectors.real)))
+
+    def times_gains(vectors: Array) -> Array:
+        found = at.gains @ vectors
+        return found + i * (at.top @ (at.top.T @ (own * found.real)) - own * found.real / 2)
+
+    def by_column(other: Array) -> Array:
+        """Return diag(top top[group]' other[group] other') for each group, (p, t)."""
+        parts = (at.top @ (at.top[group].T @ other[group]) for group in groups)
+        return np.column_stack([np.einsum("ij,ij->i", x, other) for x in parts])
+
+    resid, slopes = times_q(gamma[:, None]), times_gains(gamma[:, None])
+    squares, is_likelihood = np.sum(at.gains**2, axis=1)[:, None], objective.criterion.likelihood
+    edf = spectrum.rank - at.df_shrunk - i * np.sum(own * squares, axis=0)
+    linear = resid if is_likelihood else times_q(resid)
+    by_loss, by_size = criterion_at(objective, spectrum.rss0 + gamma @ linear, edf)[1:]
+    if is_likelihood:
+        loss, size = slopes**2, at.edf[:, None] * (1 - i * own) + i * by_column(at.top)
+    else:
+        loss = 2 * slopes * times_gains(resid)
+        size = squares * (1 - i * own) + 2 * i * by_column(at.gains)
+    factors, Q = np.stack([resid, 2 * linear - resid]), None if is_likelihood else at.shrinkage
+    terms = _PenaltyTerms(at.gains, Q, groups * 1.0, factors, by_loss, np.asarray(by_size))
+    by_rss0, by_gamma, by_penalty = (
+        np.imag(x).T / STEP
+        for x in (by_loss, 2 * by_loss * linear, by_loss * loss - by_size * size)
+    )
+    return RowForm(spectrum, at.shrinkage, by_rss0, by_gamma, terms, by_penalty)
 
 
 def ridge_influence(
@@ -250,7 +273,12 @@ def curve_form(objective: CurveObjective, theta: Array) -> RowForm:
     by_gram = turns * np.outer(spectrum.d, spectrum.d) + by_log_z[:, :, None] * np.eye(rank)
     by_penalty = -np.sum(spectrum.directions @ by_gram * spectrum.directions, axis=-1)
     shrinkage = 1 - objective.filters(theta[None, None])[0, 0]
-    return RowForm(spectrum, shrinkage, by_rss0, by_gamma, by_scores, by_penalty)
+    terms = partial(_quadratic_forms, by_scores)
+    return RowForm(spectrum, shrinkage, by_rss0, by_gamma, terms, by_penalty)
+
+
+def _quadratic_forms(matrices: Array, rows: Array) -> Array:
+    return np.column_stack([np.einsum("ij,ij->i", rows @ x, rows) for x in matrices])
 
 
 def leave_one_out_influence(objective: LeaveOneOut, block: Block, penalty: float) -> Array:

@@ -16,12 +16,19 @@ from ..._tuning.noise import NoiseModel
 # under the null, which does on the other. studies/constants_study.py measures its worth.
 _NULL_SHARE = 0.25
 _NULL_SHARE_AT_KNOWN_SCALE = 0.6  # of a GLM; with 0.25 its misses all fall on one side
+_LANCZOS_STEPS = 24  # the quadrature is then exact for polynomials of degree 47
 
 
-def standardize(noise: NoiseModel, forms: Array, observed: Array | None = None) -> Array:
+def standardize(
+    noise: NoiseModel,
+    forms: Array,
+    observed: Array | None = None,
+    unseen: tuple[float, float] = (0, 0),
+) -> Array:
     """Divide each statistic by its SD. It is the form, plus a constant if it is `observed`.
 
-    One that is not finite is rejected outright.
+    One that is not finite is rejected outright. `unseen` has tr(A Omega) and tr(A Omega A Omega) on
+    any further axes, where gamma is 0.
     """
     gamma, rss0 = noise.spectrum.gamma, noise.spectrum.rss0
     data = np.append(gamma**2, rss0)
@@ -32,13 +39,14 @@ def standardize(noise: NoiseModel, forms: Array, observed: Array | None = None) 
     forms, constant = forms / size[:, None], constant / size
     diagonal, last = forms[:, :-1], forms[:, -1]
     floor = 2 * np.sum(noise.times_omega_squared(diagonal) * diagonal, axis=1)
+    floor += 2 * unseen[1] / size / size
 
     def signal(means: Array) -> Array:
         return 4 * np.sum(noise.times_omega(diagonal * means) * diagonal * means, axis=1)
 
     quadratic = floor + last**2 * noise.rss0_variance
     plug_in = np.maximum(signal(gamma) - 2 * floor, 0.0) + quadratic
-    means, inflation = _nearest_null(noise, diagonal, last * rss0 + constant)
+    means, inflation = _nearest_null(noise, diagonal, last * rss0 + constant + unseen[0] / size)
     under_null = inflation * signal(means) + inflation**2 * quadratic
     share = _NULL_SHARE if np.isfinite(noise.pilot.df) else _NULL_SHARE_AT_KNOWN_SCALE
     variance = plug_in + share * (under_null - plug_in)
@@ -49,13 +57,32 @@ def standardize(noise: NoiseModel, forms: Array, observed: Array | None = None) 
 
 def standardize_matrix(noise: NoiseModel, matrix: Array, last: float, observed: float) -> float:
     """Do the same for a symmetric A (m, m), on its eigenvectors. Omega is robust or spherical."""
-    diagonal, axes = np.linalg.eigh(matrix)
-    turned = replace(
-        noise,
-        spectrum=replace(noise.spectrum, gamma=noise.spectrum.gamma @ axes),
-        omega=axes.T @ noise.omega @ axes if noise.is_robust else noise.omega,
-    )
-    return float(standardize(turned, np.append(diagonal, last)[None], np.array([observed]))[0])
+    gamma, omega, unseen = noise.spectrum.gamma, noise.omega, (0.0, 0.0)
+    if noise.is_robust or len(matrix) <= 4 * _LANCZOS_STEPS:
+        diagonal, axes = np.linalg.eigh(matrix)
+        omega = axes.T @ omega @ axes if noise.is_robust else omega
+    else:
+        diagonal, axes = _ritz_pairs(matrix, gamma)
+        omega, squares = omega[: len(diagonal)], np.vdot(matrix, matrix) - diagonal @ diagonal
+        unseen = omega[0] * (matrix.trace() - diagonal.sum()), omega[0] ** 2 * squares
+    turned = replace(noise, spectrum=replace(noise.spectrum, gamma=gamma @ axes), omega=omega)
+    forms = np.append(diagonal, last)[None]
+    return float(standardize(turned, forms, np.array([observed]), unseen)[0])
+
+
+def _ritz_pairs(matrix: Array, start: Array) -> tuple[Array, Array]:
+    """Return Lanczos's values (k,) and axes (m, k), on which start' f(A) start is a quadrature."""
+    basis, images, new = np.zeros((0, len(start))), [], start
+    while len(basis) < _LANCZOS_STEPS:
+        length = np.linalg.norm(new)
+        for _ in range(2):
+            new = new - basis @ new @ basis
+        if not np.linalg.norm(new) > 1e-10 * length:
+            break
+        basis = np.vstack([basis, new / np.linalg.norm(new)])
+        images.append(new := matrix @ basis[-1])
+    values, turn = np.linalg.eigh(np.array(images) @ basis.T)
+    return values, basis.T @ turn
 
 
 def _nearest_null(noise: NoiseModel, diagonal: Array, of_rss0: Array) -> tuple[Array, Array]:
