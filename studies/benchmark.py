@@ -8,6 +8,8 @@ glum, himalaya and pyGAM are timed if they are installed.
 import argparse
 import importlib.util
 import io
+import shutil
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -180,7 +182,7 @@ def derived():
             curved(50_000, 30, True),
         ),
         "five groups": (five, "y ~ .", curved(5000, 300)),
-        "`s(.)`": (WOCR.from_formula, "y ~ s(.)", curved(5000, 100)),
+        "`s(.)`": (WOCR.from_formula, "y ~ s(.)", curved(5000, 300)),
     }
     for name, (model, formula, frame) in cases.items():
         start = time.perf_counter()
@@ -194,6 +196,45 @@ def derived():
             peer, least = "XᵀX and its Cholesky factor", lambda X=X: np.linalg.cholesky(X.T @ X)
         yield case, f"{fitting:.3g}", peer, f"{fitting / best_time(least, 0.5):.2g}"
         yield "its first summary", f"{summary:.3g}", "its fit", f"{summary / fitting:.2g}"
+        if "square" in name:
+            Z, peer = X[:, 1:] / X[:, 1:].std(axis=0), LogisticRegressionCV(scoring="neg_log_loss")
+            seconds = best_time(partial(peer.fit, Z, results.model.endog), 0)
+            yield case, f"{fitting:.3g}", "`LogisticRegressionCV`", f"{fitting / seconds:.2g}"
+        if name == "`s(.)`":
+            peak = peak_megabytes(lambda frame=frame: WOCR.from_formula("y ~ s(.)", frame).fit())
+            yield "its peak memory", f"{peak:.0f} MB", "its design", f"{1e6 * peak / X.nbytes:.2g}"
+
+
+def mgcv():
+    """Time smooth fits beside R's mgcv, if Rscript is on the path."""
+    for n, p, count, family in (50_000, 30, 3, "binomial"), (5000, 20, 20, "gaussian"):
+        y, X = make(n, p)
+        y = y + np.sin(2 * X[:, 0])
+        frame = as_frame(1 * (y > np.median(y)) if family == "binomial" else y, X)
+        curves, lines = np.split(frame.columns.drop("y"), [count])
+        formula = "y ~ " + " + ".join([*(f"s({x})" for x in curves), *lines])
+        model = partial(GLMWOCR.from_formula, family=sm.families.Binomial())
+        model = partial(model if family == "binomial" else WOCR.from_formula, formula, frame)
+        ours, written = (
+            best_time(lambda model=model: model().fit()),
+            formula.replace(")", ",bs='cr')"),
+        )
+        for call in "gam", "bam":
+            fit = f"mgcv::{call}({written}, {family}, d, method='{'f' * (call == 'bam')}REML')"
+            code = f"d <- read.csv(file('stdin')); library(mgcv); cat(system.time({fit})[3])"
+            if seconds := in_r(code, frame.to_csv(index=False)):
+                case = f"{count} smooths, {family}, {n:,} × {p}"
+                yield case, f"{ours:.3g}", f"mgcv's `{call}`", f"{ours / seconds:.2g}"
+
+
+def in_r(code, text):
+    """Return the number that R prints for this input, or None without R or its package."""
+    if shutil.which("Rscript") is None:
+        return None
+    done = subprocess.run(
+        ["Rscript", "-e", code], input=text, capture_output=True, text=True, check=False
+    )
+    return None if done.returncode else float(done.stdout)
 
 
 def factor():
@@ -365,7 +406,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [summaries, derived, groups, smooths, growth]
+PARTS += [summaries, derived, mgcv, groups, smooths, growth]
 
 
 def main():

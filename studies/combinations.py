@@ -69,6 +69,7 @@ CHOICES = {
             '`penalty_factor="adaptive"`': ["adaptive"],
             '`penalty_factor="smooth"`': ["smooth"],
             "`s()`": ["curve"],
+            "": ["adaptive curve"],
         },
     ),
     "screen": (0.04, {"`screen`": [2]}),
@@ -155,6 +156,7 @@ class Case:
             "given": {"penalty_factor": {"x1": 4.0, "x2": np.inf if len(self.X) % 3 else 0.2}},
             "groups": {"penalty_groups": {"first": ["x1", "x2"]}},
             "adaptive": {"penalty_factor": "adaptive"},
+            "adaptive curve": {"penalty_factor": "adaptive"},
             "smooth": {"penalty_factor": "smooth"},
         }.get(chosen.get("penalty"), {})
         if "weights" in chosen:
@@ -176,7 +178,7 @@ class Case:
         kind = GLMWOCR if "family" in chosen else WOCR
         if "screen" in chosen and kind is GLMWOCR:
             raise WOCRError("GLMWOCR has no screen.")
-        right = " ~ . + s(x4, k=4)" if chosen.get("penalty") == "curve" else " ~ ."
+        right = " ~ . + s(x4, k=4)" if "curve" in chosen.get("penalty", "") else " ~ ."
         if form in ("formula", "dask") or "s(" in right:
             data = pd.concat([self.X, self.Y], axis=1)
             data = dd.from_pandas(data, npartitions=3) if form == "dask" else data
@@ -208,7 +210,7 @@ def make_case(options, rng):
     X *= 10 ** rng.uniform(-1, 1, p)
     if "rough" in options:  # a dummy, a level of one row, a copy and a constant
         columns = [X[:, 0] > 0, np.arange(n) == 5, 2 * X[:, 0], np.full(n, 2.5)]
-        for j in rng.choice(4 - (options.get("penalty") == "curve"), 2, replace=False):
+        for j in rng.choice(4 - ("curve" in options.get("penalty", "")), 2, replace=False):
             X[:, j] = columns[j]
     Y = {"y": _response(options.get("family"), eta, rng)}
     if "responses" in options:

@@ -1,6 +1,6 @@
 """Whether smooth effects and smooth slopes predict better, and whether their inference holds.
 
-python studies/smooth_study.py [curves spectra inference size] [--csv PATH:RESPONSE]
+python studies/smooth_study.py [curves guiding spectra inference size] [--csv PATH:RESPONSE]
 
 With no name it runs them all. It needs the `study` extra. --csv adds spectra of your own.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from accuracy_study import PENALTIES, cross_validated, geometric_mean, pls_path, study
-from accuracy_tasks import built_in, read_csv, reported
+from accuracy_tasks import built_in, choosing, read_csv, reported
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.linear_model import RidgeCV
@@ -47,10 +47,11 @@ def run_split(y, X, seed, methods):
         found['`"smooth"`'] = by("y ~ .", penalty_factor="smooth")
         found["PLS, CV"] = cross_validated(pls_path, y[train], Z, new)
     else:
+        found["adaptive"] = by("y ~ .", penalty_factor="adaptive")
         try:
-            found["`s(.)`"] = by("y ~ s(.)")
+            found |= {"`s(.)`": by("y ~ s(.)"), "both": by("y ~ s(.)", penalty_factor="adaptive")}
         except FormulaError:  # every column is a dummy
-            found["`s(.)`"] = found["ridge"]
+            found |= {"`s(.)`": found["ridge"], "both": found["adaptive"]}
     return {name: np.log(np.mean((x - y[test]) ** 2)) for name, x in found.items()}, {"": 0}
 
 
@@ -160,6 +161,7 @@ def main():
             options.splits,
             options.workers,
         ),
+        "guiding": lambda: accuracy(choosing(), "curves", options.splits, options.workers),
         "spectra": lambda: accuracy(
             spectra(options.csv), "spectra", options.splits, options.workers
         ),
@@ -167,7 +169,7 @@ def main():
         "size": lambda: simulated(size, [(100, "normal"), *others], 600),
     }
     for name in options.names or studies:
-        print(markdown(studies[name]().map("{:.2f}".format), name), flush=True)
+        print(markdown(studies[name]().map("{:.3f}".format), name), flush=True)
 
 
 if __name__ == "__main__":

@@ -299,3 +299,20 @@ def test_a_smooth_given_twice_or_an_infinite_value_is_named():
     results = WOCR.from_formula("y ~ s(x) + s(x)", parabola()).fit()
     with pytest.raises(DataError, match="'x' is inf"):
         results.predict(pd.DataFrame({"x": [np.inf]}))
+
+
+@pytest.mark.slow
+def test_curves_with_adaptive_penalties_beat_each_alone():
+    rng = np.random.default_rng(35)
+    data = pd.DataFrame(rng.uniform(-2, 2, (1200, 12))).add_prefix("x")
+    mean = np.sin(2 * data["x0"]) + 2 * data["x1"]
+    train = data.assign(y=mean + rng.normal(0, 0.5, 1200))[:200]
+
+    def error(right, factor):
+        results = WOCR.from_formula(f"y ~ {right}", train, penalty_factor=factor).fit()
+        assert ("P(linear)" in str(results.summary())) == (right != ".")
+        return np.mean((results.predict(inside) - truth) ** 2)
+
+    inside = data.clip(-1.8, 1.8)
+    truth = np.sin(2 * inside["x0"]) + 2 * inside["x1"]
+    assert error("s(.)", "adaptive") < 0.6 * min(error("s(.)", None), error(".", "adaptive"))

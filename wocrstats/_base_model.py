@@ -29,6 +29,7 @@ from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model
 from ._numeric import Array
+from ._progress import clock
 from ._sample.sample import Recipe, Sample
 from ._sample.sparse_sample import SparseRows, SparseSample
 from ._sample.splits import with_folds
@@ -94,8 +95,10 @@ class PredictorOptions:
 
     def _check_learned(self, has_smooths: bool = False) -> None:
         given = [f"penalty_factor={self._learned!r}"] * bool(self._learned)
-        if self.penalty_groups is not None or has_smooths:
-            given.insert(0, "s()" if has_smooths else "penalty_groups")
+        if self.penalty_groups is not None:
+            given.insert(0, "penalty_groups")
+        elif has_smooths and self._learned != "adaptive":
+            given.insert(0, "s()")
         if len(given) > 1:
             raise OptionError(f"Give {' or '.join(given)}, not both.")
         if given and self.variant != RIDGE:
@@ -119,7 +122,8 @@ class PredictorOptions:
             sample: Sample = read_partitions(first, table, is_formula, self.screen, **reading)
         else:
             read: Callable[..., Design] = from_formula if is_formula else from_arrays
-            sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
+            with clock("reading"):
+                sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
         encoder, curves = sample.encoder, curve_columns(sample.encoder)
         self._check_learned(bool(curves))
         given = None if self._learned else self.penalty_factor
@@ -468,7 +472,8 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         options = with_randomized(options, self._sample, randomized)
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
-        return self._fit_with(options, cov_type, cov_kwds)
+        with clock("fit"):
+            return self._fit_with(options, cov_type, cov_kwds)
 
     def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
         return self._results(

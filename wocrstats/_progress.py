@@ -6,9 +6,11 @@ import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 _DELAY = 0.2  # seconds; quicker work shows no bar
+_SILENCE = 1.0  # seconds before a clock is shown
 _FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
 _OPEN = threading.local()
 
@@ -22,14 +24,40 @@ def _is_watched() -> bool:
     return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
+def _bar(label: str, **options: Any) -> Any:
     from tqdm import tqdm
 
     # Some terminals report a size of zero, at which tqdm would draw nothing.
     width = min(shutil.get_terminal_size().columns or 80, 80)
-    style = {"leave": False, "delay": _DELAY, "miniters": 0, "ncols": width - 1, "nrows": 20}
+    style = {"leave": False, "miniters": 0, "ncols": width - 1, "nrows": 20, "position": 0}
     file = sys.stdout if _in_notebook() else sys.stderr  # a notebook shows stderr as a red band
-    with tqdm(total=len(steps), desc=label, file=file, bar_format=_FORMAT, **style) as bar:
+    return tqdm(desc=label, file=file, **style, **options)
+
+
+@contextmanager
+def clock(label: str) -> Iterator[None]:
+    """Show from a thread that work goes on, since one factorisation can take many seconds."""
+    if getattr(_OPEN, "bar", None) is not None or not _is_watched():
+        yield
+        return
+    done, opened = threading.Event(), vars(_OPEN)
+
+    def tick() -> None:
+        if not done.wait(_SILENCE):
+            with _bar(label, bar_format="{desc} [{elapsed}]") as own:
+                while not done.wait(_SILENCE / 2):
+                    (own if (inner := opened.get("bar")) is None else inner).refresh()
+
+    (thread := threading.Thread(target=tick, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _with_bar(steps: Sequence[Any], label: str) -> Iterator[Any]:
+    with _bar(label, total=len(steps), delay=_DELAY, bar_format=_FORMAT) as bar:
         _OPEN.bar = bar
         try:
             for step in steps:

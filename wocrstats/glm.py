@@ -22,6 +22,7 @@ from ._glm.generalized import weights_caution
 from ._glm.irls import Likelihood
 from ._glm.offsets import Offsets
 from ._glm.separation import in_the_limit
+from ._progress import clock
 from ._sample.sample import Sample
 from ._sample.splits import with_folds
 from ._storage.records import State
@@ -229,10 +230,11 @@ class GLMWOCR(Model):
         options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
         options = with_randomized(options, self._sample, randomized)
         estimated = scale is not None and choice(scale, "scale", ("X2",))
-        tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
-        if (text := weights_caution(self._sample, tuner.likelihood)) is not None:
-            _warn(text)
-        fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
+        with clock("fit"):
+            tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
+            if (text := weights_caution(self._sample, tuner.likelihood)) is not None:
+                _warn(text)
+            fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
         if fit.goodness.separated:
             _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, fit)

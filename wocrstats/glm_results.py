@@ -24,6 +24,7 @@ from ._postfit.diagnostics import Influence, influence_of
 from ._postfit.marginal import RowOffsets
 from ._postfit.prediction import range_frame, tuning_shifts, watching_constants
 from ._postfit.validate.procedures import GLMProcedure, Procedure
+from ._progress import clock
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
 from ._sample.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
@@ -367,9 +368,9 @@ class GLMWOCRResults(CoefficientResults):
         from ._report.summary import Captions, glm_summary  # statsmodels is slow to import
 
         ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
-        return glm_summary(
-            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"), terms), ratio
-        )
+        captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
+        with clock("summary"):
+            return glm_summary(self, alpha, max_rows, captions, ratio)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

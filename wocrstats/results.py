@@ -14,6 +14,7 @@ from ._note import Note
 from ._postfit.diagnostics import Influence, importance_in_projection
 from ._postfit.latent import LatentResults, latent
 from ._postfit.prediction import PredictionResults
+from ._progress import clock
 from ._report.notes import linear_notes
 from ._report.plots import outliers_figure, scores_figure, vip_figure
 from ._shared_results import CoefficientResults, LeastSquaresResults
@@ -77,9 +78,9 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         """
         from ._report.summary import Captions, linear_summary  # statsmodels is slow to import
 
-        return linear_summary(
-            self, alpha, max_rows, Captions(title, yname, xname, flag(slim, "slim"), terms)
-        )
+        captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
+        with clock("summary"):
+            return linear_summary(self, alpha, max_rows, captions)
 
     @property
     def mse_resid(self) -> float:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._decompose.spectrum import Spectrum
 from .._inference.covariance import Covariance
 from .._inference.empirical import Residuals
 from .._inference.estimates import Estimates
@@ -20,6 +21,7 @@ from .._tuning import auto
 from .._tuning.adaptive import STEPS, learning_df, reweighted
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.folds import splits_for
+from .._tuning.groups import GroupTuning, group_objective
 from .._tuning.options import FitOptions
 from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective
@@ -93,14 +95,17 @@ class RescaledFit(LinearFit):
 class AdaptiveFit(RescaledFit):
     """Ridge with a penalty for each predictor, learned from earlier ridge fits."""
 
-    penalties: list[float]  # of plain ridge, then of each step
+    penalties: list[float]  # of the fit that the learning starts from, then of each step
+    start: Spectrum | None = None  # of that fit, until `known_learning_df` is
     is_rejected: bool = False  # by cross-validation, so that the fit is plain ridge
     known_learning_df: float | None = None
 
     @property
     def learning_df(self) -> float:
         if self.known_learning_df is None:
-            added = learning_df(self.plain.spectrum, self.penalties, self.options.seed)
+            added = learning_df(
+                self.start or self.plain.spectrum, self.penalties, self.options.seed
+            )
             unused = max(self.spectrum.rank - self.tuned.edf, 0.0)
             self.known_learning_df = min(added, unused, super().df_resid)
         return self.known_learning_df
@@ -120,7 +125,7 @@ class AdaptiveFit(RescaledFit):
         return self.plain.pilot.variance if is_flattered else super().scale
 
     def precompute(self) -> None:
-        self.known_learning_df = self.learning_df
+        self.known_learning_df, self.start = self.learning_df, None
 
     def own_note(self) -> Note:
         if self.is_rejected:
@@ -186,18 +191,31 @@ def tune_smoothly(sample: Sample, options: FitOptions) -> RescaledFit:
     return fit
 
 
+def _with_smoothness(sample: Sample) -> Spectrum:
+    """Return the spectrum under REML's penalty for each s(), from which the learning starts."""
+    spectrum, groups, options = sample.spectrum(), sample.group_columns, FitOptions.checked()
+    if not groups:
+        return spectrum
+    shared = float(plain_ridge(sample, options, False).tuned.params[0])
+    ranges = np.tile([0.0, np.inf], (len(groups), 1))
+    objective = group_objective(spectrum, groups, CRITERIA["reml"], options, ranges, shared)
+    theta = objective.minimize(objective.starts(shared))[0]
+    return GroupTuning.at(objective, theta, ranges).as_ridge(spectrum, groups)[0]
+
+
 def _learn(sample: Sample, criterion: Criterion, options: FitOptions) -> list[LinearFit]:
-    """Return plain ridge, and the fit of each step."""
+    """Return plain ridge, any fit with the curves' own penalties, and the fit of each step."""
     fits = [tune_by(sample, None, RIDGE, criterion, options)]
-    plain, least = fits[0].spectrum, float(fits[0].tuned.params[0])
+    if (start := _with_smoothness(sample)) is not fits[0].spectrum:
+        fits.append(tune_by(sample.on(start), None, RIDGE, criterion, options))
     if not options.fixed:
         # A criterion cannot see the learning, and on noise it would lower lambda at every step.
-        most = options.bounds.get("lambda", (0, np.inf))[1]
+        least, most = float(fits[-1].tuned.params[0]), options.bounds.get("lambda", (0, np.inf))[1]
         if least >= most:
             return fits
         options = replace(options, bounds={"lambda": (least, most)})
     for _ in range(STEPS):
-        spectrum = reweighted(plain, fits[-1].spectrum, float(fits[-1].tuned.params[0]))
+        spectrum = reweighted(start, fits[-1].spectrum, float(fits[-1].tuned.params[0]))
         fits.append(tune_by(sample.on(spectrum), None, RIDGE, criterion, options))
     return fits
 
@@ -232,6 +250,7 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
             fits, tuned = fits[:1], fits[0].tuned
         elif not criterion.logarithmic:  # its own estimate of the error cannot see the learning
             tuned = tuned._replace(value=float(errors[1].mean()))
+    steps = fits[-1 - STEPS :] if len(fits) > STEPS else fits[-1:]
     return AdaptiveFit(
         sample,
         RIDGE,
@@ -241,7 +260,8 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
         tuned,
         learned_uncertainty(),
         plain=fits[0],
-        penalties=[float(fit.tuned.params[0]) for fit in fits],
+        penalties=[float(fit.tuned.params[0]) for fit in steps],
+        start=steps[0].spectrum,
         is_rejected=rejected,
         known_learning_df=0.0 if rejected else None,
     )

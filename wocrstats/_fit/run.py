@@ -73,14 +73,14 @@ def tune_model(
 ) -> LinearFit:
     if sample.recipe.screen is not None:
         return _tune_screened(sample, variant, options)
+    if sample.recipe.adaptive:
+        return tune_adaptively(sample, options)
     if sample.recipe.penalty_groups:
         if options.criterion == "cv":
             return tune_groups_by_folds(
                 sample, options, *(shared or (SharedFolds(sample, options), 0))
             )
         return tune_groups(sample, options)
-    if sample.recipe.adaptive:
-        return tune_adaptively(sample, options)
     if sample.recipe.scaling.axis is not None:
         return tune_smoothly(sample, options)
     choice = auto.for_least_squares(

@@ -415,28 +415,24 @@ def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Tab
     def tests(some: list[Smooth]) -> list[str]:
         return [decimals(test(fit, some)) for test in (linearity_pvalue, effect_pvalue)]
 
+    def most_curved(some: list[Smooth], indent: str) -> list[list[str]]:
+        if len(some) > (max_rows or np.inf):
+            key.append(f"Showing the {max_rows} most curved of {len(some)}.")
+        sizes = np.array([curve_edf(fit, smooth) for smooth in some])
+        return [
+            [indent + some[i].name, decimals(sizes[i], 2), *tests([some[i]])]
+            for i in _top(sizes, max_rows)
+        ]
+
+    if fit.groups is None:  # each column has a penalty of its own
+        return [Table(most_curved(smooths, ""), ["Smooth", "EDF", "P(linear)", "P(flat)"], key=key)]
     for name, row in results.penalty_table(alpha)[curve_groups(fit)].iterrows():
         own = [smooth for smooth in smooths if smooth.penalty == name]
         cells = [significant(row[x]).replace("inf", "linear") for x in ("lambda", "lower", "upper")]
         cells += [decimals(row[x], 2) for x in ("edf", "edf_lower", "edf_upper")]
         rows.append([name, *cells, *tests(own)])
         if name != own[0].name:
-            sizes = np.array([curve_edf(fit, smooth) for smooth in own])
-            for i in _top(sizes, max_rows):
-                rows.append(
-                    [
-                        f"  {own[i].name}",
-                        "",
-                        "",
-                        "",
-                        decimals(sizes[i], 2),
-                        "",
-                        "",
-                        *tests([own[i]]),
-                    ]
-                )
-            if len(own) > (max_rows or np.inf):
-                key.append(f"Showing the {max_rows} most curved of {len(own)} in s(.).")
+            rows += [[x, "", "", "", edf, "", "", *p] for x, edf, *p in most_curved(own, "  ")]
     interval = _interval_header(alpha)
     return [
         Table(

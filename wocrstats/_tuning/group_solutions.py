@@ -18,7 +18,7 @@ from .._decompose.spectrum import Spectrum
 from .._numeric import SMALL_MATRIX, Array, lower_inverse
 
 _LARGEST_FOR_CHOLESKY = 1e6  # of the norm of T'T; the solution then keeps ten digits
-_LARGEST_TO_ELIMINATE = 1e9  # of a bound on Q's condition number, which is met only near lambda = 0
+_LARGEST_TO_ELIMINATE = 1e7  # of a bound on Q's condition number, which is passed near lambda = 0
 
 
 @dataclass(frozen=True, eq=False)
