@@ -120,6 +120,7 @@ MEMBERS = [
     "plot_vip",
     "coef_table",
     "get_margeff",
+    "methods",
 ]
 
 
@@ -414,6 +415,8 @@ def check_table(case, results, rng):
     if (table := _or_none(summary_col, [results := _first(results)], ["x1"], digits=9)) is not None:
         cell = next(x for x in table.as_csv().splitlines() if x.startswith("x1,")).split(",")[1]
         assert_allclose(float(cell.replace("n/a", "nan")), results.params_debiased["x1"], 1e-7)
+    shrunk = summary_col([results], ["x1"], digits=9, estimates="shrunk").tables[0].body[1][1]
+    assert_allclose(float(shrunk), results.params["x1"], 1e-7)
 
 
 def _coded(case, reference, right):
@@ -468,6 +471,7 @@ def check_saved(case, results, rng):
     case.fit().save(file := io.BytesIO(), remove_data=bool(rng.integers(2)))
     loaded, results = _first(WOCRResults.load(io.BytesIO(file.getvalue()))), _first(results)
     assert str(loaded.summary()) == str(results.summary()), "the loaded summary differs"
+    assert loaded.methods() == results.methods(), "the loaded paragraph differs"
     new, offset = case.X.iloc[case.in_use], case.offset(case.in_use)
     assert_allclose(loaded.predict(new, **offset), results.predict(new, **offset), 1e-8, 1e-10)
 

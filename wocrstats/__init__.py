@@ -8,7 +8,7 @@ from . import datasets, exceptions
 from ._tuning.curves import Curve, Parameter
 from ._tuning.variants import Variant
 from ._version import __version__
-from .comparison import compare
+from .comparison import compare, plot_comparison
 from .glm import GLMWOCR
 from .glm_results import GLMWOCRResults
 from .kernel import KernelWOCR, KernelWOCRResults
@@ -34,5 +34,6 @@ __all__ = [
     "compare",
     "datasets",
     "exceptions",
+    "plot_comparison",
     "summary_col",
 ]

@@ -27,7 +27,7 @@ from ._data import (
 )
 from ._decompose.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
-from ._fit.run import fit_model
+from ._fit.run import fit_model, tune_model
 from ._numeric import Array
 from ._progress import clock
 from ._sample.sample import Recipe, Sample
@@ -474,6 +474,10 @@ class LeastSquaresModel(Model, Generic[Fitted]):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         with clock("fit"):
             return self._fit_with(options, cov_type, cov_kwds)
+
+    def _fitted(self, variant: Variant, options: FitOptions) -> Any:
+        """Return the results under any variant, with the usual errors and without warnings."""
+        return self._results(self, tune_model(self._sample, variant, options))
 
     def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
         return self._results(

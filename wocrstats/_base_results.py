@@ -21,6 +21,7 @@ from ._postfit.diagnostics import component_frame, component_index, component_sc
 from ._postfit.paths import criterion_path
 from ._postfit.validate.procedures import Procedure
 from ._progress import tracker
+from ._report.methods import methods_paragraph
 from ._report.plots import components_figure, criterion_figure, weights_figure
 from ._storage.files import Target, read_file, write_file
 from ._storage.records import State, pack, unpack
@@ -236,6 +237,19 @@ class Results(Saved):
     def notes(self) -> list[str]:
         """Every caution and remark on this fit, the gravest first. `summary` shows a few."""
         return [note.text for note in self._notes()]
+
+    def _kind(self) -> str:
+        return "a linear model"
+
+    def methods(self) -> str:
+        """Write the paragraph for a paper's methods section, from this fit's own options.
+
+        Returns
+        -------
+        str
+            The paragraph, and after a blank line the works that it cites.
+        """
+        return methods_paragraph(self._fit, self._kind())
 
     def _search_cov(self) -> Array:
         """The sandwich for all the parameters, with those that are searched in logs left so."""
@@ -461,8 +475,8 @@ class Results(Saved):
     def plot_criterion(self, ax: Any = None) -> Any:
         """Plot the criterion, with the estimate and its 95% interval.
 
-        With two free parameters the surface is drawn over the first and the EDF, since the
-        second's scale changes with the first.
+        With two free parameters, its least value is drawn against the EDF. AIC, AICc and BIC are
+        on the summary's scale, which differs from `criterion_path`'s by a constant.
 
         Parameters
         ----------
@@ -473,7 +487,10 @@ class Results(Saved):
         -------
         matplotlib.figure.Figure
         """
-        return criterion_figure(self._fit, ax)
+        shown = (
+            getattr(self, self.criterion) if self.criterion in ("aic", "aicc", "bic") else np.nan
+        )
+        return criterion_figure(self._fit, float(np.nan_to_num(shown - self.criterion_value)), ax)
 
     def remove_data(self) -> None:
         """Drop the training rows. `predict`, `summary` and the inference go on working.

@@ -38,6 +38,7 @@ from ._postfit.hypotheses import (
 from ._postfit.marginal import RowOffsets, marginal_effects
 from ._postfit.paths import slope_path
 from ._postfit.prediction import PredictionResults, predict_with_errors, sensitivity
+from ._postfit.smooth_effects import effect_curve, named_smooth
 from ._postfit.validate.procedures import LeastSquaresProcedure, Procedure
 from ._report.effects import MarginalEffects
 from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
@@ -230,7 +231,7 @@ class CoefficientResults(Results):
         """
         link, offsets = self._link_and_offsets(data, self._offset_options(offset, exposure))
         found = marginal_effects(self._fit, link, offsets, at, dummy, atexog, terms, data)
-        return MarginalEffects(*found)
+        return MarginalEffects(*found, self._fit.sample.encoder.response_name, self.nobs)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """Return a covariance matrix of the coefficients.
@@ -377,13 +378,37 @@ class CoefficientResults(Results):
         -------
         matplotlib.figure.Figure
         """
-        family = getattr(self.model, "family", None)
-        if flag(exponentiate, "exponentiate") and family is None:
-            raise OptionError("A linear model's slopes are no log ratios. Leave out exponentiate.")
-        ratio = ratio_name(family) if exponentiate else ""
-        return coefficients_figure(self._fit, ax, validation, terms, ratio)
+        return coefficients_figure(self._fit, ax, validation, terms, self._ratio(exponentiate))
 
-    def plot_smooth(self, terms: Any = None) -> Any:
+    def _ratio(self, exponentiate: bool) -> str:
+        """Name the exponential of a slope, if that was asked for."""
+        if not flag(exponentiate, "exponentiate"):
+            return ""
+        if not hasattr(self.model, "family"):
+            raise OptionError("A linear model's slopes are no log ratios. Leave out exponentiate.")
+        return ratio_name(self.model.family)
+
+    def get_smooth(self, term: str, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return the curve that `plot_smooth` draws for one term.
+
+        Parameters
+        ----------
+        term : str
+            Such as ``"age"`` or ``"s(age)"``.
+        exponentiate : bool, default False
+            As in `plot_smooth`.
+
+        Returns
+        -------
+        DataFrame of shape (points, 3)
+            By the predictor's value: the ``effect`` about its mean, and its 95% band's ``lower``
+            and ``upper`` ends.
+        """
+        smooth = named_smooth(self._fit, term)
+        curve = effect_curve(self._fit, smooth).rename_axis(smooth.name[2:-1])
+        return curve.apply(np.exp) if self._ratio(exponentiate) else curve
+
+    def plot_smooth(self, terms: Any = None, *, exponentiate: bool = False) -> Any:
         """Plot the effect of each ``s(x)``, with its 95% band and the partial residuals.
 
         The band covers on average along the curve. A GLM's effects are on its link's scale.
@@ -392,6 +417,8 @@ class CoefficientResults(Results):
         ----------
         terms : str or list of str, optional
             Such as ``"age"`` or ``"s(age)"``. By default the 12 most curved.
+        exponentiate : bool, default False
+            Draw odds or rate ratios to the average effect, on a log scale, without residuals.
 
         Returns
         -------
@@ -402,7 +429,7 @@ class CoefficientResults(Results):
         Marra and Wood (2012), Scand. J. Statist. 39, 53.
         """
         resid = self._working_resid() if self._fit.sample.in_memory else None
-        return smooth_figure(self._fit, terms, resid)
+        return smooth_figure(self._fit, terms, resid, self._ratio(exponentiate))
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the ridge trace: the standardised slopes against the EDF, as the tuning moves.

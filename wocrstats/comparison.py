@@ -2,78 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ._base_model import PredictorOptions, given_factors, refuse_smooths
+from ._base_model import given_factors, refuse_smooths
 from ._checks import suggests_keywords
-from ._data import caller_namespace
-from ._fit.run import tune_model
-from ._glm.fitting import GLMTuner
-from ._postfit.validate.procedures import GLMProcedure, LeastSquaresProcedure, Procedure
-from ._postfit.validate.refits import Folds, fold_samples
-from ._sample.splits import read_splits
-from ._tuning.folds import splits_for
+from ._data import caller_namespace, is_table
+from ._postfit.validate.ranking import ranking
+from ._postfit.validate.refits import DEFAULT_FOLDS, folds_for
+from ._progress import tracker
+from ._report.figures import draw_comparison
+from ._sample.splits import with_folds
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
-from .exceptions import OptionError
+from .exceptions import FormulaError, OptionError
 from .glm import GLMWOCR
-from .glm_results import GLMWOCRResults
-from .results import WOCRResults
+from .model import WOCR
+from .validation import mean_loss
 
-__all__ = ["compare"]
+__all__ = ["compare", "plot_comparison"]
 
-_GLM_STATISTICS = ("n_components", "edf", "deviance", "aic", "bic", "aicc")
-_STATISTICS = ("n_components", "edf", "rsquared", "gcv", "aic", "bic", "aicc")
+_LINEAR, _GLM = ("rsquared", "gcv", "aic", "bic", "aicc"), ("deviance", "aic", "bic", "aicc")
+_LOSSES = {
+    "cv_mse": "cross-validated mean squared error",
+    "cv_deviance": "cross-validated deviance",
+}
+_LOSSES |= {"test_mse": "mean squared error on the test rows", "test_deviance": "test deviance"}
 _CAUTION = (
     "In-sample criteria flatter the variants ordered by gamma^2, whose weights are chosen by "
     "the same response. Rank them by cv_mse, from compare(..., cv=10)."
 )
 
-Candidates = dict[str, tuple[Variant, FitOptions]]
 
-
-def _row(fit: Any, tuned: bool, statistics: Sequence[str]) -> dict[str, Any]:
-    results = (WOCRResults if statistics is _STATISTICS else GLMWOCRResults)(None, fit)
-    row: dict[str, Any] = {name: getattr(results, name) for name in statistics}
-    if tuned:
-        row |= zip(fit.tuning_names, fit.tuned.params, strict=True)
-    notes = (
-        ["interpolates"] * fit.interpolates
-        if statistics is _STATISTICS
-        else ["separated"] * fit.goodness.separated
-    )
+def _row(results: Any, is_tuned: bool) -> dict[str, Any]:
+    fit, is_linear = results._fit, hasattr(results, "rsquared")
+    ends = results.edf_conf_int() if is_tuned and fit.has_intervals else (np.nan, np.nan)
+    row = {"n_components": results.n_components, "edf": results.edf}
+    row |= zip(("edf_lower", "edf_upper"), ends, strict=True)
+    row |= {name: getattr(results, name) for name in (_LINEAR if is_linear else _GLM)}
+    notes = ["interpolates"] * fit.interpolates if is_linear else ["separated"] * fit.is_separated
     notes += ["in-sample criteria flatter it"] * fit.variant._ordering.z_is_energy
-    return row | {"criterion": results.criterion if tuned else "", "note": "; ".join(notes)}
-
-
-def _held_out_errors(
-    procedures: Mapping[str, Procedure], folds: FitOptions, family: Any
-) -> pd.DataFrame:
-    """Return each held-out row's squared error or deviance, by fold, with the tuning redone."""
-    first, found = next(iter(procedures.values())), []
-    splits = splits_for(first.block, folds, stratify=first.is_binary)
-    for inner, train, test in fold_samples(first.fit.sample, Folds([splits], None, False)):
-        y, root, errors = first.observed[test], first.block.root_weights[test], {}
-        for name, own in procedures.items():
-            means = own.seen_from(train).means(own.refit(inner, train))[test]
-            errors[name] = (
-                root * (y - means if family is None else family.resid_dev(y, means))
-            ) ** 2
-        found.append(pd.DataFrame(errors))
-    return pd.concat(found, keys=range(len(found)))
-
-
-def _between_folds(errors: pd.DataFrame) -> pd.Series:
-    """The standard error from the folds' means, since the rows within a fold may be dependent."""
-    folds = errors.groupby(level=0)
-    spread = ((folds.transform("mean") - errors.mean()) ** 2).mean()
-    return np.sqrt(spread / (folds.ngroups - 1 or np.nan))
+    return row | {"note": "; ".join(notes)}
 
 
 @suggests_keywords
@@ -97,6 +70,8 @@ def compare(
     family: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    repeats: int = 1,
+    test: Any = None,
 ) -> pd.DataFrame:
     """Fit several variants and least squares from one decomposition.
 
@@ -121,80 +96,111 @@ def compare(
         As for `WOCR.from_formula`.
     family, offset, exposure : optional
         As for `GLMWOCR`. The table then has ``deviance``, ``cv_deviance`` and a row ``ML``.
+    repeats : int, default 1
+        How many times to draw the folds.
+    test : DataFrame, optional
+        New rows with their response, on which the fits to all of `data` are scored. They have
+        weights, offsets and exposures only if those were given as the names of columns.
 
     Returns
     -------
     DataFrame
         A row for each variant, one for ``OLS``, and one for the ``null`` model, which has only
-        what is not shrunk. The columns are the criterion, the tuning, the EDF and the fit
-        statistics; with `cv`, also ``cv_mse`` and its standard error ``cv_se``.
+        what is not shrunk. The columns are the criterion, the tuning, the EDF with its 95%
+        interval, and the fit statistics. `cv` adds ``cv_mse`` and its standard error ``cv_se``;
+        ``cv_diff``, its excess over the least, with the paired error ``cv_diff_se``; and
+        ``among_best``, which is false if another row's error is less at the 5% level. `test` adds
+        ``test_mse``.
+
+    References
+    ----------
+    The set of the best is from Lei (2020), JASA 115, 1978. The errors allow for the folds' shared
+    rows as in Nadeau and Bengio (2003), Machine Learning 52, 239.
     """
     if isinstance(variants, str | Variant):
         variants = [variants]
     chosen = PAPER_VARIANTS if variants is None else tuple(map(get_variant, variants))
-    options = FitOptions.checked(criterion, seed=seed)
-    folds = None
-    tune: Callable[..., Any]
-    candidates: Candidates = {variant.name: (variant, options) for variant in chosen}
-    for name, penalty in ("OLS" if family is None else "ML", 0.0), ("null", np.inf):
-        candidates[name] = RIDGE, FitOptions.checked("gcv", fixed={"lambda": penalty})
-    if len(candidates) != len(chosen) + 2:
+    options, is_linear = FitOptions.checked(criterion, seed=seed), family is None
+    ends = {"OLS" if is_linear else "ML": 0.0, "null": np.inf}
+    if len({*ends, *(variant.name for variant in chosen)}) != len(chosen) + 2:
         raise OptionError(
             "variants names the same variant twice, or one called 'OLS', 'ML' or 'null'. Rename it."
         )
-    reading = {
-        "subset": subset,
-        "weights": weights,
-        "missing": missing,
-        "fit_intercept": fit_intercept,
-    }
-    namespace, factors = (
-        caller_namespace(eval_env, depth=2),
-        given_factors(penalty_factor, "compare"),
-    )
-    if family is not None:
-        reading |= {
-            "standardize": standardize,
-            "unpenalized": unpenalized,
-            "penalty_factor": factors,
-        }
-        model = GLMWOCR.from_formula(
-            formula,
-            data,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            eval_env=namespace,
-            **reading,
-        )
-        sample, tune = model._sample, GLMTuner(model._sample, model._likelihood()).tune
-    elif offset is not None or exposure is not None:
+    if is_linear and (offset is not None or exposure is not None):
         raise OptionError("offset and exposure need a family. Give one.")
-    else:
-        predictors = PredictorOptions(RIDGE, standardize, unpenalized, factors)
-        sample = predictors.read(formula, data, is_formula=True, namespace=namespace, **reading)
-        tune = partial(tune_model, sample)
-    refuse_smooths(sample, "compare")
-    if cv is not None or cv_groups is not None:
-        splits = read_splits(sample, 10 if cv is None else cv, cv_groups, options.seed, "cv")
-        folds = replace(options, splits=splits, cv_folds=len(splits) if splits else int(cv))
-        if options.criterion == "cv":
-            candidates |= {v.name: (v, replace(options, splits=splits)) for v in chosen}
-    fits: dict[str, Any] = {name: tune(*how) for name, how in candidates.items()}
-    statistics = _STATISTICS if family is None else _GLM_STATISTICS
-    rows = [_row(fit, i < len(chosen), statistics) for i, fit in enumerate(fits.values())]
-    table = pd.DataFrame(rows, pd.Index(candidates, name="variant"))
-    tuning = list(dict.fromkeys(p.name for variant in chosen for p in variant._parameters))
-    order, loss = ["criterion", *tuning, *statistics], "cv_mse" if family is None else "cv_deviance"
+    if cv is None and cv_groups is None and repeats != 1:
+        raise OptionError("repeats draws new folds. Give cv= too.")
+    if test is not None and not is_table(test):
+        raise OptionError("test must be a DataFrame of new rows, with their response.")
+    own = {} if is_linear else {"family": family, "offset": offset, "exposure": exposure}
+    model: Any = (WOCR if is_linear else GLMWOCR).from_formula(
+        formula,
+        data,
+        subset=subset,
+        missing=missing,
+        eval_env=caller_namespace(eval_env, depth=2),
+        weights=weights,
+        standardize=standardize,
+        fit_intercept=fit_intercept,
+        unpenalized=unpenalized,
+        penalty_factor=given_factors(penalty_factor, "compare"),
+        **own,
+    )
+    refuse_smooths(model._sample, "compare")
+    if model._sample.encoder.response.parts:
+        raise FormulaError("compare takes one response. Call it for each in turn.")
+    has_folds, cv = cv is not None or cv_groups is not None, DEFAULT_FOLDS if cv is None else cv
+    cv = list(cv) if isinstance(cv, Iterator) else cv
+    each = {
+        name: model._fitted(RIDGE, FitOptions.checked("gcv", fixed={"lambda": penalty}))
+        for name, penalty in ends.items()
+    }
+    folds = (
+        folds_for(each["null"]._procedure(), cv, cv_groups, repeats, seed, "cv")
+        if has_folds
+        else None
+    )
+    if options.criterion == "cv" and has_folds:
+        options = replace(with_folds(options, model._sample, cv, cv_groups, False), cv_folds=10)
+    tuned = {x.name: model._fitted(x, options) for x in tracker("variants")(chosen)}
+    each = tuned | each
+    table = pd.DataFrame(
+        {name: dict(x.tuning_params) for name, x in tuned.items()}, columns=[*each]
+    ).T
+    table = table.astype(float).rename_axis("variant")
+    table.insert(0, "criterion", [*(x.criterion for x in tuned.values()), "", ""])
+    rows = [_row(each[name], name in tuned) for name in tracker("intervals")([*each])]
+    table, loss = table.join(pd.DataFrame(rows, [*each])), "mse" if is_linear else "deviance"
     if folds is not None:
-        procedures = {
-            name: LeastSquaresProcedure(fit) if family is None else GLMProcedure(fit, model.family)
-            for name, fit in fits.items()
-        }
-        errors = _held_out_errors(procedures, folds, family and model.family)
-        table[loss] = errors.mean()
-        table["cv_se"] = _between_folds(errors) if folds.splits else errors.sem()
-        order += [loss, "cv_se"]
-    table = table[[*order, "note"]]
-    table.attrs["note"] = _CAUTION.replace("cv_mse", loss)
+        found = ranking({name: x._procedure() for name, x in each.items()}, folds, options.seed)
+        table = table.join(found.rename(columns={"cv": f"cv_{loss}"}))
+    if test is not None:
+        table[f"test_{loss}"] = [mean_loss(x, test, weights) for x in each.values()]
+    table["note"] = table.pop("note")
+    table.attrs["note"] = _CAUTION.replace("cv_mse", f"cv_{loss}")
     return table
+
+
+def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
+    """Plot each row of `compare`'s table: its held-out error against its EDF, with 95% intervals.
+
+    The error's bar is that of its paired difference from the best. A hollow dot marks a row that
+    is not among the best, and an arrow one whose error is off the scale.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `compare`, with ``cv`` or ``test``. Select some of its rows to draw fewer.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    losses = [name for name in _LOSSES if name in getattr(table, "columns", ())]
+    if not losses or not {"edf", "edf_lower", "edf_upper"} <= set(table) or table.empty:
+        raise OptionError("table must be from compare() with cv= or test=, and keep its columns.")
+    absent = {
+        name: x for name, x in (("cv_diff_se", 0.0), ("among_best", True)) if name not in table
+    }
+    return draw_comparison(table.assign(error=table[losses[0]], **absent), _LOSSES[losses[0]], ax)

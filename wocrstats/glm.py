@@ -239,6 +239,11 @@ class GLMWOCR(Model):
             _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, fit)
 
+    def _fitted(self, variant: Variant, options: FitOptions) -> GLMWOCRResults:
+        """Return the results under any variant, with the usual errors and without warnings."""
+        tuner = GLMTuner(self._sample, self._likelihood())
+        return GLMWOCRResults(self, tuner.fit(variant, options, "nonrobust", None))
+
     def _likelihood(self, estimate_scale: bool = False) -> Likelihood:
         block, family, offset = self._sample.block("a fit"), self.family, self._offsets.total
         assert offset is not None

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ._checks import choice, flag, level
 from ._data import beyond_the_data
-from ._glm.families import LostFamily, mean_range, ratio_name
+from ._glm.families import LostFamily, mean_range
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._glm.prediction_error import ErrorLaw, error_law
@@ -105,6 +105,14 @@ class GLMWOCRResults(CoefficientResults):
 
     def _notes(self) -> list[Note]:
         return glm_notes(self._fit)
+
+    def _kind(self) -> str:
+        family = self.model.family
+        offset = ", with an offset" * bool(self.model._offsets.columns)
+        return (
+            f"a generalised linear model ({type(family).__name__} family, "
+            f"{type(family.link).__name__.lower()} link{offset})"
+        )
 
     deviance = _recorded("deviance", "The deviance, without the penalty.")
     null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
@@ -367,7 +375,7 @@ class GLMWOCRResults(CoefficientResults):
         """
         from ._report.summary import Captions, glm_summary  # statsmodels is slow to import
 
-        ratio = ratio_name(self.model.family) if flag(exponentiate, "exponentiate") else ""
+        ratio = self._ratio(exponentiate)
         captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
         with clock("summary"):
             return glm_summary(self, alpha, max_rows, captions, ratio)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 from ._base_model import LeastSquaresModel, PredictorOptions, refuse_smooths
@@ -31,6 +32,12 @@ class KernelWOCRResults(LeastSquaresResults):
 
     def _notes(self) -> list[Note]:
         return kernel_notes(self._fit, self.model._sample)
+
+    def _kind(self) -> str:
+        settings = "".join(
+            f", {k} = {v:.4g}" for k, v in self.kernel_params.items() if isinstance(v, Real)
+        )
+        return f"a kernel regression ({self.model._sample.kernel.name} kernel{settings})"
 
     @property
     def kernel_params(self) -> dict[str, Any]:

@@ -10,17 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._checks import flag, level, mapping, whole_number
+from ._checks import choice, flag, level, mapping, whole_number
 from ._data import smooths_of
 from ._glm.families import ratio_name
 from ._glm.generalized import GLMFit
+from ._postfit.reported import COMPONENTS, EDF, reported_tuning
 from ._postfit.smooth_effects import effect_pvalue
 from ._postfit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
+from ._report.effects import MarginalEffects
+from ._report.notes import criterion_label
 from ._report.text import factors_in
 from ._shared_results import CoefficientResults
 from .exceptions import OptionError, _suggest
 
 __all__ = ["summary_col"]
+
+_COLUMNS = ["estimate", "bse", "pvalue", "lower", "upper"]
 
 
 class _Column(NamedTuple):
@@ -38,30 +43,24 @@ class _Column(NamedTuple):
 def _table(results: Any, estimates: Any, names: list[str], alpha: float) -> pd.DataFrame:
     values = np.column_stack([estimates, results.bse, results.pvalues, results.conf_int(alpha)])
     # A mixed model does not name its variances, which it holds only as ratios to the scale.
-    return pd.DataFrame(
-        values[: len(names)], names, ["estimate", "bse", "pvalue", "lower", "upper"]
-    )
+    return pd.DataFrame(values[: len(names)], names, _COLUMNS)
 
 
 def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
-    fit, count = results._fit, len(results.tuning_params)
-    ends = np.full((count + 1, 2), np.nan)
-    if fit.has_intervals:
-        ends = np.vstack([results.tuning_conf_int(alpha), results.edf_conf_int(alpha)])
-    ends[-1] = ends[-1].round(6)
-    values = [*results.tuning_params.items(), ("Effective DF", results.edf)]
-    hidden = (
-        fit.tuning_names if fit.variant.curve.held else []
-    )  # a threshold says less than a count
-    return {
-        name: (x, *pair) for (name, x), pair in zip(values, ends, strict=True) if name not in hidden
+    found = reported_tuning(results._fit, alpha)
+    size = found.pop(COMPONENTS if COMPONENTS in found else EDF)
+    return {name: x[:3] for name, x in found.items()} | {
+        "Effective DF": tuple(np.round(size[:3], 6))
     }
 
 
-def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
+def _of_ours(results: CoefficientResults, alpha: float, is_shrunk: bool) -> _Column:
     encoder = results._fit.sample.encoder
     first, names = int(encoder.has_intercept), list(map(str, encoder.names))
-    table = _table(results, results.debiased.params, ["Intercept"] * first + names, alpha)
+    if is_shrunk:
+        table = pd.DataFrame({"estimate": results.params.to_numpy()}, ["Intercept"] * first + names)
+    else:
+        table = _table(results, results.debiased.params, ["Intercept"] * first + names, alpha)
     table = table.iloc[[*range(first), *(listed_slopes(encoder) + first)]]
 
     def named(terms: Mapping[Any, Any]) -> dict[str, list[str]]:
@@ -75,11 +74,14 @@ def _of_ours(results: CoefficientResults, alpha: float) -> _Column:
     by_name, large = named(sources) | named(encoder.terms()), list(map(str, large_factors(encoder)))
     lines = line_labels(encoder)
     by_name = {k: [lines.get(name, name) for name in at] for k, at in by_name.items()}
-    factors, facts = named(factor_terms(encoder)), _facts(results) | _tuning_facts(results, alpha)
+    factors, facts = (
+        named(factor_terms(encoder)),
+        _facts(results, is_shrunk) | _tuning_facts(results, alpha),
+    )
     return _Column(encoder.response_name, table.rename(lines), by_name, factors, large, facts)
 
 
-def _facts(results: Any) -> dict[str, Any]:
+def _facts(results: Any, is_shrunk: bool) -> dict[str, Any]:
     fit, sample = results._fit, results._fit.sample
     facts: dict[str, Any] = {}
     for smooth in smooths_of(sample.encoder):
@@ -100,6 +102,12 @@ def _facts(results: Any) -> dict[str, Any]:
         facts["Weighted"] = "yes"
     if results.slope_range:
         facts["Range of the slopes"] = f"{results.slope_range:.4g}"
+    if is_shrunk:
+        tuned_by = (
+            "fixed" if results.tuning_status == "fixed" else criterion_label(results.criterion)
+        )
+        facts |= {"Variant": fit.variant.name, "Tuned by": tuned_by}
+        del facts["Inference"], facts["Covariance"]
     return facts
 
 
@@ -109,12 +117,17 @@ def _model_of(results: Any) -> Any:
     return model.results_list[-1].model if hasattr(model, "results_list") else model
 
 
-def _of_statsmodels(results: Any, alpha: float) -> _Column:
-    named = results if hasattr(results, "exog_names") else results.model  # MICE names them itself
-    names = ["Intercept" if x == "const" else str(x) for x in named.exog_names]
+def _by_term(names: list[str]) -> dict[str, list[str]]:
     terms: dict[str, list[str]] = {}
     for name in names:
         terms.setdefault(re.sub(r"\[.*?\](?=:|$)", "", name), []).append(name)
+    return terms
+
+
+def _of_statsmodels(results: Any, alpha: float) -> _Column:
+    named = results if hasattr(results, "exog_names") else results.model  # MICE names them itself
+    names = ["Intercept" if x == "const" else str(x) for x in named.exog_names]
+    terms = _by_term(names)
     factors = {k: at for k, at in terms.items() if "[" in at[0] and not at[0].endswith("[0]")}
     sources = {x[1]: at for k, at in factors.items() if (x := re.fullmatch(r"C\((\w+)[^:]*\)", k))}
     large = [name for name, at in factors.items() if len(at) >= LARGE_FACTOR]
@@ -132,10 +145,30 @@ def _of_statsmodels(results: Any, alpha: float) -> _Column:
     return _Column(str(named.endog_names), table, sources | terms, factors, large, facts, others)
 
 
-def _column(results: Any, alpha: float) -> _Column:
+def _of_effects(effects: Any, alpha: float) -> _Column:
+    """Ours have statsmodels' columns."""
+    frame = effects.summary_frame(alpha=alpha).rename(str)
+    if frame.index.nlevels > 1:
+        raise OptionError("These marginal effects are for several outcomes. Show each by itself.")
+    table = frame.iloc[:, [0, 1, 3, 4, 5]].set_axis(_COLUMNS, axis=1)
+    if isinstance(effects, MarginalEffects):
+        response, nobs = effects._response, effects._nobs
+    else:
+        response, nobs = effects.results.model.endog_names, len(effects.results.model.endog)
+    terms = _by_term(list(table.index))
+    return _Column(
+        response, table, terms, {}, [], {"Estimates": "marginal effects", "Observations": nobs}
+    )
+
+
+def _column(results: Any, alpha: float, is_shrunk: bool) -> _Column:
+    if hasattr(results, "margeff"):
+        if is_shrunk:
+            raise OptionError("Marginal effects are of the debiased fit. Leave out estimates=.")
+        return _of_effects(results, alpha)
     results = getattr(results, "_source", results)  # of `debiased`
     if isinstance(results, CoefficientResults):
-        return _of_ours(results, alpha)
+        return _of_ours(results, alpha, is_shrunk)
     if np.ndim(getattr(results, "params", 0)) != 1 or not hasattr(results, "conf_int"):
         raise OptionError(
             f"summary_col cannot show a {type(results).__name__}. Give linear or generalised "
@@ -235,16 +268,18 @@ def summary_col(
     alpha: float = 0.05,
     digits: int = 3,
     title: str = "",
+    estimates: str = "debiased",
 ) -> Any:
     """Set several fits side by side, with one estimate in a cell.
 
-    A fit of ours is shown by its debiased estimates, to which the errors and tests belong. Its
-    tuning and effective DF follow, with their intervals.
+    By default a fit of ours is shown by its debiased estimates, to which the errors and tests
+    belong. Its tuning and effective DF follow, with their intervals.
 
     Parameters
     ----------
     results : list
         Linear or generalised linear results from wocrstats; or statsmodels' own, with ``MICE``'s.
+        Or what their ``get_margeff()`` returns.
     terms : list of str, optional
         The coefficients, terms or factors to show, in order. By default all but the factors of
         over ten levels. A factor that is left out gets a row of ``Fixed effects``.
@@ -265,6 +300,9 @@ def summary_col(
     digits : int, default 3
         The significant digits.
     title : str, optional
+    estimates : {"debiased", "shrunk"}
+        The debiased ones are the same for every variant. The shrunk ones show what each does to
+        the coefficients, and have no errors, intervals or stars.
 
     Returns
     -------
@@ -275,7 +313,8 @@ def summary_col(
 
     results = list(results) if isinstance(results, list | tuple) else [results]
     alpha, ratio = level(alpha), ""
-    columns = [_column(each, alpha) for each in results]
+    is_shrunk = choice(estimates, "estimates", ("debiased", "shrunk")) == "shrunk"
+    columns = [_column(each, alpha, is_shrunk) for each in results]
     headings = [f"({i + 1})" for i in range(len(columns))] if model_names is None else model_names
     if not columns or isinstance(headings, str) or len(headings) != len(columns):
         raise OptionError("Give a list of at least one fit, and as many model_names, if any.")
@@ -302,6 +341,10 @@ def summary_col(
 
 
 def _ratio_of(results: Any) -> str:
+    if hasattr(results, "margeff"):
+        raise OptionError("A marginal effect is no log ratio. Leave out exponentiate.")
+    if isinstance(results := getattr(results, "_source", results), CoefficientResults):
+        return results._ratio(True)
     model = _model_of(results)
     if hasattr(model, "family"):
         return ratio_name(model.family)

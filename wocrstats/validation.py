@@ -12,6 +12,7 @@ import pandas as pd
 
 from ._data import counted, with_response
 from ._numeric import Array
+from ._postfit.terms import is_spectrum
 from ._postfit.validate.metrics import Scored
 from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.refits import Folds, Tally, fold_samples, folds_for
@@ -52,6 +53,7 @@ class ValidationResults:
     _name: str
     _method: str
     _weights: Array = field(repr=False)
+    _is_of_spectra: bool = False
 
     def summary(self) -> Any:
         """Tabulate the metrics.
@@ -199,6 +201,7 @@ def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
         sample.encoder.response_name,
         method + f", repeated {repeats} times" * (repeats > 1),
         held_out.weights[first],
+        is_spectrum(procedure.fit),
     )
 
 
@@ -268,4 +271,20 @@ def on_new_data(
         sample.encoder.response_name,
         f"on {len(weights)} new rows",
         weights,
+        is_spectrum(procedure.fit),
     )
+
+
+def mean_loss(results: Any, data: Any, weights: Any) -> float:
+    """Return the mean squared error or deviance of new rows, under any column of weights."""
+    procedure, encoder = results._procedure(), results._fit.sample.encoder
+    observed, trials, exog = with_response(encoder.response, data, procedure.is_binary)
+    procedure.check(observed, encoder.response_name)
+    if isinstance(weights, str) and weights not in exog:
+        raise DataError(f"The test rows lack the weights {weights!r}. Add that column.")
+    weights = exog[weights].to_numpy(float) if isinstance(weights, str) else 1.0
+    predicted = np.asarray(results.predict(exog, unseen="average"))
+    weights = weights * (np.ones(len(observed)) if trials is None else trials)
+    if not (kept := np.isfinite(observed + predicted) & (weights > 0)).any():
+        raise DataError("No test row is complete. Fill their gaps.")
+    return float(np.mean(weights[kept] * procedure.losses(observed[kept], predicted[kept])))

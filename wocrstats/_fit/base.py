@@ -223,6 +223,10 @@ class Fit(ABC):
         is_open = leans_on_rows and not (self.options.splits or self.options.fixed)
         return is_open and self.has_near_copies
 
+    def prediction_errors(self) -> tuple[str, Array]:
+        """Estimate new rows' error under this fit, the unshrunk and the null one, and say how."""
+        return "", np.full(3, np.nan)
+
     def own_note(self) -> Note | None:
         """Return what this kind of fit says of its tuning, in place of the usual notes."""
         return None
@@ -275,6 +279,7 @@ class TuningCache:
     intervals: dict[tuple[str, float], Intervals] = field(default_factory=dict)
     alternatives: Array | None = None
     moves: Moves | None = None
+    ends: Array | None = None  # (2,) the held-out error with no shrinkage, and with all
 
 
 def _locked(method: Function) -> Function:

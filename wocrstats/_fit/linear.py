@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,11 +37,12 @@ from .._tuning.options import FitOptions
 from .._tuning.pilot import FEWEST_DF, RidgePrior, estimate_noise, predictive_prior, ridge_prior
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, nearest_shares, tune
-from .._tuning.variants import Variant
+from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
 from .uncertainty.weight_curve import curve_uncertainty
 
+_NEAR_ZERO = 1e-8  # times the least d**2; at 0 itself, a row of leverage 1 has no held-out error
 _FEWEST_UNSHRUNK_DF = 5  # with fewer, least squares' tests are exact but have almost no power
 
 
@@ -116,6 +118,32 @@ class LinearFit(Fit):
     @property
     def gcv(self) -> float:
         return np.nan if np.isnan(self.scale) else self.spectrum.nobs * self.scale / self.df_resid
+
+    def prediction_errors(self) -> tuple[str, Array]:
+        spectrum, cached = self.data_spectrum, self.uncertainty.cached
+        df = np.array([spectrum.df_least_squares or np.nan, spectrum.nobs - spectrum.n_unshrunk])
+        if self.criterion.formula or self.is_rescaled or self.is_screened:
+            ends = spectrum.nobs * np.array([spectrum.rss0, spectrum.total]) / df**2
+            return "gcv", np.append(self.gcv, ends)
+        if cached.ends is None and self.sample.rows is not None:
+            with suppress(DataError, NotAvailableError):
+                cached.ends = self._held_out_ends() + 0 * df
+        return self.criterion.name, np.append(
+            self.tuned.value, df * np.nan if cached.ends is None else cached.ends
+        )
+
+    def _held_out_ends(self) -> Array:
+        """Return ridge's held-out error, on the same folds, with no shrinkage and with all."""
+        own: Any = self.objective
+        options = replace(self.options, fixed={}, bounds={}, max_components=None)
+        ridge = make_objective(
+            type(own), self.spectrum, RIDGE, own.criterion, options, rows=own.rows
+        )
+        return ridge.values(np.log([[[_NEAR_ZERO * self.spectrum.d[-1] ** 2], [np.inf]]]))[0]
+
+    def precompute(self) -> None:
+        super().precompute()
+        self.prediction_errors()
 
     @property
     def interpolates(self) -> bool:

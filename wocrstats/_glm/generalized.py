@@ -130,6 +130,10 @@ class GLMFit(Fit):
         return float(np.sqrt(max(spectrum.y_norm**2 - spectrum.rss0, 0) + residual))
 
     @property
+    def is_separated(self) -> bool:
+        return self.goodness.separated
+
+    @property
     def is_wide(self) -> bool:
         """Whether the predictors leave too few rows to tell overdispersion from their effects."""
         return self.spectrum.df_least_squares < FEWEST_SCALE_DF
@@ -158,6 +162,16 @@ class GLMFit(Fit):
         if self.cached_tests is None and self.likelihood is not None and self.has_errors:
             self.cached_tests = debias(self.sample, self.likelihood, self.options, self.is_unshrunk)
         return self.cached_tests
+
+    def prediction_errors(self) -> tuple[str, Array]:
+        """AIC's estimate of the deviance. That of maximum likelihood is the working problem's."""
+        if self.working is None:
+            return super().prediction_errors()
+        spectrum, (_, deviance, null, *_) = self.working.spectrum, self.goodness
+        least = deviance - np.sum(((1 - self.working.tuned.filters) * spectrum.gamma) ** 2)
+        least = np.nan if self.data_spectrum.is_crowded or least <= 0 else least
+        df = np.array([self.df, spectrum.n_unshrunk + self.data_spectrum.rank, 1])
+        return "aic", np.array([deviance, least, null]) + 2 * self.scale * df
 
     @cached_property
     def overall_test(self) -> OverallTest:

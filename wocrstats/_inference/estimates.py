@@ -7,6 +7,7 @@ by itself, which then costs no p x p matrix. NaN marks what cannot be tested.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._decompose.scaling import column_norms
 from .._decompose.spectrum import Spectrum
-from .._numeric import Array
+from .._numeric import SMALL_MATRIX, Array, lower_inverse
 from .._tuning.pilot import ridge_prior
 from ..exceptions import NotAvailableError, OptionError
 from .covariance import Covariance, guarded_rows
@@ -23,6 +24,7 @@ from .robust import RobustSums
 
 _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coefficients mislead
 _STEEPEST_TILT = 1e4  # for each standard error; steeper, and round-off would set an interval's end
+_LARGEST_INVERSE = 1e7  # of the trace of a Gram matrix's inverse, which leaves eight digits
 
 TOO_LIBERAL = (
     "The robust error rests on so few rows or clusters that a test at 5% would reject over 20% of "
@@ -122,6 +124,11 @@ def unit_rows(matrix: Array) -> tuple[Array, Array]:
 def independent_axes(rows: Array, nulls: Array) -> tuple[Array, Array]:
     """Return T and T @ rows, which is orthonormal and spans the rows."""
     units, lengths = unit_rows(rows)
+    if len(units) > SMALL_MATRIX:  # Cholesky's method is ten times as fast, where it is accurate
+        with suppress(np.linalg.LinAlgError):
+            inverse = lower_inverse(np.linalg.cholesky(units @ units.T))
+            if np.vdot(inverse, inverse) < _LARGEST_INVERSE:
+                return inverse / lengths, inverse @ units
     left, sizes, axes = np.linalg.svd(units, full_matrices=False)
     real = sizes > 1e-14 * max(units.shape) * sizes[0]
     left, wanted = left[:, real], nulls / lengths

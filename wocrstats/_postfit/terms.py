@@ -76,6 +76,11 @@ def channels(fit: Fit) -> tuple[Array, Array | None, bool]:
     names, spectrum = fit.sample.encoder.names, fit.data_spectrum
     shrunk = np.setdiff1d(np.arange(len(names)), fit.sample.recipe.scaling.unpenalized)
     axis = numbers_in([names[j] for j in shrunk]) if len(shrunk) >= _FEWEST_CHANNELS else None
+    moments = spectrum.basis.moments
+    share = (moments.center if moments.means is None else moments.means)[shrunk]
+    squares = moments.magnitude[shrunk] ** 2 / moments.sum_weights
+    if np.isclose(squares, share, 1e-9).mean() > 0.5:  # as for columns of 0 and 1
+        axis = None
     if (own := spectrum.basis.scaling.axis) is not None:
         axis = own[shrunk]
     if axis is None:
@@ -83,5 +88,16 @@ def channels(fit: Fit) -> tuple[Array, Array | None, bool]:
     rows = (spectrum.loadings * spectrum.d)[shrunk]
     lengths = np.linalg.norm(rows, axis=1)
     close = np.sum(rows[1:] * rows[:-1], axis=1) > 0.9 * lengths[1:] * lengths[:-1]
-    is_spectrum = bool(2 * close.sum() > len(close))
-    return shrunk, axis if is_spectrum or own is not None or axis.min() > 1 else None, is_spectrum
+    follows = bool(2 * close.sum() > len(close))
+    return shrunk, axis if follows or own is not None or axis.min() > 1 else None, follows
+
+
+def is_spectrum(fit: Fit) -> bool:
+    return fit.sample.is_linear and channels(fit)[2]
+
+
+def nuisance_dummies(encoder: Encoder, unpenalized: Array) -> list[int]:
+    """Return the columns of the large factors that are not shrunk: fixed effects."""
+    return [
+        j for at in large_factors(encoder).values() if np.isin(at, unpenalized).all() for j in at
+    ]

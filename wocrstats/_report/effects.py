@@ -28,6 +28,8 @@ class MarginalEffects:
     _interval: Callable[[float], Array]
     _title: str
     _notes: list[str]
+    _response: str = ""
+    _nobs: int | str = ""
 
     @property
     def tvalues(self) -> pd.Series:

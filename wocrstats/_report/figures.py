@@ -112,17 +112,20 @@ def _mark_interval(ax: Any, estimate: float, interval: Array | None) -> None:
 
 def _label_x(ax: Any, x: Array) -> None:
     """Keep the ticks few: whole numbers for a count, and plain ones on a short log scale."""
+    if ax.get_xscale() == "log":
+        _label_log(ax.xaxis)
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=bool(np.all(x % 1 == 0)))
+
+
+def _label_log(axis: Any) -> None:
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-    left, right = ax.get_xlim()
-    if ax.get_xscale() != "log":
-        ax.xaxis.get_major_locator().set_params(integer=bool(np.all(x % 1 == 0)))
-    elif right < 300 * left:
-        ax.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5)) if right > 4 * left else MaxNLocator(6)
-        )
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+    low, high = axis.get_view_interval()
+    if high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 4 * low else MaxNLocator(6))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def draw_criterion_curve(
@@ -197,43 +200,32 @@ def _legend_beside(ax: Any, lines: Sequence[Any], names: Sequence[object]) -> No
     ax.legend([*lines, *marks], [*shown, *labels], fontsize="x-small", **place)
 
 
-def draw_criterion_surface(
-    x: Array,
-    edf: Array,
-    values: Array,
-    estimate: Sequence[float],
-    intervals: Array | None,
-    labels: Sequence[str],
-    log: bool,
-    ax: Any,
-) -> Any:
-    """Draw a two-parameter criterion against its first parameter and the EDF."""
-    from matplotlib.colors import LogNorm
-
-    ax = _panel(ax)
-    excess = values - values.min()
-    top = max(np.quantile(excess, 0.9), 1e-12)
-    order = np.argsort(-excess)  # the best points are drawn last
-    dots = ax.scatter(
-        x[order], edf[order], c=np.maximum(excess[order], 1e-4 * top), s=60, marker="s",
-        linewidths=0, cmap="viridis", norm=LogNorm(1e-4 * top, top),
-    )  # fmt: skip
-    ax.figure.colorbar(dots, ax=ax, label=f"{labels[1]},\nabove its minimum", extend="max")
-    if log:
-        ax.set_xscale("log")
-    if intervals is not None:
-        left, right = np.clip(intervals[0], x.min(), x.max())
-        low, high = intervals[1]
-        ax.plot(
-            [left, right, right, left, left],
-            [low, low, high, high, low],
-            color=_ACCENT,
-            linestyle="--",
-            label="95% intervals",
-        )
-    ax.plot(*estimate, "*", color=_ACCENT, markeredgecolor="white", markersize=15, label="estimate")
-    ax.set(xlabel=for_plot(labels[0]), ylabel="effective DF", title=for_plot(labels[2]))
-    ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+def draw_comparison(table: pd.DataFrame, label: str, ax: Any) -> Any:
+    """Draw each row's `error` against its EDF. One far above the best is drawn at the top edge."""
+    ax = _pyplot().subplots(figsize=(7.6, 4.2), layout="constrained")[1] if ax is None else ax
+    error, reach = table["error"], ndtri(0.975) * table["cv_diff_se"].fillna(0.0)
+    near = error <= error.median() + 3 * (error.median() - error.min()) + reach.median()
+    low, high = (error - reach)[near].min(), (error + reach)[near].max()
+    pad, lines, names = 0.1 * (high - low or abs(high) or 1.0), [], []
+    for (name, row), half, is_near in zip(table.iterrows(), reach, near, strict=True):
+        style = {
+            "fillstyle": "full" if row["among_best"] else "none",
+            "clip_on": False,
+            "zorder": 3,
+        }
+        y = row["error"] if is_near else high + pad
+        lines += ax.plot(row["edf"], y, "o" if is_near else "^", **style)
+        names.append(name if is_near else f"{name} ({row['error']:.3g})")
+        bars = {"color": lines[-1].get_color(), "linewidth": 1, "alpha": 0.7}
+        if is_near:
+            ax.plot([row["edf_lower"], row["edf_upper"]], [y, y], **bars)
+            ax.plot([row["edf"]] * 2, [y - half, y + half], **bars)
+    ax.axhline(error.min(), color=_QUIET, linewidth=0.8, linestyle="--", label=" the best")
+    key = "Bars are 95% intervals; the error's is of its difference from the best."
+    key += "\nA hollow mark is worse than another, beyond chance." * (not table["among_best"].all())
+    ax.set(xlabel="effective DF", ylabel=label, ylim=(low - pad, high + pad))
+    ax.set_title(key if reach.any() else "Bars are 95% intervals.", fontsize="small", pad=10)
+    _legend_beside(ax, lines, names)
     return ax.figure
 
 
@@ -493,7 +485,9 @@ def draw_coefficient_dots(
     return ax.figure
 
 
-def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], label: str, title: str) -> Any:
+def draw_smooths(
+    panels: Mapping[str, tuple[pd.DataFrame, Any]], label: str, title: str, ratio: bool
+) -> Any:
     """Each panel has a curve, and any partial residuals as a pair of arrays."""
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     down = -(-len(panels) // across)
@@ -503,7 +497,10 @@ def draw_smooths(panels: Mapping[str, tuple[pd.DataFrame, Any]], label: str, tit
         band = curve["lower"], curve["upper"]
         ax.fill_between(curve.index, *band, color=_ACCENT, alpha=0.25, linewidth=0, zorder=2)
         ax.plot(curve["effect"], color=_ACCENT, zorder=3)
-        ax.axhline(0, color=_QUIET, linewidth=0.5)
+        ax.axhline(int(ratio), color=_QUIET, linewidth=0.5)
+        if ratio:
+            ax.set_yscale("log")
+            _label_log(ax.yaxis)
         if points is not None:  # a GLM's residuals can be so long that they would flatten the curve
             ends = [*ax.get_ylim(), *np.quantile(points[1], [0.02, 0.98])]
             ax.scatter(*points, **_dot_style(len(points[0])) | {"s": 5})

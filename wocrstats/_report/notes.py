@@ -23,13 +23,24 @@ from .._inference.overall import OverallTest
 from .._inference.robust import WHITENED, RobustSums
 from .._note import Note, minor, ordinary, serious
 from .._numeric import Array
-from .._postfit.terms import factor_terms
+from .._postfit.terms import factor_terms, nuisance_dummies
 from .._sample.sample import Sample
 from .._tuning.auto import UNCHECKED, safer_than
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from .._tuning.variants import RIDGE
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
+PLAIN_NAMES = {
+    "RR.d.lambda": "ridge",
+    "RR.gamma.lambda": "ridge, ordered by gamma",
+    "PCR.d.c": "PCR",
+    "PCR.gamma.c": "PCR, ordered by gamma",
+    "PCR.d.a.c": "weighted PCR",
+    "PCR.gamma.a.c": "weighted PCR, ordered by gamma",
+    "PLS.k": "PLS",
+    "PLS.a.c": "weighted PLS",
+    "CR.alpha.k": "continuum regression",
+}
 _FEW_CLUSTERS = 30
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable
@@ -103,16 +114,20 @@ def _mixed_notes(names: Sequence[Hashable], estimates: Any) -> Iterator[Note]:
         )
 
 
-def _unshrunk_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
+def _unshrunk_notes(
+    names: Sequence[Hashable], estimates: Estimates, noted: Array
+) -> Iterator[Note]:
     basis = estimates.spectrum.basis
-    aliased = ~basis.is_estimable()[-len(names) :] & ~basis.moments.constant
+    aliased = (noted & ~basis.is_estimable())[-len(names) :] & ~basis.moments.constant
     if basis.scaling.penalty_factor is not None:
         aliased &= np.isfinite(basis.scaling.penalty_factor)
     if aliased.any():
+        remedy = " Use inference='mixed' to test each, with the others' effects taken as random."
+        remedy *= estimates.robust is None and bool(basis.multiplier[aliased].all())
         yield serious(
             "aliased",
             f"No test is given for {_slopes(names, aliased)}: each is an exact combination of "
-            "other predictors, so their effects cannot be told apart.",
+            f"other predictors, so their effects cannot be told apart.{remedy}",
         )
 
 
@@ -134,18 +149,24 @@ def _size_notes(names: Sequence[Hashable], robust: RobustSums, has_error: Array)
         )
 
 
-def _coefficient_notes(names: Sequence[Hashable], estimates: Estimates) -> Iterator[Note]:
-    """Say what the tests assume, and why any are missing."""
-    yield from _BY_METHOD.get(estimates.name, _unshrunk_notes)(names, estimates)
+def _coefficient_notes(encoder: Encoder, estimates: Estimates) -> Iterator[Note]:
+    """Say what the tests assume, and why any are missing. Fixed effects' own are of no interest."""
+    names, noted = encoder.names, np.ones(encoder.has_intercept + len(encoder.names), dtype=bool)
+    if dummies := nuisance_dummies(encoder, estimates.spectrum.basis.scaling.unpenalized):
+        noted[np.add(dummies, encoder.has_intercept)] = noted[: encoder.has_intercept] = False
+    if estimates.name in _BY_METHOD:
+        yield from _BY_METHOD[estimates.name](names, estimates)
+    else:
+        yield from _unshrunk_notes(names, estimates, noted)
     if (robust := estimates.robust) is None:
         return
     if robust.is_whitened:
         yield serious("wide", f"{WHITENED} List any other predictor to be tested in unpenalized=.")
         return
-    blind = robust.is_blind(estimates.spectrum.coefficient_map)
+    blind = noted & robust.is_blind(estimates.spectrum.coefficient_map)
     if estimates.name == "unshrunk":
-        yield from _size_notes(names, robust, np.isfinite(estimates.bse))
-    if blind.any() or robust.unmeasured is not None:
+        yield from _size_notes(names, robust, noted & np.isfinite(estimates.bse))
+    if blind.any() or (robust.unmeasured is not None and not dummies):
         text = (
             f"No test is given for {_slopes(names, blind) or 'the intercept or some components'}."
         )
@@ -169,6 +190,34 @@ def coefficient_key(estimates: Estimates, ratio: str) -> str:
         df = np.asarray(estimates.df_of())[np.isfinite(estimates.bse)]
         key += f" They have {df.min():.1f} to {df.max():.1f} DF." if len(df) else ""
     return key
+
+
+def gain_key(fit: Fit) -> str:
+    """Say whether shrinking helped, by the estimated error on new rows."""
+    name, (own, unshrunk, null) = fit.prediction_errors()
+    is_linear, is_plain = (
+        isinstance(fit, LinearFit),
+        fit.sample.is_linear and not (fit.is_rescaled or fit.is_screened),
+    )
+    check = (
+        "compare(cv=10)" if is_plain and fit.spectrum.basis.scaling.axis is None else "validate()"
+    )
+    if fit.sandwich.status == "constant" or fit.data_spectrum.is_exact:
+        return ""
+    if not np.isfinite(own + null) or (name == "gcv" and fit.interpolates):  # type: ignore[attr-defined]
+        return f"Nothing here estimates the error on new rows. Use {check} for that."
+    is_mean = fit.spectrum.n_unshrunk == fit.spectrum.basis.has_intercept == 1 or not is_linear
+    others = {"least squares'" if is_linear else "maximum likelihood's": unshrunk}
+    others["the mean's" if is_mean else "the null model's"] = null
+    shares = [f"{own / x:#.3g} of {k}" for k, x in others.items() if 0 < x < np.inf]
+    text = f"By {criterion_label(name)}, new rows' {fit.loss_name} is {' and '.join(shares)}."
+    is_selected = not fit.variant._ordering.linear or fit.is_screened or fit.sample.recipe.adaptive
+    is_misjudged = (
+        fit.reason.code in ("leverage", "repeats") or fit.options.splits or fit.spectrum.repeats
+    )
+    if name in ("gcv", "aic") and (is_selected or is_misjudged):
+        text += f" That can flatter this fit. Use {check} to check it."
+    return text
 
 
 def _overall_notes(test: OverallTest, robust: RobustSums | None) -> Iterator[Note]:
@@ -293,11 +342,7 @@ def _criterion_notes(fit: Fit) -> Iterator[Note]:
         )
     else:
         usual = fit.variant.criterion
-        yield minor(
-            code,
-            f"{label} replaces {criterion_label(usual)} because {reason}. "
-            f"Pass criterion={usual!r} to insist on it.",
-        )
+        yield minor(code, f"{label} replaces {criterion_label(usual)} because {reason}.")
 
 
 def _poorly_determined(fit: Fit) -> Array:
@@ -366,7 +411,10 @@ def _tuning_notes(fit: Fit) -> Iterator[Note]:
         yield ordinary(status, reason)
         return
     intervals = fit.intervals()
-    if status != "interior":
+    if fit.variant.curve.held:
+        text = "A number of components has no standard error. Report its interval."
+        yield minor(status, text) if status == "discrete" else ordinary(status, f"{reason} {text}")
+    elif status != "interior":
         advice = "Report the interval instead."
         if len(fit.tuned.params) > 1:
             advice = "Report the EDF and its interval instead."
@@ -597,7 +645,7 @@ def linear_notes(fit: LinearFit) -> list[Note]:
     notes = [*evidence_notes(fit, fit.overall_test), *_fit_notes(fit)]
     notes += [*_linear_test_notes(fit.tested), *data_notes(sample, fit.spectrum)]
     if fit.has_errors:
-        notes += _coefficient_notes(sample.encoder.names, fit.estimates())
+        notes += _coefficient_notes(sample.encoder, fit.estimates())
     return by_importance(notes)
 
 
@@ -615,5 +663,5 @@ def glm_notes(fit: GLMFit) -> list[Note]:
         if fit.unbounded is not None:
             notes.append(_infinite_note(encoder, estimates.is_infinite()))
             estimates = estimates.inner
-        notes += _coefficient_notes(encoder.names, estimates)
+        notes += _coefficient_notes(encoder, estimates)
     return by_importance(notes)

@@ -14,6 +14,7 @@ from .text import factors_in
 
 _STARS = (0.1, 0.05, 0.01)
 _ORDER = (
+    "Estimates",
     "Smooth effect",
     "Fixed effects",
     "Other",
@@ -23,6 +24,8 @@ _ORDER = (
     "Weighted",
     "Covariance",
     "Inference",
+    "Variant",
+    "Tuned by",
 )
 
 
@@ -56,10 +59,12 @@ class Style(NamedTuple):
 def _estimate(table: pd.DataFrame, name: str, style: Style) -> tuple[str, str]:
     if name not in table.index:
         return "", ""
-    estimate, bse, pvalue, low, high = table.loc[name]
+    estimate, bse, pvalue, low, high = [*table.loc[name], *[np.nan] * 4][:5]
     if style.ratio:
         with np.errstate(over="ignore"):
             estimate, low, high = np.exp([estimate, low, high])
+    if "bse" not in table:  # a shrunk estimate
+        return style.number(estimate), ""
     stars = "*" * sum(pvalue < level for level in _STARS) * style.stars
     below = style.interval(low, high) if style.intervals else f"({style.number(bse)})"
     return style.number(estimate) + stars, ABSENT if np.isnan(pvalue) else below
@@ -73,12 +78,15 @@ def _fact(value: Any, style: Style) -> tuple[str, str]:
     return style.number(value[0]), style.interval(*value[1:])
 
 
-def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool) -> list[str]:
+def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool, has_errors: bool) -> list[str]:
     below = f"{100 * (1 - style.alpha):.4g}% intervals are in brackets."
     key = [f"Each estimate is the {style.ratio} per unit."] * bool(style.ratio)
-    key += [below] if style.intervals else ["Standard errors are in parentheses."]
-    if any("Effective DF" in each for each in facts):
-        key += [below] * (not style.intervals)
+    is_tuned = any("Effective DF" in each for each in facts)
+    key += ["Standard errors are in parentheses."] * (has_errors and not style.intervals)
+    key += [below] * (style.intervals or is_tuned)
+    if any("Tuned by" in each for each in facts):
+        key.append("A tuned fit's estimates are shrunk, and so have no errors or tests.")
+    elif is_tuned:
         key.append(
             "The estimates are debiased. The tuning and the effective DF describe the shrunk fit."
         )
@@ -90,7 +98,9 @@ def _key(facts: list[dict[str, Any]], style: Style, has_gaps: bool) -> list[str]
     if any(name.startswith("Smooth effect") for each in facts for name in each):
         key.append("A smooth effect is a line plus a curve, and its p-value tests both.")
     key += ["An estimate with n/a has no valid test."] * has_gaps
-    return [" ".join(key + ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * style.stars)]
+    return [
+        " ".join(key + ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * (style.stars and has_errors))
+    ]
 
 
 def paper_table(
@@ -107,13 +117,16 @@ def paper_table(
         upper, lower = zip(*cells, strict=True)
         rows.extend([[style.label(name), *upper], *[["", *lower]] * any(lower)])
 
+    is_shrunk = any("Variant" in each for each in facts)  # then the EDF is what the columns share
+
     def place(name: str) -> int:
         known = (i for i, start in enumerate(_ORDER) if name.startswith(start))
-        return next(known, len(_ORDER))
+        return next(known, len(_ORDER) + (name != "Effective DF" and is_shrunk))
 
     for name in shown:
         add(name, [_estimate(table, name, style) for table in tables])
     rules, has_gaps = sorted({1, len(rows)}), any(ABSENT in row[1:] for row in rows)
     for name in sorted(dict.fromkeys(name for each in facts for name in each), key=place):
         add(name, [_fact(each.get(name, ""), style) for each in facts])
-    return Report([Table(rows, ["", *headings], title, _key(facts, style, has_gaps), rules)], [])
+    key = _key(facts, style, has_gaps, any("bse" in table for table in tables))
+    return Report([Table(rows, ["", *headings], title, key, rules)], [])

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from .._checks import whole_number
-from .._data import counted, smooths_of
+from .._data import counted
 from .._fit.base import Fit
 from .._fit.grouped import group_uncertainty
 from .._inference.tuning.intervals import Intervals
@@ -27,32 +27,21 @@ from .._postfit.paths import (
     weight_curves,
     weight_sum,
 )
-from .._postfit.smooth_effects import curve_edf, effect_curve
+from .._postfit.smooth_effects import curve_edf, effect_curve, named_smooth, smooths_by_name
 from .._postfit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
 from .._tuning.pilot import predictive_prior
-from ..exceptions import NotAvailableError, OptionError, _suggest
+from ..exceptions import NotAvailableError, OptionError
 from . import figures
-from .notes import criterion_label
+from .notes import PLAIN_NAMES, criterion_label
 
 _FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
 _MOST_DOTS, _MOST_PANELS = 30, 12
-_CURVE_POINTS = 80
-_PLAIN_NAMES = {
-    "RR.d.lambda": "ridge",
-    "RR.gamma.lambda": "ridge, ordered by gamma",
-    "PCR.d.c": "PCR",
-    "PCR.gamma.c": "PCR, ordered by gamma",
-    "PCR.d.a.c": "weighted PCR",
-    "PCR.gamma.a.c": "weighted PCR, ordered by gamma",
-    "PLS.k": "PLS",
-    "PLS.a.c": "weighted PLS",
-    "CR.alpha.k": "continuum regression",
-}
+_CURVE_POINTS, _EDF_BINS = 80, 20
 
 
 def _title(fit: Fit) -> str:
     name = fit.variant.name
-    return f"{fit.sample.encoder.response_name}: {_PLAIN_NAMES.get(name, name)}"
+    return f"{fit.sample.encoder.response_name}: {PLAIN_NAMES.get(name, name)}"
 
 
 def _criterion_axis(fit: Fit) -> str:
@@ -129,10 +118,32 @@ def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str
     )
 
 
-def criterion_figure(fit: Fit, ax: Any) -> Any:
+def _profile_figure(fit: Fit, path: CriterionPath, label: str, ax: Any) -> Any:
+    """Draw the least criterion of two parameters against the EDF, which is what they determine."""
+    found, order = _intervals(fit), np.argsort(path.values)
+    order = order[path.edf[order] <= max(fit.spectrum.rank, fit.edf) + 1e-9]
+    reach = max(fit.edf if found is None else found.edf[1], 1.0)
+    bins = np.floor(path.edf[order] / reach * _EDF_BINS)
+    best = order[np.unique(bins, return_index=True)[1]]
+    around = np.pad(path.values[best], 1, constant_values=np.inf)
+    best = best[around[1:-1] <= np.maximum(around[:-2], around[2:])]  # a peak is a gap in the grid
+    interval = None if found is None else found.edf
+    best = best[_near_minimum(path.edf[best], path.values[best], interval, False)]
+    labels = f"{EDF}, at the best {' and '.join(fit.tuning_names)} for each", label, _title(fit)
+    return figures.draw_criterion_curve(
+        path.edf[best], path.values[best], fit.edf, interval, labels, False, ax
+    )
+
+
+def criterion_figure(fit: Fit, shift: float, ax: Any) -> Any:
+    """`shift` is the constant by which the criterion differs from the one in the summary."""
+
+    def shifted(also: Array | None = None) -> CriterionPath:
+        return (path := criterion_path(fit, also))._replace(values=path.values + shift)
+
     if fit.groups is not None:
         return _groups_figure(fit, ax)
-    path = criterion_path(fit)
+    path = shifted()
     found = _intervals(fit)
     varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
     if not varying:
@@ -145,17 +156,13 @@ def criterion_figure(fit: Fit, ax: Any) -> Any:
     if fit.objective.is_step and fit.objective.domain.free:
         return _counts_figure(fit, path, found is not None, labels[1], ax)
     if len(varying) > 1:
-        box = None if found is None else np.array([found.params[first], found.edf])
-        near = path.edf <= 1.25 * max(fit.spectrum.rank, fit.edf)
-        return figures.draw_criterion_surface(
-            x[near], path.edf[near], path.values[near], (estimate, fit.edf), box, labels, log, ax
-        )
+        return _profile_figure(fit, path, labels[1], ax)
     interval = None if found is None else found.params[first]
     if interval is not None and fit.objective.domain.free:
         interval = confidence_set(fit, by_count=False)
     near = _near_minimum(x, path.values, interval, log)
     if log and len(fit.objective.settings) == 1:  # the grid is too coarse for a narrow interval
-        path = criterion_path(fit, np.geomspace(x[near[0]], x[near[-1]], _CURVE_POINTS))
+        path = shifted(np.geomspace(x[near[0]], x[near[-1]], _CURVE_POINTS))
         x = path.params[:, first]
         near = _near_minimum(x, path.values, interval, log)
     log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
@@ -338,9 +345,8 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: s
     return figures.draw_coefficient_dots(table, label, bool(ratio), titles, ax)
 
 
-def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
-    if not (smooths := {smooth.name: smooth for smooth in smooths_of(fit.sample.encoder)}):
-        raise NotAvailableError("This model has no smooth term. Write s(x) in its formula.")
+def smooth_figure(fit: Fit, terms: Any, resid: Array | None, ratio: str) -> Any:
+    smooths = smooths_by_name(fit)
     title = _title(fit)
     if terms is None:
         most = sorted(smooths, key=lambda name: -curve_edf(fit, smooths[name]))[:_MOST_PANELS]
@@ -348,18 +354,17 @@ def smooth_figure(fit: Fit, terms: Any, resid: Array | None) -> Any:
         title += f", the {len(terms)} most curved of {len(smooths)}" * (len(terms) < len(smooths))
     panels = {}
     for term in np.ravel(terms):
-        if (smooth := smooths.get(term) or smooths.get(f"s({term})")) is None:
-            raise OptionError(f"There is no smooth {str(term)!r}. {_suggest(term, list(smooths))}")
-        x = np.union1d(np.linspace(smooth.knots[0], smooth.knots[-1], _CURVE_POINTS), smooth.knots)
-        curve, points = effect_curve(fit, smooth, x), None
-        if resid is not None:
+        smooth = named_smooth(fit, term)
+        curve, points = effect_curve(fit, smooth), None
+        if resid is not None and not ratio:
             observed = fit.sample.block("partial residuals").X[:, smooth.linear]
-            points = observed, np.interp(observed, x, curve["effect"]) + resid
-        panels[smooth.name[2:-1]] = curve, points
+            points = observed, np.interp(observed, curve.index, curve["effect"]) + resid
+        panels[smooth.name[2:-1]] = np.exp(curve) if ratio else curve, points
     if not panels:
         raise OptionError("terms is empty. Name a smooth, or leave it out.")
     scale = "" if fit.loss_name == "squared error" else " on the link's scale"
-    return figures.draw_smooths(panels, f"effect{scale},\nwith 95% band", title)
+    label = f"{ratio} to the average" if ratio else f"effect{scale}"
+    return figures.draw_smooths(panels, f"{label},\nwith 95% band", title, bool(ratio))
 
 
 def _near_minimum(x: Array, values: Array, pieces: Array | None, log: bool) -> Array:

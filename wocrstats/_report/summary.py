@@ -19,12 +19,20 @@ from .._numeric import TINY, Array
 from .._postfit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._postfit.hypotheses import term_pvalue
 from .._postfit.latent import extracted_frame
+from .._postfit.reported import COMPONENTS, EDF, reported_tuning, trades_off
 from .._postfit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
 from .._postfit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
 from .._progress import tracker
 from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
-from .notes import by_importance, coefficient_key, criterion_label, data_notes, evidence_notes
+from .notes import (
+    by_importance,
+    coefficient_key,
+    criterion_label,
+    data_notes,
+    evidence_notes,
+    gain_key,
+)
 from .tables import ABSENT, Report, Table, decimals, significant
 
 Pairs = list[tuple[str, object]]
@@ -34,6 +42,7 @@ _TESTS = {
 }
 _UNTUNED = ("fixed", "screened", "one-SE", "learned", "unavailable", "constant")  # no interval
 _MOST_NOTES = 4  # unless more are serious
+_FULL_WEIGHT = 0.95  # a component that keeps this much is all but unshrunk, and gets no mark
 _MOST_JOINT = 1500  # columns in a factor's joint test, which costs their cube
 _SLIM = (
     "Dep. Variable",
@@ -246,7 +255,7 @@ def _response_row(results: Any, name: str | None, alpha: float, slim: bool) -> l
 
 
 def _whole(number: float) -> str:
-    return f"{number:g}".replace("nan", ABSENT)
+    return f"{round(number, 2):g}".replace("nan", ABSENT)
 
 
 def multi_summary(
@@ -398,7 +407,7 @@ def _group_table(results: Any, alpha: float) -> Table:
     return Table(
         rows,
         ["Group (size)", "lambda", "std err", *interval, "EDF", *interval],
-        key=[key, *_tuning_key(fit)],
+        key=[key, *_tuning_key(fit), gain_key(fit)],
     )
 
 
@@ -445,58 +454,32 @@ def _tuning_table(results: Any, alpha: float) -> Table:
     fit, status = results._fit, results.tuning_status
     if fit.groups is not None:
         return _group_table(results, alpha)
-    ends = np.full((len(fit.tuned.params), 2), np.nan)
-    edf_ends = np.full(2, np.nan)
-    if status not in _UNTUNED:
-        ends, edf_ends = fit.intervals("score", alpha)[:2]
-    found = fit.uncertainty.cached.new_rows
-    test = "score" if found is None else found.label
-    method = test if np.isfinite(edf_ends[0]) else ABSENT
-    if status == "interior":
-        method = f"sandwich, {test}"
-    # Where two parameters trade off, only their joint effect on the EDF is determined.
-    trade_off = status != "interior" and len(fit.tuned.theta) == 2 and not fit.options.fixed
-    trade_off &= not fit.variant.curve.held and status not in _UNTUNED
-    rows: list[list[object]] = []
-    for i, (name, value) in enumerate(results.tuning_params.items()):
-        if name in fit.options.fixed:
-            rows.append([name, f"{value:.6g}", "", "", "", "fixed"])
-            continue
-        if name in fit.variant.curve.held:  # a threshold's steepness only stands for a step
-            continue
-        if name == "c" and "k" in fit.options.fixed:
-            rows.append([name, significant(value), "", "", "", f"keeps k={results.n_components}"])
-            continue
-        if trade_off:
-            rows.append([name, significant(value), ABSENT, ABSENT, ABSENT, "see EDF"])
-            continue
-        whole = fit.variant.curve.counts and i == len(ends) - 1
-        show: Any = _whole if whole else significant
-        rows.append(
-            [name, show(value), significant(results.tuning_bse[name]), *map(show, ends[i]), method]
+    found, rows = fit.uncertainty.cached.new_rows, list[list[object]]()
+    test, logs = "score" if found is None else found.label, results.tuning_bse_log
+    for name, (value, *ends, error) in reported_tuning(fit, alpha).items():
+        is_count = name == COMPONENTS or (fit.variant.curve.counts and name == fit.tuning_names[-1])
+        show: Any = (
+            _whole if is_count else partial(decimals, places=2) if name == EDF else significant
         )
-        if np.isfinite(error := results.tuning_bse_log[name]):
-            with np.errstate(divide="ignore"):
-                logs = np.log([value, *ends[i]])
+        if name in fit.options.fixed or (name == COMPONENTS and status == "fixed"):
+            rows.append([name, f"{value:.6g}", "", "", "", "fixed"])
+        elif np.isnan(ends[0]):
+            remark = "" if name == EDF else "see EDF" if trades_off(fit) else "no interval"
+            rows.append([name, show(value), "", "", "", remark])
+        elif np.isnan(error):
             rows.append(
-                [
-                    f"log({name})",
-                    significant(logs[0]),
-                    significant(error),
-                    *map(significant, logs[1:]),
-                    method,
-                ]
+                [name, show(value), ABSENT * (name != EDF and not is_count), *map(show, ends), test]
             )
+        else:
+            rows.append([name, *map(show, (value, error, *ends)), f"sandwich, {test}"])
+            if np.isfinite(logs[name]):
+                with np.errstate(divide="ignore"):
+                    cells = np.log(value), logs[name], *np.log(ends)
+                rows.append([f"log({name})", *map(significant, cells), rows[-1][-1]])
     if fit.spectrum.basis.scaling.axis is not None:
-        rows.append(["range", f"{results.slope_range:.4g}", "", "", "", "REML"])
-    shown = ["" if np.isnan(end) else decimals(end, 2) for end in edf_ends]
-    edf_row: list[object] = ["EDF", decimals(results.edf, 2), "", *shown, shown[0] and test]
-    rows.insert(0 if trade_off else len(rows), edf_row)
-    return Table(
-        rows,
-        ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"],
-        key=_tuning_key(fit),
-    )
+        rows.insert(-1, ["range", f"{results.slope_range:.4g}", "", "", "", "REML"])
+    header = ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"]
+    return Table(rows, header, key=[*_tuning_key(fit), gain_key(fit)])
 
 
 def _slopes_shown(
@@ -591,6 +574,7 @@ def effects_summary(frame: pd.DataFrame, alpha: float, title: str, key: list[str
 
 
 def _component_table(frame: pd.DataFrame, max_rows: int | None) -> Table:
+    frame = frame.assign(flag=frame["flag"].where(frame["weight"] < _FULL_WEIGHT, ""))
     flags = frame["flag"].to_numpy()
     # A component matters for what it adds to the fit, or for being large among the predictors.
     explained = frame["y_share"] * np.maximum(1 - (1 - frame["weight"]) ** 2, 0.5)

@@ -36,9 +36,10 @@ def validation_summary(found: Any) -> Report:
     rows = [
         [_LABELS[name], *map(significant if name in _IN_UNITS else decimals, values)]
         for name, values in found.metrics.iterrows()
+        if name != "rpd" or found._is_of_spectra
     ]
     key = _key(found)
-    if "rmse" in found.metrics.index:
+    if "rmse" in found.metrics.index and found._is_of_spectra:
         name = "RMSECV" if found.n_folds else "RMSEP"
         key.insert(0, f"RMSEC is {rows[0][1]}, and {name} is {rows[0][2]}.")
     if "auc_within_folds" in found.metrics.index:
@@ -54,15 +55,13 @@ def several_validations(each: Mapping[str, Any]) -> Report:
     for name, found in each.items():
         shares = found.metrics.loc[["r2", "coverage"], "validated"]
         rows.append([name, *map(significant, found.metrics.loc["rmse"]), *map(decimals, shares)])
-    header = [
-        "Response",
-        "RMSEC",
-        "RMSECV" if first.n_folds else "RMSEP",
-        "[0.025",
-        "0.975]",
-        "null",
+    names = ["RMSEC", "RMSECV" if first.n_folds else "RMSEP"]
+    names = names if first._is_of_spectra else ["apparent", "RMSE"]
+    header = ["Response", *names, "[0.025", "0.975]", "null"]
+    key = [
+        f"The column {names[0]} is on the training rows, and the rest on held-out ones. Null has "
+        "no predictors."
     ]
-    key = ["RMSEC is on the training rows, and the rest on held-out ones. Null has no predictors."]
     notes = dict.fromkeys(note for found in each.values() for note in found.notes)
     return Report(
         [Table(rows, [*header, "R-squared", "cover"], f"Validation {first._method}", key)], [*notes]

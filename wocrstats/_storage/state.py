@@ -412,6 +412,7 @@ def _cache_to_state(cached: TuningCache) -> State:
         "intervals": [(*key, save_record(found)) for key, found in cached.intervals.items()],
         "alternatives": cached.alternatives,
         "moves": save_record(cached.moves),
+        "ends": cached.ends,
     }
 
 
@@ -432,6 +433,7 @@ def _cache_from_state(state: State) -> TuningCache:
         },
         state.get("alternatives"),
         load_record(Moves, state.get("moves")),
+        state.get("ends"),
     )
 
 

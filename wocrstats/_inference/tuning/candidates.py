@@ -28,12 +28,14 @@ _NEAR_STEPS = np.arange(-3.0, 6.0, 0.3)  # in log(lambda), at the step of the se
 _ROUND_OFF = 1e-12  # of a total loss, or of a variance that is found as a difference
 
 
-def pvalues_of_best(losses: Array, sizes: Array | None = None, seed: int = 0) -> Array:
+def pvalues_of_best(
+    losses: Array, sizes: Array | None = None, seed: int = 0, inflation: float = 1.0
+) -> Array:
     """Test of each candidate that no other has a lower expected loss. Return the p-values (g,).
 
     `losses` (units, g) has a row for each independent unit: a row of the data, or the sum over a
     cluster or a block, whose number of rows is in `sizes` (units,). A candidate with a loss that is
-    not finite gets 0. The order of the units does not matter.
+    not finite gets 0. The order of the units does not matter. `inflation` multiplies the variances.
     """
     feasible, units = np.asarray(np.isfinite(losses).all(axis=0)), len(losses)
     if units < 2 or feasible.sum() < 2:
@@ -43,7 +45,7 @@ def pvalues_of_best(losses: Array, sizes: Array | None = None, seed: int = 0) ->
     excess = np.clip((losses - best[:, None]) / (np.abs(best).sum() + TINY), -1e100, 1e100)
     totals = excess.sum(axis=0)
     excess -= np.outer(sizes / sizes.sum(), totals)
-    cov = excess.T @ excess * (units / (units - 1))
+    cov = excess.T @ excess * (inflation * units / (units - 1))
     pairs = cov.diagonal() + cov.diagonal()[:, None]
     errors = np.sqrt(np.maximum(pairs - 2 * cov, _ROUND_OFF * pairs) + _ROUND_OFF**2)
     # Few units make each ratio Student's t, so it is put on the normal scale of the draws.

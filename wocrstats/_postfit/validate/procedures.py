@@ -77,6 +77,15 @@ class Procedure(ABC):
     def covered(self, fit: Any, rows: Array | slice, predicted: Array) -> Array | None:
         return None
 
+    def losses(self, observed: Array, predicted: Array) -> Array:
+        """Return each row's squared error or deviance, at a weight of 1."""
+        return (observed - predicted) ** 2
+
+    def held_out_losses(self, fit: Any, train: Array, test: Array) -> Array:
+        """Return the weighted losses of the rows `test`, under the fit to the rows `train`."""
+        losses = self.losses(self.observed[test], self.seen_from(train).means(fit)[test])
+        return self.block.root_weights[test] ** 2 * losses
+
     @abstractmethod
     def metrics(self, rows: Scored) -> Metrics: ...
 
@@ -155,6 +164,9 @@ class GLMProcedure(Procedure):
     def check(self, observed: Array, name: str) -> None:
         super().check(observed, name)
         check_response(self.family, observed, name, "Code it as in the training rows.")
+
+    def losses(self, observed: Array, predicted: Array) -> Array:
+        return self.family.resid_dev(observed, predicted) ** 2
 
     def metrics(self, rows: Scored) -> Metrics:
         return binary_metrics(rows) if self.is_binary else deviance_metrics(self.family, rows)

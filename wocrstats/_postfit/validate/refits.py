@@ -46,7 +46,12 @@ class Folds(NamedTuple):
 
 
 def folds_for(
-    procedure: Procedure, cv_folds: Any, cv_groups: Any, repeats: int, seed: int
+    procedure: Procedure,
+    cv_folds: Any,
+    cv_groups: Any,
+    repeats: int,
+    seed: int,
+    what: str = "cv_folds",
 ) -> Folds:
     """A fit that was tuned on the caller's folds is validated on them, unless others are given."""
     sample, options, block = procedure.fit.sample, procedure.fit.options, procedure.block
@@ -58,13 +63,13 @@ def folds_for(
     is_inherited = is_count and cv_folds == DEFAULT_FOLDS and cv_groups is None and options.splits
     if repeats > 1 and (is_inherited or not is_count):
         raise OptionError(
-            "repeats draws new folds, so give cv_folds as a number, with any cv_groups."
+            f"repeats draws new folds, so give {what} as a number, with any cv_groups."
         )
     if is_inherited:
         return Folds([options.splits], options.cv_groups, False)
     found = []
     for each in range(seed, seed + repeats):
-        own = read_splits(sample, cv_folds, cv_groups, each)
+        own = read_splits(sample, cv_folds, cv_groups, each, what)
         drawn = replace(options, splits=own, cv_folds=int(cv_folds) if is_count else 0, seed=each)
         found.append(splits_for(block, drawn, stratify=procedure.is_binary))
     if min(len(train) for train, _ in found[0]) < 3:
