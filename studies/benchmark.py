@@ -29,6 +29,7 @@ from sklearn.linear_model import LogisticRegressionCV, RidgeCV
 from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, train_test_split
 from study_tools import correlated, markdown, standardize
+from variance_study import structured
 
 from wocrstats import GLMWOCR, WOCR
 from wocrstats.sklearn import WOCRClassifier
@@ -227,6 +228,65 @@ def mgcv():
                 yield case, f"{ours:.3g}", f"mgcv's `{call}`", f"{ours / seconds:.2g}"
 
 
+def average_information(y, kernels):
+    """A plain dense REML for an intercept and these covariances (Gilmour and others 1995)."""
+    parts = [*kernels, np.eye(len(y))]
+    variances = y.var() / len(parts) / np.array([K.diagonal().mean() for K in parts])
+    for _ in range(50):
+        inverse = np.linalg.inv(sum(v * K for v, K in zip(variances, parts, strict=True)))
+        P = inverse - np.outer(sums := inverse.sum(axis=0), sums) / sums.sum()
+        moves = np.array([K @ (P @ y) for K in parts])
+        step = np.linalg.solve(
+            moves @ P @ moves.T, moves @ (P @ y) - [np.vdot(P, K) for K in parts]
+        )
+        variances = np.maximum(variances + step, variances / 10)
+        if np.abs(step / variances).max() < 1e-6:
+            break
+    return variances
+
+
+def mixed():
+    """Time re() with its summary, beside a plain REML that gives only the variances."""
+    rng = np.random.default_rng(0)
+    for n, p, levels in (600, 1300, 0), (1800, 10_000, 500):
+        Z, g = structured(rng, n, p), rng.integers(levels or 1, size=n)
+        Z -= Z.mean(axis=0)
+        other = np.eye(levels)[g] if levels else structured(rng, n, p) / p**0.5
+        y = (
+            Z @ rng.normal(size=p) / p**0.5
+            + other @ rng.normal(size=other.shape[1])
+            + rng.normal(size=n)
+        )
+        if levels:
+            case, formula, frame = (
+                f"{n:,} × {p:,} markers and {levels} levels",
+                ". + re(g)",
+                as_frame(y, Z).assign(g=g),
+            )
+            names = {}
+        else:
+            case, formula = f"two K of {n} levels", "re(a, A) + re(b, B)"
+            frame = pd.DataFrame({"y": y, "a": range(n), "b": range(n)})
+            names = {"A": pd.DataFrame(Z @ Z.T), "B": pd.DataFrame(other @ other.T)}
+
+        def ours(formula=formula, frame=frame, names=names):
+            model = WOCR.from_formula(f"y ~ {formula}", frame, standardize=False, eval_env=names)
+            return str(model.fit().summary())
+
+        def plain(y=y, Z=Z, other=other):
+            return average_information(y, [Z @ Z.T, other @ other.T])
+
+        yield from versus(case, ours, {"plain REML": plain})
+        if levels:
+            yield "its peak memory", f"{peak_megabytes(ours):.0f} MB", "", ""
+            continue
+        code = "d <- as.matrix(read.csv(file('stdin'))); library(rrBLUP); "
+        code += "cat(system.time(mixed.solve(d[, 1], K=d[, -1], SE=TRUE))[3])"
+        if seconds := in_r(code, pd.concat([frame["y"], names["A"]], axis=1).to_csv(index=False)):
+            own = best_time(partial(ours, "re(a, A)"))
+            yield f"one K of {n} levels", f"{own:.3g}", "rrBLUP", f"{own / seconds:.2g}"
+
+
 def in_r(code, text):
     """Return the number that R prints for this input, or None without R or its package."""
     if shutil.which("Rscript") is None:
@@ -406,7 +466,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [summaries, derived, mgcv, groups, smooths, growth]
+PARTS += [summaries, derived, mgcv, mixed, groups, smooths, growth]
 
 
 def main():

@@ -49,6 +49,8 @@ SPLITTERS = {
     "shuffle": ShuffleSplit(4, test_size=0.25, random_state=0),
 }
 VARIANTS = "RR.gamma.lambda PCR.d.c PCR.gamma.c PCR.d.a.c PCR.gamma.a.c PLS.k PLS.a.c CR.alpha.k"
+RANDOM = {"random": " + re(g)", "related": " + re(g, KINSHIP)"}
+KINSHIP = pd.DataFrame(0.6 ** np.abs(np.arange(16) - np.arange(16)[:, None]))
 FORMULAS = "a formula such as `gcv`"
 ROBUST, FOLDS, GLM, WIDE = "a robust `cov_type`", "folds of your own", "a GLM", "wide data"
 # option: (its chance of being drawn, {a line of the manual's table: the values that it stands for})
@@ -69,6 +71,7 @@ CHOICES = {
             '`penalty_factor="adaptive"`': ["adaptive"],
             '`penalty_factor="smooth"`': ["smooth"],
             "`s()`": ["curve"],
+            "`re()`": ["random", "related"],
             "": ["adaptive curve"],
         },
     ),
@@ -121,6 +124,7 @@ MEMBERS = [
     "coef_table",
     "get_margeff",
     "methods",
+    "variance_components",
 ]
 
 
@@ -142,6 +146,12 @@ class Case:
     def in_use(self):
         complete = pd.concat([self.X, self.Y], axis=1).notna().all(axis=1)
         return np.flatnonzero(complete & (self.rows["weights"] > 0))
+
+    def with_labels(self):
+        """Return the predictors, and the factor of any term re()."""
+        return (
+            self.X.assign(g=self.rows["label"]) if self.options.get("penalty") in RANDOM else self.X
+        )
 
     def offset(self, rows=slice(None)):
         has_one = "offset" in self.options and "family" in self.options
@@ -180,8 +190,9 @@ class Case:
         if "screen" in chosen and kind is GLMWOCR:
             raise WOCRError("GLMWOCR has no screen.")
         right = " ~ . + s(x4, k=4)" if "curve" in chosen.get("penalty", "") else " ~ ."
-        if form in ("formula", "dask") or "s(" in right:
-            data = pd.concat([self.X, self.Y], axis=1)
+        right += RANDOM.get(chosen.get("penalty"), "")
+        if form in ("formula", "dask") or "(" in right:
+            data = pd.concat([self.with_labels(), self.Y], axis=1)
             data = dd.from_pandas(data, npartitions=3) if form == "dask" else data
             return kind.from_formula(" + ".join(self.Y) + right, data, **model).fit(**fit)
         X = {"array": self.X.to_numpy(), "sparse": sparse.csr_array(self.X)}.get(form, self.X)
@@ -322,7 +333,7 @@ def check_within(case, results, rng):
     assert str(results.summary())
     results, used = _first(results), case.in_use
     assert str(results.summary())
-    new, offset = case.X.iloc[used], case.offset(used)
+    new, offset = case.with_labels().iloc[used], case.offset(used)
     predicted = results.predict(new, **offset)
     assert_allclose(predicted, np.asarray(results.fittedvalues), 1e-7, 1e-9, err_msg="predict")
     with suppress(WOCRError):
@@ -370,7 +381,7 @@ def check_remedy(error, function=None):
 def check_effects(case, results, rng):
     """An effect is the change in the unshrunk fit's predictions, averaged over the weights."""
     results, used = _first(results), case.in_use
-    new, offset = case.X.iloc[used], case.offset(used)
+    new, offset = case.with_labels().iloc[used], case.offset(used)
     rows = [{}, {"data": new, **offset}]
     own, given = (_or_none(results.get_margeff, terms=["x1"], **x) for x in rows)
     if given is None or given.margeff.isna().any():
@@ -393,7 +404,7 @@ def check_effects(case, results, rng):
 def check_predictions(case, results, rng):
     """New rows are scored by their predictions, and an observation's interval holds its mean's."""
     results, used = _first(results), case.in_use
-    new, offset, y = case.X.iloc[used], case.offset(used), case.Y["y"].iloc[used]
+    new, offset, y = case.with_labels().iloc[used], case.offset(used), case.Y["y"].iloc[used]
     if (found := _or_none(results.validate, (y, new), **offset)) is not None:
         predicted = results.predict(new, **offset)
         assert_allclose(found.predictions["predicted"], predicted, err_msg="validate")
@@ -472,7 +483,7 @@ def check_saved(case, results, rng):
     loaded, results = _first(WOCRResults.load(io.BytesIO(file.getvalue()))), _first(results)
     assert str(loaded.summary()) == str(results.summary()), "the loaded summary differs"
     assert loaded.methods() == results.methods(), "the loaded paragraph differs"
-    new, offset = case.X.iloc[case.in_use], case.offset(case.in_use)
+    new, offset = case.with_labels().iloc[case.in_use], case.offset(case.in_use)
     assert_allclose(loaded.predict(new, **offset), results.predict(new, **offset), 1e-8, 1e-10)
 
 

@@ -22,6 +22,8 @@ from ._data import (
     is_dask,
     is_sparse,
     numbers_in,
+    random_columns,
+    random_terms,
     smooths_of,
     warn_of_far_values,
 )
@@ -93,12 +95,13 @@ class PredictorOptions:
         given = self.penalty_factor
         return choice(given, "penalty_factor", _LEARNED) if isinstance(given, str) else ""
 
-    def _check_learned(self, has_smooths: bool = False) -> None:
+    def _check_learned(self, own_penalty: str = "") -> None:
+        """`own_penalty` names a kind of term in the formula that has one."""
         given = [f"penalty_factor={self._learned!r}"] * bool(self._learned)
         if self.penalty_groups is not None:
             given.insert(0, "penalty_groups")
-        elif has_smooths and self._learned != "adaptive":
-            given.insert(0, "s()")
+        elif own_penalty and (own_penalty, self._learned) != ("s()", "adaptive"):
+            given.insert(0, own_penalty)
         if len(given) > 1:
             raise OptionError(f"Give {' or '.join(given)}, not both.")
         if given and self.variant != RIDGE:
@@ -124,17 +127,20 @@ class PredictorOptions:
             read: Callable[..., Design] = from_formula if is_formula else from_arrays
             with clock("reading"):
                 sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
-        encoder, curves = sample.encoder, curve_columns(sample.encoder)
-        self._check_learned(bool(curves))
+        encoder, unscaled = (
+            sample.encoder,
+            curve_columns(sample.encoder) + random_columns(sample.encoder),
+        )
+        self._check_learned(_own_penalty(encoder))
         given = None if self._learned else self.penalty_factor
         factors, groups = _penalty_factors(encoder, given, self.unpenalized), None
-        if self.penalty_groups is not None or curves:
+        if self.penalty_groups is not None or unscaled:
             groups = _penalty_groups(encoder, self.penalty_groups, factors)
         precision = column_precision(encoder, table)
         scaling = Scaling(encoder.has_intercept, self.standardize, factors, precision)
-        if curves:  # the sizes of a curve's columns are its penalty
-            is_curve = np.isin(np.arange(len(encoder.names)), curves)
-            scaling = replace(scaling, known_sd=np.where(is_curve, 1.0, np.nan))
+        if unscaled:  # the sizes of these columns are their prior
+            is_known = np.isin(np.arange(len(encoder.names)), unscaled)
+            scaling = replace(scaling, known_sd=np.where(is_known, 1.0, np.nan))
         if self._learned == "smooth":
             scaling = replace(scaling, axis=_axis(encoder, scaling.unpenalized))
         sample.recipe = Recipe(
@@ -160,10 +166,14 @@ def given_factors(penalty_factor: Any, model: str, allowed: str = "") -> Any:
     return penalty_factor
 
 
-def refuse_smooths(sample: Sample, model: str) -> None:
-    if smooths_of(sample.encoder):
+def _own_penalty(encoder: Encoder) -> str:
+    return "re()" if random_terms(encoder) else "s()" * bool(smooths_of(encoder))
+
+
+def refuse_own_penalties(sample: Sample, model: str) -> None:
+    if kind := _own_penalty(sample.encoder):
         raise OptionError(
-            f"s() is for WOCR and GLMWOCR, and not for {model}. Fit each model by itself, and "
+            f"{kind} is for WOCR and GLMWOCR, and not for {model}. Fit each model by itself, and "
             "compare their validate()."
         )
 
@@ -228,22 +238,26 @@ def _penalty_factors(encoder: Encoder, given: Any, unpenalized: Any) -> np.ndarr
             f"penalty_factor is {factors[wrong[0]]} for {encoder.names[wrong[0]]!r}. Use a "
             "positive number, 0 to leave the predictor unshrunk, or inf to leave it out."
         )
+    if np.any(factors[random_columns(encoder)] != 1):
+        raise OptionError("A term re() takes no penalty_factor. To rescale it, rescale its K.")
     if unpenalized is not None:
         factors[encoder.positions(unpenalized, "unpenalized")] = 0.0
     return factors
 
 
 def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict[str, Array]:
-    """Return the shrunk columns of each group. Each s() is one, and the columns in none are too."""
+    """Return the shrunk columns of each group. Each s() and re() is one, as are the others."""
     shrunk = (
         np.ones(len(encoder.names), bool) if factors is None else (factors > 0) & (factors < np.inf)
     )
-    smooths, listed = smooths_of(encoder), list[tuple[Hashable, list[int]]]()
+    own = [(x.name, x.penalty, x.columns) for x in smooths_of(encoder)]
+    own += [(x.name, x.name, x.columns) for x in random_terms(encoder)]
+    listed = list[tuple[Hashable, list[int]]]()
     if isinstance(given, str):
         choice(given, "penalty_groups", ("terms",))
-        curves = {smooth.name for smooth in smooths}
+        taken = {term for term, *_ in own}
         listed = [
-            (k, at) for k, at in encoder.terms().items() if shrunk[at].any() and k not in curves
+            (k, at) for k, at in encoder.terms().items() if shrunk[at].any() and k not in taken
         ]
     elif isinstance(given, Mapping) and given:
         listed = [(k, encoder.positions(v, f"penalty_groups[{k!r}]")) for k, v in given.items()]
@@ -253,13 +267,13 @@ def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict
             f"{given!r}."
         )
     claimed, by_penalty = {j for _, at in listed for j in at}, dict[Hashable, list[int]]()
-    for smooth in smooths:
-        if not shrunk[smooth.columns].all() or not claimed.isdisjoint(smooth.columns):
+    for term, penalty, columns in own:
+        if not shrunk[columns].all() or not claimed.isdisjoint(columns):
             raise OptionError(
-                f"{smooth.name} has a penalty of its own, so its curve cannot be unpenalised, left "
-                f"out or put in a group. To set it, use fixed={{'lambda[{smooth.penalty}]': ...}}."
+                f"{term} has a penalty of its own, so it cannot be unpenalised, left out or put in "
+                f"a group. To set it, use fixed={{'lambda[{penalty}]': ...}}."
             )
-        by_penalty.setdefault(smooth.penalty, []).extend(smooth.columns)
+        by_penalty.setdefault(penalty, []).extend(columns)
     listed += by_penalty.items()
     groups: dict[str, Array] = {}
     owners: dict[int, Hashable] = {}

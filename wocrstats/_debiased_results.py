@@ -102,13 +102,16 @@ class DebiasedResults:
 
     @property
     def _is_least_squares(self) -> bool:
-        return isinstance(self._source._fit, LinearFit) and self._source.inference != "mixed"
+        return isinstance(self._source._fit, LinearFit) and self._source.inference not in (
+            "mixed",
+            "gls",
+        )
 
     def _spectrum(self) -> Any:
         if not self._is_least_squares:
             raise NotAvailableError(
                 "Residuals and their sum of squares need a least-squares fit, which a GLM or "
-                "inference='mixed' is not. Use results.f_test() to compare models, and "
+                "a mixed model is not. Use results.f_test() to compare models, and "
                 "results.plot_diagnostics() to check one."
             )
         return self._source._fit.data_spectrum

@@ -38,6 +38,7 @@ from ._postfit.hypotheses import (
 from ._postfit.marginal import RowOffsets, marginal_effects
 from ._postfit.paths import slope_path
 from ._postfit.prediction import PredictionResults, predict_with_errors, sensitivity
+from ._postfit.random_effects import effect_table, variance_table
 from ._postfit.smooth_effects import effect_curve, named_smooth
 from ._postfit.validate.procedures import LeastSquaresProcedure, Procedure
 from ._report.effects import MarginalEffects
@@ -97,6 +98,53 @@ class CoefficientResults(Results):
             ``edf_upper``.
         """
         return group_table(self._fit, alpha)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the variances of the mixed model that ridge by REML is, and their shares.
+
+        The intervals are for the population from which the effects were drawn. Those of
+        `tuning_conf_int` are for the best penalty given these effects, and can be narrower.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the intervals' confidence level.
+
+        Returns
+        -------
+        DataFrame of shape (penalties + 1, 5)
+            A row for each term or group, and last ``residual``. ``variance`` is that of one
+            effect, on its predictor as scaled, and ``bse`` its standard error, NaN at a variance
+            of 0. ``share`` is the row's part of the response's variance given the unshrunk terms,
+            with its profile-likelihood interval in ``share_lower`` and ``share_upper``. A GLM's
+            variances are on its link's scale, and have no shares.
+
+        References
+        ----------
+        Patterson and Thompson (1971), Biometrika 58, 545.
+        """
+        return variance_table(self._fit, alpha)
+
+    def get_random_effects(self, term: str) -> pd.DataFrame:
+        """Return the predicted effect of each level of a term ``re(g)``.
+
+        Parameters
+        ----------
+        term : str
+            ``"re(g)"`` or ``"g"``, whether or not it has a K.
+
+        Returns
+        -------
+        DataFrame of shape (levels, 3)
+            The ``effect``; ``se``, the root of its prediction error variance, which takes the
+            variances as known; and ``reliability``, one less that variance over the effect's own.
+            The last two are NaN if the term's variance is estimated as 0.
+
+        References
+        ----------
+        Henderson (1975), Biometrics 31, 423.
+        """
+        return effect_table(self._fit, term)
 
     def test_equal_penalties(self, first: str, second: str) -> Any:
         """Test that two of the `penalty_groups` would best share one penalty.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._base_model import given_factors, refuse_smooths
+from ._base_model import given_factors, refuse_own_penalties
 from ._checks import suggests_keywords
 from ._data import caller_namespace, is_table
 from ._postfit.validate.ranking import ranking
@@ -146,7 +146,7 @@ def compare(
         penalty_factor=given_factors(penalty_factor, "compare"),
         **own,
     )
-    refuse_smooths(model._sample, "compare")
+    refuse_own_penalties(model._sample, "compare")
     if model._sample.encoder.response.parts:
         raise FormulaError("compare takes one response. Call it for each in turn.")
     has_folds, cv = cv is not None or cv_groups is not None, DEFAULT_FOLDS if cv is None else cv

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ._checks import choice, flag, level
 from ._data import beyond_the_data
+from ._fit.random_fit import unseen_variance
 from ._glm.families import LostFamily, mean_range
 from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
@@ -147,6 +148,7 @@ class GLMWOCRResults(CoefficientResults):
         """Return the linear predictor but for the offset, and its variance from extrapolating."""
         fit = self._fit
         shift, variance = beyond_the_data(fit.sample.encoder, X, fit.coefficients[-X.shape[1] :])
+        variance = variance + unseen_variance(fit, X, fit.scale)
         return fit.spectrum.scores(X) @ fit.coordinates + shift, variance
 
     def _eta(self, X: Array) -> Array:

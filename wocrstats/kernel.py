@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
-from ._base_model import LeastSquaresModel, PredictorOptions, refuse_smooths
+from ._base_model import LeastSquaresModel, PredictorOptions, refuse_own_penalties
 from ._checks import suggests_keywords
 from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
@@ -137,7 +137,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         sample = PredictorOptions(model._variant, standardize).read(
             formula, data, is_formula=True, in_pieces=False, **reading
         )
-        refuse_smooths(sample, "a kernel")
+        refuse_own_penalties(sample, "a kernel")
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model
 

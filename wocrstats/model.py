@@ -145,7 +145,8 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         formula : str
             In patsy's language, with ``.`` for every column that is not on the left.
             ``"fat + water ~ ."`` has two responses. ``s(x)`` or ``s(x, k=10)`` gives x a
-            smooth effect, and ``s(.)`` every column that can take one.
+            smooth effect, and ``s(.)`` every column that can take one. ``re(g)`` gives each level
+            of g a random effect, and ``re(g, K)`` has their covariance in the labelled frame K.
         data : DataFrame
             A pandas, polars or Dask frame, or a dict of columns.
         variant : str or Variant, default "RR.d.lambda"

@@ -14,6 +14,7 @@ from ._checks import choice, flag, level, mapping, whole_number
 from ._data import smooths_of
 from ._glm.families import ratio_name
 from ._glm.generalized import GLMFit
+from ._postfit.random_effects import shows_variances
 from ._postfit.reported import COMPONENTS, EDF, reported_tuning
 from ._postfit.smooth_effects import effect_pvalue
 from ._postfit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
@@ -47,6 +48,14 @@ def _table(results: Any, estimates: Any, names: list[str], alpha: float) -> pd.D
 
 
 def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
+    if shows_variances(results._fit):
+        rows = results.variance_components(alpha).iterrows()
+        return {
+            f"{label}: {name}": value
+            for name, row in rows
+            for label, value in (("Variance", row["variance"]), ("Share", tuple(row.iloc[2:])))
+            if not np.isnan(value).all()
+        }
     found = reported_tuning(results._fit, alpha)
     size = found.pop(COMPONENTS if COMPONENTS in found else EDF)
     return {name: x[:3] for name, x in found.items()} | {

@@ -89,7 +89,7 @@ def test_the_linear_metrics_are_scikit_learns():
     assert found.metrics.loc["coverage", "apparent"] == pytest.approx(
         FRAME["y"].between(low, high).mean()
     )
-    assert "RMSECV is" in flat(found.summary())
+    assert f"RMSE {found.metrics.iloc[0, 0]:.4g}" in flat(found.summary())
 
 
 @pytest.mark.slow
@@ -285,7 +285,7 @@ def test_new_data_are_scored_without_the_training_rows():
     found, predicted = results.validate(new), results.predict(new[1:], unseen="average")
     expected = metrics.root_mean_squared_error(np.log(new["y"][1:]), predicted)
     assert found.metrics.loc["rmse", "validated"] == pytest.approx(expected)
-    assert len(found.notes) == 3 and "RMSEP is" in flat(found.summary())
+    assert len(found.notes) == 3 and "on 29 new rows" in flat(found.summary())
     assert results.validate((np.log(new["y"]), new)).metrics.equals(found.metrics)
     with pytest.raises(DataError, match="lack the response"):
         results.validate(new.drop(columns="y"))
@@ -336,7 +336,7 @@ def test_several_responses_are_validated_as_each_alone():
         found = results.validate(**options)
         own = options | {"data": FRAME} if "data" in options else options
         assert_allclose(found.metrics.loc["count"], results["count"].validate(**own).metrics)
-    assert "RMSEP" in str(found.summary()) and found.predictions.shape == (90, 6)
+    assert "RMSE" in str(found.summary()) and found.predictions.shape == (90, 6)
 
 
 def test_repeated_scans_are_noticed_until_they_are_grouped():

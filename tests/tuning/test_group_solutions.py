@@ -7,7 +7,12 @@ from numpy.testing import assert_allclose
 from wocrstats import WOCR
 from wocrstats._inference.tuning import quadratic_forms
 from wocrstats._tuning import group_solutions
-from wocrstats._tuning.group_solutions import EliminatedSolution, GroupFactor
+from wocrstats._tuning.group_solutions import (
+    EliminatedSolution,
+    GroupFactor,
+    GroupSolution,
+    KernelSolution,
+)
 from wocrstats._tuning.noise import NoiseModel
 from wocrstats._tuning.pilot import estimate_noise
 
@@ -20,14 +25,15 @@ def sample(n, p, seed):
 
 @pytest.mark.parametrize(("n", "p"), [(60, 30), (25, 70)])
 @pytest.mark.parametrize("seed", range(4))
-def test_elimination_is_the_dense_algebra(n, p, seed):
+@pytest.mark.parametrize("kind", [EliminatedSolution, KernelSolution, GroupSolution])
+def test_each_route_is_the_dense_algebra(n, p, seed, kind):
     spectrum, rng = WOCR(*sample(n, p, seed))._sample.spectrum(), np.random.default_rng(seed)
     groups = np.split(np.arange(p), [4, p - 7])
     penalties, combination = np.exp(rng.normal(3, 4, 3)), rng.normal(size=3)
     factor, gamma = GroupFactor.of(spectrum, groups), spectrum.gamma
     B = [x.T @ x / penalty for x, penalty in zip(factor.parts, penalties, strict=True)]
     Q = np.linalg.inv(np.eye(len(gamma)) + sum(B))
-    at, edf = EliminatedSolution(factor, penalties, gamma), np.trace(Q @ B, axis1=1, axis2=2)
+    at, edf = kind(factor, penalties, gamma), np.trace(Q @ B, axis1=1, axis2=2)
     assert_allclose([at.log_det, at.df_shrunk], [-np.linalg.slogdet(Q)[1], Q.trace()], 1e-7)
     first = gamma @ Q @ B @ Q @ gamma
     assert_allclose(at.derivatives(True), [first, -edf], 1e-6)
@@ -41,9 +47,10 @@ def test_elimination_is_the_dense_algebra(n, p, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [(300, 110), (110, 200)])
-def test_the_quick_routes_change_no_estimate_or_interval(n, p, monkeypatch):
+@pytest.mark.parametrize("size", [10, 100])
+def test_the_quick_routes_change_no_estimate_or_interval(n, p, size, monkeypatch):
     def table():
-        return WOCR(*sample(n, p, 0), penalty_groups={"few": range(10)}).fit().penalty_table()
+        return WOCR(*sample(n, p, 0), penalty_groups={"few": range(size)}).fit().penalty_table()
 
     quick = table()
     monkeypatch.setattr(group_solutions, "_LARGEST_TO_ELIMINATE", 0)

@@ -9,6 +9,7 @@ from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_das
 from .messages import counted, listing
 from .misread import warn_if_rounded
 from .new_response import with_response
+from .random_terms import RandomTerm, random_columns, random_terms
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .smooths import (

@@ -14,7 +14,7 @@ import pandas as pd
 from .._note import Note, minor, ordinary
 from .._numeric import checksums, is_constant
 from ..exceptions import DataError
-from .columns import Labels, Values, as_zero_one, missing_rows, read, take_rows
+from .columns import UNSEEN, Labels, Values, as_zero_one, missing_rows, read, take_rows
 from .counts import drop_without_trials, is_counts, proportions, stack_counts
 from .encoder import Encoder
 from .formula import (
@@ -25,6 +25,7 @@ from .formula import (
     Key,
     ModelSpec,
     Scope,
+    check_count,
     learn_dependence,
     parse_formula,
     report_dependence,
@@ -328,7 +329,9 @@ class Variables:
         warn_unnamed(inputs, {self.labels[key] for key in spec.named if isinstance(key, int)})
         contrasts = {}
         for (key, factor), found in zip(self.factors.items(), values, strict=True):
-            if isinstance(found, Labels):
+            if isinstance(found, Labels) and factor.is_random:
+                contrasts[key] = _learn_random(factor, found.used())
+            elif isinstance(found, Labels):
                 contrasts[key] = found.contrast
                 notes += _learn_levels(factor, found, n, key not in spec.named)
             else:
@@ -386,6 +389,21 @@ def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list
     ):
         warn_dates(used, factor.name, str(factor.name))
     return notes
+
+
+def _learn_random(factor: Factor, found: Labels) -> Any:
+    """Give a term re() its levels, which with a K are K's. Return that K, if any."""
+    assert isinstance(source := factor.source, Expression)
+    K, source.relationship = source.relationship, None
+    factor.levels = found.levels if K is None else K.levels
+    check_count(source.name, len(factor.levels))
+    if UNSEEN in (codes := found.codes_in(factor.levels)):
+        raise DataError(
+            f"{found.describe_unseen(codes, source.name)}, which its K lacks. Add every level to "
+            "K, or leave those rows out."
+        )
+    factor.counts = np.bincount(codes, minlength=len(factor.levels)).tolist()
+    return K
 
 
 def _single_levels(factors: Iterable[Factor]) -> Iterator[Note]:

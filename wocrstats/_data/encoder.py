@@ -45,7 +45,9 @@ class Encoded(NamedTuple):
     def alternatives(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """Yield each such row's position, its matrix under each known level, and their shares."""
         layout = self.layout
-        coded = [i for i, factor in enumerate(layout.factors) if factor.levels is not None]
+        coded = [
+            i for i, factor in enumerate(layout.factors) if factor.levels and not factor.is_random
+        ]
         if not coded:
             return
         unseen = np.array([self.values[i] == UNSEEN for i in coded]) & ~np.isnan(self.X[:, 0])
@@ -156,7 +158,7 @@ class Encoder:
             found = _evaluate(factor, columns)
             if isinstance(found, Labels):
                 labels, found = found, found.codes_in(factor.levels or [])
-                if (new := found == UNSEEN).any():
+                if not factor.is_random and (new := found == UNSEEN).any():
                     name = factor.name if isinstance(factor.source, Expression) else factor.source
                     problems.append((labels.describe_unseen(found, name), factor.levels or []))
                     affected |= new

@@ -92,6 +92,8 @@ class Layout:
         values = {i: X[:, at[label]] for i, label in plain if label in at}
         for block in (x for x in self.blocks if len(x.parts) == 1 and x.width):
             (i, coding), columns = block.parts[0], X[:, block.span]
+            if self.factors[i].is_random:  # a level without rows gets its prediction as it is
+                continue
             if isinstance(coding, int):  # the level without a dummy, or -1
                 own = columns.argmax(axis=1)
                 columns = np.where(
@@ -104,7 +106,7 @@ class Layout:
 
     def as_learned_from(self, X: np.ndarray, train: np.ndarray) -> np.ndarray:
         """Return X, or a copy in which a level that the rows `train` lack has their mean coding."""
-        if not any(factor.levels for factor in self.factors):
+        if not any(factor.levels and not factor.is_random for factor in self.factors):
             return X
         values, factors, rows = self._decoded(X), list(self.factors), np.zeros(len(X), dtype=bool)
         for i in (i for i in values if factors[i].levels):
@@ -180,10 +182,12 @@ class Layout:
     def _coded(self, i: int, coding: Coding, values: np.ndarray) -> np.ndarray:
         if coding is None:
             return values[:, None] if values.ndim == 1 else values
-        if (unseen := values == UNSEEN).any():  # it gets the training rows' mean coding
-            shares = self.factors[i].shares
+        if (unseen := values == UNSEEN).any():  # it gets the mean coding, or under re() none
             coded = self._coded(i, coding, np.where(unseen, 0, values)).astype(float)
-            coded[unseen] = shares @ self._coded(i, coding, np.arange(len(shares)))
+            coded[unseen] = 0.0
+            if not self.factors[i].is_random:
+                shares = self.factors[i].shares
+                coded[unseen] = shares @ self._coded(i, coding, np.arange(len(shares)))
             return coded
         if isinstance(coding, np.ndarray):
             return coding[values]

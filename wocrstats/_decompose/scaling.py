@@ -68,7 +68,10 @@ class Moments:
         if not (X := X[:, constant := self.constant]).size:
             return np.zeros(X.shape)
         level = (self.center if self.means is None else self.means)[constant]
-        return np.where(np.isclose(X, level, 1e-9, 0.0), 0.0, X - level)
+        is_same = np.isclose(X, level, 1e-9, 0.0)
+        if (known := self.scaling.known_sd) is not None:  # such a slope has a prior of its own
+            is_same |= ~np.isnan(known[constant])
+        return np.where(is_same, 0.0, X - level)
 
     def unforeseen(self, X: Array) -> Array:
         """Return the squared length (k,) to allow each scaled row on the constant columns.

@@ -43,6 +43,11 @@ class KernelSample(Sample):
         given = deepcopy(mapping(given, "kernel_params"))
         X = sample.block("a kernel").X
         n, p = len(X), max(_varying(X).shape[1], 1)
+        if isinstance(kernel, str) and kernel.lower() == "precomputed":
+            raise OptionError(
+                "For a matrix K that you have computed, label it by the rows' ids and fit "
+                "WOCR.from_formula('y ~ re(id, K)', data)."
+            )
         found = Kernel("custom", kernel) if callable(kernel) else look_up(kernel, KERNELS, "kernel")
         if n > _MOST_ROWS and found.function is not None:
             raise DataError(

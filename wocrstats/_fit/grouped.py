@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._data import listing, smooths_of
+from .._data import listing, random_terms, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.influence import penalty_form
@@ -22,6 +22,7 @@ from .._tuning import auto
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.group_solutions import GroupFactor
 from .._tuning.groups import GroupObjective, GroupTuning, PenaltyScale, group_objective
+from .._tuning.leverage import Leverage
 from .._tuning.noise import NoiseModel, Pilot
 from .._tuning.objective import Domain
 from .._tuning.options import FitOptions
@@ -31,6 +32,7 @@ from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError, _suggest
 from .base import Fit, Measure, NewRows, Uncertainty
 from .linear import LinearFit, tune_by
+from .random_fit import RandomFit
 from .rescaled import RescaledFit, plain_ridge
 from .uncertainty.jackknife import variance_by_clusters
 from .uncertainty.weight_curve import NoUncertainty, has_residual_df
@@ -69,7 +71,8 @@ def group_choice(sample: Sample, options: FitOptions) -> auto.Choice:
         )
     if options.max_components is not None:
         raise OptionError("max_components does not apply to penalty_groups or s(). Leave it out.")
-    return auto.for_groups(options, sample.leverage)
+    # A level with few rows has a high leverage, which is what a random effect is for.
+    return auto.for_groups(options, Leverage if random_terms(sample.encoder) else sample.leverage)
 
 
 def group_pilot(unscaled: Spectrum, own: Pilot) -> Pilot:
@@ -96,7 +99,7 @@ def curve_groups(fit: Fit) -> Array:
 
 
 def named_groups(fit: Fit, flags: Array) -> str:
-    names = list(fit.sample.recipe.penalty_groups or {})
+    names = fit.sample.group_names
     return listing([names[g] for g in np.flatnonzero(flags)], 5)
 
 
@@ -259,7 +262,7 @@ def equality_test(fit: Fit, first: Any, second: Any) -> tuple[float, float]:
 
 
 def _position(fit: Fit, group: Any) -> int:
-    names = list(fit.sample.recipe.penalty_groups or {})
+    names = fit.sample.group_names
     for known in (names, fit.tuning_names):
         if str(group) in known:
             return known.index(str(group))
@@ -313,7 +316,7 @@ def _as_ridge(
     spectrum, common = groups.as_ridge(plain.spectrum, sample.group_columns)
     held = replace(plain.options, fixed={"lambda": common})
     tuned = tune_by(sample.on(spectrum), None, RIDGE, CRITERIA["reml"], held).tuned
-    return RescaledFit(
+    return (RandomFit if random_terms(sample.encoder) else RescaledFit)(
         sample=sample,
         variant=RIDGE,
         options=options,

@@ -191,22 +191,23 @@ def tune_smoothly(sample: Sample, options: FitOptions) -> RescaledFit:
     return fit
 
 
-def _with_smoothness(sample: Sample) -> Spectrum:
-    """Return the spectrum under REML's penalty for each s(), from which the learning starts."""
-    spectrum, groups, options = sample.spectrum(), sample.group_columns, FitOptions.checked()
-    if not groups:
-        return spectrum
+def reml_tuning(sample: Sample) -> GroupTuning:
+    """Return REML's penalty for each group, whatever the fit's own options."""
+    groups, options = sample.group_columns, FitOptions.checked()
     shared = float(plain_ridge(sample, options, False).tuned.params[0])
     ranges = np.tile([0.0, np.inf], (len(groups), 1))
-    objective = group_objective(spectrum, groups, CRITERIA["reml"], options, ranges, shared)
-    theta = objective.minimize(objective.starts(shared))[0]
-    return GroupTuning.at(objective, theta, ranges).as_ridge(spectrum, groups)[0]
+    objective = group_objective(
+        sample.spectrum(), groups, CRITERIA["reml"], options, ranges, shared
+    )
+    return GroupTuning.at(objective, objective.minimize(objective.starts(shared))[0], ranges)
 
 
 def _learn(sample: Sample, criterion: Criterion, options: FitOptions) -> list[LinearFit]:
     """Return plain ridge, any fit with the curves' own penalties, and the fit of each step."""
     fits = [tune_by(sample, None, RIDGE, criterion, options)]
-    if (start := _with_smoothness(sample)) is not fits[0].spectrum:
+    start = fits[0].spectrum
+    if groups := sample.group_columns:
+        start = reml_tuning(sample).as_ridge(start, groups)[0]
         fits.append(tune_by(sample.on(start), None, RIDGE, criterion, options))
     if not options.fixed:
         # A criterion cannot see the learning, and on noise it would lower lambda at every step.

@@ -29,6 +29,7 @@ from .._tuning.variants import Variant
 from ..exceptions import InterpolationWarning, OptionError, _warn
 from .grouped import tune_groups, tune_groups_by_folds
 from .linear import LinearFit, tune_by
+from .random_fit import check_random
 from .rescaled import RescaledFit, tune_adaptively, tune_smoothly
 from .uncertainty.weight_curve import withheld_if_whitened
 
@@ -101,6 +102,7 @@ def fit_model(
 ) -> LinearFit:
     keywords = mapping(cov_kwds, "cov_kwds")
     kind = check_cov_options(cov_type, keywords)
+    check_random(sample, options, kind.name, None)
     fit = tune_model(sample, variant, options, shared)
     _set_covariance(fit, kind, keywords)
     fit.uncertainty.check(fit)
@@ -110,6 +112,7 @@ def fit_model(
 
 def with_covariance(fit: LinearFit, cov_type: str, keywords: dict[str, Any]) -> LinearFit:
     """Return a copy with the same tuning, whose inference is worked out anew."""
+    check_random(fit.sample, fit.options, cov_type, None)
     twin = replace(fit, robust=None)
     _set_covariance(twin, check_cov_options(cov_type, keywords), keywords)
     return twin
@@ -118,7 +121,8 @@ def with_covariance(fit: LinearFit, cov_type: str, keywords: dict[str, Any]) -> 
 def _set_covariance(fit: LinearFit, kind: CovType, keywords: dict[str, Any]) -> None:
     sample, fit.cov_type, dependence = fit.sample, kind.name, Dependence()
     if isinstance(fit, RescaledFit):
-        fit.plain = with_covariance(fit.plain, kind.name, keywords)
+        fit.plain = replace(fit.plain, robust=None)
+        _set_covariance(fit.plain, kind, keywords)
     if kind.robust:
         fit.require_inference(f"{kind.name} covariance")
         groups = keywords.get("groups")

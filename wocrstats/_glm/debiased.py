@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data import random_columns
 from .._decompose.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates, Fab, LeastSquares
+from .._inference.gls import GLS
 from .._inference.mixed import Mixed
 from .._inference.overall import OverallTest, by_flips, f_test, score_test
 from .._inference.robust import COV_TYPES, CovType, RobustSums, flipped, robust_sums
+from .._inference.variances import MixedModel
 from .._numeric import Array
 from .._sample.sample import Sample
+from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
 from ..exceptions import NotAvailableError
 from .firth import Profiled, Profiles, firth_fit, profiles_of
@@ -86,10 +90,18 @@ class Debiased(NamedTuple):
     randomized: tuple[int, ...] = ()
     profiles: Profiles | None = None  # of those coefficients, under Firth's penalty
     weighting_error: Array | float = 0.0
+    random: tuple[list[Array], Array, Array] | None = (
+        None  # of "gls": groups, penalties, re()'s columns
+    )
 
     def estimates(self) -> Estimates:
         spectrum = self.spectrum
         assert spectrum is not None
+        if self.random is not None:
+            groups, penalties, columns = self.random
+            return GLS(
+                MixedModel(spectrum, groups, penalties, 1.0 if self.known_scale else None), columns
+            )
         if self.method == "mixed":
             scale = 1.0 if self.known_scale else None
             mixed = Mixed(spectrum, scale, self.randomized)
@@ -180,6 +192,18 @@ def debias(
         sums = _with_observed_information(robust.sums_for_tests(working), working, likelihood, eta)
     method = "unshrunk" if name == "auto" else name
     return Debiased(method, working.spectrum(), known, z is not None, sums, overall)
+
+
+def by_mixed_model(
+    sample: Sample, likelihood: Likelihood, tuning: GroupTuning, eta: Array
+) -> Debiased:
+    """Return the tests of a model with re(), on the working problem of its fit `eta` by REML."""
+    overall = _score_test(
+        sample, likelihood, sample.spectrum().scores(sample.block("the tests").X), None
+    )
+    random = sample.group_columns, tuning.finite_penalties, np.array(random_columns(sample.encoder))
+    working = working_sample(sample, likelihood, eta).spectrum()
+    return Debiased("gls", working, likelihood.known_scale, False, None, overall, random=random)
 
 
 def _weighting_error(tests: Debiased, sample: Sample, likelihood: Likelihood) -> Array | float:

@@ -14,8 +14,10 @@ from typing import Any, cast
 import numpy as np
 
 from .._checks import mapping
+from .._data import random_terms
 from .._decompose.spectrum import Spectrum
-from .._fit.grouped import group_choice, group_ranges
+from .._fit.grouped import group_choice, group_ranges, groups_of
+from .._fit.random_fit import check_random, with_fixed_effects
 from .._inference.robust import RobustSums, check_cov_options, dependence_of
 from .._numeric import Array
 from .._sample.fold_rows import rows_to_refit
@@ -31,7 +33,7 @@ from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError, _ConstantFoldError
-from .debiased import Robust, check_dispersion, debias, weak_penalty
+from .debiased import Debiased, Robust, by_mixed_model, check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
 from .generalized import GLMFit, glm_fit
@@ -58,7 +60,10 @@ class GLMTuner:
         robust = Robust(kind, keywords, groups) if kind.robust else None
         if has_known_scale(self.likelihood.family) and not self.likelihood.known_scale:
             check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
+        check_random(self.sample, options, kind.name, 1.0 if self.likelihood.known_scale else None)
         fit = self.tune(variant, options)
+        if fit.has_errors and random_terms(self.sample.encoder):
+            fit.cached_tests = self._mixed_tests(fit)
         fit.cov_type = kind.name
         fit.uncertainty = glm_uncertainty(fit)
         if fit.has_errors and (kind.robust or options.inference != "auto"):
@@ -69,6 +74,14 @@ class GLMTuner:
             self._make_robust(fit, robust)
         fit.uncertainty.check(fit)
         return fit
+
+    def _mixed_tests(self, fit: GLMFit) -> Debiased:
+        """Test on the fit by REML in which only re() is shrunk, unless that is separated."""
+        sample = with_fixed_effects(self.sample) or self.sample
+        if sample is not self.sample or not fit.criterion.likelihood:
+            other = GLMTuner(sample, self.likelihood).tune(RIDGE, FitOptions.checked())
+            fit = other if other.has_errors else fit
+        return by_mixed_model(fit.sample, self.likelihood, groups_of(fit), fit.eta)
 
     def _make_robust(self, fit: GLMFit, robust: Robust) -> None:
         working = fit.linearized

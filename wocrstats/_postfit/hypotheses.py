@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from .._checks import choice, flag, level
-from .._data import linear_constraints, smooths_of, split_terms
+from .._data import linear_constraints, random_terms, smooths_of, split_terms
 from .._fit.base import Fit
 from .._fit.grouped import equality_test, groups_of
 from .._inference.covariance import KINDS
@@ -245,10 +245,11 @@ def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     terms: dict[Hashable, list[int]] = {"Intercept": [-1]} if first else {}
     found: dict[Hashable, tuple[float, float, float, float]] = {}
     curves = [smooth.name for smooth in smooths_of(fit.sample.encoder)]
+    random = [term.name for term in random_terms(fit.sample.encoder)]
     reasons: dict[Hashable, str] = {}
     skip_single = flag(skip_single, "skip_single")
     for name, columns in (terms | fit.sample.encoder.terms()).items():
-        if len(columns) <= skip_single:
+        if len(columns) <= skip_single or name in random:
             continue
         if len(columns) == 1 and np.isfinite(pvalues[at := columns[0] + first]):
             found[name] = t[at] ** 2, pvalues[at], 1, df[at]

@@ -236,7 +236,7 @@ def marginal_effects(
     `link` is None in a linear model.
     """
     at, estimates = choice(at, "at", tuple(_PLACES)), fit.estimates()
-    if estimates.name == "mse" or (link is not None and estimates.name == "mixed"):
+    if estimates.name in ("mse", "gls") or (link is not None and estimates.name == "mixed"):
         raise NotAvailableError(
             "Marginal effects need debiased estimates that belong to one fit, and those of "
             f"inference={estimates.name!r} do not here. Use fewer predictors, or coef_table()."

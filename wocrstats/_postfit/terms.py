@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import Encoder, curve_columns, numbers_in, smooths_of
+from .._data import Encoder, curve_columns, numbers_in, random_columns, random_terms, smooths_of
 from .._fit.base import Fit
 from .._numeric import Array
 from ..exceptions import OptionError
@@ -29,8 +29,9 @@ def named_coefficients(encoder: Encoder, terms: Any) -> Array:
 
 
 def factor_terms(encoder: Encoder) -> dict[Hashable, list[int]]:
-    """Return the columns of each term that has a factor in it."""
+    """Return the columns of each term that has a factor in it, but for re()."""
     coded = {x.term for x in encoder.layout.blocks if any(c is not None for _, c in x.parts)}
+    coded -= {term.name for term in random_terms(encoder)}
     return {name: at for name, at in encoder.terms().items() if name in coded} if coded else {}
 
 
@@ -39,8 +40,10 @@ def large_factors(encoder: Encoder) -> dict[Hashable, list[int]]:
 
 
 def listed_slopes(encoder: Encoder) -> Array:
-    """Return the predictors that are not the basis of a curve."""
-    return np.setdiff1d(np.arange(len(encoder.names)), curve_columns(encoder))
+    """Return the predictors that are not the basis of a curve or of a term re()."""
+    return np.setdiff1d(
+        np.arange(len(encoder.names)), curve_columns(encoder) + random_columns(encoder)
+    )
 
 
 def line_labels(encoder: Encoder) -> dict[str, str]:

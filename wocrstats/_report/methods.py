@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data import counted, listing, smooths_of
+from .._data import counted, listing, random_terms, smooths_of
 from .._fit.base import Fit
+from .._postfit.random_effects import shows_variances, variance_table
 from .._postfit.reported import COMPONENTS, EDF, Reported, reported_tuning
 from .._postfit.terms import listed_slopes
 from .._version import __version__
@@ -68,16 +69,20 @@ def _data(fit: Fit, kind: str) -> Iterator[str]:
         rows += f", after dropping {sample.n_missing:,} with missing values"
     if sample.n_given and (others := sample.n_given - nobs - sample.n_missing):
         rows += f", leaving out {others:,} outside the subset or without weight"
-    count = counted(len(listed_slopes(encoder)), "predictor")
-    yield f"We fitted {kind} of {encoder.response_name} on {count}, using {rows}."
+    count = len(listed_slopes(encoder))
+    on = f" on {counted(count, 'predictor')}" * bool(count)
+    yield f"We fitted {kind} of {encoder.response_name}{on}, using {rows}."
     scaled = "scaled to unit variance" if scaling.standardize else "left in their own units"
     level = "the intercept was not shrunk" if scaling.has_intercept else "there was no intercept"
-    yield f"The predictors were {scaled}, and {level}."
+    yield from [f"The predictors were {scaled}, and {level}."] * bool(count)
     if len(scaling.unpenalized):
         terms = (k for k, at in encoder.terms().items() if np.isin(at, scaling.unpenalized).any())
         yield f"We left {_names(terms)} unshrunk."
     if smooths := smooths_of(encoder):
         yield f"We gave {_names(x.name[2:-1] for x in smooths)} a penalised cubic spline."
+    for term in random_terms(encoder):
+        how = "independent" if term.root is None else "correlated by a given matrix"
+        yield f"The {len(term.levels):,} levels of {term.name[3:-1]} had random effects, {how}."
     if fit.is_screened:
         yield f"Only the {fit.n_screened} predictors most correlated with the response were kept."
     if fit.spectrum.rotation is not None:
@@ -96,7 +101,7 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
     if recipe.adaptive:
         text = "Each predictor's penalty was learned from earlier ridge fits"
         yield text + ", but held-out rows favoured a shared one" * fit.is_rejected + "."  # type: ignore[attr-defined]
-    elif recipe.penalty_groups:
+    elif recipe.penalty_groups and len(recipe.penalty_groups) > 1:
         yield f"There was a separate penalty for each of {_names(recipe.penalty_groups)}."
     if recipe.scaling.axis is not None:
         found = fit.spectrum.basis.scaling.slope_range
@@ -108,7 +113,7 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
     )
     if limits:
         yield f"By our choice, {' and '.join(limits)}."
-    if fit.sandwich.status == "fixed":
+    if options.fixed and fit.sandwich.status == "fixed":
         return
     by = _CRITERIA.get(fit.criterion.name, criterion_label(fit.criterion.name))
     if fit.criterion.refits:
@@ -133,6 +138,18 @@ def _estimate(name: str, found: Reported) -> str:
     value = {EDF: "{} effective degrees of freedom", COMPONENTS: "{} components"}.get(name)
     text = value.format(show(found.value)) if value else f"{name} = {show(found.value)}"
     return text + f" ({'; '.join(parts)})" * bool(parts)
+
+
+def _variances(fit: Fit) -> Iterator[str]:
+    for name, (variance, _, share, low, high) in variance_table(fit, 0.05).iterrows():
+        kind = "that remained" if name == "residual" else f"of {name}"
+        if not np.isnan(share):
+            ends = f"(95% interval {low:.3f} to {high:.3f})"
+            yield f"The variance {kind} was {variance:.4g}, a share of {share:.3f} {ends}."
+        elif name != "residual":
+            yield f"The variance {kind} was {variance:.4g}, on the link's scale."
+    if fit.linearized is fit:
+        yield "The intervals are for the population's shares, by the profile of that likelihood."
 
 
 def _tuning(fit: Fit) -> Iterator[str]:
@@ -160,6 +177,7 @@ def _tests(fit: Fit) -> Iterator[str]:
     estimates, robust = fit.estimates(), fit.robust
     how = {
         "mse": "at their shrunk values, by an estimate of their mean squared error",
+        "gls": "by generalised least squares, at REML's variances",
         "mixed": "in a mixed model that takes the other effects as random (Kang et al., 2010)",
     }.get(estimates.name, f"without shrinkage, by {estimates.label}")
     how += " (Firth, 1993)" * ("Firth" in how)
@@ -177,6 +195,11 @@ def _tests(fit: Fit) -> Iterator[str]:
 
 def methods_paragraph(fit: Fit, kind: str) -> str:
     """`kind` names the model, as in "a linear model"."""
-    sentences = [*_data(fit, kind), *_shrinkage(fit), *_tuning(fit), *_tests(fit)]
+    sentences = [
+        *_data(fit, kind),
+        *_shrinkage(fit),
+        *(_variances if shows_variances(fit) else _tuning)(fit),
+        *_tests(fit),
+    ]
     text = " ".join([*sentences, f"We used wocrstats {__version__}."])
     return "\n".join([text, "", *(work for key, work in _REFERENCES.items() if key in text)])

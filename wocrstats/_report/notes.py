@@ -14,6 +14,7 @@ from .._data import Encoder, counted, listing, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
+from .._fit.constant import ConstantFit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
 from .._glm.families import SEPARATION
@@ -23,7 +24,8 @@ from .._inference.overall import OverallTest
 from .._inference.robust import WHITENED, RobustSums
 from .._note import Note, minor, ordinary, serious
 from .._numeric import Array
-from .._postfit.terms import factor_terms, nuisance_dummies
+from .._postfit.random_effects import shows_variances
+from .._postfit.terms import factor_terms, listed_slopes, nuisance_dummies
 from .._sample.sample import Sample
 from .._tuning.auto import UNCHECKED, safer_than
 from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
@@ -131,7 +133,18 @@ def _unshrunk_notes(
         )
 
 
-_BY_METHOD = {"mse": _shrunk_notes, "mixed": _mixed_notes}
+def _gls_notes(names: Sequence[Hashable], estimates: Any) -> Iterator[Note]:
+    if len(estimates.scanned):
+        yield serious(
+            "mixed model",
+            "Each shrunk predictor is tested with the others' effects taken as random. One that is "
+            "highly correlated with a real effect can be flagged in its place.",
+        )
+    if np.isnan(estimates.bse[[*estimates.unshrunk, *estimates.scanned + estimates.first]]).any():
+        yield serious("aliased", "A predictor with n/a is an exact combination of others.")
+
+
+_BY_METHOD = {"mse": _shrunk_notes, "mixed": _mixed_notes, "gls": _gls_notes}
 
 
 def _size_notes(names: Sequence[Hashable], robust: RobustSums, has_error: Array) -> Iterator[Note]:
@@ -202,7 +215,7 @@ def gain_key(fit: Fit) -> str:
     check = (
         "compare(cv=10)" if is_plain and fit.spectrum.basis.scaling.axis is None else "validate()"
     )
-    if fit.sandwich.status == "constant" or fit.data_spectrum.is_exact:
+    if isinstance(fit, ConstantFit) or fit.data_spectrum.is_exact:
         return ""
     if not np.isfinite(own + null) or (name == "gcv" and fit.interpolates):  # type: ignore[attr-defined]
         return f"Nothing here estimates the error on new rows. Use {check} for that."
@@ -302,7 +315,7 @@ def _row_notes(sample: Sample) -> list[Note]:
 def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[Note]:
     names, columns = sample.encoder.names, spectrum.basis.moments
     yield from _row_notes(sample)
-    if constant := [names[j] for j in np.flatnonzero(columns.constant)]:
+    if constant := [names[j] for j in listed_slopes(sample.encoder) if columns.constant[j]]:
         yield ordinary(
             "constant columns", f"Constant, and so given a slope of 0: {_names(constant)}."
         )
@@ -385,6 +398,8 @@ def _folds_note(fit: Fit) -> str:
 
 
 def _tuning_notes(fit: Fit) -> Iterator[Note]:
+    if shows_variances(fit):
+        return
     if fit.sandwich.status != "constant" and fit.is_flattered_by_copies:
         yield serious("near copies", NEAR_COPIES)
     if note := fit.own_note():
@@ -572,7 +587,7 @@ def _profiles_note(sample: Sample, positions: Array) -> Note:
 
 
 def _family_notes(fit: GLMFit) -> Iterator[Note]:
-    status, reason, _ = fit.sandwich
+    status, reason = ("", "") if shows_variances(fit) else fit.sandwich[:2]
     if fit.goodness.separated:
         yield serious("separated", SEPARATION)
     elif np.isnan(fit.scale):
@@ -640,7 +655,7 @@ def _bandwidth_notes(sample: KernelSample) -> Iterator[Note]:
 def linear_notes(fit: LinearFit) -> list[Note]:
     """Return every note on a fit, those that matter most first. So do the next two."""
     sample = fit.sample
-    if fit.sandwich.status == "constant":
+    if isinstance(fit, ConstantFit):
         return [*_tuning_notes(fit), *_row_notes(sample)]
     notes = [*evidence_notes(fit, fit.overall_test), *_fit_notes(fit)]
     notes += [*_linear_test_notes(fit.tested), *data_notes(sample, fit.spectrum)]

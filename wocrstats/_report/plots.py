@@ -88,7 +88,7 @@ def weights_figure(fit: Fit, ax: Any) -> Any:
 def _groups_figure(fit: Fit, ax: Any) -> Any:
     if not (free := group_uncertainty(fit).objective(fit).domain.free):
         raise NotAvailableError(_FIXED)
-    ends, names, curves = fit.intervals().params, list(fit.sample.recipe.penalty_groups or {}), {}
+    ends, names, curves = fit.intervals().params, fit.sample.group_names, {}
     for group, path in zip(free, group_paths(fit), strict=True):
         curves[names[group]] = (
             path.params[:, group],
@@ -323,6 +323,8 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: s
     if validation is not None:
         table["least"], table["most"] = slope_band(fit, validation)[0][:, -p:]
     shown = by_priority(fit, np.abs(slopes * sd))
+    if terms is None and not len(shown):
+        raise NotAvailableError("This model has no slopes to draw. See get_random_effects().")
     if terms is not None:
         shown = named_coefficients(encoder, terms) - encoder.has_intercept
         if shown.min() < 0:

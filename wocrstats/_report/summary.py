@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import level, whole_number
-from .._data import Smooth, counted, listing, smooths_of
+from .._data import Smooth, counted, listing, random_terms, smooths_of
 from .._fit.base import Fit
 from .._fit.grouped import curve_groups, fixed_groups
 from .._note import SERIOUS, Note, serious
@@ -19,6 +19,7 @@ from .._numeric import TINY, Array
 from .._postfit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._postfit.hypotheses import term_pvalue
 from .._postfit.latent import extracted_frame
+from .._postfit.random_effects import shows_variances
 from .._postfit.reported import COMPONENTS, EDF, reported_tuning, trades_off
 from .._postfit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
 from .._postfit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
@@ -87,6 +88,8 @@ class Captions(NamedTuple):
 
 def _work_out(fit: Fit, alpha: float) -> None:
     """Do the slow parts of a first summary, under one progress bar."""
+    if shows_variances(fit):
+        return
     for step in tracker("summary")(["error", "intervals", "tests"]):
         if step == "tests":
             fit.precompute()
@@ -136,6 +139,8 @@ def _covariance(results: Any) -> Pairs:
 
 def _tuned_by(results: Any) -> Pairs:
     """An information criterion is shown only on the scale of the AIC beside it."""
+    if shows_variances(results._fit):
+        return [("Tuned By", "REML")]
     status, label = results.tuning_status, criterion_label(results.criterion)
     pairs: Pairs = [
         ("Tuned By", f"nothing ({status})" if status in ("fixed", "constant") else label)
@@ -166,7 +171,7 @@ def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: C
         *_smooth_tables(results, alpha, max_rows),
         *_coefficient_tables(results, captions, alpha, max_rows),
     ]
-    if not captions.slim and results.tuning_status != "constant":
+    if not (captions.slim or shows_variances(fit)) and results.tuning_status != "constant":
         tables.append(
             _component_table(results.components, max_rows)
             if fit.variant._ordering.singular_components
@@ -226,7 +231,7 @@ def glm_summary(
         *_smooth_tables(results, alpha, max_rows),
         *_coefficient_tables(results, captions, alpha, max_rows, ratio),
     ]
-    if fit.working is not None and not captions.slim:
+    if not (captions.slim or shows_variances(fit)) and fit.working is not None:
         tables.append(_component_table(results.components, max_rows))
     return _report(tables, results._notes())
 
@@ -411,6 +416,35 @@ def _group_table(results: Any, alpha: float) -> Table:
     )
 
 
+def _variance_table(results: Any, alpha: float) -> Table:
+    fit, table, rows = results._fit, results.variance_components(alpha), []
+    sizes = {term.name: len(term.levels) for term in random_terms(fit.sample.encoder)}
+    sizes = {name: len(at) for name, at in fit.sample.recipe.penalty_groups.items()} | sizes
+    edf, has_shares = [*map(partial(decimals, places=2), fit.groups.edf), ""], fit.linearized is fit
+    for (name, row), own in zip(table.iterrows(), edf, strict=True):
+        shares = [decimals(x) for x in row.iloc[2:] if has_shares]
+        label = f"{name} ({sizes[name]})" if own else name
+        rows.append([label, *map(significant, row.iloc[:2]), *shares, own])
+    header = [
+        "Component (size)",
+        "variance",
+        "std err",
+        *["share", *_interval_header(alpha)] * has_shares,
+        "EDF",
+    ]
+    key = "Each variance is that of one effect, on the link's scale, by Laplace's approximation."
+    if has_shares:
+        key = (
+            "Each variance is that of one effect, and its share is of the response's variance. The "
+            "intervals are profiles of the restricted likelihood, for the population's shares."
+        )
+    key += " A variance of 0 has no standard error." * bool((table["variance"] == 0).any())
+    key += " See penalty_table() for each lambda."
+    return Table(
+        rows[: len(rows) - (fit.scale == 1 and not has_shares)], header, key=[key, gain_key(fit)]
+    )
+
+
 def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Table]:
     """Give each s(x) a line. Those of s(.) follow the line of the penalty that they share."""
     fit, rows = results._fit, list[list[str]]()
@@ -451,9 +485,11 @@ def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Tab
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
-    fit, status = results._fit, results.tuning_status
+    if shows_variances(fit := results._fit):
+        return _variance_table(results, alpha)
     if fit.groups is not None:
         return _group_table(results, alpha)
+    status = results.tuning_status
     found, rows = fit.uncertainty.cached.new_rows, list[list[object]]()
     test, logs = "score" if found is None else found.label, results.tuning_bse_log
     for name, (value, *ends, error) in reported_tuning(fit, alpha).items():
@@ -524,7 +560,7 @@ def _coefficient_tables(
         shown = named_coefficients(fit.sample.encoder, captions.terms)
         return [_coefficient_table(results, captions, alpha, shown, "", ratio)]
     slopes, folded, remark = _slopes_shown(results, max_rows)
-    if not len(slopes) and not folded:  # the intercept alone would say nothing
+    if not len(slopes) and not folded and remark:  # the intercept alone would say nothing
         return [
             Table([["channels", len(results.params) - first]], ["Slopes", "number"], key=[remark])
         ]

@@ -14,6 +14,7 @@ _LABELS = {
     "bias": "Bias",
     "rpd": "RPD",
     "coverage": "95% intervals cover",
+    "correlation": "Correlation",
     "auc": "AUC",
     "auc_within_folds": "AUC, within folds",
     "brier": "Brier score",

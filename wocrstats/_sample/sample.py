@@ -103,8 +103,12 @@ class Sample:
         return list((self.recipe.penalty_groups or {}).values())
 
     @property
+    def group_names(self) -> list[str]:
+        return list(self.recipe.penalty_groups or {})
+
+    @property
     def penalty_names(self) -> list[str]:
-        return [f"lambda[{name}]" for name in self.recipe.penalty_groups or {}]
+        return [f"lambda[{name}]" for name in self.group_names]
 
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Sample.__dataclass_fields__}

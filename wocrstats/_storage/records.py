@@ -73,7 +73,7 @@ _FIELDS: dict[type, str] = {
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",
-    Debiased: "method known_scale firth runaway randomized weighting_error",
+    Debiased: "method known_scale firth runaway randomized weighting_error random",
 }
 
 

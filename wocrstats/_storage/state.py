@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._data import Encoder, index_from_state, index_to_state
+from .._data import Encoder, index_from_state, index_to_state, random_terms
 from .._decompose.basis import Basis, Unpenalized
 from .._decompose.blocks import ArrayRows, Block
 from .._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
@@ -24,6 +24,7 @@ from .._fit.base import Fit, NewRows, TuningCache
 from .._fit.constant import ConstantFit
 from .._fit.grouped import uncertainty_of_groups
 from .._fit.linear import LinearFit
+from .._fit.random_fit import RandomFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from .._fit.several import ResponseFits, Ridges
 from .._fit.uncertainty.weight_curve import (
@@ -510,7 +511,8 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
     elif "adaptive" in state:
         fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
     elif fields["groups"] is not None:
-        fit = RescaledFit(**fields, uncertainty=uncertainty_of_groups(fields["criterion"]))
+        kind = RandomFit if random_terms(sample.encoder) else RescaledFit
+        fit = kind(**fields, uncertainty=uncertainty_of_groups(fields["criterion"]))
     elif "plain" in state:
         fit = RescaledFit(**fields, uncertainty=curve_uncertainty(fields["options"], None))
     else:

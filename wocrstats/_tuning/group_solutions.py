@@ -35,7 +35,7 @@ class GroupFactor:
     @cached_property
     def group(self) -> Array:
         """The group (r,) of each of the `rows`."""
-        return np.arange(len(self.parts)).repeat([min(x.shape) for x in self.parts] or 0)
+        return np.arange(len(self.parts)).repeat([min(x.shape) for x in self.parts])
 
     @cached_property
     def rows(self) -> Array:
@@ -48,7 +48,14 @@ class GroupFactor:
 
     @cached_property
     def others(self) -> GroupFactor:
-        return GroupFactor([x for g, x in enumerate(self.parts) if g != self.largest])
+        parts = [x for g, x in enumerate(self.parts) if g != self.largest]
+        return GroupFactor(parts or [self.parts[0][:0]])
+
+    @cached_property
+    def grams(self) -> Array:
+        """Each L_g' L_g, (groups, m, m). The largest is what the others leave of diag(z)."""
+        others = [x.T @ x for x in self.others.parts]
+        return np.insert(others, self.largest, np.diag(np.asarray(self.z)) - sum(others), axis=0)
 
     @property
     def starts(self) -> Array:
@@ -126,11 +133,19 @@ class GroupSolution:
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
         own = self._pairs(self.top, self.slopes)
         if likelihood:
-            return loss + 2 * own @ own.T, size - self._block_sums(self.top)
+            return loss + 2 * own @ own.T, size - self.traces
         moves = self._pairs(self.gains, self.slopes)
         cross = own @ self._pairs(self.top, self.gains @ self.resid).T
         loss += 2 * (cross + cross.T + moves @ moves.T)
         return loss, size - 2 * self._block_sums(self.gains)
+
+    def times_q(self, vectors: Array) -> Array:
+        return vectors @ self.shrinkage
+
+    @cached_property
+    def traces(self) -> Array:
+        """tr(Q B Q B'), where B and B' are each pair of the groups' parts of T'T."""
+        return self._block_sums(self.top)
 
     def loss(self, likelihood: bool) -> float:
         """Return what the components add to rss0: with the penalty, for a likelihood."""
@@ -166,7 +181,7 @@ class EliminatedSolution:
         capacitance = half @ half.T * self.C + np.eye(len(L))
         self.LQ = np.linalg.inv(capacitance) @ self.E
         self.log_det = float(np.log1p(shared * self.z).sum() + np.linalg.slogdet(capacitance)[1])
-        self.gamma, self.resid = gamma, self._times_q(gamma)
+        self.gamma, self.resid = gamma, self.times_q(gamma)
         self.slopes = L @ self.resid
         self.taken = self.C @ (self.E * self.LQ)  # from `diagonal`, to leave Q's
         self.df_shrunk = float(np.sum(self.diagonal - self.taken))
@@ -180,7 +195,7 @@ class EliminatedSolution:
     def _mixed(self, by_component: Array, by_row: Array) -> Array:
         return self.mix @ np.append(self.z @ by_component, self.others.sums(by_row))
 
-    def _times_q(self, vectors: Array) -> Array:
+    def times_q(self, vectors: Array) -> Array:
         return vectors * self.diagonal - (vectors @ self.E.T * self.C) @ self.LQ
 
     def loss(self, likelihood: bool) -> float:
@@ -189,16 +204,21 @@ class EliminatedSolution:
     def derivatives(self, likelihood: bool) -> tuple[Array, Array]:
         return self._mixed(self.resid**2, self.slopes**2), -self.edf
 
-    def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
-        sums, L, z = self.others.sums, self.others.rows, self.z
-        moves = self.mix @ np.vstack([z * self.resid, sums(L * self.slopes[:, None])])
+    @cached_property
+    def traces(self) -> Array:
+        sums, z = self.others.sums, self.z
         traces, cross = np.empty(self.mix.shape), self.LQ * z @ self.E.T * self.C
         traces[0, 0] = z**2 @ (self.diagonal * (self.diagonal - 2 * self.taken))
         traces[0, 0] += np.vdot(cross, cross.T)
         traces[0, 1:] = traces[1:, 0] = sums(self.LQ**2 @ z)
-        traces[1:, 1:] = sums(sums((self.LQ @ L.T) ** 2).T)
+        traces[1:, 1:] = sums(sums((self.LQ @ self.others.rows.T) ** 2).T)
+        return self.mix @ traces @ self.mix.T
+
+    def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
+        others = self.others.sums(self.others.rows * self.slopes[:, None])
+        moves = self.mix @ np.vstack([self.z * self.resid, others])
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
-        return loss + 2 * self._times_q(moves) @ moves.T, size - self.mix @ traces @ self.mix.T
+        return loss + 2 * self.times_q(moves) @ moves.T, size - self.traces
 
     def form(self, combination: Array, price: float, likelihood: bool) -> Array:
         (shared, own), CE = self._spread(combination), self.C[:, None] * self.E
@@ -212,14 +232,53 @@ class EliminatedSolution:
         return half + half.T
 
 
-Solution = GroupSolution | EliminatedSolution
+class KernelSolution:
+    """The same for a likelihood, from the groups' Gram matrices, which suits a few large groups."""
+
+    def __init__(self, factor: GroupFactor, penalties: Array, gamma: Array) -> None:
+        self.grams, self.penalties, self.gamma = factor.grams, penalties, gamma
+        inverse = np.tensordot(1 / penalties, self.grams, 1)
+        inverse[np.diag_indices(len(gamma))] += 1
+        root = lower_inverse(np.linalg.cholesky(inverse))
+        self.Q, self.log_det = root.T @ root, -2 * float(np.log(root.diagonal()).sum())
+        self.resid, self.df_shrunk = self.Q @ gamma, float(self.Q.trace())
+        self.moves = self.grams @ self.resid / penalties[:, None]
+        self.edf = np.tensordot(self.grams, self.Q) / penalties
+
+    def times_q(self, vectors: Array) -> Array:
+        return vectors @ self.Q
+
+    def loss(self, likelihood: bool) -> float:
+        return float(self.gamma @ self.resid)
+
+    def derivatives(self, likelihood: bool) -> tuple[Array, Array]:
+        return self.moves @ self.resid, -self.edf
+
+    @cached_property
+    def traces(self) -> Array:
+        products = self.grams @ self.Q
+        found = np.tensordot(products, products, ([1, 2], [2, 1]))
+        return found / np.outer(self.penalties, self.penalties)
+
+    def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
+        loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
+        return loss + 2 * self.moves @ self.Q @ self.moves.T, size - self.traces
+
+    def form(self, combination: Array, price: float, likelihood: bool) -> Array:
+        change = np.tensordot(combination / self.penalties, self.grams, 1)
+        return self.Q @ change @ self.Q + price * self.Q
+
+
+Solution = GroupSolution | EliminatedSolution | KernelSolution
 
 
 def solution_at(factor: GroupFactor, penalties: Array, gamma: Array, likelihood: bool) -> Solution:
-    """Eliminate the largest group where that is quicker, and loses no digits that matter."""
-    z, m = factor.z, len(gamma)
-    if likelihood and z is not None and m > SMALL_MATRIX and 0 < len(factor.others.group) <= m:
+    """Take the quickest route that loses no digits that matter."""
+    z, m, count = factor.z, len(gamma), len(penalties)
+    if likelihood and z is not None and m > SMALL_MATRIX:
         condition = (1 + z[0] / penalties.min()) / (1 + z[-1] / penalties.max())
-        if condition < _LARGEST_TO_ELIMINATE:
-            return EliminatedSolution(factor, penalties, gamma)
+        if condition < _LARGEST_TO_ELIMINATE or count == 1:
+            # With their Hessians, they take about 2 * count * m**3 and 10 * s * s * m operations.
+            is_quicker = count * m**2 < 5 * len(factor.others.group) ** 2
+            return (KernelSolution if is_quicker else EliminatedSolution)(factor, penalties, gamma)
     return GroupSolution(factor, penalties, gamma)

@@ -300,6 +300,11 @@ class GroupTuning(NamedTuple):
     bends: tuple[float, float]  # of the `PenaltyScale`
     domain: tuple[Array, Array, Array]
 
+    @property
+    def finite_penalties(self) -> Array:
+        """The penalties, with the ends of the search in place of 0 and infinity."""
+        return PenaltyScale(*self.bends).penalties(self.theta)
+
     @classmethod
     def at(cls, objective: GroupObjective, theta: Array, ranges: Array) -> GroupTuning:
         penalties, (lower, upper, _) = objective.scale.reported(theta), objective.domain

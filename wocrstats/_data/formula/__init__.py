@@ -7,5 +7,6 @@ from .codings import Coding, choose_codings, code_factor
 from .dependence import Columns, gives_alone, learn_dependence, report_dependence
 from .expressions import Evaluated, Expression
 from .parser import Factor, ModelSpec, Term, parse_formula
+from .relationships import check_count
 from .scope import Key, Scope, caller_namespace
 from .splines import far_ratio, spline_basis

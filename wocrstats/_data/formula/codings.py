@@ -10,6 +10,7 @@ from ...exceptions import FormulaError
 from ..frames import check_size
 from ..messages import listing, show
 from .parser import Factor, Term
+from .relationships import Relationship
 from .scope import Key
 
 _MAX_CONTRAST_LEVELS = 5_000
@@ -29,7 +30,8 @@ def choose_codings(
     """
     coded = [term for term in terms if len(term) > 1 or term[0] not in direct]
     chosen: dict[Term, list[dict[Key, bool]]] = {term: [{}] for term in coded}
-    categorical = {key for key, factor in factors.items() if factor.levels}
+    chosen |= {(key,): [{key: True}] for key, factor in factors.items() if factor.is_random}
+    categorical = {key for key, x in factors.items() if x.levels and not x.is_random}
     if not categorical:
         return chosen
     import patsy
@@ -58,6 +60,8 @@ def code_factor(factor: Factor, contrast: Any, full: bool) -> tuple[Coding, list
     name, levels = factor.name, factor.levels
     if not levels:
         return None, [name] if factor.width == 1 else [f"{name}[{i}]" for i in range(factor.width)]
+    if isinstance(contrast, Relationship):
+        return contrast.root, [f"{name}[axis {j}]" for j in range(contrast.root.shape[1])]
     if contrast is None or len(levels) == 1:
         texts = [level if isinstance(level, str) else repr(level) for level in levels]
         if full:

@@ -29,6 +29,7 @@ from ..serialization import from_plain, to_plain
 from .bindings import Binding
 from .dtypes import EXACT_IN_FLOAT, OPERATORS, conform, template, with_plain_dtype
 from .inspection import Inspection, inspect_code, is_elementwise
+from .relationships import Relationship
 from .transforms import Transform
 
 # A sum, a shift, or a call that is not the formula's own. OPERATORS guards `*` and `**`.
@@ -71,6 +72,8 @@ class Expression:
     lags: tuple[str, ...] = ()  # the functions in it that were found to read rows by position
     as_float: bool = False  # fitted by a release that gave it integer columns as floats
     zero_one: bool = False  # a boolean result is a number
+    is_random: bool = False  # it is re(g), whose every level has a column and a shared variance
+    relationship: Relationship | None = None  # of re(g, K), until its root is in the layout
 
     def __post_init__(self) -> None:
         if self.depends_on == "row" and self._inspection.ordered:
@@ -235,6 +238,7 @@ class Expression:
             "reach": self.depends_on,
             "lags": list(self.lags),
             "as_float": self.as_float,
+            "random": self.is_random,
         }
 
     @classmethod
@@ -249,6 +253,7 @@ class Expression:
             state.get("reach", "row"),
             tuple(state.get("lags", ())),
             state["as_float"],
+            is_random=state.get("random", False),
         )
 
 

@@ -47,6 +47,10 @@ class Factor:
         return self.source.columns if isinstance(self.source, Expression) else [self.source]
 
     @property
+    def is_random(self) -> bool:
+        return isinstance(self.source, Expression) and self.source.is_random
+
+    @property
     def shares(self) -> np.ndarray:
         """Each level's share of the training rows."""
         if self.counts is None:
@@ -96,14 +100,17 @@ def parse_formula(
         else Factor(scope.spelling.get(key, labels[key]), labels[key])
         for key in targets
     ]
-    if scope.smoothed:
-        raise FormulaError("s() is for predictors. Take it off the response.")
+    if scope.smoothed or scope.random:
+        raise FormulaError("s() and re() are for predictors. Take them off the response.")
     if len(set(targets)) < len(targets):
         if several:
             raise FormulaError("The formula has the same response twice. Give each once.")
         raise FormulaError(f"The successes and the failures are the same column. {PROPORTIONS}")
     taken = {scope.position.get(label) for part in responses for label in part.columns}
     taken |= {scope.position.get(label) for label in reserved}
+    for token in (token for token in right if token[:2] == "re" and re.match(r"re *\(", token)):
+        if (key := scope.factor(token)) in scope.random:
+            taken |= set(map(scope.position.get, scope.expressions[str(key)].columns))
     has_dot = any(token == "." or _SMOOTH_DOT.fullmatch(token) for token in right)
     dot = [i for i in range(len(labels)) if i not in taken] if has_dot else []
     parser = _Parser(right, scope, dot)
@@ -114,6 +121,12 @@ def parse_formula(
     if parser.peek():
         raise parser.unexpected("an operator such as '+'")
     terms = _with_smooths(list(total.terms.values()), scope, parser)
+    products = (term for term in terms if len(term) > 1) if scope.random else ()
+    if crossed := [key for term in products for key in term if key in scope.random]:
+        raise FormulaError(
+            f"{crossed[0]} cannot be in an interaction, since there are no random slopes. For a "
+            "nested or crossed factor, join the labels in a new column, and give that a re()."
+        )
     for target, response in zip(targets, responses, strict=True):
         if target in parser.named and (target,) in terms:
             raise FormulaError(

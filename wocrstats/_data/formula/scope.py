@@ -19,6 +19,7 @@ from ..messages import PROPORTIONS, show
 from ..misread import explain_absent
 from .bindings import Binding
 from .expressions import Expression
+from .relationships import relationship
 from .transforms import LEARNERS, Transform
 
 Key = int | str  # a factor: the position of a column, or the text of an expression
@@ -72,6 +73,7 @@ class Scope:
         self.expressions: dict[str, Expression] = {}
         self.spelling: dict[int, str] = {}  # columns written as Q("...")
         self.smoothed: dict[Key, Key] = {}  # the x of each s(x)
+        self.random: dict[str, str] = {}  # each re(), as it was written
         self.vectors: dict[str, Any] = {}  # the caller's variables that have a value for each row
 
     def factor(self, text: str) -> Key:
@@ -88,6 +90,8 @@ class Scope:
                 + explain_absent(text, self.labels)
             ) from None
         self._refuse_bar(tree.body, text)
+        if isinstance(call := tree.body, ast.Call) and self.is_re(call):
+            return self._random(call, text)
         binder = _Binder(self, tree, text)
         code = ast.unparse(binder.visit(tree))
         name = _patsy_label(text)
@@ -105,6 +109,49 @@ class Scope:
         self.expressions[found.name] = found
         return found.name
 
+    def is_re(self, call: ast.Call) -> bool:
+        return _dotted(call.func) == ["re"] and not callable(self.variable("re"))
+
+    def _random(self, call: ast.Call, text: str) -> str:
+        """Return the key of re(g) or re(g, K), which is "re(g)" for both."""
+        given = [*call.args, *(item.value for item in call.keywords if item.arg == "K")]
+        if not 1 <= len(call.args) <= len(given) == len(call.args) + len(call.keywords) <= 2:
+            raise FormulaError(f"{show(text)} must be written as re(g) or re(g, K).")
+        if self.frame is None:
+            raise NotAvailableError("re() is not available for Dask data. Fit them in memory.")
+        written, binder = ast.unparse(given[0]), _Binder(self, given[0], text)
+        code = ast.unparse(binder.visit(given[0]))
+        name = f"re({binder.columns[0] if code == '_c0' else written})"
+        if not binder.columns:
+            raise FormulaError(f"{show(text)} names no column. Write the column without quotes.")
+        if self.random.setdefault(name, text).replace(" ", "") != text.replace(" ", ""):
+            raise FormulaError(
+                f"The formula has {name} twice, in different ways. Keep one, or give the second a "
+                "copy of the column under another name."
+            )
+        if name not in self.expressions:
+            found = Expression(
+                name,
+                f"_C({code})",
+                binder.columns,
+                binder.transforms,
+                binder.bindings,
+                is_random=True,
+            )
+            if given[1:]:
+                found.relationship = relationship(self._value_of(given[1], text), name)
+            self.expressions[name] = found
+        return name
+
+    def _value_of(self, node: ast.expr, text: str) -> Any:
+        names = {x.id: self.variable(x.id) for x in ast.walk(node) if isinstance(x, ast.Name)}
+        try:
+            return eval(ast.unparse(node), {k: x for k, x in names.items() if x is not _ABSENT})
+        except Exception as error:
+            raise FormulaError(
+                f"The K of {show(text)} cannot be computed: {error}. Define it before the call."
+            ) from error
+
     def _refuse_bar(self, node: ast.expr, text: str) -> None:
         """Refuse the '|' of fixest and lme4, which Python would take for the or of truth values."""
         if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)):
@@ -115,9 +162,8 @@ class Scope:
         ]
         if set(kinds) - {"b"} or names[0] in ("0", "1") or names[1].startswith("C("):
             raise FormulaError(
-                f"A formula has no '|' for groups, as in {show(text)}. For fixed effects of g, add "
-                "C(g) and pass unpenalized=['g']. Leave that out to shrink them, as random effects "
-                "are."
+                f"A formula has no '|' for groups, as in {show(text)}. For a random effect of g, "
+                "write re(g). For fixed effects, add C(g) and pass unpenalized=['g']."
             )
 
     def _name_smooth(self, found: Expression, text: str) -> None:
@@ -235,6 +281,8 @@ class _Binder(ast.NodeTransformer):
         builtin = _builtin_name(path, function)
         if len(path) == 1 and path[0] in _FROM_R and not callable(function):
             raise FormulaError(f"{show(self.text)} cannot be in a formula. {_FROM_R[path[0]]}")
+        if self.scope.is_re(node):
+            raise FormulaError(f"In {show(self.text)}, re() must be a term by itself. Move it out.")
         if builtin == "Q":
             return self._quoted(node)
         if builtin in ("C", "I"):

@@ -10,6 +10,7 @@ from scipy.special import expit, logit, stdtrit, xlogy
 
 from ..._numeric import EPS, TINY, Array, is_constant
 
+_POOLING = 0.02  # the most that the refits' levels may change a pooled AUC or correlation by
 _LEAST_RANKED = 0.9  # a row's own trials tie, which then takes up to a tenth off the AUC less 0.5
 
 
@@ -22,7 +23,7 @@ class Scored(NamedTuple):
     covered: Array | None = None  # by the 95% interval for a new observation
     fold: Array | None = None
     handicap: float = 0.0  # the refits' mean squared error on all the rows, less the whole fit's
-    refits: Array | None = None  # (folds, 2) the mean and SD of each one's log odds, on all rows
+    refits: Array | None = None  # (folds, 2) the mean and SD of each one's means or log odds
 
 
 class Metric(NamedTuple):
@@ -97,6 +98,31 @@ def _absent(rows: Scored, why: str) -> Metric:
     return Metric(np.nan, np.zeros(len(rows.observed)), note=why)
 
 
+def _pearson(x: Array, y: Array, weights: Array) -> Metric:
+    """Return the correlation on Fisher's scale."""
+    shares = weights / weights.sum()
+    x, y = ((x - shares @ x) / np.sqrt(shares @ (x - shares @ x) ** 2) for x in (x, y))
+    r = float(np.clip(shares @ (x * y), -1 + EPS, 1 - EPS))
+    return Metric(np.arctanh(r), shares * (x * y - r * (x**2 + y**2) / 2) / (1 - r**2), np.tanh)
+
+
+def _correlation(rows: Scored) -> Metric:
+    """A refit's level falls as its held-out responses rise, which biases a pooled one downwards."""
+    levels = 0.0 if rows.refits is None else rows.refits[rows.fold, 0]
+    varies = np.ptp(rows.predicted - levels) > 1e-9 * np.abs(rows.predicted).max()
+    if is_constant(rows.observed) or not varies:
+        return _absent(
+            rows, "The correlation is n/a, since the predictions or the responses do not vary."
+        )
+    pooled, levelled = (
+        _pearson(x, rows.observed, rows.weights) for x in (rows.predicted, rows.predicted - levels)
+    )
+    note = "The correlation is of each prediction less its refit's mean, since those means differ."
+    return (
+        pooled if abs(pooled.value - levelled.value) <= _POOLING else levelled._replace(note=note)
+    )
+
+
 def least_squares_metrics(rows: Scored) -> Metrics:
     errors, weights = rows.predicted - rows.observed, rows.weights
     squared = _log_mean(errors**2, weights)
@@ -113,6 +139,7 @@ def least_squares_metrics(rows: Scored) -> Metrics:
         "rpd": _ratio(total, squared, level, lambda x: np.exp(x / 2), gain),
         "coverage": _absent(rows, "The coverage is n/a, since these rows have no intervals."),
     }
+    found["correlation"] = _correlation(rows)
     if rows.covered is not None:
         found["coverage"] = _share(_mean(rows.covered, np.ones(len(errors))))
     if is_constant(rows.observed):
@@ -201,7 +228,7 @@ def _can_pool(rows: Scored) -> bool:
     pooled, levelled = (
         _auc(rows.observed, x, rows.weights).center for x in (log_odds, log_odds - level[rows.fold])
     )
-    return bool(1e-8 < strongest < 2 * weakest and abs(pooled - levelled) <= 0.02)
+    return bool(1e-8 < strongest < 2 * weakest and abs(pooled - levelled) <= _POOLING)
 
 
 def binary_metrics(rows: Scored) -> Metrics:

@@ -111,7 +111,7 @@ class Tally:
     changes: list[Any] = field(default_factory=lambda: [0.0] * 3)
     factors: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)  # each refit's, on all the rows
-    moments: list[Array] = field(default_factory=list)  # of any log odds: its own, and the null's
+    moments: list[Array] = field(default_factory=list)  # see `Scored.refits`; then the null's
 
     def __post_init__(self) -> None:
         self.fitted = self.procedure.means(self.procedure.fit)
@@ -135,9 +135,8 @@ class Tally:
         means, null = own.means(fit), own.null_means(own.null_level(train))
         self.parts.append((test, means[test], null[test], own.covered(fit, test, means[test])))
         self.errors.append(self._squared_error(means))
-        if own.is_binary:
-            log_odds = log_odds_of(np.array([means, null]))
-            self.moments.append(np.column_stack([log_odds.mean(axis=1), log_odds.std(axis=1)]))
+        both = log_odds_of(np.array([means, null])) if own.is_binary else np.array([means, null])
+        self.moments.append(np.column_stack([both.mean(axis=1), both.std(axis=1)]))
         # The delete-d jackknife (Shao and Wu 1989). For K equal folds the factor is K - 1.
         self.factors.append(factor := len(train) / max(count - len(train), 1))
         change = self._estimates(fit, means) - self._estimates(own.fit, self.fitted)
@@ -162,7 +161,7 @@ class Tally:
         hits = None if any(x is None for x in covered) else np.concatenate(covered)
         weights = own.block.root_weights[self.rows] ** 2
         handicap = float(np.mean(self.errors)) - self._squared_error(self.fitted)
-        refits, nulls = np.stack(self.moments, axis=1) if self.moments else (None, None)
+        refits, nulls = np.stack(self.moments, axis=1)
         observed = own.observed[self.rows]
         found = Scored(observed, np.concatenate(means), weights, hits, fold, handicap, refits)
         return found, found._replace(predicted=np.concatenate(null), covered=None, refits=nulls)
