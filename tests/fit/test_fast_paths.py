@@ -18,7 +18,7 @@ from tests.support import OLS, as_frame, simulate, standardized
 from wocrstats import GLMWOCR, WOCR, compare
 from wocrstats._data import encoder, layout
 from wocrstats._decompose import svd
-from wocrstats._glm import irls
+from wocrstats._glm import loss
 from wocrstats._sample import fold_rows
 from wocrstats._sample.sparse_sample import SparseSample
 from wocrstats._tuning import groups
@@ -195,7 +195,7 @@ def test_a_large_glms_few_fits_find_the_grids_optimum(family, criterion, signal,
     rng, Z = np.random.default_rng(0), standardized(simulate(600, 8)[1])
     y = rng.random(600) < expit(signal * Z @ rng.normal(size=8))
     plain = GLMWOCR(y, Z, family=family).fit(criterion)
-    monkeypatch.setattr(irls, "_COSTLY", 0)
+    monkeypatch.setattr(loss, "_COSTLY", 0)
     fast = GLMWOCR(y, Z, family=family).fit(criterion)
     assert_allclose(fast.params, plain.params, atol=1e-8)
     assert_allclose(fast.tuning_conf_int(), plain.tuning_conf_int(), rtol=1e-4)
@@ -250,7 +250,7 @@ def test_a_want_of_memory_is_our_own_error(monkeypatch):
 def test_the_inverse_by_cholesky_is_numpys(size):
     rows = np.random.default_rng(size).normal(size=(2 * size, size)) * np.geomspace(1, 1e6, size)
     matrix, size = rows.T @ rows, np.linalg.norm(rows, axis=0)
-    inverse, log_det = irls.inverse_of(matrix)
+    inverse, log_det = loss.inverse_of(matrix)
     assert_allclose(inverse @ matrix * size[:, None] / size, np.eye(len(size)), atol=1e-9)
     assert log_det == pytest.approx(np.linalg.slogdet(matrix)[1])
 
@@ -276,8 +276,8 @@ def test_a_nearly_square_glms_few_fits_find_the_grids_optimum(signal, monkeypatc
     )
     plain = model.fit()
     ends = plain.tuning_conf_int()
-    monkeypatch.setattr(irls, "_COSTLY", 0)
-    monkeypatch.setattr(irls, "_MANY_COLUMNS", 0)
+    monkeypatch.setattr(loss, "_COSTLY", 0)
+    monkeypatch.setattr(loss, "_MANY_COLUMNS", 0)
     fast = model.fit()
     assert_allclose(fast.params, plain.params, atol=1e-7)
     assert_allclose(fast.params_debiased, plain.params_debiased, atol=1e-5)

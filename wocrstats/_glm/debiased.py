@@ -22,7 +22,8 @@ from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
 from ..exceptions import NotAvailableError
 from .firth import Profiled, Profiles, firth_fit, profiles_of
-from .irls import Likelihood, Solved
+from .irls import Likelihood
+from .loss import Solved
 from .working import working_sample
 
 FEWEST_SCALE_DF = 5  # for the residuals to estimate a scale

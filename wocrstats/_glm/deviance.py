@@ -22,10 +22,10 @@ from .._tuning.options import Split
 from .._tuning.search import Optimum, minimize
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.variants import RIDGE
-from .irls import Likelihood, Solved, is_costly, row_variances
+from .irls import Likelihood
+from .loss import Loss, Solved, is_costly, row_variances
 
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
-_CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
 _LEAST_DF_RESID = 1e-4  # with fewer, the fit interpolates
 _FAR_EXCESS = 16.0  # of the criterion, in noise variances; it is that of 4 standard errors
@@ -65,23 +65,11 @@ def deviance_criterion(
         )
 
 
-def movement(
-    likelihood: Likelihood, X: Array, eta: Array, posterior: Array, move: Array
-) -> tuple[Array, Array]:
-    """Correct the coordinates' moves to the observed information. Return the weights' too."""
-    weights = likelihood.working(eta)[1]
-    observed, weight_slope = likelihood.weight_slopes(eta)
-    if np.abs(observed - weights).max() > _CANONICAL * weights.max():
-        excess = posterior @ (X.T * (observed - weights)) @ X
-        move = np.linalg.solve(np.eye(len(posterior)) + excess, move)
-    return move, (weight_slope * (X @ move).T).T
-
-
 @dataclass
 class DevianceObjective(CurveObjective):
     """A formula in the deviance and the DF. A weight w is a penalty (1 - w) / w on a coordinate."""
 
-    likelihood: Likelihood
+    likelihood: Loss
     scores: Array  # (n, q + m)
     # By the last parameter: the coordinates and EDF of each fit so far, and the criterion there.
     fits: dict[float, tuple[Array, float]] = field(default_factory=dict, init=False)
@@ -126,27 +114,27 @@ class DevianceObjective(CurveObjective):
         value = float(deviance_criterion(self, solved, extra_df).value)
         return np.inf if np.isnan(value) else value
 
-    def movement(self, solved: Solved) -> tuple[Array, Array]:
-        """Differentiate ridge's coordinates, and its working weights, by log(lambda).
+    def movement(self, solved: Solved) -> Array:
+        """Differentiate ridge's coordinates by log(lambda).
 
         With the penalty S, the information I and P = (I + S)^-1, dS is S and P S is 1 - P I.
         """
         P = solved.posterior
         move = P @ (solved.information @ solved.coordinates) - solved.coordinates
-        return movement(self.likelihood, self.scores, solved.eta, P, move)
+        return self.likelihood.observed_move(solved.eta, self.scores, P, move)
 
     def _at(self, theta: Array) -> tuple[float, float]:
         """Return the criterion at one point, and for ridge its derivative."""
         solved = self.solve(theta)
         X, P = self.scores, solved.posterior
-        (move, d_weights), score = self.movement(solved), deviance_criterion(self, solved)
+        move, score = self.movement(solved), deviance_criterion(self, solved)
         if self.criterion.likelihood:
             d_loss, d_size, inner = solved.penalty, self.spectrum.n_unshrunk - solved.df, P
         else:
             smoother = P @ solved.information
             d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
             d_size, inner = np.sum(smoother * smoother.T) - solved.df, P - smoother @ P
-        d_size += d_weights @ row_variances(X, inner)
+        d_size += self.likelihood.information_slope(solved.eta, X, inner) @ X @ move
         return self.value_of(solved), float(score.by_loss * d_loss + score.by_size * d_size)
 
     def _values(self, theta: Array) -> Array:
@@ -175,8 +163,7 @@ class DevianceObjective(CurveObjective):
         if self.variant != RIDGE:
             return super().grid(_COARSENESS)
         # The information is the working weights times d**2, so the grid moves with them.
-        working = self.likelihood.working(self.solve(np.array([np.inf])).eta)[1]
-        z = self.support.z * np.mean(working / self.likelihood.weights)
+        z = self.support.z * self.likelihood.typical_weight(self.solve(np.array([np.inf])).eta)
         moved = replace(self, support=self.support._replace(z=z, saturated=True))
         return CurveObjective.grid(moved, _COARSENESS)
 
@@ -215,8 +202,8 @@ class DevianceObjective(CurveObjective):
 
     def _guess(self) -> tuple[float, float] | None:
         """Return the quadratic approximation's only minimum, and its curvature there."""
-        typical = self.likelihood.working(self.likelihood.null_eta)[1] / self.likelihood.weights
-        position = float(np.log(_FIRST_GUESS * self.spectrum.rank * typical.mean()))
+        typical = self.likelihood.typical_weight(self.likelihood.null_eta)
+        position = float(np.log(_FIRST_GUESS * self.spectrum.rank * typical))
         for _ in tracker("starting")(range(3)):
             solved = self.solve(np.array([position]))
             if not solved.converged or (quadratic := self._quadratic(solved)) is None:
@@ -283,6 +270,7 @@ class ApproximateLeaveOneOut(DevianceObjective):
     The method is Rahnama Rad and Maleki's (2020, JRSS B 82, 965).
     """
 
+    likelihood: Likelihood
     exact_gradient = False
     refits: HeldOutDeviance | None = None  # of rows that are left out exactly
 
@@ -331,7 +319,7 @@ class HeldOutDeviance(DevianceObjective):
     """The mean deviance of held-out rows."""
 
     # For each fold: the objective of the other rows, and the fold's own likelihood and scores.
-    folds: list[tuple[DevianceObjective, Likelihood, Array]]
+    folds: list[tuple[DevianceObjective, Loss, Array]]
     splits: list[Split]
     held_out_eta: dict[float, list[Array]] = field(default_factory=dict, init=False)  # by fold
 
@@ -343,7 +331,7 @@ class HeldOutDeviance(DevianceObjective):
             self.held_out_eta[theta[-1]].append(eta)
             total[0] += held_out.deviance(eta)
             if self.exact_gradient:
-                total[1] -= 2 * held_out.derivative(eta) @ scores @ training.movement(solved)[0]
+                total[1] -= 2 * held_out.derivative(eta) @ scores @ training.movement(solved)
         count = sum(len(scores) for _, _, scores in self.folds)
         return total[0] / count, total[1] / count
 

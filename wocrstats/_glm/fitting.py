@@ -30,27 +30,30 @@ from .._tuning.options import FitOptions
 from .._tuning.search import Optimum
 from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, search, tune
+from .._tuning.tune import Tuned, make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import OptionError, _ConstantFoldError
 from .debiased import Debiased, Robust, by_mixed_model, check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
-from .generalized import GLMFit, glm_fit
+from .generalized import GLMFit, Goodness, covariances_of, goodness_of
 from .glm_uncertainty import glm_uncertainty, unscaled_working
-from .irls import Likelihood
+from .loss import Loss, Solved
 from .penalties import exact_objective
-from .working import Search, working_sample
+from .separation import unbounded_directions
+from .working import Search, inner_uncertainty, working_sample
 
 _PATIENCE = 100  # components added without improvement before the search stops
 
 
 @dataclass
 class GLMTuner:
-    """Tunes and fits one sample under one likelihood."""
+    """Tunes and fits one sample under one `Loss`. Only `fit` and `_goodness` need a family."""
 
     sample: Sample
-    likelihood: Likelihood
+    likelihood: Any
+
+    kind = GLMFit
 
     def fit(self, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any) -> GLMFit:
         keywords = mapping(cov_kwds, "cov_kwds")
@@ -79,7 +82,7 @@ class GLMTuner:
         """Test on the fit by REML in which only re() is shrunk, unless that is separated."""
         sample = with_fixed_effects(self.sample) or self.sample
         if sample is not self.sample or not fit.criterion.likelihood:
-            other = GLMTuner(sample, self.likelihood).tune(RIDGE, FitOptions.checked())
+            other = type(self)(sample, self.likelihood).tune(RIDGE, FitOptions.checked())
             fit = other if other.has_errors else fit
         return by_mixed_model(fit.sample, self.likelihood, groups_of(fit), fit.eta)
 
@@ -92,6 +95,45 @@ class GLMTuner:
         fit.uncertainty.dependence = dependence_of(rows, robust.keywords, fit.spectrum.nobs)
         if fit.groups is not None:
             fit.group_robust = robust.sums(unscaled_working(fit))
+
+    def _goodness(self, spectrum: Spectrum, solved: Solved, df: float) -> Goodness:
+        return goodness_of(self.sample, self.likelihood, spectrum, solved, df)
+
+    def _unbounded(self, objective: DevianceObjective) -> Array | None:
+        return unbounded_directions(self.likelihood, objective.spectrum, objective.scores)
+
+    def _described(
+        self,
+        objective: DevianceObjective,
+        options: FitOptions,
+        tuned: Tuned,
+        solved: Solved,
+        extra_df: float = 0.0,
+    ) -> GLMFit:
+        """Describe a solved fit. `extra_df` is what weights that follow the response add."""
+        goodness = self._goodness(objective.spectrum, solved, solved.df + extra_df)
+        value = objective.value_of(solved, extra_df) if objective.criterion.formula else tuned.value
+        covariances = {}
+        if not goodness.separated and np.isfinite(goodness.scale):
+            solved.information, right = self.likelihood.normal_equations(
+                solved.eta, objective.scores
+            )
+            covariances = covariances_of(solved, right, goodness.scale)
+        return self.kind(
+            self.sample,
+            objective.variant,
+            options,
+            CRITERIA[objective.criterion.name],
+            objective.spectrum,
+            tuned._replace(value=value if np.isfinite(value) else np.nan),
+            inner_uncertainty(),
+            coordinates=solved.coordinates,
+            goodness=goodness,
+            covariances=covariances,
+            unbounded=self._unbounded(objective),
+            likelihood=self.likelihood,
+            held_out=None if objective.criterion.formula else objective,
+        )
 
     def tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
@@ -111,7 +153,7 @@ class GLMTuner:
         sample, likelihood = self.sample, self.likelihood
         working = working_sample(sample, likelihood, self._by_reml(FitOptions.checked()).eta)
         found = best_range(working.spectrum(), 1.0 if likelihood.known_scale else None)
-        smooth = GLMTuner(sample.on(with_range(sample.spectrum(), found)), likelihood)
+        smooth = type(self)(sample.on(with_range(sample.spectrum(), found)), likelihood)
         return replace(smooth._by_rule(options), sample=sample)
 
     def _by_rule(self, options: FitOptions) -> GLMFit:
@@ -159,16 +201,16 @@ class GLMTuner:
 
     def _fold(
         self, whole: DevianceObjective, others: Array, held_out: Array
-    ) -> tuple[DevianceObjective, Likelihood, Array]:
+    ) -> tuple[DevianceObjective, Loss, Array]:
         block, likelihood = self.sample.block("the fit"), self.likelihood.take(others)
-        if np.ptp(likelihood.y) == 0:
+        if likelihood.is_constant:
             raise _ConstantFoldError(
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use criterion='reml'."
             )
         sample = self.sample.of_rows(block.take(others))
         if whole.variant != RIDGE:  # the components come from this fold's own ridge fit
-            pilot = GLMTuner(sample, likelihood)._by_reml(FitOptions.checked())
+            pilot = type(self)(sample, likelihood)._by_reml(FitOptions.checked())
             sample = working_sample(sample, likelihood, pilot.eta)
         spectrum = sample.spectrum()
         # d grows with the root of the rows. Scaled up, one tuning means the same in a fold.
@@ -205,7 +247,7 @@ class GLMTuner:
         groups = GroupTuning.at(exact, theta, ranges)
         spectrum, common = groups.as_ridge(sample.spectrum(), sample.group_columns)
         held = replace(options, fixed={"lambda": common}, bounds={})
-        ridge = GLMTuner(sample.on(spectrum), likelihood)._ridge(criterion.name, held)
+        ridge = type(self)(sample.on(spectrum), likelihood)._ridge(criterion.name, held)
         is_free = not (options.fixed or options.bounds)
         if ridge.goodness.separated and criterion.likelihood and is_free:
             return self._with_floor(self._by_groups, options)
@@ -226,7 +268,7 @@ class GLMTuner:
                     theta, exact = lowest, exact._replace(theta=objective.domain.lower[None])
                 optimum = exact._replace(theta=theta)
         solved = objective.solve(optimum.theta[0])
-        fit = glm_fit(self.sample, objective, options, tune(objective, options, optimum), solved)
+        fit = self._described(objective, options, tune(objective, options, optimum), solved)
         if not fit.goodness.separated:
             fit.search = Search(self.sample, options, objective, exact)
         return fit
@@ -289,7 +331,7 @@ class GLMTuner:
         extra = tuned.edf - float(tuned.filters.sum())  # from weights that follow the response
         if variant.curve.selects:  # the trace is this count, but for round-off
             extra = tuned.n_components + spectrum.n_unshrunk - solved.df
-        fit = glm_fit(self.sample, exact, options, tuned, solved, extra)
+        fit = self._described(exact, options, tuned, solved, extra)
         if not fit.goodness.separated:
             fit.cached_working = Search(self.sample, options, exact, optimum).working_fit(working)
         return replace(fit, reason=reason, restriction=restriction)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
+from .._decompose.blocks import Block
+from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
@@ -16,20 +18,20 @@ from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
 from .._numeric import Array
 from .._sample.sample import Sample
-from .._tuning.criteria import CRITERIA
 from .._tuning.folds import FULL_LEVERAGE
 from .._tuning.noise import NoiseModel, Pilot
-from .._tuning.options import FitOptions
-from .._tuning.spectral import CurveObjective
-from .._tuning.tune import Tuned
+from .._tuning.spectral import CurveObjective, SpectralObjective
+from .._tuning.tune import make_objective
 from ..exceptions import NotAvailableError
 from .debiased import FEWEST_SCALE_DF, Debiased, debias
 from .deviance import DevianceObjective
-from .families import has_known_scale, is_binomial, log_likelihood
-from .irls import Likelihood, Solved, mean_of, row_variances
+from .families import SEPARATION, has_known_scale, is_binomial, log_likelihood
+from .irls import Likelihood, mean_of
+from .loss import Solved, row_variances
 from .posterior import Posterior, posterior_of
-from .separation import Limited, unbounded_directions
-from .working import Search, WorkingFit, inner_uncertainty
+from .score_influence import deviance_influence
+from .separation import Limited
+from .working import Search, WorkingFit
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
 
@@ -73,7 +75,7 @@ def why_unavailable(goodness: Goodness) -> str:
 
 @dataclass(kw_only=True)
 class GLMFit(Fit):
-    """A tuned fit under a family's deviance."""
+    """A tuned fit under a `Loss`, which here is a family's deviance."""
 
     coordinates: Array  # (q + m,)
     goodness: Goodness
@@ -81,7 +83,7 @@ class GLMFit(Fit):
     unbounded: Array | None = None  # (1 + p, r) directions in which the estimates are infinite
     restriction: str = ""  # how the search was cut short to avoid separation, as a sentence
     group_robust: RobustSums | None = None  # on the working problem without the groups' scaling
-    likelihood: Likelihood | None = None  # None once the data have been removed
+    likelihood: Any = None  # the `Loss`; None once the data have been removed
     cached_working: WorkingFit | None = None
     search: Search | None = None  # of ridge, until the working problem has been made from it
     held_out: DevianceObjective | None = None  # of cv or loo, until its candidates are tested
@@ -89,6 +91,7 @@ class GLMFit(Fit):
     cached_posterior: Posterior | None = None
 
     loss_name = "deviance"
+    separation = SEPARATION  # what is said of a fit that is separated
 
     @property
     def working(self) -> WorkingFit | None:
@@ -264,6 +267,23 @@ class GLMFit(Fit):
         scores, likelihood = self.scores_and_likelihood("the fit")
         return scores @ self.coordinates + likelihood.offset
 
+    def mean_at(self, eta: Array) -> Array:
+        return mean_of(self.live_likelihood("the fitted means").family, eta)
+
+    def influence(self, block: Block, penalties: Array, groups: Array) -> Array:
+        """Return the rows' influences (n, t) on the criterion's slope: see `deviance_influence`."""
+        likelihood, options = (
+            self.live_likelihood("the rows' influence"),
+            replace(self.options, fixed={}, bounds={}),
+        )
+        criterion = likelihood.adapt(self.criterion)
+        objective = make_objective(
+            SpectralObjective, self.unscaled, self.variant, criterion, options
+        )
+        return self._influence(objective, likelihood, block, self.eta, penalties, groups)
+
+    _influence = staticmethod(deviance_influence)
+
     def require_bootstrap(self) -> None:
         super().require_bootstrap()
         if self.is_overdispersed and not self.is_wide:
@@ -303,18 +323,11 @@ class GLMFit(Fit):
         )
 
 
-def glm_fit(
-    sample: Sample,
-    objective: DevianceObjective,
-    options: FitOptions,
-    tuned: Tuned,
-    solved: Solved,
-    extra_df: float = 0.0,
-) -> GLMFit:
-    """Describe a solved fit. `extra_df` is what weights that follow the response add."""
-    likelihood, spectrum = objective.likelihood, objective.spectrum
+def goodness_of(
+    sample: Sample, likelihood: Likelihood, spectrum: Spectrum, solved: Solved, df: float
+) -> Goodness:
     family, y, weights = likelihood.family, likelihood.y, likelihood.weights
-    mean, df = mean_of(family, solved.eta), solved.df + extra_df
+    mean = mean_of(family, solved.eta)
     pearson = float(np.sum(weights * (y - mean) ** 2 / family.variance(mean)))
     scale = pearson / (len(y) - df) if len(y) - df > 0.99 else np.nan
     scale = 1.0 if likelihood.known_scale else scale
@@ -324,7 +337,7 @@ def glm_fit(
     null = likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0))
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     llf = partial(log_likelihood, family, y, weights, sample.trials)
-    goodness = Goodness(
+    return Goodness(
         edf=max(df - spectrum.n_unshrunk, 0.0),
         deviance=solved.deviance,
         null_deviance=null.deviance,
@@ -339,24 +352,6 @@ def glm_fit(
         if likelihood.known_scale
         else scale,
         events=_events(sample, likelihood) if is_binomial(family) else np.nan,
-    )
-    z, working = likelihood.working(solved.eta)
-    valid = not goodness.separated and np.isfinite(scale)
-    value = objective.value_of(solved, extra_df) if objective.criterion.formula else tuned.value
-    return GLMFit(
-        sample,
-        objective.variant,
-        options,
-        CRITERIA[objective.criterion.name],
-        spectrum,
-        tuned._replace(value=value if np.isfinite(value) else np.nan),
-        inner_uncertainty(),
-        coordinates=solved.coordinates,
-        goodness=goodness,
-        covariances=_covariances(solved, (working * z) @ objective.scores, scale) if valid else {},
-        unbounded=unbounded_directions(likelihood, spectrum, objective.scores),
-        likelihood=likelihood,
-        held_out=None if objective.criterion.formula else objective,
     )
 
 
@@ -388,7 +383,7 @@ def _dispersion(likelihood: Likelihood, solved: Solved, df: float, is_wide: bool
         return float(squares.sum() / (len(y) - df) / max(1 + skew, 0.1))
 
 
-def _covariances(solved: Solved, gradient: Array, scale: float) -> dict[str, Array]:
+def covariances_of(solved: Solved, gradient: Array, scale: float) -> dict[str, Array]:
     """Return each kind of covariance of the coordinates, and their estimated bias.
 
     `gradient` (q + m,) is the scores' weighted product with the working response.

@@ -30,13 +30,12 @@ from .._numeric import Array
 from .._sample.sample import Sample
 from .._tuning.groups import GroupObjective
 from .._tuning.noise import NoiseModel
-from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, weights_of
+from .._tuning.spectral import CurveObjective
+from .._tuning.tune import weights_of
 from ..exceptions import NotAvailableError
 from .generalized import GLMFit, why_unavailable
-from .irls import Likelihood, mean_of
+from .loss import Loss
 from .penalties import GroupDeviance, exact_objective
-from .score_influence import deviance_influence
 from .working import score_gain, working_sample
 
 _MOST_REFITS = 12  # over the confidence set, since each costs a fit
@@ -46,7 +45,7 @@ def _as_glm(fit: Fit) -> GLMFit:
     return cast(GLMFit, fit)
 
 
-def _likelihood(fit: Fit) -> Likelihood:
+def _likelihood(fit: Fit) -> Loss:
     return _as_glm(fit).live_likelihood("the tuning's intervals")
 
 
@@ -56,19 +55,14 @@ def unscaled_working(fit: Fit) -> Sample:
 
 
 def _row_influence(own: Uncertainty, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
-    rows, spectrum = own.rows(fit), fit.unscaled
-    options = replace(fit.options, fixed={}, bounds={})
-    objective = make_objective(
-        SpectralObjective, spectrum, fit.variant, _likelihood(fit).adapt(fit.criterion), options
-    )
-    block, eta = rows.in_memory("the rows' influence"), _as_glm(fit).eta
-    values = deviance_influence(objective, _likelihood(fit), block, eta, penalties, groups)
+    rows = own.rows(fit)
+    values = _as_glm(fit).influence(rows.in_memory("the rows' influence"), penalties, groups)
     return RowInfluence.of_values(values, rows)
 
 
 def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
     shifts = shifter(fit.unscaled, own.alternatives(fit))(fit.sample.block("the fitted means").X)
-    lengths = np.ptp(mean_of(_likelihood(fit).family, _as_glm(fit).eta + shifts), axis=0)
+    lengths = np.ptp(_as_glm(fit).mean_at(_as_glm(fit).eta + shifts), axis=0)
     return Moves(float(lengths.mean()), float(lengths.max()))
 
 

@@ -1,9 +1,7 @@
-"""Penalised iteratively reweighted least squares, on a basis's scores."""
+"""A GLM's loss: its family's deviance, with the working response and weights of IRLS."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,67 +9,17 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from .._numeric import EPS, SMALL_MATRIX, Array, lower_inverse, spans
-from .._progress import heartbeat
+from .._decompose.blocks import Block
+from .._numeric import EPS, Array
+from .._sample.sample import Sample
 from .._tuning.criteria import Criterion, at_unit_scale
-from ..exceptions import DataError
 from .families import has_known_scale, is_logistic
+from .loss import STALLED_MOVE, Loss, Solved, row_variances, weighted_gram
 
-_MOST_STEPS = 100
+NUDGE = 2e-4  # of a finite difference in the response
 _ETA_STEP = 1e-5  # of a finite difference
-_MOST_STALLS = 4  # steps that neither lower the objective nor get shorter
-_STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
-# Scoring can overshoot for ever under a non-canonical link, so Newton's method takes over once the
-# relative steps are this short. Any sooner, it can jam at the edge of the means' range.
-_NEWTON_MOVE = 0.1
-_COSTLY = 20_000_000  # rows * columns**2
-# In a costly fit the information matrix is reused, while eta moves by less than this and each step
-# is at most this share of the last. With many columns, a new one costs as much as 15 steps or more.
-_KEPT, _KEPT_LONGER, _MANY_COLUMNS = (0.05, 0.2), (0.25, 0.4), 200
-_PIECE_CELLS = 1 << 16
+_CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _LOGISTIC_REACH = 25.0  # an eta this large has a probability within 1e-10 of its edge
-
-
-@dataclass(eq=False)
-class Solved:
-    """The outcome of IRLS at one set of penalties. Its matrices are formed when first read."""
-
-    coordinates: Array  # (q + m,)
-    eta: Array  # (n,) the offset included
-    deviance: float
-    penalty: float
-    converged: bool
-    scores: Array  # (n, q + m)
-    weights: Array  # (n,) the working ones
-    gain: Array  # (q + m,) the roots of the filter factors
-    shrinkage: Array  # (m,) one less those of the components
-    near_information: Array  # the last that was formed, which can steer a fit nearby
-
-    @cached_property
-    def information(self) -> Array:
-        """At unit scale, (q + m, q + m)."""
-        self.near_information = weighted_gram(self.scores, self.weights)
-        return self.near_information
-
-    @cached_property
-    def _inverse(self) -> tuple[Array, float]:
-        inverse, log_det = _system_inverse(self.information, self.gain, self.shrinkage)
-        with np.errstate(divide="ignore"):
-            return inverse * self.gain * self.gain[:, None], log_det - np.log(self.shrinkage).sum()
-
-    @property
-    def posterior(self) -> Array:
-        """The inverse of the information plus the penalty."""
-        return self._inverse[0]
-
-    @property
-    def log_det(self) -> float:
-        """The log determinant of that sum, over the penalty's own."""
-        return float(self._inverse[1])
-
-    @property
-    def df(self) -> float:
-        return float(np.sum(self.posterior * self.information))
 
 
 def mean_of(family: Any, eta: Array) -> Array:
@@ -80,7 +28,7 @@ def mean_of(family: Any, eta: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class Likelihood(Loss):
     """A response and its family, which has the methods of statsmodels' families."""
 
     family: Any
@@ -102,7 +50,6 @@ class Likelihood:
         return self.y if self.limiting is None else np.where(self.limiting, self.y.round(), self.y)
 
     def adapt(self, criterion: Criterion) -> Criterion:
-        """Return the form that a criterion takes for this family's deviance."""
         formula = criterion.formula
         if self.known_scale:
             return at_unit_scale(criterion)
@@ -117,17 +64,23 @@ class Likelihood:
         )
 
     @property
-    def is_binary(self) -> bool:
+    def is_binary(self) -> bool:  # type: ignore[override]
         return self.mean_range == (0.0, 1.0) and bool(np.isin(self.observed, (0, 1)).all())
 
     @property
-    def unit(self) -> float:
-        """The weight of one observation: 1, unless the weights average less."""
-        return min(float(self.weights.mean()), 1.0)
+    def is_constant(self) -> bool:
+        return bool(np.ptp(self.y) == 0)
+
+    @property
+    def least_eta(self) -> float:  # type: ignore[override]
+        return 1e-30 if hasattr(self.family.link, "power") else 1e-3  # only then has eta units
+
+    @property
+    def first_eta(self) -> Array:
+        return self.family.link(self.family.starting_mu(self.y))
 
     @property
     def null_eta(self) -> Array:
-        """The linear predictor of a fit near the mean."""
         return (
             self.family.link(np.average(self.y, weights=self.weights))
             + self.offset
@@ -190,16 +143,45 @@ class Likelihood:
         return observed / (2 * step), slopes / (2 * step)
 
     @cached_property
-    def _is_canonical(self) -> bool:
-        """Whether the link makes the observed information the expected one."""
+    def is_canonical(self) -> bool:  # type: ignore[override]
         means = np.array([0.2, 0.7])
         first, second = self.family.link.deriv(means) * self.family.variance(means)
         return bool(abs(first - second) <= 1e-9 * abs(first))
 
-    def _curvatures(self, eta: Array) -> Array:
-        """Return the observed information's weights (n,), kept positive."""
+    def information(self, eta: Array, scores: Array) -> Array:
+        return weighted_gram(scores, self.working(eta)[1])
+
+    def information_slope(self, eta: Array, scores: Array, inner: Array) -> Array:
+        return self.weight_slopes(eta)[1] * row_variances(scores, inner)
+
+    def normal_equations(self, eta: Array, scores: Array) -> tuple[Array, Array]:
+        z, weights = self.working(eta)
+        return weighted_gram(scores, weights), weights * z @ scores
+
+    def working_rows(self, eta: Array, sample: Sample) -> Block:
+        return Block(sample.block("the fit").X, *self.working(eta))
+
+    def typical_weight(self, eta: Array) -> float:
+        return float(np.mean(self.working(eta)[1] / self.weights))
+
+    def curvature(self, eta: Array, scores: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.fmax(self.weight_slopes(eta)[0], self.working(eta)[1] / 10)
+            weights = np.fmax(self.weight_slopes(eta)[0], self.working(eta)[1] / 10)
+        return weighted_gram(scores, weights)
+
+    def observed_move(self, eta: Array, scores: Array, posterior: Array, move: Array) -> Array:
+        weights, observed = self.working(eta)[1], self.weight_slopes(eta)[0]
+        if not np.abs(observed - weights).max() > _CANONICAL * weights.max():
+            return move
+        excess = posterior @ (scores.T * (observed - weights)) @ scores
+        return np.linalg.solve(np.eye(len(posterior)) + excess, move)
+
+    def nudged(self, eta: Array, d_eta: Array) -> list[Likelihood]:
+        with np.errstate(all="ignore"):
+            # Drawn a little toward its mean, a response of 0 or 1 can move either way.
+            center = self.y + NUDGE * (mean_of(self.family, eta) - self.y)
+            d_y = d_eta * self.family.link.inverse_deriv(eta)
+        return [replace(self, y=center + sign * d_y) for sign in (1, -1) if np.isfinite(d_y).all()]
 
     def weight_bends(self, eta: Array, move: Array) -> tuple[Array, Array]:
         """Differentiate both results of `weight_slopes` along a move (n,) of eta."""
@@ -226,71 +208,6 @@ class Likelihood:
             mean = np.clip(mean_of(self.family, eta), low + least, high - EPS)
             return np.fmin(self.family.resid_dev(self.y, mean, self.weights) ** 2, 1e100)
 
-    def solve(
-        self,
-        scores: Array,
-        filters: Array,
-        shrinkage: Array,
-        start: Array | Solved | None = None,
-        floor: float = -np.inf,
-    ) -> Solved:
-        """Minimise deviance + sum(shrinkage / filters * coordinate**2), from an eta or a fit.
-
-        `filters` and `shrinkage` (m,) belong to the last m columns. Solving for coordinate /
-        sqrt(filters) makes a weight of 0 as ordinary as any other. Where the information is
-        costly, it is kept for as long as the steps shrink fast. It stops early at a value of
-        `floor`, for a caller to whom any such fit is separated.
-        """
-        q, is_large = scores.shape[1] - len(filters), is_costly(scores)
-        gain = np.sqrt(np.concatenate([np.ones(q), filters]))
-        ridge = np.concatenate([np.zeros(q), shrinkage])
-
-        solution, value, inverse, information = None, np.inf, None, np.empty(0)
-        eta = self.family.link(self.family.starting_mu(self.y)) if start is None else start
-        if isinstance(eta, Solved):
-            near, eta = eta, eta.eta
-            if is_large and gain.all():
-                solution, information = near.coordinates / gain, near.near_information
-                inverse = _system_inverse(information, gain, shrinkage)[0]
-                value = near.deviance + float(ridge @ solution**2)
-        # A null fit to balanced classes has an eta of 0. Only under a power link has it units.
-        least_eta = 1e-30 if hasattr(self.family.link, "power") else 1e-3
-        converged, last_move, stalls = False, np.inf, 0
-        most_move, rate = _KEPT if len(gain) < _MANY_COLUMNS else _KEPT_LONGER
-        for _ in range(_MOST_STEPS):
-            heartbeat()
-            if inverse is None and last_move < _NEWTON_MOVE and not self._is_canonical:
-                information = weighted_gram(scores, self._curvatures(eta))
-                inverse = _system_inverse(information, gain, shrinkage)[0]
-            if inverse is None:
-                z, weights = self.working(eta)
-                information = weighted_gram(scores, weights)
-                inverse = _system_inverse(information, gain, shrinkage)[0]
-                target = inverse @ (gain * (weights * z @ scores))
-            else:
-                slope = gain * (self.derivative(eta) @ scores) - ridge * solution
-                target = solution + inverse @ slope
-            full = scores @ (gain * target) + self.offset
-            # The full step is what is judged: one that was cut short at the edge of the means'
-            # range is small, and a separated fit's deviance settles while its coefficients run.
-            move = np.abs(full - eta).max() / (np.abs(eta).max() + least_eta)
-            old = (
-                self._near_mean(scores, gain, ridge) if solution is None else (solution, eta, value)
-            )
-            converged = solution is not None and move <= 1e-9
-            solution, eta, new_value = self._step(ridge, old, target, full)
-            stalls += bool(value - new_value <= 1e-12 * abs(new_value) and move > 0.9 * last_move)
-            if not is_large or move > min(most_move, rate * last_move):
-                inverse = None
-            value, last_move = new_value, move
-            if converged or stalls == _MOST_STALLS or value < floor:
-                converged = move <= _STALLED_MOVE
-                break
-        assert solution is not None
-        penalty = float(ridge @ solution**2)
-        parts = scores, self.working(eta)[1], gain, shrinkage, information
-        return Solved(gain * solution, eta, value - penalty, penalty, bool(converged), *parts)
-
     def is_separated(self, solved: Solved) -> bool:
         """Whether the fit runs away, stops at an edge, or reproduces a binary response."""
         saturated = solved.deviance < self.unit and np.isin(self.observed, (0, 1)).all()
@@ -300,12 +217,12 @@ class Likelihood:
 
     def _touches_edge(self, eta: Array) -> bool:
         """Whether some mean is at the edge of its range. No canonical link can reach one."""
-        if self._is_canonical:
+        if self.is_canonical:
             return False
         on_edge = np.isin(self.y, self.mean_range)
         with np.errstate(divide="ignore"):
             gaps = np.abs(eta[on_edge] - self.family.link(self.y[on_edge]))
-        return bool(np.any(gaps < _STALLED_MOVE * np.abs(eta).max()))
+        return bool(np.any(gaps < STALLED_MOVE * np.abs(eta).max()))
 
     def _runs_away(self, solved: Solved) -> bool:
         """Whether some row's linear predictor has lost nearly all its information."""
@@ -319,66 +236,15 @@ class Likelihood:
         doubtful &= True if self.limiting is None else ~self.limiting
         return bool(np.any(row_variances(scores[doubtful], solved.posterior) > limit[doubtful]))
 
-    def _near_mean(self, scores: Array, gain: Array, ridge: Array) -> tuple[Array, Array, float]:
-        """Return a fit that the first step must beat: its solution, eta and value."""
+    def null_solution(self, scores: Array, gain: Array) -> Array:
         level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
         first, solution = scores[:, 0] * gain[0], np.zeros(len(gain))
         solution[0] = level * first.sum() / (first @ first) if first.any() else 0.0
-        eta = first * solution[0] + self.offset
-        return solution, eta, self.deviance(eta) + float(ridge @ solution**2)
+        return solution
 
-    def _step(
-        self, ridge: Array, old: tuple[Array, Array, float], new: Array, eta: Array
-    ) -> tuple[Array, Array, float]:
-        """Halve the step until it is possible and no worse."""
-        for _ in range(60):
-            found = self.deviance(eta) + float(ridge @ new**2)
-            if np.isfinite(found) and found <= old[2] + 1e-11 * abs(old[2]):
-                return new, eta, found
-            new, eta = (new + old[0]) / 2, (eta + old[1]) / 2
-        if np.isfinite(old[2]):
-            return old
-        raise DataError(
+    @property
+    def impossible(self) -> str:  # type: ignore[override]
+        return (
             "No coefficients were found that give every row a possible mean under the "
             f"{type(self.family.link).__name__} link. Shrink more, or use another link."
         )
-
-
-def _system_inverse(information: Array, gain: Array, shrinkage: Array) -> tuple[Array, float]:
-    system, shrunk = information * gain * gain[:, None], np.arange(-len(shrinkage), 0)
-    system[shrunk, shrunk] += shrinkage
-    return inverse_of(system)
-
-
-def inverse_of(matrix: Array) -> tuple[Array, float]:
-    """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
-    size = np.sqrt(matrix.diagonal())
-    scaled = matrix / size / size[:, None] + 1e-14 * np.eye(len(size))
-    unit, log_unit = np.outer(size, size), 2 * np.log(size).sum()
-    if len(size) > SMALL_MATRIX:
-        with suppress(np.linalg.LinAlgError):  # round-off can leave a separated fit's indefinite
-            root = lower_inverse(np.linalg.cholesky(scaled))
-            return root.T @ root / unit, log_unit - 2 * np.log(root.diagonal()).sum()
-    return np.linalg.inv(scaled) / unit, log_unit + np.linalg.slogdet(scaled)[1]
-
-
-def is_costly(scores: Array) -> bool:
-    """Whether forming the information is most of a step's work."""
-    return len(scores) * scores.shape[1] ** 2 >= _COSTLY
-
-
-def _pieces(scores: Array) -> Iterator[slice]:
-    size = max(_PIECE_CELLS // max(scores.shape[1], 1), 1024)
-    return spans(max(len(scores), 1), size)
-
-
-def weighted_gram(scores: Array, weights: Array) -> Array:
-    """Return X' diag(weights) X for positive weights, a cache-full of rows at a time."""
-    pieces = (scores[at] * np.sqrt(weights[at])[:, None] for at in _pieces(scores))
-    return sum((rows.T @ rows for rows in pieces), np.zeros(1))
-
-
-def row_variances(scores: Array, covariance: Array) -> Array:
-    """Return the diagonal (n,) of X covariance X'."""
-    pieces = (scores[at] for at in _pieces(scores))
-    return np.concatenate([np.einsum("ij,ij->i", rows @ covariance, rows) for rows in pieces])

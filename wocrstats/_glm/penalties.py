@@ -13,8 +13,8 @@ from .._sample.sample import Sample
 from .._tuning.group_solutions import GroupFactor
 from .._tuning.groups import GroupObjective, remembered
 from .._tuning.objective import Objective
-from .deviance import deviance_criterion, movement
-from .irls import Likelihood, Solved, row_variances
+from .deviance import deviance_criterion
+from .loss import Loss, Solved
 
 
 class PenalizedFit(NamedTuple):
@@ -39,9 +39,7 @@ class PenalizedFit(NamedTuple):
         return self.solved.scores * self.unit, self.solved.coordinates / self.unit, self.posterior
 
 
-def solve_penalized(
-    likelihood: Likelihood, scores: Array, spread: Array, eta: Array
-) -> PenalizedFit:
+def solve_penalized(likelihood: Loss, scores: Array, spread: Array, eta: Array) -> PenalizedFit:
     """Fit under the penalty whose inverse is T'T, for T = `spread` (r, m), starting from eta."""
     left, sizes, right = np.linalg.svd(spread, full_matrices=False)
     q, sizes = scores.shape[1] - len(sizes), np.maximum(sizes, 1e-100)
@@ -53,7 +51,7 @@ def solve_penalized(
 class GroupDeviance(GroupObjective):
     """A GLM's criterion over the groups' penalties, whose Hessian is approximated by IRLS's."""
 
-    likelihood: Likelihood
+    likelihood: Loss
     scores: Array  # (n, q + m)
     eta: Array  # from which a fit starts, unless the latest has converged
 
@@ -77,7 +75,7 @@ class GroupDeviance(GroupObjective):
         left = np.pad(left, [(0, 0), (q, 0)])
         slopes, found = left @ coordinates, deviance_criterion(self, solved)
         moves = -P @ sums(left * slopes[:, None]).T
-        moves, d_weights = movement(self.likelihood, X, solved.eta, P, moves)
+        moves = self.likelihood.observed_move(solved.eta, X, P, moves)
         if self.criterion.likelihood:
             d_loss, d_size, inner = sums(slopes**2), -self.edf(theta), P
         else:
@@ -89,7 +87,7 @@ class GroupDeviance(GroupObjective):
                 -2 * self.likelihood.derivative(solved.eta) @ X @ moves,
                 -sums(df_shrunk),
             )
-        d_size = d_size + row_variances(X, inner) @ d_weights
+        d_size = d_size + self.likelihood.information_slope(solved.eta, X, inner) @ X @ moves
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 
     @remembered
@@ -111,7 +109,7 @@ class GroupDeviance(GroupObjective):
 
 
 def exact_objective(
-    quadratic: GroupObjective, sample: Sample, likelihood: Likelihood, eta: Array
+    quadratic: GroupObjective, sample: Sample, likelihood: Loss, eta: Array
 ) -> GroupDeviance:
     """Return the criterion of the deviance, of which `quadratic` is the working problem's."""
     spectrum = sample.spectrum()

@@ -18,7 +18,8 @@ from .._decompose.spectrum import Spectrum
 from .._numeric import Array, spans
 from .._progress import heartbeat
 from .families import is_binomial, log_likelihood
-from .irls import Likelihood, inverse_of, row_variances, weighted_gram
+from .irls import Likelihood
+from .loss import inverse_of, row_variances, weighted_gram
 
 # Quadrature nodes, in a row's SDs: close at the centre, and far enough out to find any mode.
 _NODES = np.sinh(np.linspace(-4.5, 4.5, 101))

@@ -22,7 +22,8 @@ from .._numeric import Array
 from .._tuning.groups import GroupObjective
 from .._tuning.spectral import CurveObjective
 from .deviance import can_be_left_out
-from .irls import Likelihood, inverse_of, row_variances
+from .irls import Likelihood
+from .loss import inverse_of, row_variances
 from .penalties import solve_penalized
 
 

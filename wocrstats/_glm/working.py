@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._decompose.blocks import ArrayRows, Block
+from .._decompose.blocks import ArrayRows
 from .._decompose.svd import decompose
 from .._fit.linear import LinearFit, objective_for
 from .._fit.uncertainty.weight_curve import NoUncertainty
@@ -26,23 +26,21 @@ from .._tuning.search import Optimum
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import tune, weights_of
 from .deviance import DevianceObjective, Profile, has_no_df_left
-from .irls import Likelihood, mean_of
+from .irls import NUDGE
+from .loss import Loss
 
-_NUDGE = 2e-4  # of a finite difference
 _FAR = 15.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
 
 
-def working_sample(
-    sample: Sample, likelihood: Likelihood, eta: Array, z: Array | None = None
-) -> Sample:
+def working_sample(sample: Sample, likelihood: Loss, eta: Array, z: Array | None = None) -> Sample:
     """Return the working response and weights at eta, the predictors scaled as for ridge."""
     multiplier = sample.spectrum().basis.multiplier
     factors = np.divide(
         1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
     )
     factors[sample.recipe.scaling.unpenalized] = 0.0
-    response, weights = likelihood.working(eta)
-    block = Block(sample.block("the fit").X, response if z is None else z, weights)
+    block = likelihood.working_rows(eta, sample)
+    block = block if z is None else block._replace(y=z)
     scaling = replace(sample.recipe.scaling, standardize=False, penalty_factor=factors)
     # Discrete responses repeat by chance, so repeated rows are not taken for copies.
     spectrum = replace(decompose(block, scaling)[0], repeats=0)
@@ -50,11 +48,11 @@ def working_sample(
 
 
 def score_gain(
-    likelihood: Likelihood,
+    likelihood: Loss,
     eta: Array,
     working: Sample,
     move: Array,
-    exact: Callable[[Likelihood], float],
+    exact: Callable[[Loss], float],
     quadratic: Callable[[Array], float],
 ) -> float:
     """Return how much more the exact criterion's slope follows the response than the quadratic's.
@@ -66,20 +64,15 @@ def score_gain(
     spectrum = working.spectrum()
     d_eta = spectrum.scores(working.block("the fit").X)[:, spectrum.n_unshrunk :] @ move
     with np.errstate(all="ignore"):
-        step = _NUDGE * min(
+        step = NUDGE * min(
             0.5 / np.abs(d_eta).max(), np.linalg.norm(spectrum.gamma) / np.linalg.norm(move)
         )
-        # Drawn a little toward its mean, a response of 0 or 1 can move either way.
-        center = likelihood.y + _NUDGE * (mean_of(likelihood.family, eta) - likelihood.y)
-        d_y = step * d_eta * likelihood.family.link.inverse_deriv(eta)
-    if not np.isfinite(d_y).all():
+        nudged = likelihood.nudged(eta, step * d_eta)
+    if not nudged:
         return 1.0
     up, down = (
-        [
-            exact(replace(likelihood, y=center + sign * d_y)),
-            quadratic(spectrum.gamma + sign * step * move),
-        ]
-        for sign in (1, -1)
+        [exact(moved), quadratic(spectrum.gamma + sign * step * move)]
+        for moved, sign in zip(nudged, (1, -1), strict=True)
     )
     by_exact, by_quadratic = np.subtract(up, down)
     # A gain under 1 is not used, since other directions may make up for it.
@@ -91,7 +84,7 @@ def ridge_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: 
     ends = np.log(spectrum.d[[-1, 0]] ** 2) + np.array([-_FAR, _FAR])
     theta = np.clip([[estimate]], *ends)
 
-    def by_exact(likelihood: Likelihood) -> float:
+    def by_exact(likelihood: Loss) -> float:
         moved = replace(exact, likelihood=likelihood)
         moved.fits.update(exact.fits)
         return moved.gradient(theta[None], [0])[1].item()

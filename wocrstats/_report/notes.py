@@ -17,7 +17,6 @@ from .._fit.base import Fit
 from .._fit.constant import ConstantFit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
-from .._glm.families import SEPARATION
 from .._glm.generalized import GLMFit
 from .._inference.estimates import TOO_LIBERAL, Estimates
 from .._inference.overall import OverallTest
@@ -589,7 +588,7 @@ def _profiles_note(sample: Sample, positions: Array) -> Note:
 def _family_notes(fit: GLMFit) -> Iterator[Note]:
     status, reason = ("", "") if shows_variances(fit) else fit.sandwich[:2]
     if fit.goodness.separated:
-        yield serious("separated", SEPARATION)
+        yield serious("separated", fit.separation)
     elif np.isnan(fit.scale):
         yield serious(
             "interpolates",
