@@ -16,9 +16,10 @@ import wocrstats
 PACKAGE = Path(wocrstats.__file__).parent
 # Each part may import only those before it.
 ORDER = """_version exceptions datasets _note _numeric _checks _progress _data _decompose _tuning
-_sample _inference _fit _glm _postfit _report _storage validation
+_sample _inference _fit _glm _cox _postfit _report _storage validation
 _debiased_results _base_results _shared_results _base_model results
-multi_results glm_results model glm kernel comparison side_by_side sklearn __init__""".split()  # noqa: SIM905
+multi_results glm_results cox_results model glm cox kernel comparison side_by_side sklearn
+__init__""".split()  # noqa: SIM905
 ONLY_HOMES = {
     "patsy": {"_data"},
     "matplotlib": {"_report"},

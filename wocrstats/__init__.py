@@ -9,6 +9,8 @@ from ._tuning.curves import Curve, Parameter
 from ._tuning.variants import Variant
 from ._version import __version__
 from .comparison import compare, plot_comparison
+from .cox import CoxWOCR
+from .cox_results import CoxWOCRResults
 from .glm import GLMWOCR
 from .glm_results import GLMWOCRResults
 from .kernel import KernelWOCR, KernelWOCRResults
@@ -21,6 +23,8 @@ from .validation import ValidationResults
 __all__ = [
     "GLMWOCR",
     "WOCR",
+    "CoxWOCR",
+    "CoxWOCRResults",
     "Curve",
     "GLMWOCRResults",
     "KernelWOCR",

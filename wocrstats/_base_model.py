@@ -25,6 +25,7 @@ from ._data import (
     random_columns,
     random_terms,
     smooths_of,
+    snapshot,
     warn_of_far_values,
 )
 from ._decompose.blocks import ArrayRows, Block
@@ -32,7 +33,8 @@ from ._decompose.scaling import Scaling
 from ._fit.run import fit_model, tune_model
 from ._numeric import Array
 from ._progress import clock
-from ._sample.sample import Recipe, Sample
+from ._sample.imputed import with_gaps_filled
+from ._sample.sample import Recipe, Sample, Source
 from ._sample.sparse_sample import SparseRows, SparseSample
 from ._sample.splits import with_folds
 from ._storage.records import State, pack, unpack
@@ -151,6 +153,13 @@ class PredictorOptions:
             penalty_groups=groups,
             adaptive=self._learned == "adaptive",
         )
+        if sample.n_missing and not (is_dask(table) or is_sparse(table)):
+            is_frame = isinstance(table, pd.DataFrame)
+            sample.source = Source(
+                snapshot(table.copy(deep=False), []) if is_frame else copy.copy(table),
+                lambda filled: self.read(first, filled, is_formula, False, **reading),
+                reading.get("offsets", {}),
+            )
         return sample
 
 
@@ -173,8 +182,8 @@ def _own_penalty(encoder: Encoder) -> str:
 def refuse_own_penalties(sample: Sample, model: str) -> None:
     if kind := _own_penalty(sample.encoder):
         raise OptionError(
-            f"{kind} is for WOCR and GLMWOCR, and not for {model}. Fit each model by itself, and "
-            "compare their validate()."
+            f"{kind} is for WOCR, GLMWOCR and CoxWOCR, and not for {model}. Fit each model by "
+            "itself, and compare their validate()."
         )
 
 
@@ -364,6 +373,22 @@ class Model(CopiesAttributes):
     def _with_sample(self, sample: Sample) -> Any:
         twin = copy.copy(self)
         twin._sample = sample
+        return twin
+
+    def _adopt(self, sample: Sample, per_row: Mapping[str, Any]) -> None:
+        """Take a sample that has just been read, with the arguments that describe its rows."""
+        self._sample = sample
+
+    def _with_gaps_filled(self, options: FitOptions) -> Any:
+        """Return the same model with the incomplete rows too, for folds to fill their gaps."""
+        if options.splits:
+            raise OptionError(
+                "This fit was tuned on folds of your own, which lack the incomplete rows. To use "
+                "impute, tune by a formula or by random folds."
+            )
+        twin, sample = copy.copy(self), with_gaps_filled(self._sample)
+        assert sample.source is not None
+        twin._adopt(sample, sample.source.per_row)
         return twin
 
     def _state(self) -> State:

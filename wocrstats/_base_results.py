@@ -27,7 +27,7 @@ from ._storage.files import Target, read_file, write_file
 from ._storage.records import State, pack, unpack
 from ._storage.state import CopiesAttributes, fit_from_state, fit_to_state
 from .exceptions import OptionError, SavedResultsError
-from .validation import ValidationResults, by_folds, on_new_data
+from .validation import ValidationResults, by_folds, on_new_data, wants_imputing
 
 _ENDS = ["lower", "upper"]
 _MOST_CELLS = 250_000_000  # 2 GB for each table of replicates
@@ -368,6 +368,7 @@ class Results(Saved):
         *,
         offset: Any = None,
         exposure: Any = None,
+        impute: str | None = None,
     ) -> ValidationResults:
         """Measure how well the model predicts rows that it did not see.
 
@@ -385,6 +386,10 @@ class Results(Saved):
         seed : int, default 0
         offset, exposure : float, array_like of shape (k,) or column name, optional
             In a GLM, those of the new rows, as in its ``predict``.
+        impute : {"median"}, optional
+            Keep the rows that were dropped for a missing predictor. Each fold fills the gaps with
+            its training rows' medians, or commonest levels. What is validated is then the model
+            that you would fit after filling the gaps so.
 
         Returns
         -------
@@ -398,15 +403,20 @@ class Results(Saved):
         given = self._offset_options(offset, exposure)
         if given and data is None:
             raise OptionError(f"{next(iter(given))} is for new data. Give data=, or leave it out.")
+        imputes = wants_imputing(impute, data, self._fit.sample)
         if data is not None:
             if cv_groups is not None or repeats != 1:
                 raise OptionError(
                     "New data are scored without folds. Leave out cv_groups and repeats."
                 )
             return on_new_data(self._procedure(), data, partial(self._forecast, **given))
-        return by_folds(
-            self._procedure(), cv_folds=cv_folds, cv_groups=cv_groups, repeats=repeats, seed=seed
-        )
+        procedure = (self._with_gaps_filled() if imputes else self)._procedure()
+        options = {"cv_folds": cv_folds, "cv_groups": cv_groups, "repeats": repeats, "seed": seed}
+        return by_folds(procedure, self._fit, **options)
+
+    def _with_gaps_filled(self) -> Results:
+        fit = self._fit
+        return self.model._with_gaps_filled(fit.options)._fitted(fit.variant, fit.options)
 
     def criterion_path(self) -> pd.DataFrame:
         """Return the criterion over the search's grid, and at the estimate.

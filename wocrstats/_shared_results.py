@@ -1,4 +1,4 @@
-"""Parts of the results: coefficients (linear and GLM), and least squares (linear and kernel)."""
+"""What several kinds of results share: coefficients, a deviance, or least squares."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ._base_results import Results
-from ._checks import flag
+from ._checks import choice, flag
+from ._data import beyond_the_data
 from ._debiased_results import DebiasedResults
 from ._fit.linear import LinearFit
+from ._fit.random_fit import unseen_variance
 from ._glm.families import ratio_name
+from ._glm.generalized import GLMFit
 from ._numeric import Array
 from ._postfit.diagnostics import (
     Influence,
@@ -47,9 +50,9 @@ from .exceptions import NotAvailableError, OptionError
 
 
 class CoefficientResults(Results):
-    """The coefficients, with their tests, tables and plots, for linear and GLM results."""
+    """The coefficients, with their tests, tables and plots, for all but kernel results."""
 
-    _working_resid: Callable[..., Array]
+    _working_resid: Callable[..., Array | None]
 
     def _link_and_offsets(self, data: Any, given: dict[str, Any]) -> tuple[Any, RowOffsets]:
         return None, RowOffsets()
@@ -495,6 +498,37 @@ class CoefficientResults(Results):
         matplotlib.figure.Figure
         """
         return path_figure(self._fit, *slope_path(self._fit), ax)
+
+
+def _recorded(name: str, doc: str) -> Any:
+    return property(lambda self: getattr(self._fit.goodness, name), doc=doc)
+
+
+class DevianceResults(CoefficientResults):
+    """The goodness of fit and the linear predictor, for GLM and Cox results."""
+
+    _fit: GLMFit
+
+    deviance = _recorded("deviance", "The deviance, without the penalty.")
+    null_deviance = _recorded("null_deviance", "The deviance without the predictors.")
+    llnull = _recorded("llnull", "The log-likelihood without the predictors.")
+    converged = _recorded("converged", "Whether the iterations settled.")
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Return Cox and Snell's pseudo R-squared, or with ``kind="mcf"`` McFadden's."""
+        if choice(kind, "kind", ("cs", "lr", "cox", "mcf", "mcfadden")).startswith("mcf"):
+            return float(1 - self.llf / self.llnull)
+        return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))
+
+    def _eta_and_doubt(self, X: Array) -> tuple[Array, Array]:
+        """Return the linear predictor but for the offset, and its variance from extrapolating."""
+        fit = self._fit
+        shift, variance = beyond_the_data(fit.sample.encoder, X, fit.coefficients[-X.shape[1] :])
+        variance = variance + unseen_variance(fit, X, fit.scale)
+        return fit.spectrum.scores(X) @ fit.coordinates + shift, variance
+
+    def _eta(self, X: Array) -> Array:
+        return self._eta_and_doubt(X)[0]
 
 
 class LeastSquaresResults(Results):

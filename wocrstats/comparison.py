@@ -19,6 +19,7 @@ from ._report.figures import draw_comparison
 from ._sample.splits import with_folds
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
+from .cox import CoxWOCR
 from .exceptions import FormulaError, OptionError
 from .glm import GLMWOCR
 from .model import WOCR
@@ -72,6 +73,10 @@ def compare(
     exposure: Any = None,
     repeats: int = 1,
     test: Any = None,
+    status: Any = None,
+    entry: Any = None,
+    strata: Any = None,
+    ties: str = "efron",
 ) -> pd.DataFrame:
     """Fit several variants and least squares from one decomposition.
 
@@ -101,6 +106,8 @@ def compare(
     test : DataFrame, optional
         New rows with their response, on which the fits to all of `data` are scored. They have
         weights, offsets and exposures only if those were given as the names of columns.
+    status, entry, strata, ties : optional
+        As for `CoxWOCR`, which `status` asks for. The deviance is then the partial likelihood's.
 
     Returns
     -------
@@ -120,20 +127,29 @@ def compare(
     if isinstance(variants, str | Variant):
         variants = [variants]
     chosen = PAPER_VARIANTS if variants is None else tuple(map(get_variant, variants))
-    options, is_linear = FitOptions.checked(criterion, seed=seed), family is None
+    options, is_linear = FitOptions.checked(criterion, seed=seed), family is None and status is None
     ends = {"OLS" if is_linear else "ML": 0.0, "null": np.inf}
     if len({*ends, *(variant.name for variant in chosen)}) != len(chosen) + 2:
         raise OptionError(
             "variants names the same variant twice, or one called 'OLS', 'ML' or 'null'. Rename it."
         )
-    if is_linear and (offset is not None or exposure is not None):
+    if family is None and (offset is not None or exposure is not None):
         raise OptionError("offset and exposure need a family. Give one.")
+    if status is None and (entry is not None or strata is not None or ties != "efron"):
+        raise OptionError("entry, strata and ties are for Cox's model. Give status= too.")
+    if status is not None and family is not None:
+        raise OptionError("status asks for Cox's model, which has no family. Give only one.")
     if cv is None and cv_groups is None and repeats != 1:
         raise OptionError("repeats draws new folds. Give cv= too.")
     if test is not None and not is_table(test):
         raise OptionError("test must be a DataFrame of new rows, with their response.")
-    own = {} if is_linear else {"family": family, "offset": offset, "exposure": exposure}
-    model: Any = (WOCR if is_linear else GLMWOCR).from_formula(
+    kind: Any = WOCR
+    own: dict[str, Any] = {"fit_intercept": fit_intercept}
+    if family is not None:
+        kind, own = GLMWOCR, own | {"family": family, "offset": offset, "exposure": exposure}
+    elif status is not None:
+        kind, own = CoxWOCR, {"status": status, "entry": entry, "strata": strata, "ties": ties}
+    model = kind.from_formula(
         formula,
         data,
         subset=subset,
@@ -141,7 +157,6 @@ def compare(
         eval_env=caller_namespace(eval_env, depth=2),
         weights=weights,
         standardize=standardize,
-        fit_intercept=fit_intercept,
         unpenalized=unpenalized,
         penalty_factor=given_factors(penalty_factor, "compare"),
         **own,
@@ -152,7 +167,7 @@ def compare(
     has_folds, cv = cv is not None or cv_groups is not None, DEFAULT_FOLDS if cv is None else cv
     cv = list(cv) if isinstance(cv, Iterator) else cv
     each = {
-        name: model._fitted(RIDGE, FitOptions.checked("gcv", fixed={"lambda": penalty}))
+        name: model._fitted(RIDGE, FitOptions.checked("aic", fixed={"lambda": penalty}))
         for name, penalty in ends.items()
     }
     folds = (

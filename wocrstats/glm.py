@@ -122,7 +122,7 @@ class GLMWOCR(Model):
             binary_response=is_binomial(self.family),
             offsets={"offset": offset, "exposure": exposure},
         )
-        self._adopt(sample, offset, exposure)
+        self._adopt(sample, {"offset": offset, "exposure": exposure})
 
     @classmethod
     @suggests_keywords
@@ -165,18 +165,16 @@ class GLMWOCR(Model):
             binary_response=is_binomial(model.family),
             offsets={"offset": offset, "exposure": exposure},
         )
-        model._adopt(sample, offset, exposure)
+        model._adopt(sample, {"offset": offset, "exposure": exposure})
         return model
 
-    def _adopt(self, sample: Sample, offset: Any, exposure: Any) -> None:
+    def _adopt(self, sample: Sample, per_row: Mapping[str, Any]) -> None:
         y = sample.block("a GLM").y
         check_response(self.family, y, sample.encoder.response_name)
-        if exposure is not None and not has_log_link(self.family):
+        if per_row["exposure"] is not None and not has_log_link(self.family):
             raise OptionError("exposure needs a family with the log link. Use offset instead.")
         self._sample = sample
-        self._offsets = Offsets.learn(
-            {"offset": offset, "exposure": exposure}, sample.align, len(y)
-        )
+        self._offsets = Offsets.learn(per_row, sample.align, len(y))
 
     @suggests_keywords
     def fit(
@@ -239,9 +237,9 @@ class GLMWOCR(Model):
             _warn(SEPARATION, ConvergenceWarning)
         return GLMWOCRResults(self, fit)
 
-    def _fitted(self, variant: Variant, options: FitOptions) -> GLMWOCRResults:
+    def _fitted(self, variant: Variant, options: FitOptions, scale: float = 1.0) -> GLMWOCRResults:
         """Return the results under any variant, with the usual errors and without warnings."""
-        tuner = GLMTuner(self._sample, self._likelihood())
+        tuner = GLMTuner(self._sample, self._likelihood(estimate_scale=scale != 1))
         return GLMWOCRResults(self, tuner.fit(variant, options, "nonrobust", None))
 
     def _likelihood(self, estimate_scale: bool = False) -> Likelihood:

@@ -12,10 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import choice, flag, level
-from ._data import beyond_the_data
-from ._fit.random_fit import unseen_variance
 from ._glm.families import LostFamily, mean_range
-from ._glm.generalized import GLMFit
 from ._glm.irls import mean_of
 from ._glm.prediction_error import ErrorLaw, error_law
 from ._inference.covariance import KINDS
@@ -29,7 +26,7 @@ from ._progress import clock
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
 from ._sample.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
-from ._shared_results import CoefficientResults
+from ._shared_results import DevianceResults
 from ._storage.records import State
 from .exceptions import NotAvailableError, _warn
 
@@ -86,11 +83,7 @@ class GLMPredictionResults:
         )
 
 
-def _recorded(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._fit.goodness, name), doc=doc)
-
-
-class GLMWOCRResults(CoefficientResults):
+class GLMWOCRResults(DevianceResults):
     """What `GLMWOCR.fit` returns.
 
     Its errors and tests are large-sample ones. Its components are those of the weighted
@@ -101,8 +94,6 @@ class GLMWOCRResults(CoefficientResults):
     model : GLMWOCR
         The model that was fitted.
     """
-
-    _fit: GLMFit
 
     def _notes(self) -> list[Note]:
         return glm_notes(self._fit)
@@ -115,11 +106,10 @@ class GLMWOCRResults(CoefficientResults):
             f"{type(family.link).__name__.lower()} link{offset})"
         )
 
-    deviance = _recorded("deviance", "The deviance, without the penalty.")
-    null_deviance = _recorded("null_deviance", "The deviance of an intercept and the offset alone.")
-    pearson_chi2 = _recorded("pearson_chi2", "The sum of the squared Pearson residuals.")
-    llnull = _recorded("llnull", "The log-likelihood of an intercept and the offset alone.")
-    converged = _recorded("converged", "Whether the iterations settled.")
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._fit.goodness.pearson_chi2
 
     @property
     def gcv(self) -> float:
@@ -144,18 +134,14 @@ class GLMWOCRResults(CoefficientResults):
         align = partial(sample.align, predicting=True) if exog is None else align
         return found, self.model._offsets.at(given, align, count, training=exog is None)
 
-    def _eta_and_doubt(self, X: Array) -> tuple[Array, Array]:
-        """Return the linear predictor but for the offset, and its variance from extrapolating."""
-        fit = self._fit
-        shift, variance = beyond_the_data(fit.sample.encoder, X, fit.coefficients[-X.shape[1] :])
-        variance = variance + unseen_variance(fit, X, fit.scale)
-        return fit.spectrum.scores(X) @ fit.coordinates + shift, variance
-
-    def _eta(self, X: Array) -> Array:
-        return self._eta_and_doubt(X)[0]
-
     def _eta_of_average(self, shares: Array, eta: Array) -> float:
         return float(self.model.family.link(shares @ self._mean(eta)))
+
+    def _with_gaps_filled(self) -> GLMWOCRResults:
+        fit = self._fit
+        return self.model._with_gaps_filled(fit.options)._fitted(
+            fit.variant, fit.options, fit.scale
+        )
 
     def _procedure(self) -> Procedure:
         return GLMProcedure(self._fit, self.model.family)
@@ -316,12 +302,6 @@ class GLMWOCRResults(CoefficientResults):
         """The residuals over their standard deviations at unit scale, (nobs,)."""
         weights = self.model._sample.block("residuals").root_weights
         return self.resid_response * weights / np.sqrt(self.model.family.variance(self.mu))
-
-    def pseudo_rsquared(self, kind: str = "cs") -> float:
-        """Return Cox and Snell's pseudo R-squared, or with ``kind="mcf"`` McFadden's."""
-        if choice(kind, "kind", ("cs", "lr", "cox", "mcf", "mcfadden")).startswith("mcf"):
-            return float(1 - self.llf / self.llnull)
-        return float(-np.expm1(2 * (self.llnull - self.llf) / self.nobs))
 
     def get_influence(self) -> Influence:
         """Return leverages, studentised Pearson residuals and Cook's distances."""

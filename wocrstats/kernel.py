@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,7 @@ from ._data import caller_namespace
 from ._fit.bandwidth import KernelSample
 from ._note import Note
 from ._report.notes import kernel_notes
-from ._sample.sample import labelled
+from ._sample.sample import Sample, labelled
 from ._shared_results import LeastSquaresResults
 from ._storage.records import State
 from ._storage.state import kernel_from_state, kernel_to_state
@@ -140,6 +141,9 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         refuse_own_penalties(sample, "a kernel")
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model
+
+    def _adopt(self, sample: Sample, per_row: Mapping[str, Any]) -> None:
+        self._sample = replace(self._sample, **sample.fields())
 
     def _state(self) -> State:
         return super()._state() | {"kernel": kernel_to_state(self._sample)}

@@ -21,7 +21,7 @@ from ._storage.records import State, pack, unpack
 from ._storage.state import several_from_state, several_to_state
 from .exceptions import NotAvailableError, _suggest
 from .results import WOCRResults
-from .validation import MultiValidationResults, each_by_folds
+from .validation import MultiValidationResults, each_by_folds, wants_imputing
 
 __all__ = ["MultiWOCRResults"]
 
@@ -284,13 +284,19 @@ class MultiWOCRResults(Saved):
         cv_groups: Any = None,
         repeats: int = 1,
         seed: int = 0,
+        *,
+        impute: str | None = None,
     ) -> MultiValidationResults:
         """Validate every response that varies, on the same folds; see `WOCRResults.validate`."""
+        whole, options = self, self._fits.options
+        if wants_imputing(impute, data, self.model._sample):
+            whole = self.model._with_gaps_filled(options)._fit_with(options, "nonrobust", None)
         if data is None:
-            procedures = [results._procedure() for results in self._in_turn("fits")]
+            procedures = [results._procedure() for results in whole._in_turn("fits")]
             return each_by_folds(
-                self.model._sample,
+                whole.model._sample,
                 procedures,
+                self._fits,
                 cv_folds=cv_folds,
                 cv_groups=cv_groups,
                 repeats=repeats,

@@ -180,8 +180,8 @@ def _column(results: Any, alpha: float, is_shrunk: bool) -> _Column:
         return _of_ours(results, alpha, is_shrunk)
     if np.ndim(getattr(results, "params", 0)) != 1 or not hasattr(results, "conf_int"):
         raise OptionError(
-            f"summary_col cannot show a {type(results).__name__}. Give linear or generalised "
-            "linear results, from wocrstats or statsmodels, for one response each."
+            f"summary_col cannot show a {type(results).__name__}. Give linear, generalised linear "
+            "or Cox results, from wocrstats or statsmodels, for one response each."
         )
     return _of_statsmodels(results, alpha)
 
@@ -287,7 +287,7 @@ def summary_col(
     Parameters
     ----------
     results : list
-        Linear or generalised linear results from wocrstats; or statsmodels' own, with ``MICE``'s.
+        Linear, generalised linear or Cox results, from wocrstats or statsmodels, with ``MICE``'s.
         Or what their ``get_margeff()`` returns.
     terms : list of str, optional
         The coefficients, terms or factors to show, in order. By default all but the factors of
@@ -303,7 +303,7 @@ def summary_col(
     stars : bool, default False
         Mark p-values under 0.1, 0.05 and 0.01.
     exponentiate : bool, default False
-        Show odds or rate ratios, with intervals. Every model needs the logit or the log link.
+        Show odds, rate or hazard ratios, with intervals. A GLM needs the logit or the log link.
     alpha : float, default 0.05
         One less the intervals' confidence level.
     digits : int, default 3

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._checks import choice
 from ._data import counted, with_response
+from ._fit.base import Fit
 from ._numeric import Array
 from ._postfit.terms import is_spectrum
 from ._postfit.validate.metrics import Scored
@@ -18,7 +20,8 @@ from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.refits import Folds, Tally, fold_samples, folds_for
 from ._report.notes import NEAR_COPIES
 from ._report.plots import validation_figure
-from .exceptions import DataError, NotAvailableError, _suggest
+from ._sample.sample import Sample
+from .exceptions import DataError, NotAvailableError, OptionError, _suggest
 
 __all__ = ["MultiValidationResults", "ValidationResults"]
 
@@ -54,6 +57,7 @@ class ValidationResults:
     _method: str
     _weights: Array = field(repr=False)
     _is_of_spectra: bool = False
+    _curves: dict[str, pd.Series] | None = None
 
     def summary(self) -> Any:
         """Tabulate the metrics.
@@ -67,14 +71,17 @@ class ValidationResults:
         return validation_summary(self)
 
     def plot(self) -> Any:
-        """Plot the observed values, or a calibration curve, and each prediction's instability.
+        """Plot the observed values against the predictions, and each prediction's instability.
+
+        A binary response gets a calibration curve. Cox's model gets Kaplan and Meier's curves of
+        the rows at low, middle and high predicted risk.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         return validation_figure(
-            self.predictions, self._weights, "auc" in self.metrics.index, self._name
+            self.predictions, self._weights, "auc" in self.metrics.index, self._curves, self._name
         )
 
     def __repr__(self) -> str:
@@ -137,9 +144,9 @@ def _metric_table(
     """
     apparent = None
     with suppress(NotAvailableError):
-        block, fitted = procedure.block, procedure.means(procedure.fit)
+        fitted = procedure.means(procedure.fit)
         covered = procedure.covered(procedure.fit, slice(None), fitted)
-        apparent = Scored(block.y, fitted, block.root_weights**2, covered)
+        apparent = procedure.scored(slice(None), fitted)._replace(covered=covered)
     with np.errstate(all="ignore"):
         found, own, bare = (procedure.metrics(x) if x else {} for x in (held_out, apparent, null))
         if held_out.fold is None:
@@ -160,8 +167,14 @@ def _metric_table(
     return pd.DataFrame([*rows.values()], [*rows], columns), [*dict.fromkeys(notes)]
 
 
-def _fold_notes(procedure: Procedure, folds: Folds) -> list[str]:
-    fit = procedure.fit
+def wants_imputing(impute: str | None, data: Any, sample: Sample) -> bool:
+    """Check the option, and say whether there is any row for it to keep."""
+    if impute is not None and choice(impute, "impute", ("median",)) and data is not None:
+        raise OptionError("impute is for folds. Fill new rows' gaps with the training medians.")
+    return impute is not None and sample.n_missing > 0
+
+
+def _fold_notes(fit: Fit, folds: Folds) -> list[str]:
     if not folds.are_random:
         return []
     if fit.has_near_copies:
@@ -174,7 +187,8 @@ def _fold_notes(procedure: Procedure, folds: Folds) -> list[str]:
     return []
 
 
-def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
+def _from_tally(tally: Tally, folds: Folds, fit: Fit) -> ValidationResults:
+    """`fit` is the caller's, which lacks any rows whose gaps the folds fill."""
     procedure, rows, (held_out, null) = tally.procedure, tally.rows, tally.scored()
     sample, count, spread = procedure.fit.sample, len(tally.fitted), tally.spread
     clusterings = [rows if folds.groups is None else folds.groups[rows]]
@@ -192,28 +206,35 @@ def _from_tally(tally: Tally, folds: Folds) -> ValidationResults:
     if folds.groups is not None:
         method = f"by {n_folds} folds that keep {len(np.unique(folds.groups))} groups whole"
     table, reasons = _metric_table(procedure, held_out, null, clusterings, folds.inflation)
+    if added := count - fit.spectrum.nobs:
+        reasons.insert(
+            0,
+            f"These figures are of the model with its {counted(added, 'incomplete row')} too. Each "
+            "fold fills the gaps with its training rows' medians, or commonest levels.",
+        )
     return ValidationResults(
         table,
         pd.DataFrame(columns, at if sample.index is None else sample.index[at]),
         pd.Series(spread[count:], sample.coefficient_index) if sample.is_linear else None,
         n_folds,
-        _fold_notes(procedure, folds) + reasons,
+        _fold_notes(fit, folds) + reasons,
         sample.encoder.response_name,
         method + f", repeated {repeats} times" * (repeats > 1),
         held_out.weights[first],
         is_spectrum(procedure.fit),
+        procedure.curves(held_out),
     )
 
 
-def by_folds(procedure: Procedure, **options: Any) -> ValidationResults:
+def by_folds(procedure: Procedure, fit: Fit, **options: Any) -> ValidationResults:
     folds, tally = folds_for(procedure, **options), Tally(procedure)
     for fold in fold_samples(procedure.fit.sample, folds):
         tally.add(*fold)
-    return _from_tally(tally, folds)
+    return _from_tally(tally, folds, fit)
 
 
 def each_by_folds(
-    whole: Any, procedures: list[Procedure], **options: Any
+    whole: Any, procedures: list[Procedure], fits: Any, **options: Any
 ) -> MultiValidationResults:
     """One decomposition of each fold of the `whole` sample serves every response."""
     folds = folds_for(procedures[0], **options)
@@ -223,8 +244,19 @@ def each_by_folds(
     for sample, train, test in fold_samples(whole, folds):
         for j, tally in tallies.items():
             tally.add(sample.response(j), train, test)
-    found = [_from_tally(tally, folds) for tally in tallies.values()]
+    found = [_from_tally(tally, folds, fits[j]) for j, tally in tallies.items()]
     return MultiValidationResults({each._name: each for each in found})
+
+
+def _complete(
+    procedure: Procedure, observed: Array, predicted: Array, exog: Any
+) -> tuple[Array, Array | None]:
+    """Flag the new rows that lack nothing, and return their `Scored.details`."""
+    kept = ~np.isnan(observed + predicted)
+    if (details := procedure.new_details(observed, exog)) is None:
+        return kept, None
+    kept &= ~np.isnan(details).any(axis=1)
+    return kept, details[kept]
 
 
 def on_new_data(
@@ -241,7 +273,7 @@ def on_new_data(
         raise DataError(
             f"The new response has {len(observed)} rows, and exog has {len(predicted)}."
         )
-    kept, notes = ~np.isnan(observed + predicted), []
+    (kept, details), notes = _complete(procedure, observed, predicted, exog), []
     if kept.sum() < 2:
         raise DataError("Under two of the new rows are complete. Give more.")
     if not kept.all():
@@ -257,7 +289,7 @@ def on_new_data(
         ends = None
     covered = None if ends is None else ((ends[:, 0] <= observed) & (observed <= ends[:, 1]))[kept]
     weights = np.ones(kept.sum()) if trials is None else trials[kept]
-    held_out = Scored(observed[kept], predicted[kept], weights, covered)
+    held_out = Scored(observed[kept], predicted[kept], weights, covered, details=details)
     bare = None if null is None else held_out._replace(predicted=null[kept], covered=None)
     index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(kept))
     columns = {"observed": held_out.observed, "predicted": held_out.predicted, "spread": np.nan}
@@ -272,6 +304,7 @@ def on_new_data(
         f"on {len(weights)} new rows",
         weights,
         is_spectrum(procedure.fit),
+        procedure.curves(held_out),
     )
 
 
@@ -285,6 +318,8 @@ def mean_loss(results: Any, data: Any, weights: Any) -> float:
     weights = exog[weights].to_numpy(float) if isinstance(weights, str) else 1.0
     predicted = np.asarray(results.predict(exog, unseen="average"))
     weights = weights * (np.ones(len(observed)) if trials is None else trials)
-    if not (kept := np.isfinite(observed + predicted) & (weights > 0)).any():
+    kept, details = _complete(procedure, np.where(weights > 0, observed, np.nan), predicted, exog)
+    if not kept.any():
         raise DataError("No test row is complete. Fill their gaps.")
-    return float(np.mean(weights[kept] * procedure.losses(observed[kept], predicted[kept])))
+    rows = Scored(observed[kept], predicted[kept], weights[kept], details=details)
+    return float(np.mean(procedure.losses(rows)))

@@ -146,7 +146,7 @@ def test_what_a_glm_refuses():
         GLMWOCR(STRENGTH, X, family=families.Poisson)
     with pytest.raises(OptionError, match="log link"):
         GLMWOCR(STRENGTH, X, exposure=STRENGTH)
-    with pytest.raises(OptionError, match="not available for a GLM"):
+    with pytest.raises(OptionError, match="only for the linear model"):
         model_for("binomial", "PLS.k").fit()
 
 

@@ -5,7 +5,7 @@ from .constraints import linear_constraints, split_terms
 from .design import Design, from_formula
 from .encoder import Encoder, column_precision
 from .formula import caller_namespace
-from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_dask
+from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_dask, snapshot
 from .messages import counted, listing
 from .misread import warn_if_rounded
 from .new_response import with_response

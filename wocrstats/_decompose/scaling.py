@@ -20,6 +20,11 @@ class Scaling:
     known_sd: Array | None = None  # (p,) what to standardise by; NaN where it is the column's own
     axis: Array | None = None  # (p,) where each column lies, if the slopes are to be smooth
     slope_range: float = 0.0  # see `Moments.smoothed_rows`
+    has_baseline: bool = False  # a level that no coefficient stands for, as in Cox's model
+
+    @property
+    def centres(self) -> bool:
+        return self.has_intercept or self.has_baseline
 
     @property
     def unpenalized(self) -> Array:
@@ -32,7 +37,7 @@ class Scaling:
 class Moments:
     """Weighted moments of the predictors.
 
-    Without an intercept the centres are zero and the norms are taken about zero.
+    Without an intercept or a baseline, the centres are zero and the norms are taken about zero.
     """
 
     scaling: Scaling

@@ -70,7 +70,7 @@ class Spectrum:
     @property
     def df_least_squares(self) -> int:
         """Residual degrees of freedom with every weight at 1."""
-        return self.nobs - self.n_unshrunk - self.rank
+        return self.nobs - self.n_unshrunk - self.rank - self.basis.scaling.has_baseline
 
     @property
     def is_crowded(self) -> bool:

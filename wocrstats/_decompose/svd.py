@@ -46,7 +46,7 @@ def decompose(block: Block, scaling: Scaling) -> Spectra:
 def _projected(basis: Basis, block: Block) -> Spectra:
     """Put many responses on a basis, without their products with one another."""
     root, first = block.root_weights[:, None], int(basis.has_intercept)
-    Y, center = _centre(block.Y, root[:, 0] ** 2, basis.has_intercept)
+    Y, center = _centre(block.Y, root[:, 0] ** 2, basis.scaling.centres)
     if block.weights is not None:
         Y *= root
     axes, norm = (basis.scores(block.X) * root)[:, first:], column_norms(Y)
@@ -65,14 +65,14 @@ def decompose_triangle(triangle: Triangle, scaling: Scaling) -> Spectra:
     """Decompose rows that have been reduced to a triangular factor."""
     root_sum, stacked, p = triangle.R[0, 0], triangle.R[:, 1:].copy(), triangle.n_predictors
     means = triangle.shift + stacked[0] / root_sum
-    if scaling.has_intercept:
+    if scaling.centres:
         center, stacked = means, stacked[1:]
     else:
         center = np.zeros_like(means)
         stacked[0] += root_sum * triangle.shift
     X = stacked[:, :p]
     sums = triangle.nobs, float(root_sum**2), triangle.sum_log_weights
-    uncentred = None if scaling.has_intercept else means[:p]
+    uncentred = None if scaling.centres else means[:p]
     moments = Moments(scaling, *sums, center[:p], column_norms(X), uncentred)
     return _from_centred(moments, X, stacked[:, p:], center[p:])
 
@@ -101,13 +101,13 @@ def under(spectrum: Spectrum, scaling: Scaling) -> Spectrum:
 def centre_rows(block: Block, scaling: Scaling) -> tuple[Moments, Array, Array, Array]:
     """Return the moments, the centred and weighted X and Y (n, k), and the responses' centres."""
     root = block.root_weights
-    X, center = _centre(block.X, root**2, scaling.has_intercept)
-    Y, y_center = _centre(block.Y, root**2, scaling.has_intercept)
+    X, center = _centre(block.X, root**2, scaling.centres)
+    Y, y_center = _centre(block.Y, root**2, scaling.centres)
     if block.weights is not None:
         X *= root[:, None]
         Y *= root[:, None]
     sums = len(X), float(root @ root), block.sum_log_weights
-    uncentred = None if scaling.has_intercept else root @ X / (root @ root)
+    uncentred = None if scaling.centres else root @ X / (root @ root)
     return Moments(scaling, *sums, center, column_norms(X), uncentred), X, Y, y_center
 
 
@@ -124,7 +124,7 @@ def _from_centred(
     X *= multiplier
     X, used = moments.smoothed_rows(X), np.flatnonzero(multiplier)
     round_off = moments.smoothed_rows(moments.round_off * multiplier)
-    most = int(min(moments.nobs - moments.scaling.has_intercept - len(fixed), rank))
+    most = int(min(moments.nobs - moments.scaling.centres - len(fixed), rank))
     if 0 < most <= len(used):
         values, left = np.linalg.eigh(X @ X.T)
         values, left = values[::-1][:most], left[:, ::-1][:, :most].copy()
@@ -166,7 +166,7 @@ def _tall(block: Block, scaling: Scaling) -> Spectra:
     preview = Preview.of(block) if n * p >= _LARGE_CELLS and n >= _TALL * width else None
     is_hopeful = preview is None or EPS * preview.condition < _GRAM_ERROR
     if is_hopeful and not len(scaling.unpenalized):
-        shift = shift_of(block) * scaling.has_intercept
+        shift = shift_of(block) * scaling.centres
         if preview and EPS * preview.condition * (1 + preview.offset) < _UNSHIFTED_ERROR:
             shift[:p] = 0.0  # which spares a copy of X
         gram = gram_of(block, shift)
@@ -187,7 +187,7 @@ def decompose_gram(sums: Gram, scaling: Scaling) -> Spectra | None:
         return None
     sum_weights = float(gram[-1, -1])
     offset = gram[-1, :-1] / sum_weights
-    means, offset = None if scaling.has_intercept else offset[:p], offset * scaling.has_intercept
+    means, offset = None if scaling.centres else offset[:p], offset * scaling.centres
     gram = gram[:-1, :-1] - np.outer(sum_weights * offset, offset)
     center, norm = shift + offset, np.sqrt(np.maximum(gram.diagonal(), 0.0))
     moments = Moments(scaling, n, sum_weights, sum_log_weights, center[:p], norm[:p], means)
@@ -260,8 +260,8 @@ def tied_runs(d: Array) -> list[Array]:
     return [run for run in np.split(np.arange(len(d)), np.flatnonzero(apart) + 1) if len(run) > 1]
 
 
-def _centre(values: Array, weights: Array, has_intercept: bool) -> tuple[Array, Array]:
-    if not has_intercept:
+def _centre(values: Array, weights: Array, centres: bool) -> tuple[Array, Array]:
+    if not centres:
         return values.copy(), np.zeros(values.shape[1:])
     shift = typical_row(values)
     centred = values - shift

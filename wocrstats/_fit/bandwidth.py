@@ -61,7 +61,7 @@ class KernelSample(Sample):
         return cls(**sample.fields(), kernel=found, params=defaults | given, tunes_bandwidth=tuned)
 
     def of_rows(self, block: Block) -> Sample:
-        return replace(self, rows=ArrayRows(block), cache=Cache())
+        return replace(self, rows=ArrayRows(block), cache=Cache(), imputer=None)
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         if self.kernel.function is None:

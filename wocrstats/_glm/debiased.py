@@ -22,8 +22,7 @@ from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
 from ..exceptions import NotAvailableError
 from .firth import Profiled, Profiles, firth_fit, profiles_of
-from .irls import Likelihood
-from .loss import Solved
+from .loss import Loss, Solved
 from .working import working_sample
 
 FEWEST_SCALE_DF = 5  # for the residuals to estimate a scale
@@ -42,18 +41,23 @@ class Robust:
     kind: CovType
     keywords: dict[str, Any]
     groups: Array | None
+    sample: Sample
+    likelihood: Any
 
     def rows(self, sample: Sample) -> Rows:
         return ArrayRows(sample.block("robust errors")._replace(groups=self.groups))
 
-    def sums(self, working: Sample) -> RobustSums:
+    def sums(self, working: Sample, eta: Array) -> RobustSums:
         return robust_sums(working.spectrum(), self.rows(working), self.kind, self.keywords)
 
-    def sums_for_tests(self, working: Sample) -> RobustSums:
-        """In a GLM, statsmodels' HC1 to HC3 are all HC0."""
+    def sums_for_tests(self, working: Sample, eta: Array) -> RobustSums:
+        """As in statsmodels' GLM, HC1 to HC3 are HC0, and the bread is the observed information."""
         kind = COV_TYPES["HC0"] if self.kind.name[:2] == "HC" else self.kind
         spectrum, rows = working.spectrum(), self.rows(working)
-        return robust_sums(spectrum, rows, kind, self.keywords, spectrum.coefficient_map)
+        found = robust_sums(spectrum, rows, kind, self.keywords, spectrum.coefficient_map)
+        scores = spectrum.scores(working.block("robust errors").X)
+        bread = np.linalg.inv((scores.T * self.likelihood.weight_slopes(eta)[0]) @ scores)
+        return replace(found, omega=found.omega - found.measured + bread @ found.measured @ bread.T)
 
     def overall(self, working: Sample) -> OverallTest:
         return by_flips(
@@ -123,13 +127,13 @@ class Debiased(NamedTuple):
         return found
 
 
-def weak_penalty(sample: Sample, likelihood: Likelihood) -> float:
+def weak_penalty(sample: Sample, likelihood: Loss) -> float:
     """Return the lambda of the weak prior. Standardising scales lambda by the mean weight."""
     per_row = likelihood.weights.mean() if sample.recipe.scaling.standardize else 1.0
     return _WEAK_PRIOR * likelihood.unit / float(per_row)
 
 
-def check_dispersion(sample: Sample, likelihood: Likelihood, is_unshrunk: bool = False) -> None:
+def check_dispersion(sample: Sample, likelihood: Loss, is_unshrunk: bool = False) -> None:
     """Refuse scale="X2" where the predictors can take up all that the family leaves over."""
     spectrum = sample.spectrum()
     if spectrum.df_least_squares < (1 if is_unshrunk else FEWEST_SCALE_DF):
@@ -148,7 +152,7 @@ def check_dispersion(sample: Sample, likelihood: Likelihood, is_unshrunk: bool =
 
 def debias(
     sample: Sample,
-    likelihood: Likelihood,
+    likelihood: Loss,
     options: FitOptions,
     is_unshrunk: bool,
     robust: Robust | None = None,
@@ -172,7 +176,7 @@ def debias(
     if ml is None and (name in ("unshrunk", "fab") or robust):
         asked = f"cov_type={robust.kind.name!r}" if robust else f"inference={name!r}"
         raise NotAvailableError(
-            f"In a GLM, {asked} rests on maximum likelihood, which does not exist here: the "
+            f"In this model, {asked} rests on maximum likelihood, which does not exist here: the "
             "predictors separate the response, or leave too few residual degrees of freedom. Use "
             "the defaults, or fewer predictors."
         )
@@ -182,22 +186,17 @@ def debias(
         mixed, runaway = _mixed(sample, likelihood, scores), _runaway(sample, likelihood, scores)
         found = Debiased("mixed", mixed, known, False, None, overall, runaway, options.randomized)
         return found._replace(weighting_error=_weighting_error(found, sample, likelihood))
-    eta, z, sums = ml.eta, None, None
-    if likelihood.mean_range == (0.0, 1.0) and not is_unshrunk:
-        counted = _counted(likelihood)
-        events = min(counted.weights @ counted.y, counted.weights @ (1 - counted.y))
-        if events < _FEW_EVENTS * (scores.shape[1] - sample.encoder.has_intercept):
-            eta, z = firth_fit(counted, scores, eta) or (eta, None)
-    working = working_sample(sample, likelihood, eta, z)
-    if robust is not None:
-        sums = _with_observed_information(robust.sums_for_tests(working), working, likelihood, eta)
+    count, firth = scores.shape[1] - sample.encoder.has_intercept, None
+    if likelihood.events < _FEW_EVENTS * count and not is_unshrunk:
+        firth = firth_fit(_counted(likelihood), scores, ml.eta)
+    eta, tilt = firth or (ml.eta, 0.0)
+    working = working_sample(sample, likelihood, eta, tilt * likelihood.unit)
+    sums = None if robust is None else robust.sums_for_tests(working, eta)
     method = "unshrunk" if name == "auto" else name
-    return Debiased(method, working.spectrum(), known, z is not None, sums, overall)
+    return Debiased(method, working.spectrum(), known, firth is not None, sums, overall)
 
 
-def by_mixed_model(
-    sample: Sample, likelihood: Likelihood, tuning: GroupTuning, eta: Array
-) -> Debiased:
+def by_mixed_model(sample: Sample, likelihood: Loss, tuning: GroupTuning, eta: Array) -> Debiased:
     """Return the tests of a model with re(), on the working problem of its fit `eta` by REML."""
     overall = _score_test(
         sample, likelihood, sample.spectrum().scores(sample.block("the tests").X), None
@@ -207,7 +206,7 @@ def by_mixed_model(
     return Debiased("gls", working, likelihood.known_scale, False, None, overall, random=random)
 
 
-def _weighting_error(tests: Debiased, sample: Sample, likelihood: Likelihood) -> Array | float:
+def _weighting_error(tests: Debiased, sample: Sample, likelihood: Loss) -> Array | float:
     """Return how far (1 + p,) the treatments' estimates move under the null model's weights.
 
     A binomial fit's weights follow the treatment, which weakens its adjustment for confounding.
@@ -215,20 +214,20 @@ def _weighting_error(tests: Debiased, sample: Sample, likelihood: Likelihood) ->
     """
     basis = sample.spectrum().basis
     at = np.setdiff1d(basis.unpenalized.positions, tests.randomized).astype(int)
-    if likelihood.mean_range != (0.0, 1.0) or not len(at):
+    if np.isinf(likelihood.events) or not len(at):
         return 0.0
-    eta = likelihood.solve(np.ones((len(likelihood.y), 1)), np.zeros(0), np.zeros(0)).eta
-    null = tests._replace(spectrum=working_sample(sample, likelihood, eta).spectrum())
+    working = working_sample(sample, likelihood, likelihood.flat_fit())
+    null = tests._replace(spectrum=working.spectrum())
     moves = np.abs(null.estimates().values() - tests.estimates().values())
     return np.where(np.isin(np.arange(len(moves)), at + basis.has_intercept), moves, 0.0)
 
 
-def _counted(likelihood: Likelihood) -> Likelihood:
+def _counted(likelihood: Any) -> Loss:
     return replace(likelihood, weights=likelihood.weights / likelihood.unit)
 
 
 def _by_profiles(
-    sample: Sample, likelihood: Likelihood, scores: Array, overall: OverallTest
+    sample: Sample, likelihood: Loss, scores: Array, overall: OverallTest
 ) -> Debiased | None:
     """Return Firth's fit to separated data, if there are rows to spare and it settles."""
     if (runaway := _runaway(sample, likelihood, scores)) is None:
@@ -246,7 +245,7 @@ def _by_profiles(
 
 
 def _maximum_likelihood(
-    spectrum: Spectrum, likelihood: Likelihood, scores: Array, is_unshrunk: bool
+    spectrum: Spectrum, likelihood: Loss, scores: Array, is_unshrunk: bool
 ) -> Solved | None:
     fewest = 1 if likelihood.known_scale else FEWEST_SCALE_DF
     if spectrum.df_least_squares < (int(not likelihood.known_scale) if is_unshrunk else fewest):
@@ -256,7 +255,7 @@ def _maximum_likelihood(
     return None if likelihood.is_separated(solved) else solved
 
 
-def _runaway(sample: Sample, likelihood: Likelihood, scores: Array) -> Array | None:
+def _runaway(sample: Sample, likelihood: Loss, scores: Array) -> Array | None:
     """Flag the coefficients whose information vanishes as the likelihood rises.
 
     With many predictors for the rows, separation is no sign of a large effect, so none is flagged.
@@ -275,24 +274,13 @@ def _runaway(sample: Sample, likelihood: Likelihood, scores: Array) -> Array | N
     return np.abs(at_end) > 1e3 * at_start
 
 
-def _with_observed_information(
-    robust: RobustSums, working: Sample, likelihood: Likelihood, eta: Array
-) -> RobustSums:
-    """Make the sandwich's bread the observed information, which a non-canonical link changes."""
-    block = working.block("robust errors")
-    scores = working.spectrum().scores(block.X)
-    bread = np.linalg.inv((scores.T * likelihood.weight_slopes(eta)[0]) @ scores)
-    return replace(robust, omega=robust.omega - robust.measured + bread @ robust.measured @ bread.T)
-
-
-def _mixed(sample: Sample, likelihood: Likelihood, scores: Array) -> Spectrum:
+def _mixed(sample: Sample, likelihood: Loss, scores: Array) -> Spectrum:
     """Alternate the mixed model on the working problem with the GLM that it implies."""
     spectrum, X = sample.spectrum(), sample.block("the coefficients' tests").X
     basis, z = spectrum.basis, spectrum.d**2
     eta = likelihood.solve(scores, np.zeros(len(z)), np.ones(len(z))).eta
     # The floor keeps separated data finite. Elsewhere a freed slope is all but unpenalised.
-    can_separate = likelihood.known_scale or np.isin(likelihood.y, likelihood.mean_range).any()
-    floor = weak_penalty(sample, likelihood) if can_separate else 1e-8 * z[-1]
+    floor = weak_penalty(sample, likelihood) if likelihood.can_separate else 1e-8 * z[-1]
     freed: list[int] = []
     for _ in range(_MIXED_STEPS):
         working = working_sample(sample, likelihood, eta).spectrum()
@@ -311,7 +299,7 @@ def _mixed(sample: Sample, likelihood: Likelihood, scores: Array) -> Spectrum:
 
 
 def _score_test(
-    sample: Sample, likelihood: Likelihood, scores: Array, robust: Robust | None
+    sample: Sample, likelihood: Loss, scores: Array, robust: Robust | None
 ) -> OverallTest:
     """Test for any effect on the working problem of the null fit, which needs no other fit."""
     spectrum = sample.spectrum()
@@ -330,7 +318,7 @@ def _score_test(
     working = working_sample(sample, likelihood, eta).spectrum()
     df = working.df_least_squares
     is_bernoulli = likelihood.is_binary and bool(np.all(likelihood.weights == 1))
-    if likelihood.known_scale and not is_bernoulli and df:
+    if likelihood.known_scale and not is_bernoulli and df and spectrum.df_least_squares:
         return f_test(LeastSquares(working, df, scale=1.0))._replace(kind="score")
     # For a binary response, the F distribution is nearer the permutation law than chi-squared is.
     return (score_test(working) if is_wide else f_test(LeastSquares(working, df)))._replace(

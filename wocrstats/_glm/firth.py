@@ -11,44 +11,37 @@ from scipy.special import ndtr, ndtri
 from .._inference.estimates import LeastSquares
 from .._numeric import Array
 from .._progress import tracker
-from .irls import Likelihood
+from .loss import Loss
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 5.0  # in any row's eta; a longer one can land where the penalty is flat
 _ROOT_STEP, _POINTS = 0.5, 9  # a profile is traced to about 4.5 standard errors on either side
 
 
-def _penalised(likelihood: Likelihood, scores: Array, eta: Array) -> float:
-    information = (scores.T * likelihood.working(eta)[1]) @ scores
-    return likelihood.deviance(eta) - float(np.linalg.slogdet(information)[1])
+def _penalised(likelihood: Loss, scores: Array, eta: Array) -> float:
+    if np.isinf(deviance := likelihood.deviance(eta)):
+        return deviance
+    return deviance - float(np.linalg.slogdet(likelihood.information(eta, scores))[1])
 
 
 def firth_fit(
-    likelihood: Likelihood,
+    likelihood: Loss,
     scores: Array,
     eta: Array,
     free: Array | None = None,
     tolerance: float = 1e-7,
 ) -> tuple[Array, Array] | None:
-    """Maximise the likelihood times Jeffreys' prior. Return eta and the working response.
+    """Maximise the likelihood times Jeffreys' prior. Return eta, and the log prior's gradient.
 
     With `free` (k, j), the coordinates move only along those directions.
     """
     value, moving = _penalised(likelihood, scores, eta), scores if free is None else scores @ free
     for _ in range(_MOST_STEPS):
-        z, weights = likelihood.working(eta)
-        leverage = np.sum(np.linalg.qr(scores * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
-        z = z + leverage * likelihood.weight_slopes(eta)[1] / (2 * weights**2)
-        # The penalty acts as h / 2 more events and non-events, and so adds to the curvature.
-        curvature = (moving.T * weights * (1 + leverage)) @ moving
-        step = (
-            moving
-            @ np.linalg.lstsq(
-                curvature, weights * (z + likelihood.offset - eta) @ moving, rcond=None
-            )[0]
-        )
+        tilt, curvature = likelihood.firth_terms(eta, scores, moving)
+        slope = (likelihood.derivative(eta) + tilt) @ moving
+        step = moving @ np.linalg.lstsq(curvature, slope, rcond=None)[0]
         if (longest := np.abs(step).max(initial=0.0)) < tolerance:
-            return eta, z
+            return eta, tilt
         step /= max(longest / _LONGEST_STEP, 1.0)
         while not (lower := _penalised(likelihood, scores, eta + step)) <= value + 1e-9:
             if np.abs(step := step / 2).max() < 1e-9:
@@ -66,12 +59,12 @@ class Profiles(NamedTuple):
 
 
 def profiles_of(
-    likelihood: Likelihood, scores: Array, eta: Array, mapping: Array, positions: Array
+    likelihood: Loss, scores: Array, eta: Array, mapping: Array, positions: Array
 ) -> Profiles:
     """Trace each coefficient outward from Firth's fit `eta`. `mapping` is the coefficient map."""
     least, found = _penalised(likelihood, scores, eta), Profiles(positions, [], [])
     coordinates = np.linalg.lstsq(scores, eta - likelihood.offset, rcond=None)[0]
-    inverse = np.linalg.pinv((scores.T * likelihood.working(eta)[1]) @ scores, hermitian=True)
+    inverse = np.linalg.pinv(likelihood.information(eta, scores), hermitian=True)
     for row in tracker("profiles")(list(mapping[positions])):
         length = np.abs(row).max()
         unit, free = row / length, null_space(row[None] / length)

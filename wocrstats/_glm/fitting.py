@@ -48,20 +48,22 @@ _PATIENCE = 100  # components added without improvement before the search stops
 
 @dataclass
 class GLMTuner:
-    """Tunes and fits one sample under one `Loss`. Only `fit` and `_goodness` need a family."""
+    """Tunes and fits one sample under one `Loss`. `_goodness` and `_unbounded` read a family."""
 
     sample: Sample
     likelihood: Any
 
     kind = GLMFit
+    robust_kind = Robust
 
     def fit(self, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any) -> GLMFit:
         keywords = mapping(cov_kwds, "cov_kwds")
         kind = check_cov_options(cov_type, keywords)
         labels = keywords.get("groups")
         groups = None if labels is None else self.sample.cluster_labels(labels)
-        robust = Robust(kind, keywords, groups) if kind.robust else None
-        if has_known_scale(self.likelihood.family) and not self.likelihood.known_scale:
+        own = kind, keywords, groups, self.sample, self.likelihood
+        robust = self.robust_kind(*own) if kind.robust else None
+        if not self.likelihood.known_scale and has_known_scale(self.likelihood.family):
             check_dispersion(self.sample, self.likelihood, options.fixed.get("lambda") == 0)
         check_random(self.sample, options, kind.name, 1.0 if self.likelihood.known_scale else None)
         fit = self.tune(variant, options)
@@ -88,13 +90,13 @@ class GLMTuner:
 
     def _make_robust(self, fit: GLMFit, robust: Robust) -> None:
         working = fit.linearized
-        working.cov_type, working.robust = robust.kind.name, robust.sums(working.sample)
+        working.cov_type, working.robust = robust.kind.name, robust.sums(working.sample, fit.eta)
         fit.robust = working.robust
         _with_robust_score(fit, working.robust)
         rows = robust.rows(self.sample)
         fit.uncertainty.dependence = dependence_of(rows, robust.keywords, fit.spectrum.nobs)
         if fit.groups is not None:
-            fit.group_robust = robust.sums(unscaled_working(fit))
+            fit.group_robust = robust.sums(unscaled_working(fit), fit.eta)
 
     def _goodness(self, spectrum: Spectrum, solved: Solved, df: float) -> Goodness:
         return goodness_of(self.sample, self.likelihood, spectrum, solved, df)
@@ -138,7 +140,7 @@ class GLMTuner:
     def tune(self, variant: Variant, options: FitOptions) -> GLMFit:
         if not variant._ordering.singular_components:
             raise OptionError(
-                f"{variant.name} is not available for a GLM. Use a ridge or PCR variant."
+                f"{variant.name} is only for the linear model. Use a ridge or PCR variant."
             )
         if self.sample.recipe.penalty_groups:
             return self._by_groups(options)
@@ -316,7 +318,7 @@ class GLMTuner:
         if exact.criterion.formula is None:
             if exact.domain.free not in ([], [len(exact.domain.lower) - 1]):
                 raise OptionError(
-                    f"In a GLM, criterion={name!r} refits at every point, so it can tune only the "
+                    f"Here criterion={name!r} refits at every point, so it can tune only the "
                     f"last parameter of {variant.name}. Fix the first, or use criterion='aic'."
                 )
             tuner: CurveObjective = exact

@@ -53,7 +53,7 @@ class Goodness(NamedTuple):
     events: float = np.nan  # of a binomial response
 
 
-def weights_caution(sample: Sample, likelihood: Likelihood) -> str | None:
+def weights_caution(sample: Sample, likelihood: Any) -> str | None:
     """Warn of weights that a family of known scale takes for counts, but that cannot be."""
     weights = likelihood.weights / (1.0 if sample.trials is None else sample.trials)
     is_counted = sample.trials is not None or not np.any(likelihood.observed % 1)
@@ -61,7 +61,7 @@ def weights_caution(sample: Sample, likelihood: Likelihood) -> str | None:
     if not (likelihood.known_scale and is_counted) or is_whole or 0.5 < weights.mean() < 2:
         return None
     return (
-        f"The weights are not whole numbers, and average {weights.mean():.4g}, but this family "
+        f"The weights are not whole numbers, and average {weights.mean():.4g}, but this model "
         "counts each row as often as its weight. So the tuning and the errors depend on their "
         "units. For sampling weights, divide them by their mean, and use cov_type='HC0'."
     )

@@ -68,6 +68,15 @@ class Likelihood(Loss):
         return self.mean_range == (0.0, 1.0) and bool(np.isin(self.observed, (0, 1)).all())
 
     @property
+    def can_separate(self) -> bool:  # type: ignore[override]
+        return self.known_scale or bool(np.isin(self.y, self.mean_range).any())
+
+    @property
+    def events(self) -> float:  # type: ignore[override]
+        rarer = min(self.weights @ self.y, self.weights @ (1 - self.y))
+        return float(rarer) / self.unit if self.mean_range == (0.0, 1.0) else np.inf
+
+    @property
     def is_constant(self) -> bool:
         return bool(np.ptp(self.y) == 0)
 
@@ -158,8 +167,19 @@ class Likelihood(Loss):
         z, weights = self.working(eta)
         return weighted_gram(scores, weights), weights * z @ scores
 
-    def working_rows(self, eta: Array, sample: Sample) -> Block:
-        return Block(sample.block("the fit").X, *self.working(eta))
+    def working_rows(self, eta: Array, sample: Sample, tilt: Array | float = 0.0) -> Block:
+        z, weights = self.working(eta)
+        return Block(sample.block("the fit").X, z + tilt / weights, weights)
+
+    def flat_fit(self) -> Array:
+        return self.solve(np.ones((len(self.y), 1)), np.zeros(0), np.zeros(0)).eta
+
+    def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
+        weights = self.working(eta)[1]
+        leverage = np.sum(np.linalg.qr(scores * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
+        # The penalty acts as h / 2 more events and non-events, and so adds to the curvature.
+        curvature = (moving.T * weights * (1 + leverage)) @ moving
+        return leverage * self.weight_slopes(eta)[1] / (2 * weights), curvature
 
     def typical_weight(self, eta: Array) -> float:
         return float(np.mean(self.working(eta)[1] / self.weights))

@@ -86,6 +86,9 @@ class Loss(ABC):
     known_scale: bool
 
     is_binary = False  # the response is 0 or 1
+    can_separate = True
+    events = np.inf  # the count of the rarer outcome, where few of them bias maximum likelihood
+    sample_size: int | None = None  # for an information criterion, if it is not the rows
     is_canonical = True  # the observed information is the expected one
     least_eta = 1e-3  # a null fit can have an eta of 0, so moves are judged against at least this
     impossible = "No coefficients were found at which the likelihood can be computed. Shrink more."
@@ -123,8 +126,8 @@ class Loss(ABC):
         """Return the information, and it times the coefficients of one step of scoring from eta."""
 
     @abstractmethod
-    def working_rows(self, eta: Array, sample: Sample) -> Block:
-        """Return weighted rows whose least squares has those normal equations."""
+    def working_rows(self, eta: Array, sample: Sample, tilt: Array | float = 0.0) -> Block:
+        """Return weighted rows with those normal equations, `tilt` being added to `derivative`."""
 
     @abstractmethod
     def typical_weight(self, eta: Array) -> float:
@@ -149,6 +152,15 @@ class Loss(ABC):
         """The linear predictor of a fit near the null one."""
         return self.offset
 
+    def flat_fit(self) -> Array:
+        """Return the linear predictor of the fit without any predictor."""
+        return self.offset
+
+    def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
+        """Return the gradient (n,) of the log of Jeffreys' prior, and a curvature to step by."""
+        inverse = inverse_of(self.information(eta, scores))[0]
+        return self.information_slope(eta, scores, inverse) / 2, self.information(eta, moving)
+
     @property
     def first_eta(self) -> Array:
         """Where to start without a guess."""
@@ -157,10 +169,6 @@ class Loss(ABC):
     def null_solution(self, scores: Array, gain: Array) -> Array:
         """Return a possible solution, which the first step must beat."""
         return np.zeros(len(gain))
-
-    def score_residuals(self, eta: Array, scores: Array) -> Array:
-        """Return each row's influence (n, k) on the log-likelihood's gradient."""
-        return scores * self.derivative(eta)[:, None]
 
     def curvature(self, eta: Array, scores: Array) -> Array:
         """Return the observed information (k, k), kept positive."""

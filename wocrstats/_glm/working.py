@@ -32,15 +32,16 @@ from .loss import Loss
 _FAR = 15.0  # in log(lambda) beyond the d**2; further out, the slopes are near round-off
 
 
-def working_sample(sample: Sample, likelihood: Loss, eta: Array, z: Array | None = None) -> Sample:
+def working_sample(
+    sample: Sample, likelihood: Loss, eta: Array, tilt: Array | float = 0.0
+) -> Sample:
     """Return the working response and weights at eta, the predictors scaled as for ridge."""
     multiplier = sample.spectrum().basis.multiplier
     factors = np.divide(
         1.0, multiplier**2, out=np.full(len(multiplier), np.inf), where=multiplier > 0
     )
     factors[sample.recipe.scaling.unpenalized] = 0.0
-    block = likelihood.working_rows(eta, sample)
-    block = block if z is None else block._replace(y=z)
+    block = likelihood.working_rows(eta, sample, tilt)
     scaling = replace(sample.recipe.scaling, standardize=False, penalty_factor=factors)
     # Discrete responses repeat by chance, so repeated rows are not taken for copies.
     spectrum = replace(decompose(block, scaling)[0], repeats=0)
@@ -141,6 +142,7 @@ class WorkingFit(LinearFit):
 
     known_scale: bool
     profile: Profile | None = None
+    sample_size: int | None = None  # see `Loss`
 
     @cached_property
     def pilot(self) -> Pilot:
@@ -151,7 +153,8 @@ class WorkingFit(LinearFit):
 
     @cached_property
     def quadratic(self) -> CurveObjective:
-        criterion = at_unit_scale(self.criterion) if self.known_scale else self.criterion
+        known = at_unit_scale(self.criterion, self.sample_size)
+        criterion = known if self.known_scale else self.criterion
         return objective_for(self.sample, self.spectrum, self.variant, criterion, self.options)
 
     @cached_property
@@ -201,6 +204,7 @@ class Search(NamedTuple):
             inner_uncertainty(),
             known_scale=self.objective.likelihood.known_scale,
             profile=profile,
+            sample_size=self.objective.likelihood.sample_size,
         )
 
     def working_ridge(self, eta: Array, estimate: float) -> WorkingFit:

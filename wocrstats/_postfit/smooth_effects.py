@@ -58,7 +58,7 @@ def effect_curve(fit: Fit, smooth: Smooth, x: Array | None = None) -> pd.DataFra
     if x is None:
         x = np.union1d(np.linspace(smooth.knots[0], smooth.knots[-1], _POINTS), smooth.knots)
     basis = fit.data_spectrum.basis
-    center = basis.moments.center if basis.has_intercept else np.zeros(len(basis.multiplier))
+    center = basis.moments.center
     X, errors = smooth.rows(x, center), np.full(len(x), np.nan)
     effect = (X - center) @ fit.coefficients[-len(center) :]
     with suppress(NotAvailableError):

@@ -299,13 +299,46 @@ def _draw_series(in_order: Any, by_lag: Any, resid: Array) -> None:
     by_lag.legend(fontsize="small")
 
 
-def draw_validation(table: pd.DataFrame, bins: pd.DataFrame | None, title: str) -> Any:
+def _draw_curves(ax: Any, curves: Sequence[tuple[object, pd.Series]], xlabel: str) -> None:
+    lines = [ax.step([0, *x.index], [1, *x], where="post")[0] for _, x in curves]
+    ax.set(xlabel=for_plot(xlabel), ylabel="chance of no event so far", ylim=(0, 1.02), xlim=0)
+    ax.legend(lines, [_short(name) for name, _ in curves], fontsize="small")
+
+
+def draw_survival(curves: pd.DataFrame, name: str, ax: Any) -> Any:
+    _draw_curves(ax := _panel(ax), list(curves.iterrows()), name)
+    ax.set_title("Predicted survival")
+    return ax.figure
+
+
+def draw_cox_diagnostics(table: pd.DataFrame, status: Array, title: str) -> Any:
+    figure, axes = _pyplot().subplots(1, 2, figsize=(8.6, 3.8), layout="constrained")
+    labels = {"resid": "deviance residual", "cooks_d": "Cook's distance"}
+    for ax, (column, label) in zip(axes, labels.items(), strict=True):
+        for code, (kind, color) in enumerate([("censored", _MAIN), ("event", _ACCENT)]):
+            rows, style = table[status == code], _dot_style(len(table)) | {"color": color}
+            ax.scatter(rows["eta"], rows[column], label=kind, **style)
+        ax.axhline(0, color=_QUIET, linewidth=1)
+        ax.set(xlabel="log relative hazard", ylabel=label)
+    worst = table.nlargest(3, "cooks_d")
+    _label_points(axes[1], list(worst.index), worst[["eta", "cooks_d"]].to_numpy())
+    axes[0].legend(fontsize="small")
+    figure.suptitle(for_plot(title))
+    return figure
+
+
+def draw_validation(
+    table: pd.DataFrame, bins: pd.DataFrame | None, curves: Mapping[str, pd.Series], title: str
+) -> Any:
+    """`bins` are a binary response's calibration, and `curves` the observed survival by risk."""
     count = 1 + table["spread"].notna().any()
     figure, axes = _pyplot().subplots(
         1, count, figsize=(1 + 3.8 * count, 4), layout="constrained", squeeze=False
     )
     (first, *others), style = axes[0], _dot_style(len(table))
-    if bins is None:
+    if curves:
+        _draw_curves(first, list(curves.items()), "time")
+    elif bins is None:
         first.scatter(table["predicted"], table["observed"], **style)
         first.axline([table["predicted"].mean()] * 2, slope=1, color=_QUIET, linewidth=1)
         first.set(xlabel="predicted", ylabel="observed")

@@ -19,6 +19,7 @@ from .notes import criterion_label
 _REFERENCES = {
     "Akaike, 1974": "Akaike, H. (1974). IEEE Transactions on Automatic Control 19, 716-723.",
     "Chen and Chen, 2008": "Chen, J. and Chen, Z. (2008). Biometrika 95, 759-771.",
+    "Cox, 1972": "Cox, D. R. (1972). Journal of the Royal Statistical Society B 34, 187-220.",
     "Firth, 1993": "Firth, D. (1993). Biometrika 80, 27-38.",
     "Golub et al., 1979": "Golub, G., Heath, M. and Wahba, G. (1979). Technometrics 21, 215-223.",
     "Hoerl and Kennard, 1970": "Hoerl, A. and Kennard, R. (1970). Technometrics 12, 55-67.",
@@ -96,8 +97,10 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
         f"The fit was shrunk by {how}, as the variant {name} of weighted orthogonal components "
         "regression (Su et al., 2017)."
     )
-    if factors is not None and np.any((factors > 0) & (factors != 1)):
+    if factors is not None and not np.isin(factors, (0, 1, np.inf)).all():
         yield "Some predictors' penalties were multiplied by factors that we set."
+    if factors is not None and len(omitted := np.flatnonzero(np.isinf(factors))):
+        yield f"No effect was estimated for {_names(fit.sample.encoder.names[j] for j in omitted)}."
     if recipe.adaptive:
         text = "Each predictor's penalty was learned from earlier ridge fits"
         yield text + ", but held-out rows favoured a shared one" * fit.is_rejected + "."  # type: ignore[attr-defined]

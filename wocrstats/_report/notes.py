@@ -627,7 +627,7 @@ def _family_notes(fit: GLMFit) -> Iterator[Note]:
     if fit.cov_type in ("HC1", "HC2", "HC3"):
         yield minor(
             "HC0",
-            f"As in statsmodels' GLM, the coefficients' {fit.cov_type} errors are those of HC0.",
+            f"As in statsmodels, the coefficients' {fit.cov_type} errors are here those of HC0.",
         )
     if levels := fit.sample.encoder.response_levels:
         yield serious(

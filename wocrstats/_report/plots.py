@@ -225,10 +225,12 @@ def diagnostics_figure(
     )
 
 
-def validation_figure(table: pd.DataFrame, weights: Array, is_binary: bool, name: str) -> Any:
+def validation_figure(
+    table: pd.DataFrame, weights: Array, is_binary: bool, curves: Any, name: str
+) -> Any:
     observed, predicted = table[["observed", "predicted"]].to_numpy().T
     bins = _calibration_bins(observed, predicted, weights) if is_binary else None
-    return figures.draw_validation(table, bins, f"{name}: held-out predictions")
+    return figures.draw_validation(table, bins, curves, f"{name}: held-out predictions")
 
 
 def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:

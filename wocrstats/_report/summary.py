@@ -1,4 +1,4 @@
-"""The summaries of the linear, the generalised linear and the kernel model."""
+"""The summaries of the linear, generalised linear, Cox and kernel models."""
 
 from __future__ import annotations
 
@@ -52,6 +52,7 @@ _SLIM = (
     "No. ",
     "R-squared",
     "Deviance",
+    "Concordance",
     "Tuned By",
     "Prob",
 )
@@ -196,28 +197,66 @@ def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: C
 def glm_summary(
     results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
 ) -> Report:
-    model, fit, alpha, max_rows = results.model, results._fit, level(alpha), _row_limit(max_rows)
-    _work_out(fit, alpha)
-    test = fit.overall_test
-    name = "Wald" if test.kind == "F" else "Score"
+    family, events = results.model.family, results._fit.goodness.events
     left: Pairs = [
-        ("Dep. Variable", captions.response(results)),
-        _model(fit),
-        ("Family", type(model.family).__name__),
-        ("Link", type(model.family.link).__name__),
+        ("Family", type(family).__name__),
+        ("Link", type(family.link).__name__),
         ("No. Observations", results.nobs),
-        *[("No. Events", f"{fit.goodness.events:.10g}")] * bool(np.isfinite(fit.goodness.events)),
+        *[("No. Events", f"{events:.10g}")] * bool(np.isfinite(events)),
         _size(results),
         ("Df Model", decimals(results.df_model, 2)),
         ("Df Residuals", f"{results.df_resid:.2f}"),
         ("Scale", significant(results.scale)),
-        *_covariance(results),
-        ("Coef. Inference", results.inference or ABSENT),
     ]
     right: Pairs = [
         ("Deviance", significant(results.deviance, 5)),
         ("Null Deviance", significant(results.null_deviance, 5)),
         ("Pearson chi2", significant(results.pearson_chi2, 5)),
+    ]
+    captions = captions._replace(title=captions.title or "GLM WOCR Regression Results")
+    return _deviance_summary(results, left, right, alpha, max_rows, captions, ratio)
+
+
+def cox_summary(
+    results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
+) -> Report:
+    levels = results.model._follow_up.levels
+    left: Pairs = [
+        ("Ties", results.model.ties.capitalize()),
+        ("No. Observations", results.nobs),
+        ("No. Events", results.n_events),
+        *([] if levels is None else [("No. Strata", len(levels))]),
+        _size(results),
+        ("Df Model", decimals(results.df_model, 2)),
+    ]
+    right: Pairs = [("Concordance", decimals(results.concordance))]
+    captions = captions._replace(title=captions.title or "Cox WOCR Regression Results")
+    return _deviance_summary(results, left, right, alpha, max_rows, captions, ratio)
+
+
+def _deviance_summary(
+    results: Any,
+    left: Pairs,
+    right: Pairs,
+    alpha: float,
+    max_rows: int | None,
+    captions: Captions,
+    ratio: str,
+) -> Report:
+    """`left` and `right` are the model's own lines in the first table."""
+    fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
+    _work_out(fit, alpha)
+    test = fit.overall_test
+    name = "Wald" if test.kind == "F" else "Score"
+    left = [
+        ("Dep. Variable", captions.response(results)),
+        _model(fit),
+        *left,
+        *_covariance(results),
+        ("Coef. Inference", results.inference or ABSENT),
+    ]
+    right = [
+        *right,
         (f"{name} statistic / DF", significant(test.statistic)),
         (f"Prob ({name} statistic)", _pvalue(test.pvalue)),
         ("Log-Likelihood", significant(results.llf, 5)),
@@ -226,7 +265,7 @@ def glm_summary(
         *_tuned_by(results),
     ]
     tables = [
-        _pair_table(left, right, captions.title or "GLM WOCR Regression Results", captions.slim),
+        _pair_table(left, right, str(captions.title), captions.slim),
         _tuning_table(results, alpha),
         *_smooth_tables(results, alpha, max_rows),
         *_coefficient_tables(results, captions, alpha, max_rows, ratio),

@@ -17,6 +17,7 @@ _LABELS = {
     "correlation": "Correlation",
     "auc": "AUC",
     "auc_within_folds": "AUC, within folds",
+    "concordance": "Concordance",
     "brier": "Brier score",
     "log_loss": "Log loss",
     "calibration_slope": "Calibration slope",
@@ -30,7 +31,8 @@ def _key(found: Any) -> list[str]:
     own = "Apparent is on the training rows."
     if found.n_folds:
         own += " Validated is on held-out rows, with the tuning done anew in each fold."
-    return [f"{own} Null is a model without the predictors. Bias is predicted less observed."]
+    own += " Null is a model without the predictors."
+    return [own + " Bias is predicted less observed." * ("bias" in found.metrics.index)]
 
 
 def validation_summary(found: Any) -> Report:

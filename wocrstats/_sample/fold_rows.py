@@ -85,14 +85,14 @@ def rows_to_refit(sample: Sample, block: Block) -> list[Split]:
     scaling, (n, p), weights = sample.recipe.scaling, block.X.shape, block.root_weights**2
     if not scaling.standardize or n < _FEWEST_ROWS_TO_REFIT:
         return []
-    center = weights @ block.X / weights.sum() * scaling.has_intercept
+    center = weights @ block.X / weights.sum() * scaling.centres
     sums, top, at = np.zeros(p), np.zeros(p), np.zeros(p, dtype=int)
     for span in spans(n, _LARGE_CELLS // p + 1):
         parts = (block.X[span] - center) ** 2 * weights[span, None]
         is_larger = (largest := parts.max(axis=0)) > top
         at[is_larger] = span.start + parts[:, is_larger].argmax(axis=0)
         sums, top = sums + parts.sum(axis=0), np.maximum(top, largest)
-    shares = top / (1 - scaling.has_intercept * weights[at] / weights.sum()) / (sums + TINY)
+    shares = top / (1 - scaling.centres * weights[at] / weights.sum()) / (sums + TINY)
     factors = np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor
     counts = (factors > 0) & np.isfinite(factors) & (shares > 0.5) & (shares < 1 - 1e-12)
     if scaling.known_sd is not None:
@@ -126,7 +126,8 @@ def _stay_tall(tests: list[Array], block: Block) -> bool:
 def tall_spectra(sample: Sample, splits: list[Split]) -> Sequence[Spectrum | None]:
     """Return each fold's spectrum from one pass over the rows, or None if that is no quicker."""
     block = sample.block("cross-validation")
-    if block.y.ndim > 1 or sample.recipe.screen is not None or not _is_tall(sample, block):
+    is_refitted = block.y.ndim > 1 or sample.recipe.screen is not None or sample.imputer
+    if is_refitted or not _is_tall(sample, block):
         return [None] * len(splits)
     if not _stay_tall(tests := _partition(splits, len(block.y)), block):
         return [None] * len(splits)
@@ -155,7 +156,7 @@ def _tall_folds(
     sample: Sample, block: Block, tests: list[Array], units: Array | None = None
 ) -> list[HeldOut]:
     if sample.spectrum().basis.method == "gram":
-        shift, folds = shift_of(block) * sample.recipe.scaling.has_intercept, []
+        shift, folds = shift_of(block) * sample.recipe.scaling.centres, []
         grams = [gram_of(block, shift, test) for test in tests]
         others = all_but_each(grams, Gram.plus)
         for own in tracker("cross-validation")(grams):

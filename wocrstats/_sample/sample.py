@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, cast
@@ -70,6 +70,14 @@ class Cache:
     by_response: dict[int, Sample] = field(default_factory=dict)  # those fitted one by one
 
 
+class Source(NamedTuple):
+    """The predictors as they were given, and how to read them again once their gaps are filled."""
+
+    table: Any
+    read: Callable[[Any], Sample]
+    per_row: Mapping[str, Any]  # the arguments that give the rows' offsets, or their status
+
+
 @dataclass
 class Sample:
     """A model's data. All its fits share this, and so share its decomposition."""
@@ -87,6 +95,8 @@ class Sample:
     aligner: Callable[[Any, str, bool], Array] | None = None
     recipe: Recipe = Recipe()
     cache: Cache = field(default_factory=Cache)
+    source: Source | None = None  # if rows were dropped for missing values. It is not saved.
+    imputer: Callable[[Array], Array] | None = None  # X, its gaps filled from some of the rows
 
     is_linear = True  # the fit is, in the encoded predictors
 
@@ -133,7 +143,9 @@ class Sample:
         cache = Cache({size: found.without_rows() for size, found in self.cache.spectra.items()})
         if (together := self.cache.together) is not None:
             cache.together = replace(together, basis=together.basis.without_rows())
-        return replace(self, rows=None, index=None, aligner=None, trials=None, cache=cache)
+        bare = replace(self, rows=None, index=None, aligner=None, trials=None, cache=cache)
+        bare.source = None
+        return bare
 
     def with_names(self, names: list[Hashable]) -> Sample:
         """Return it with other names for the predictors. New rows keep their old columns."""
@@ -151,7 +163,8 @@ class Sample:
 
     def of_rows(self, block: Block) -> Sample:
         """Return a sample of some of the rows, in memory, that is yet to be decomposed."""
-        return replace(Sample(**self.fields()), rows=ArrayRows(block), trials=None, cache=Cache())
+        plain = Sample(**self.fields())
+        return replace(plain, rows=ArrayRows(block), trials=None, cache=Cache(), imputer=None)
 
     def of_some_rows(self, block: Block, which: Array, spectrum: Spectrum | None) -> Sample:
         """Do the same for some of a block's rows, whose spectrum may be known."""
@@ -160,7 +173,8 @@ class Sample:
 
     def seen_from(self, block: Block, train: Array) -> Block:
         """Return the rows as a fit to some of them would read them: an unseen level is averaged."""
-        X = self.encoder.layout.as_learned_from(block.X, train)
+        X = block.X if self.imputer is None else self.imputer(train)
+        X = self.encoder.layout.as_learned_from(X, train)
         return block if X is block.X else block._replace(X=X)
 
     def align(self, values: Any, what: str, predicting: bool = False) -> Array:

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from .._cox.hazards import Baseline
+from .._cox.outcome import Outcome
 from .._decompose.basis import Unpenalized
 from .._decompose.blocks import Block
 from .._decompose.kernels import Features
@@ -39,13 +41,14 @@ from .._tuning.tune import Tuned
 from .._version import __version__
 from ..exceptions import SavedResultsError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 State = dict[str, Any]
 
 # The fields that are saved of each record. Where the key differs, it is key:attribute.
 _FIELDS: dict[type, str] = {
-    Scaling: "has_intercept standardize penalty_factor precision known_sd axis slope_range",
+    Scaling: "has_intercept standardize penalty_factor precision known_sd axis slope_range "
+    "has_baseline",
     Moments: "nobs sum_weights sum_log_weights center norm means",
     Unpenalized: "positions to_scores overlap",
     Spectrum: "nobs d gamma rss0 repeats",
@@ -70,6 +73,8 @@ _FIELDS: dict[type, str] = {
     Offsets: "columns total parts in_days",
     Goodness: "edf deviance null_deviance pearson_chi2 scale llf converged separated llnull binary "
     "dispersion events",
+    Outcome: "time status entry stratum",
+    Baseline: "stratum time log_hazard ends",
     Profile: "theta values slopes edf coordinates gain",
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",

@@ -12,6 +12,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._cox.cox_fit import CoxFit
+from .._cox.hazards import Baseline
+from .._cox.outcome import FollowUp, Outcome
 from .._data import Encoder, index_from_state, index_to_state, random_terms
 from .._decompose.basis import Basis, Unpenalized
 from .._decompose.blocks import ArrayRows, Block
@@ -325,6 +328,16 @@ def family_from_state(saved: State) -> Any:
 offsets_to_state, offsets_from_state = save_record, partial(load_record, Offsets)
 
 
+def follow_up_to_state(own: FollowUp) -> State:
+    levels = None if own.levels is None else index_to_state(own.levels)
+    return {"columns": own.columns, "levels": levels, "outcome": save_record(own.outcome)}
+
+
+def follow_up_from_state(saved: State) -> FollowUp:
+    levels = saved["levels"] and index_from_state(saved["levels"])
+    return FollowUp(saved["columns"], levels, load_record(Outcome, saved["outcome"]))
+
+
 def fit_to_state(fit: Fit) -> State:
     if not isinstance(fit.sample.rows, ArrayRows):  # the rows will not be in the file
         fit.precompute_from_rows()
@@ -454,8 +467,13 @@ def _glm_to_state(fit: GLMFit) -> State:
             "basis": _spectrum_to_state(working.spectrum),
             "rows": rows and (rows.y, rows.weights),
             "known_scale": working.known_scale,
+            "sample_size": working.sample_size,
             "profile": save_record(working.profile),
         }
+        if rows and rows.X is not fit.sample.block("the saved copy").X:
+            saved["working"]["X"] = rows.X
+    if isinstance(fit, CoxFit):
+        saved["cox"] = save_record(fit.baseline), fit.concordance, fit.cached_separating
     if (tests := fit.cached_tests) is not None:
         saved["tests"] = save_record(tests) | {
             "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
@@ -526,7 +544,7 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
 
 def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
     glm = state["glm"]
-    fit = GLMFit(
+    fit = (CoxFit if "cox" in glm else GLMFit)(
         **_shared_fields(state, sample, variant),
         uncertainty=inner_uncertainty(),
         coordinates=glm["coordinates"],
@@ -537,14 +555,19 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         group_robust=load_record(RobustSums, glm.get("group_robust")),
         cached_posterior=load_record(Posterior, glm.get("posterior")),
     )
+    if isinstance(fit, CoxFit):
+        baseline, fit.cached_concordance, fit.cached_separating = glm["cox"]
+        fit.cached_baseline = load_record(Baseline, baseline)
     if (saved := glm.get("working")) is not None:
         fields = _shared_fields(saved, sample, variant)
-        rows = saved["rows"] and ArrayRows(Block(sample.block("loading").X, *saved["rows"]))
+        if rows := saved["rows"]:
+            rows = ArrayRows(Block(saved.get("X", sample.block("loading").X), *rows))
         fields["sample"] = replace(sample.on(fields["spectrum"]), rows=rows)
         fit.cached_working = WorkingFit(
             **fields,
             uncertainty=inner_uncertainty(),
             known_scale=saved["known_scale"],
+            sample_size=saved.get("sample_size"),
             profile=load_record(Profile, saved["profile"]),
         )
     if (saved := glm.get("tests")) is not None:

@@ -150,13 +150,18 @@ CRITERIA = {
 }
 
 
-def at_unit_scale(criterion: Criterion) -> Criterion:
-    """Return the criterion for a known error variance of 1: the loss replaces its logarithm."""
+def at_unit_scale(criterion: Criterion, sample_size: int | None = None) -> Criterion:
+    """Return the criterion for a known error variance of 1: the loss replaces its logarithm.
+
+    Its price on the DF counts the `sample_size`, by default the rows.
+    """
     estimated = criterion.formula
     if estimated is None or not criterion.logarithmic:
         return criterion
 
     def formula(t: Candidate) -> CriterionValue:
+        if sample_size is not None:
+            t = t._replace(nobs=sample_size, df_resid=t.df_resid - t.nobs + sample_size)
         # At this loss the logarithm is zero, which leaves the penalty.
         neutral = np.full_like(t.loss, 1 if criterion.likelihood else t.nobs)
         penalty = estimated(t._replace(loss=neutral))

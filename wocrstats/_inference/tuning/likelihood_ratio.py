@@ -42,7 +42,10 @@ def _contrasts(spectrum: Spectrum, rows: Rows) -> tuple[Array, Array]:
     scores, resid = rows.reduce(spectrum.least_squares_rows, _stacked)
     others = np.zeros((len(scores), 0))
     if spectrum.df_least_squares:
-        others = np.linalg.qr(scores, "complete")[0][:, scores.shape[1] :]
+        spanned = scores
+        if spectrum.basis.scaling.has_baseline:
+            spanned = np.column_stack([scores, rows.in_memory("the jackknife").root_weights])
+        others = np.linalg.qr(spanned, "complete")[0][:, spanned.shape[1] :]
     axes = np.hstack([scores[:, spectrum.n_unshrunk :], others])
     return axes, np.append(spectrum.gamma, resid @ others)
 

@@ -24,6 +24,7 @@ class Scored(NamedTuple):
     fold: Array | None = None
     handicap: float = 0.0  # the refits' mean squared error on all the rows, less the whole fit's
     refits: Array | None = None  # (folds, 2) the mean and SD of each one's means or log odds
+    details: Array | None = None  # (k, c) the rest of the outcome, such as whether it is censored
 
 
 class Metric(NamedTuple):
@@ -77,7 +78,7 @@ def _log_mean(values: Array, weights: Array) -> Metric:
     return Metric(np.log(mean), influence / (mean + TINY), np.exp)
 
 
-def _share(found: Metric) -> Metric:
+def as_share(found: Metric) -> Metric:
     share = float(np.clip(round(found.center, 14), 0.0, 1.0))  # 0 and 1 have no interval
     influence = found.influence * (np.abs(found.influence).sum() > 1e-14)  # nor have ties alone
     influence = influence / (share * (1 - share) + TINY)
@@ -94,7 +95,7 @@ def _ratio(top: Metric, bottom: Metric, level: Array, back: Any, correction: flo
     )
 
 
-def _absent(rows: Scored, why: str) -> Metric:
+def absent(rows: Scored, why: str) -> Metric:
     return Metric(np.nan, np.zeros(len(rows.observed)), note=why)
 
 
@@ -111,7 +112,7 @@ def _correlation(rows: Scored) -> Metric:
     levels = 0.0 if rows.refits is None else rows.refits[rows.fold, 0]
     varies = np.ptp(rows.predicted - levels) > 1e-9 * np.abs(rows.predicted).max()
     if is_constant(rows.observed) or not varies:
-        return _absent(
+        return absent(
             rows, "The correlation is n/a, since the predictions or the responses do not vary."
         )
     pooled, levelled = (
@@ -137,13 +138,13 @@ def least_squares_metrics(rows: Scored) -> Metrics:
         "mae": _log_mean(np.abs(errors), weights),
         "bias": _mean(errors, weights),
         "rpd": _ratio(total, squared, level, lambda x: np.exp(x / 2), gain),
-        "coverage": _absent(rows, "The coverage is n/a, since these rows have no intervals."),
+        "coverage": absent(rows, "The coverage is n/a, since these rows have no intervals."),
     }
     found["correlation"] = _correlation(rows)
     if rows.covered is not None:
-        found["coverage"] = _share(_mean(rows.covered, np.ones(len(errors))))
+        found["coverage"] = as_share(_mean(rows.covered, np.ones(len(errors))))
     if is_constant(rows.observed):
-        found["r2"] = found["rpd"] = _absent(
+        found["r2"] = found["rpd"] = absent(
             rows, "R-squared and RPD are n/a, since the response does not vary."
         )
     return found
@@ -172,12 +173,10 @@ def _auc_within_folds(rows: Scored) -> Metric:
     folds = np.split(order, np.flatnonzero(np.diff(fold[order])) + 1)
     folds = [at for at in folds if len(at) > 1 and 0 < rows.observed[at].mean() < 1]
     if not folds:
-        return _absent(rows, "The AUC within folds is n/a, since no fold has two outcomes to rank.")
+        return absent(rows, "The AUC within folds is n/a, since no fold has two outcomes to rank.")
     ranked = np.mean([_between_rows(rows.observed[at], rows.weights[at]) for at in folds])
     if ranked < _LEAST_RANKED * _between_rows(rows.observed, rows.weights):
-        return _absent(
-            rows, "The AUC within folds is n/a: too few rows of counts. Use fewer folds."
-        )
+        return absent(rows, "The AUC within folds is n/a: too few rows of counts. Use fewer folds.")
     each = [_auc(rows.observed[at], rows.predicted[at], rows.weights[at]) for at in folds]
     mean = float(np.mean([own.center for own in each]))
     for at, own in zip(folds, each, strict=True):
@@ -193,7 +192,7 @@ def _auc_within_folds(rows: Scored) -> Metric:
 def _calibration(rows: Scored, log_odds: Array) -> tuple[Metric, Metric]:
     """Return the intercept and slope of a logistic fit on the predicted log odds, if it exists."""
     if np.ptp(log_odds) <= 1e-8:
-        return (_absent(rows, "The calibration is n/a, since the predictions do not vary."),) * 2
+        return (absent(rows, "The calibration is n/a, since the predictions do not vary."),) * 2
     design, line = np.column_stack([np.ones(len(log_odds)), log_odds]), np.zeros(2)
     for _ in range(30):
         mean = expit(design @ line)
@@ -206,7 +205,7 @@ def _calibration(rows: Scored, log_odds: Array) -> tuple[Metric, Metric]:
         if np.abs(design @ step).max() < 1e-8:
             return Metric(line[0], influence[:, 0]), Metric(line[1], influence[:, 1])
     return (
-        _absent(rows, "The calibration is n/a, since the predictions separate the outcomes."),
+        absent(rows, "The calibration is n/a, since the predictions separate the outcomes."),
     ) * 2
 
 
@@ -234,16 +233,16 @@ def _can_pool(rows: Scored) -> bool:
 def binary_metrics(rows: Scored) -> Metrics:
     """A proportion stands for its trials, which are its weight."""
     y, weights, risk = rows.observed, rows.weights, np.clip(rows.predicted, EPS, 1 - EPS)
-    within = _share(_auc_within_folds(rows))
+    within = as_share(_auc_within_folds(rows))
     if not 0 < y.mean() < 1:
         why = "The AUC and the calibration are n/a, since only one outcome occurs."
-        auc = within = intercept = slope = _absent(rows, why)
+        auc = within = intercept = slope = absent(rows, why)
     elif _can_pool(rows):
-        auc = _share(_auc(y, rows.predicted, weights))
+        auc = as_share(_auc(y, rows.predicted, weights))
         intercept, slope = _calibration(rows, log_odds_of(rows.predicted))
     else:
         auc = within
-        intercept = slope = _absent(rows, _UNLIKE)
+        intercept = slope = absent(rows, _UNLIKE)
     return {
         "auc": auc,
         "auc_within_folds": within,

@@ -77,14 +77,30 @@ class Procedure(ABC):
     def covered(self, fit: Any, rows: Array | slice, predicted: Array) -> Array | None:
         return None
 
-    def losses(self, observed: Array, predicted: Array) -> Array:
-        """Return each row's squared error or deviance, at a weight of 1."""
-        return (observed - predicted) ** 2
+    def details(self, rows: Array | slice) -> Array | None:
+        """Return the `Scored.details` of some training rows."""
+        return None
+
+    def new_details(self, observed: Array, exog: Any) -> Array | None:
+        """Return those of new rows, NaN where any is missing."""
+        return None
+
+    def curves(self, rows: Scored) -> dict[str, Any]:
+        """Return any curves to plot in place of the observed against the predicted values."""
+        return {}
+
+    def losses(self, rows: Scored) -> Array:
+        """Return each row's weighted squared error or deviance."""
+        return rows.weights * (rows.observed - rows.predicted) ** 2
+
+    def scored(self, rows: Array | slice, predicted: Array) -> Scored:
+        """Pair some training rows with their predictions."""
+        weights = self.block.root_weights[rows] ** 2
+        return Scored(self.observed[rows], predicted, weights, details=self.details(rows))
 
     def held_out_losses(self, fit: Any, train: Array, test: Array) -> Array:
-        """Return the weighted losses of the rows `test`, under the fit to the rows `train`."""
-        losses = self.losses(self.observed[test], self.seen_from(train).means(fit)[test])
-        return self.block.root_weights[test] ** 2 * losses
+        """Return the losses of the rows `test`, under the fit to the rows `train`."""
+        return self.losses(self.scored(test, self.seen_from(train).means(fit)[test]))
 
     @abstractmethod
     def metrics(self, rows: Scored) -> Metrics: ...
@@ -127,6 +143,14 @@ class LeastSquaresProcedure(Procedure):
         return least_squares_metrics(rows)
 
 
+def retuned(fit: GLMFit, tuner: GLMTuner, train: Array) -> GLMFit:
+    """Tune the rows `train` as the whole `fit` was tuned."""
+    options = within_fold(fit.options, train)
+    if fit.restriction and fit.variant == RIDGE:  # the bound was ours, and not the caller's
+        options = replace(options, bounds={})
+    return tuner.tune(fit.variant, options)
+
+
 @dataclass
 class GLMProcedure(Procedure):
     fit: GLMFit
@@ -141,12 +165,9 @@ class GLMProcedure(Procedure):
         return replace(found, y=found.observed, limiting=None)
 
     def refit(self, sample: Sample, train: Array) -> Fit:
-        fit, X = self.fit, sample.block(PURPOSE).X
+        X = sample.block(PURPOSE).X
         likelihood = in_the_limit(self.likelihood.take(train), sample.spectrum(), X)
-        options = within_fold(fit.options, train)
-        if fit.restriction and fit.variant == RIDGE:  # the bound was ours, and not the caller's
-            options = replace(options, bounds={})
-        return GLMTuner(sample, likelihood).tune(fit.variant, options)
+        return retuned(self.fit, GLMTuner(sample, likelihood), train)
 
     def means(self, fit: GLMFit) -> Array:
         basis, slopes = fit.spectrum.basis, fit.coefficients[-self.block.X.shape[1] :]
@@ -165,8 +186,8 @@ class GLMProcedure(Procedure):
         super().check(observed, name)
         check_response(self.family, observed, name, "Code it as in the training rows.")
 
-    def losses(self, observed: Array, predicted: Array) -> Array:
-        return self.family.resid_dev(observed, predicted) ** 2
+    def losses(self, rows: Scored) -> Array:
+        return rows.weights * self.family.resid_dev(rows.observed, rows.predicted) ** 2
 
     def metrics(self, rows: Scored) -> Metrics:
         return binary_metrics(rows) if self.is_binary else deviance_metrics(self.family, rows)

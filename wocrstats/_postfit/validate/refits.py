@@ -99,7 +99,8 @@ def fold_samples(sample: Sample, folds: Folds) -> Iterator[tuple[Sample, Array, 
     for (train, test), spectrum in tracker("validation")(
         list(zip(folds.splits, spectra, strict=True))
     ):
-        yield sample.of_some_rows(block, train, spectrum), train, test
+        filled = block if sample.imputer is None else sample.seen_from(block, train)
+        yield sample.of_some_rows(filled, train, spectrum), train, test
 
 
 @dataclass
@@ -159,9 +160,8 @@ class Tally:
         tests, means, null, covered = zip(*self.parts, strict=True)
         own, fold = self.procedure, np.repeat(np.arange(len(tests)), list(map(len, tests)))
         hits = None if any(x is None for x in covered) else np.concatenate(covered)
-        weights = own.block.root_weights[self.rows] ** 2
         handicap = float(np.mean(self.errors)) - self._squared_error(self.fitted)
         refits, nulls = np.stack(self.moments, axis=1)
-        observed = own.observed[self.rows]
-        found = Scored(observed, np.concatenate(means), weights, hits, fold, handicap, refits)
+        found = own.scored(self.rows, np.concatenate(means))
+        found = found._replace(covered=hits, fold=fold, handicap=handicap, refits=refits)
         return found, found._replace(predicted=np.concatenate(null), covered=None, refits=nulls)

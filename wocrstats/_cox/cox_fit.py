@@ -1,0 +1,151 @@
+"""Tune and describe Cox's model. All but its statistics of fit are a GLM's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._data import listing
+from .._decompose.spectrum import Spectrum
+from .._glm.deviance import DevianceObjective
+from .._glm.fitting import GLMTuner
+from .._glm.generalized import GLMFit, Goodness
+from .._glm.loss import Solved
+from .._numeric import Array
+from .._tuning import auto
+from .._tuning.criteria import CRITERIA
+from .._tuning.options import FitOptions
+from .._tuning.tune import Tuned
+from .._tuning.variants import RIDGE, Variant
+from ..exceptions import DataError, OptionError
+from .concordance import concordance_of, separating_columns
+from .cox_influence import ScoreRobust, partial_influence
+from .hazards import Baseline, baseline_of
+from .partial_likelihood import PartialLikelihood
+
+# With fewer events the coefficients' intervals cover under 0.92; see studies/cox_study.py.
+FEWEST_EVENTS = 5
+
+
+@dataclass(kw_only=True)
+class CoxFit(GLMFit):
+    """A tuned fit under the partial likelihood. Its linear predictor is 0 at the mean row."""
+
+    cached_baseline: Baseline | None = None
+    cached_concordance: float | None = None
+    cached_separating: list[int] | None = None
+
+    loss_name = "partial deviance"
+    is_overdispersed = False
+    posterior = None
+    _influence = staticmethod(partial_influence)  # type: ignore[assignment]
+
+    @property
+    def baseline(self) -> Baseline:
+        if self.cached_baseline is None:
+            self.cached_baseline = baseline_of(self.partial_likelihood("survival"), self.eta)
+        return self.cached_baseline
+
+    @property
+    def concordance(self) -> float:
+        if self.cached_concordance is None:
+            likelihood = self.partial_likelihood("the concordance")
+            self.cached_concordance = concordance_of(likelihood, self.eta).value
+        return self.cached_concordance
+
+    @property
+    def separating(self) -> list[Any]:
+        """The predictors that each separate the events by themselves."""
+        if self.cached_separating is None:
+            X, likelihood = self.sample.block("the notes").X, self.partial_likelihood("the notes")
+            tests = self.tests  # where maximum likelihood exists, none does
+            is_doubtful = not tests or tests.profiles or tests.method == "mixed"
+            is_doubtful = is_doubtful and not self.is_wide
+            self.cached_separating = separating_columns(likelihood, X) if is_doubtful else []
+        return [self.sample.encoder.names[j] for j in self.cached_separating]
+
+    @property
+    def separation(self) -> str:  # type: ignore[override]
+        cause = listing(self.separating) or "a combination of the predictors"
+        return (
+            f"The events are separated by {cause}, so the partial likelihood has no maximum. The "
+            "estimates are arbitrary, and have no errors. Let every predictor be shrunk, by "
+            "criterion='reml', or make a factor's levels the strata."
+        )
+
+    def partial_likelihood(self, purpose: str) -> PartialLikelihood:
+        self.sample.live_rows(purpose)
+        return self.likelihood
+
+    def precompute(self) -> None:
+        super().precompute()
+        _ = self.baseline, self.concordance, self.separating
+
+    def mean_at(self, eta: Array) -> Array:
+        return eta
+
+    def prediction_errors(self) -> tuple[str, Array]:
+        """A partial deviance grows with the size of the risk sets, so its ratios mean little."""
+        return "", np.full(3, np.nan)
+
+    def leverage(self) -> Array:
+        self.covariance("conditional")  # which refuses a fit without errors
+        scores = self.spectrum.scores(self.sample.block("the influence measures").X)
+        return self.likelihood.leverage(self.eta, scores, self.covariances["bayes"])
+
+
+class CoxTuner(GLMTuner):
+    """Tunes and fits one sample under its `PartialLikelihood`."""
+
+    kind = CoxFit
+    robust_kind = ScoreRobust
+
+    def tune(self, variant: Variant, options: FitOptions) -> GLMFit:
+        if options.criterion in ("gcv", "loo"):
+            raise OptionError(
+                f"criterion={options.criterion!r} needs a loss for each row by itself, which the "
+                "partial likelihood lacks. Use 'reml', 'aic', 'bic' or 'cv'."
+            )
+        if self.likelihood.is_constant:
+            raise DataError(
+                "No event can be compared with a row that outlived it, so there is nothing to fit. "
+                "Check the status, and use fewer strata."
+            )
+        return super().tune(variant, options)
+
+    def _choice(self, variant: Variant, options: FitOptions, spectrum: Spectrum) -> auto.Choice:
+        if variant == RIDGE and options.criterion == "auto":
+            return auto.Choice(CRITERIA["reml"])
+        return super()._choice(variant, options, spectrum)
+
+    def _goodness(self, spectrum: Spectrum, solved: Solved, df: float) -> Goodness:
+        own = self.likelihood
+        null = own.deviance(own.offset)
+        return Goodness(
+            edf=max(df - spectrum.n_unshrunk, 0.0),
+            deviance=solved.deviance,
+            null_deviance=null,
+            pearson_chi2=np.nan,
+            scale=1.0,
+            llf=own.saturated - solved.deviance / 2,
+            converged=solved.converged,
+            separated=own.is_separated(solved),
+            llnull=own.saturated - null / 2,
+            events=own.sample_size,
+        )
+
+    def _unbounded(self, objective: DevianceObjective) -> None:
+        return None
+
+    def _described(
+        self,
+        objective: DevianceObjective,
+        options: FitOptions,
+        tuned: Tuned,
+        solved: Solved,
+        extra_df: float = 0.0,
+    ) -> GLMFit:
+        fit = super()._described(objective, options, tuned, solved, extra_df)
+        return fit if self.likelihood.events >= FEWEST_EVENTS else replace(fit, covariances={})

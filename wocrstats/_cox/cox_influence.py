@@ -1,0 +1,118 @@
+"""Each row's influence on a Cox model's criterion's slope, and the robust covariances."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._decompose.blocks import Block
+from .._glm.debiased import Robust
+from .._glm.loss import row_variances
+from .._glm.penalties import solve_penalized
+from .._inference.overall import OverallTest
+from .._inference.robust import COV_TYPES, RobustSums, robust_sums
+from .._inference.tuning.influence import (
+    centred_rows,
+    criterion_at,
+    residual_inflation,
+    through_scaling,
+)
+from .._numeric import Array
+from .._sample.sample import Sample
+from .._tuning.groups import GroupObjective
+from .._tuning.spectral import CurveObjective
+from ..exceptions import NotAvailableError
+from .partial_likelihood import PartialLikelihood
+
+_STEP = 1e-2  # of a central difference in log(lambda), whose error is then about 1e-5
+
+
+def partial_influence(
+    objective: CurveObjective | GroupObjective,
+    likelihood: PartialLikelihood,
+    block: Block,
+    start: Array,
+    penalties: Array,
+    groups: Array,
+) -> Array:
+    """Return the influences (n, t) on the slope by each group's log(lambda).
+
+    The criterion's derivative by a row's log weight has a closed form, on axes where the penalty is
+    the identity. It is differenced in each log(lambda). `penalties` (p,) are the columns', each row
+    of `groups` (t, p) flags one group's, and `start` (n,) is a guess at the linear predictor.
+    """
+    spectrum, q = objective.spectrum, objective.spectrum.n_unshrunk
+    scores, centred = spectrum.scores(block.X), centred_rows(spectrum.basis, block)
+    is_shrunk = np.arange(scores.shape[1]) >= q
+
+    def by_weights(penalties: Array) -> tuple[Array, Array, Array]:
+        """Return the part (n,) in the rows' residuals, the rest, and their leverages."""
+        spread = spectrum.directions * spectrum.d / np.sqrt(penalties)[:, None]
+        point = solve_penalized(likelihood, scores, spread, start)
+        (X, coordinates, P), solved = point.whitened(), point.solved
+        axes, eta = np.pad(point.left, [(0, 0), (q, 0)]), solved.eta
+        if objective.criterion.likelihood:
+            inner, by_coordinates = P, np.zeros(len(P))
+            by_penalty = (axes @ coordinates) ** 2 + row_variances(axes, P - np.eye(len(P)))
+        else:
+            price = criterion_at(objective, np.array(solved.deviance), np.array(solved.df - q))
+            inner, by_coordinates = price.by_size * P[:, q:] @ P[q:], -2 * coordinates * is_shrunk
+            by_penalty = row_variances(axes, inner - price.by_size * P)
+        by_eta, by_weight = likelihood.information_slopes(eta, X, inner)
+        by_score = P @ (by_coordinates + by_eta @ X)
+        by_penalty -= (axes @ by_score) * (axes @ coordinates)
+        own = likelihood.row_deviances(eta) + likelihood.score_residuals(eta, X) @ by_score
+        scaling = through_scaling(spectrum.basis, centred, by_penalty[:, None])[:, 0]
+        return own, by_weight + scaling, likelihood.leverage(eta, X, P)
+
+    found = []
+    for group in groups:
+        up, down = (np.array(by_weights(penalties * np.exp(x * group))) for x in (_STEP, -_STEP))
+        (own, rest, _), one_minus_h = (up - down) / (2 * _STEP), 1 - (up[2] + down[2]) / 2
+        found.append(own * residual_inflation(one_minus_h, one_minus_h.mean()) + rest)
+    return np.transpose(found)
+
+
+class ScoreRobust(Robust):
+    """The sandwich of the score residuals (Lin and Wei 1989), by row or by cluster.
+
+    The working problem supplies only the design: the tests' sizes, and what no residual measures.
+    """
+
+    def __post_init__(self) -> None:
+        if self.kind.name in ("CR2", "HAC") or np.iscomplexobj(np.asarray(self.groups)):
+            raise NotAvailableError(
+                "Cox's model has robust errors by row, or by one column of clusters. Use "
+                "cov_type='HC0', or 'cluster'."
+            )
+
+    def _parts(self, working: Sample, eta: Array) -> Array:
+        """Return each row's or cluster's part (units, k) in the working coordinates' score."""
+        scores = working.spectrum().scores(self.sample.block("robust errors").X)
+        parts = self.likelihood.score_residuals(eta, scores)
+        if self.groups is None:
+            return parts
+        np.add.at(sums := np.zeros((self.groups.max() + 1, parts.shape[1])), self.groups, parts)
+        return sums
+
+    def sums(self, working: Sample, eta: Array) -> RobustSums:
+        """As in R's coxph and statsmodels' PHReg, there is by default no small-sample factor."""
+        spectrum, parts = working.spectrum(), self._parts(working, eta)
+        kind = COV_TYPES["HC0" if self.groups is None else "cluster"]
+        keywords = {"use_correction": False} | self.keywords
+        found = robust_sums(spectrum, self.rows(working), kind, keywords, spectrum.coefficient_map)
+        factor = len(parts) / (len(parts) - 1) if keywords["use_correction"] else 1.0
+        return replace(found, omega=found.omega - found.measured + factor * parts.T @ parts)
+
+    sums_for_tests = sums
+
+    def overall(self, working: Sample) -> OverallTest:
+        """Return the robust score test, whose statistic cannot exceed the number of units."""
+        parts = self._parts(working, self.likelihood.offset)
+        fitted, _, count, _ = np.linalg.lstsq(parts, np.ones(len(parts)), rcond=None)
+        if count >= len(parts) - 1:
+            return OverallTest("score", obstacle="There are too few clusters for the predictors.")
+        statistic = float(parts.sum(axis=0) @ fitted)
+        return OverallTest("score", statistic / count, float(chdtrc(count, statistic)), int(count))
