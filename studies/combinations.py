@@ -30,7 +30,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 from statsmodels.genmod import families
 from study_tools import run_all
 
-from wocrstats import GLMWOCR, WOCR, WOCRResults, summary_col
+from wocrstats import GLMWOCR, WOCR, CoxWOCR, WOCRResults, summary_col
 from wocrstats.exceptions import WOCRError
 
 LOG = families.links.Log
@@ -89,7 +89,7 @@ CHOICES = {
     "wide": (0.3, {WIDE: [True]}),
     "responses": (0.15, {"several responses": [2]}),
     "form": (0.7, {"Dask": ["dask"], "sparse input": ["sparse"], "": ["array", "formula"] * 2}),
-    "family": (0.3, {GLM: list(FAMILIES)[::-1]}),
+    "family": (0.3, {GLM: list(FAMILIES)[::-1], "Cox's model": ["Cox"] * 3}),
     "weights": (0.3, {"`weights`": ["positive", "some zero"]}),
     "unpenalized": (0.25, {"`unpenalized`": [True, "randomized"]}),
     "standardize": (0.25, {"`standardize=False`": [False]}),
@@ -125,6 +125,9 @@ MEMBERS = [
     "get_margeff",
     "methods",
     "variance_components",
+    "predict_survival",
+    "plot_survival",
+    "test_proportional_hazards",
 ]
 
 
@@ -154,7 +157,7 @@ class Case:
         )
 
     def offset(self, rows=slice(None)):
-        has_one = "offset" in self.options and "family" in self.options
+        has_one = "offset" in self.options and self.options.get("family") in FAMILIES
         return {"offset": self.rows["offset"].to_numpy()[rows]} if has_one else {}
 
     def fit(self):
@@ -175,7 +178,11 @@ class Case:
         if "unpenalized" in chosen:
             model["unpenalized"] = ["x3"]
             fit["randomized"] = ["x3"] if chosen["unpenalized"] == "randomized" else None
-        if "family" in chosen:
+        if chosen.get("family") == "Cox":  # these two options stand for strata and late entry
+            model["status"] = self.rows["status"].to_numpy()
+            model["strata"] = self.rows["period"].to_numpy() % 2 if "offset" in chosen else None
+            model["entry"] = self.Y["y"].to_numpy() / 4 if "scale" in chosen else None
+        elif "family" in chosen:
             model["family"], fit["scale"] = FAMILIES[chosen["family"]], chosen.get("scale")
         labels = self.rows["label"].to_numpy()
         keywords = {"cluster": {"groups": labels}, "HAC": {"maxlags": 3}}
@@ -186,9 +193,9 @@ class Case:
             fit |= {"cov_type": "cluster", "cov_kwds": both}
         fit["cv_folds"] = SPLITTERS.get(chosen.get("folds"), 4)
         fit["cv_groups"] = labels if chosen.get("folds") == "groups" else None
-        kind = GLMWOCR if "family" in chosen else WOCR
-        if "screen" in chosen and kind is GLMWOCR:
-            raise WOCRError("GLMWOCR has no screen.")
+        kind = {None: WOCR, "Cox": CoxWOCR}.get(chosen.get("family"), GLMWOCR)
+        if not set(model) <= set(inspect.signature(kind).parameters):
+            raise WOCRError(f"{kind.__name__} lacks one of these options.")
         right = " ~ . + s(x4, k=4)" if "curve" in chosen.get("penalty", "") else " ~ ."
         right += RANDOM.get(chosen.get("penalty"), "")
         if form in ("formula", "dask") or "(" in right:
@@ -208,6 +215,7 @@ def _response(family, eta, rng):
         "negative binomial": rng.poisson(mean * rng.gamma(2, 0.5, n)),
         "Gamma": mean * rng.gamma(4, 0.25, n),
         "Tweedie": rng.gamma(rng.poisson(mean)),
+        "Cox": np.ceil(20 * rng.exponential(1 / mean)),
     }
     return draws.get(family, 1 + eta + rng.normal(size=n)) * 1.0
 
@@ -228,7 +236,7 @@ def make_case(options, rng):
     if "responses" in options:
         Y["z"] = 5 * rng.normal(size=n) + 3 * eta
     rows = {"label": rng.integers(14, size=n), "offset": 0.3 * rng.normal(size=n), "weights": 1.0}
-    rows["period"] = np.arange(n) % 9
+    rows["period"], rows["status"] = np.arange(n) % 9, np.arange(n) % 4 > 0
     if "weights" in options:
         rows["weights"] = rng.uniform(0.3, 3, n) * rng.choice([1, 1, 20, 0.05])
         rows["weights"][:2] *= options["weights"] != "some zero"
@@ -421,6 +429,15 @@ def check_predictions(case, results, rng):
         assert not np.any((ends[:, 0] > low) | (ends[:, 1] < high)), "an observation's interval"
 
 
+def check_imputed(case, results, rng):
+    """Filling the gaps keeps each row that has its response and a weight."""
+    if "missing" not in case.options or rng.random() < 0.7:
+        return
+    if (found := _or_none(results.validate, cv_folds=3, impute="median")) is not None:
+        usable = case.Y.notna().all(axis=1) & (case.rows["weights"] > 0)
+        assert len(found.predictions) == usable.sum(), "the imputed rows"
+
+
 def check_table(case, results, rng):
     """A table's cell is the debiased estimate."""
     if (table := _or_none(summary_col, [results := _first(results)], ["x1"], digits=9)) is not None:
@@ -447,7 +464,7 @@ def _coded(case, reference, right):
 
 def check_codings(case, results, rng):
     """Neither the reference level nor the order of a term's factors changes an unshrunk result."""
-    if "wide" in case.options or rng.random() < 0.7:
+    if "wide" in case.options or case.options.get("family") == "Cox" or rng.random() < 0.7:
         return
     found = [_or_none(_coded, case, *how) for how in [(0, "g * x"), (1, "x * g")]]
     if all(found) and all(getattr(x[0], "converged", True) for x in found):
@@ -527,7 +544,7 @@ def check_twins(case, results, rng):
 
 
 CHECKS = [check_within, check_saved, check_twins, check_effects, check_predictions, check_table]
-CHECKS += [check_codings, check_counts]
+CHECKS += [check_codings, check_counts, check_imputed]
 
 
 def run_draw(seed, refused=(), raises=False):

@@ -21,7 +21,6 @@ from wocrstats._decompose import svd
 from wocrstats._glm import loss
 from wocrstats._sample import fold_rows
 from wocrstats._sample.sparse_sample import SparseSample
-from wocrstats._tuning import groups
 from wocrstats.exceptions import DataError, FormulaError, NotAvailableError
 
 
@@ -261,7 +260,7 @@ def test_groups_by_cholesky_are_those_by_qr(criterion, monkeypatch):
     model = WOCR(*simulate(200, 70, noise=3), penalty_groups={"first": list(range(20))})
     fast = model.fit(criterion)
     found = [fast.tuning_params, fast.tuning_bse, *fast.tuning_conf_int().to_numpy()]
-    monkeypatch.setattr(groups, "_LARGEST_FOR_CHOLESKY", 0)
+    monkeypatch.setattr("wocrstats._tuning.group_solutions._LARGEST_FOR_CHOLESKY", 0)
     plain = model.fit(criterion)
     expected = [plain.tuning_params, plain.tuning_bse, *plain.tuning_conf_int().to_numpy()]
     assert_allclose(found, expected, rtol=1e-6)

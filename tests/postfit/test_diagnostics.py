@@ -62,9 +62,9 @@ def test_compare_repeats_the_single_fits_from_one_decomposition(monkeypatch):
     from wocrstats._sample import sample
 
     calls, decompose, frame = [], sample.decompose, datasets.load_concrete()
-    monkeypatch.setattr(sample, "decompose", lambda *args: calls.append(1) or decompose(*args))
-    table = compare(CONCRETE, frame)
-    assert (list(table.index), len(calls)) == ([*SIX, "OLS", "null"], 1)
+    monkeypatch.setattr(sample, "decompose", lambda x, y: calls.append(len(x.y)) or decompose(x, y))
+    table = compare(CONCRETE, frame)  # the interval of PCR's count also leaves out some rows
+    assert (list(table.index), calls.count(len(frame))) == ([*SIX, "OLS", "null"], 1)
     for variant in SIX:
         single = WOCR.from_formula(CONCRETE, frame, variant).fit()
         assert_allclose(table.loc[variant, ["edf", "aic"]].astype(float), [single.edf, single.aic])

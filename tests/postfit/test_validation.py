@@ -148,7 +148,7 @@ def test_the_auc_within_centres_has_the_error_of_their_mean():
 @pytest.mark.parametrize(
     "name, new, absent, reason",
     [
-        ("PLS", CLEAR.assign(y=0.1), ["r2", "rpd"], "does not vary"),
+        ("PLS", CLEAR.assign(y=0.1), ["r2", "rpd", "correlation"], "does not vary"),
         ("ridge", CLEAR, ["coverage"], "no intervals"),
         (
             "logistic",
@@ -285,7 +285,7 @@ def test_new_data_are_scored_without_the_training_rows():
     found, predicted = results.validate(new), results.predict(new[1:], unseen="average")
     expected = metrics.root_mean_squared_error(np.log(new["y"][1:]), predicted)
     assert found.metrics.loc["rmse", "validated"] == pytest.approx(expected)
-    assert len(found.notes) == 3 and "on 29 new rows" in flat(found.summary())
+    assert len(found.notes) == 4 and "on 29 new rows" in flat(found.summary())
     assert results.validate((np.log(new["y"]), new)).metrics.equals(found.metrics)
     with pytest.raises(DataError, match="lack the response"):
         results.validate(new.drop(columns="y"))

@@ -352,8 +352,8 @@ def test_the_number_of_passes():
     del reads[2:]
     model.fit(cov_type="cluster", cov_kwds={"groups": "g"})  # the sums, and the overall test
     assert len(reads) == 6
-    compare(FORMULA, data, ["RR.d.lambda"])  # the levels, the factors and the leverage
-    assert len(reads) == 12
+    compare(FORMULA, data, ["RR.d.lambda"])  # the levels, the factors, the leverage, the influences
+    assert len(reads) == 14
 
 
 @pytest.mark.parametrize(

@@ -123,7 +123,7 @@ def test_a_fixed_count_is_principal_components_regression(count):
         assert_allclose(results.fittedvalues, theirs.predict(X))
         assert results.tuning_params["c"] == plain.tuning_params["c"]
     assert by_folds.criterion_value == pytest.approx(np.mean(pcr_errors(count, SERIES)))
-    assert f"keeps k={count}" in flat(plain.summary())
+    assert f"components {count} fixed" in flat(plain.summary())
     assert WOCR(Y, X, "PCR.gamma.c").fit(fixed={"k": count}).n_components == count
     counts = GLMWOCR(Y > 3, X, "PCR.d.c", sm.families.Binomial()).fit(fixed={"k": count})
     assert counts.n_components == count

@@ -29,6 +29,14 @@ from .partial_likelihood import PartialLikelihood
 FEWEST_EVENTS = 5
 
 
+def _separation(names: list[Any], among: str, remedy: str) -> str:
+    return (
+        f"The events are separated by {listing(names) or f'a combination of {among}'}, as they are "
+        f"by a level that has none, so the partial likelihood has no maximum. {remedy}, or merge "
+        "the level with another."
+    )
+
+
 @dataclass(kw_only=True)
 class CoxFit(GLMFit):
     """A tuned fit under the partial likelihood. Its linear predictor is 0 at the mean row."""
@@ -68,12 +76,8 @@ class CoxFit(GLMFit):
 
     @property
     def separation(self) -> str:  # type: ignore[override]
-        cause = listing(self.separating) or "a combination of the predictors"
-        return (
-            f"The events are separated by {cause}, so the partial likelihood has no maximum. The "
-            "estimates are arbitrary, and have no errors. Let every predictor be shrunk, by "
-            "criterion='reml', or make a factor's levels the strata."
-        )
+        remedy = "These estimates are arbitrary, and have no errors. Tune by criterion='reml'"
+        return _separation(self.separating, "the predictors", remedy)
 
     def partial_likelihood(self, purpose: str) -> PartialLikelihood:
         self.sample.live_rows(purpose)
@@ -113,7 +117,18 @@ class CoxTuner(GLMTuner):
                 "No event can be compared with a row that outlived it, so there is nothing to fit. "
                 "Check the status, and use fewer strata."
             )
+        self._check_unshrunk()
         return super().tune(variant, options)
+
+    def _check_unshrunk(self) -> None:
+        spectrum, X, none = self.sample.spectrum(), self.sample.block("the fit").X, np.zeros(0)
+        if not (count := spectrum.n_unshrunk):
+            return
+        solved = self.likelihood.solve(spectrum.scores(X)[:, :count], none, none)
+        if self.likelihood.is_separated(solved):
+            at, names = spectrum.basis.unpenalized.positions, self.sample.encoder.names
+            found = [names[j] for j in at[separating_columns(self.likelihood, X[:, at])]]
+            raise DataError(_separation(found, "the unpenalised predictors", "Let it be shrunk"))
 
     def _choice(self, variant: Variant, options: FitOptions, spectrum: Spectrum) -> auto.Choice:
         if variant == RIDGE and options.criterion == "auto":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
@@ -75,6 +75,7 @@ def partial_influence(
     return np.transpose(found)
 
 
+@dataclass(frozen=True)
 class ScoreRobust(Robust):
     """The sandwich of the score residuals (Lin and Wei 1989), by row or by cluster.
 

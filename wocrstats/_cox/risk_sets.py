@@ -42,6 +42,7 @@ class RiskSets:
         self.has_late_entry = bool(len(late))
         self._changes = _indicator(self.last[rows] - 1, rows, shape)
         self._changes -= _indicator(self.first[late] - 1, late, shape)
+        self._changes_by_row = self._changes.T.tocsr()
         self._by_slot = _indicator(self.slot, np.arange(len(events)), (len(keys), len(events)))
 
     def running(self, values: Array, forward: bool) -> Array:
@@ -53,7 +54,7 @@ class RiskSets:
 
     def by_slot(self, values: Array) -> Array:
         """Sum the events' values (e, ...) at each distinct time."""
-        return self._by_slot @ values
+        return values if len(self.slot) == len(self.ties) else self._by_slot @ values
 
     def tied_mean(self, values: Array) -> Array:
         """Give each event the mean of the values (e, ...) of those that it is tied with."""
@@ -68,7 +69,7 @@ class RiskSets:
 
     def spread(self, values: Array) -> Array:
         """Return C' times the events' values (e, ...)."""
-        found = self._changes.T @ self.running(self.by_slot(values), forward=True)
+        found = self._changes_by_row @ self.running(self.by_slot(values), forward=True)
         if self.gone.any():
             found[self.events] -= self.by_slot((values.T * self.gone).T)[self.slot]
         return found

@@ -7,6 +7,7 @@ approximation about the ridge fit, and its weights then become a penalty on the 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -32,7 +33,7 @@ from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import Tuned, make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
-from ..exceptions import OptionError, _ConstantFoldError
+from ..exceptions import DataError, OptionError, _ConstantFoldError
 from .debiased import Debiased, Robust, by_mixed_model, check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
@@ -84,8 +85,9 @@ class GLMTuner:
         """Test on the fit by REML in which only re() is shrunk, unless that is separated."""
         sample = with_fixed_effects(self.sample) or self.sample
         if sample is not self.sample or not fit.criterion.likelihood:
-            other = type(self)(sample, self.likelihood).tune(RIDGE, FitOptions.checked())
-            fit = other if other.has_errors else fit
+            with suppress(DataError):
+                other = type(self)(sample, self.likelihood).tune(RIDGE, FitOptions.checked())
+                fit = other if other.has_errors else fit
         return by_mixed_model(fit.sample, self.likelihood, groups_of(fit), fit.eta)
 
     def _make_robust(self, fit: GLMFit, robust: Robust) -> None:
