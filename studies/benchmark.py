@@ -2,7 +2,7 @@
 
 python studies/benchmark.py [PART ...]    all the parts take about ten minutes
 
-glum, himalaya and pyGAM are timed if they are installed.
+glum, himalaya, pyGAM, scikit-survival and R's mgcv and rrBLUP are timed if they are installed.
 """
 
 import argparse
@@ -31,7 +31,7 @@ from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, train_test_s
 from study_tools import correlated, markdown, standardize
 from variance_study import structured
 
-from wocrstats import GLMWOCR, WOCR
+from wocrstats import GLMWOCR, WOCR, CoxWOCR
 from wocrstats.sklearn import WOCRClassifier
 
 SCALE = 1.0  # of the rows; the tests run a small version
@@ -287,6 +287,32 @@ def mixed():
             yield f"one K of {n} levels", f"{own:.3g}", "rrBLUP", f"{own / seconds:.2g}"
 
 
+def cox():
+    """Time the tuned fit beside one search of 10 penalties by five folds.
+
+    The wide search would take hours, so only one of its 51 fits is timed, at a strong penalty.
+    """
+    if not importlib.util.find_spec("sksurv"):
+        return
+    from cox_study import searched, simulated
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+    from sksurv.util import Surv
+
+    for n, p in (20_000, 50), (200, 2000):
+        rng = np.random.default_rng(0)
+        end, event, X = simulated(rng, n, rng.normal(size=p) / p**0.5)
+        peers = {"scikit-survival's search": partial(searched, end, event, X)}
+        if p > n:
+            one = CoxPHSurvivalAnalysis(1000.0, ties="efron")
+            peers = {"one fit of that search": partial(one.fit, X, Surv.from_arrays(event, end))}
+
+        def ours(end=end, event=event, X=X):
+            return CoxWOCR(end, X, status=event).fit()
+
+        yield from versus(f"Cox, {n:,} × {p:,}", ours, peers)
+        yield from versus("with its summary", lambda ours=ours: ours().summary(), {"its fit": ours})
+
+
 def in_r(code, text):
     """Return the number that R prints for this input, or None without R or its package."""
     if shutil.which("Rscript") is None:
@@ -466,7 +492,7 @@ def growth():
 
 
 PARTS = [ridge, collinear, held_out, factor, responses, responses_by_folds, logistic, classes]
-PARTS += [summaries, derived, mgcv, mixed, groups, smooths, growth]
+PARTS += [summaries, derived, mgcv, mixed, cox, groups, smooths, growth]
 
 
 def main():

@@ -42,7 +42,7 @@ _CAUTION = (
 def _row(results: Any, is_tuned: bool) -> dict[str, Any]:
     fit, is_linear = results._fit, hasattr(results, "rsquared")
     ends = results.edf_conf_int() if is_tuned and fit.has_intervals else (np.nan, np.nan)
-    row = {"n_components": results.n_components, "edf": results.edf}
+    row = {"n_components": results.n_components, "edf": round(results.edf, 12)}
     row |= zip(("edf_lower", "edf_upper"), ends, strict=True)
     row |= {name: getattr(results, name) for name in (_LINEAR if is_linear else _GLM)}
     notes = ["interpolates"] * fit.interpolates if is_linear else ["separated"] * fit.is_separated

@@ -19,7 +19,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from tests.reference.make_fits import figures
+from tests.reference.make_fits import figures, reported
 from tests.support import ALL, REFERENCE, TRIALS, as_frame, simulate
 from wocrstats import GLMWOCR, WOCR, Curve, KernelWOCR, Parameter, Variant, WOCRResults
 from wocrstats._storage import records, state
@@ -224,6 +224,17 @@ def test_a_saved_tuning_keeps_the_errors_and_intervals_of_its_release(path):
     assert_allclose(figures(loaded), expected[path.stem], rtol=1e-5, atol=1e-12)
     first = loaded[0] if hasattr(loaded, "items") else loaded
     assert first.random_x == ("results_v3" not in path.parts) and str(loaded.summary())
+
+
+@pytest.mark.parametrize(
+    "path", sorted(REFERENCE.glob("results_v*/models/*.pickle")), ids=lambda path: path.stem
+)
+@pytest.mark.slow
+def test_saved_survival_and_mixed_models_still_open_whole(path):
+    loaded = WOCRResults.load(path)
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    assert_allclose(reported(loaded), expected, rtol=1e-5, atol=1e-12)
+    assert loaded.model.variant in str(loaded.summary()) and "We fitted" in loaded.methods()
 
 
 def test_a_damaged_memo_index_does_not_exhaust_the_memory():
