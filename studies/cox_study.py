@@ -1,6 +1,6 @@
 """Cox's model on real cohorts: whether its intervals cover, and how well it predicts.
 
-python studies/cox_study.py [tuning coefficients few wide accuracy] [--guiding] [--reps N]
+python studies/cox_study.py [tuning coefficients few clusters sizes wide accuracy] [--guiding]
 
 Whole rows are redrawn from a cohort, so the model is no truer than it is there. --guiding takes the
 cohorts on which the rules were chosen, in place of those on which they are reported.
@@ -8,6 +8,7 @@ cohorts on which the rules were chosen, in place of those on which they are repo
 
 import argparse
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -103,35 +104,66 @@ def of_wide(n, p, size, reps):
 
 
 def coefficient_cover(draw, truth, reps, **options):
-    """Return each coefficient's coverage where it has an interval, and the share that have one."""
+    """Return each coefficient's coverage where it has an interval, the share that have one, and
+    the median of their widths over those of maximum likelihood's usual intervals.
+    """
     warnings.simplefilter("ignore")
-    ends, options = [], options | {"fixed": {"lambda": 10.0}}  # no test depends on the tuning
+    ends, usual, absent = [], [], np.full((len(truth), 2), np.nan)
     while len(ends) < reps:
         if (data := draw())[1].any():
-            try:
-                ends.append(model_of(*data).fit(**options).conf_int().to_numpy())
+            try:  # no test depends on the tuning
+                ends.append(model_of(*data).fit(fixed={"lambda": 10.0}, **options).conf_int())
             except NotAvailableError:
-                ends.append(np.full((len(truth), 2), np.nan))
+                ends.append(absent)
+            if len(usual) < 40:
+                usual.append(model_of(*data).fit(fixed={"lambda": 0}).conf_int())
     low, high = np.transpose(ends, (2, 0, 1))
-    given = ~np.isnan(low)
-    return ((low <= truth) & (truth <= high)).sum(axis=0) / given.sum(axis=0), given.mean()
+    given, width = ~np.isnan(low), np.nanmedian(np.diff(ends[:40]) / np.diff(usual))
+    return ((low <= truth) & (truth <= high)).sum(axis=0) / given.sum(axis=0), given.mean(), width
 
 
 def of_coefficients(name, per_predictor, cov_type, reps):
     population, rng = cohort(name), np.random.default_rng(3)
     many = (np.concatenate([x] * 10) for x in population)  # which has a large sample's ties
     truth = model_of(*many).fit(fixed={"lambda": 0}).params.to_numpy()
-    cover, given = coefficient_cover(
+    cover, *others = coefficient_cover(
         lambda: redrawn(population, rng, per_predictor * len(truth)), truth, reps, cov_type=cov_type
     )
-    return marked(cover.min(), 0.92), marked(cover.mean()), marked(given)
+    return marked(cover.min(), 0.92), marked(cover.mean()), *map(marked, others)
 
 
 def of_few(events, p, reps):
     """The model is true, with one real effect, and a tenth of the rows have an event."""
     rng, beta = np.random.default_rng(4), np.eye(p)[0] * 0.8
-    cover, given = coefficient_cover(lambda: simulated(rng, 10 * events, beta, 0.5, 12), beta, reps)
-    return marked(cover[0], 0.92), marked(cover[1:].mean(), 0.92), marked(given)
+    cover, *others = coefficient_cover(
+        lambda: simulated(rng, 10 * events, beta, 0.5, 12), beta, reps
+    )
+    return marked(cover[0], 0.92), marked(cover[1:].mean(), 0.92), *map(marked, others)
+
+
+def of_sizes(name, events, reps):
+    """Return how often the two global tests reject, once the predictors' rows are shuffled."""
+    warnings.simplefilter("ignore")
+    population, rng, found = cohort(name), np.random.default_rng(7), []
+    for time, event, X in (redrawn(population, rng, events) for _ in range(reps)):
+        fit = model_of(time, event, rng.permutation(X)).fit(fixed={"lambda": 10.0})
+        found.append([fit.f_pvalue, np.nan])
+        with suppress(NotAvailableError):
+            found[-1][1] = fit.test_proportional_hazards().loc["global", "pvalue"]
+    return tuple(marked(np.mean(x[~np.isnan(x)] < 0.05), high=0.08) for x in np.transpose(found))
+
+
+def of_clusters(count, cov_type, reps):
+    """A third of the clusters of 30 get a treatment that does nothing. Each has a frailty."""
+    warnings.simplefilter("ignore")
+    rng, groups, found = np.random.default_rng(6), np.arange(count).repeat(30), []
+    for _ in range(reps):
+        time, event, X = simulated(rng, len(groups), np.array([0.5, 0.0]))
+        X[:, 1], time = groups % 3 == 0, time * rng.lognormal(0, 0.4, count)[groups]
+        options = {"fixed": {"lambda": 1.0}, "cov_type": cov_type, "cov_kwds": {"groups": groups}}
+        found.append(model_of(time, event, X).fit(**options).pvalues.iloc[1])
+    given = np.array(found)[~np.isnan(found)]
+    return marked(np.mean(given > 0.05), 0.92), marked(len(given) / reps)
 
 
 def searched(time, event, X, folds=5):
@@ -176,22 +208,28 @@ def main():
     names, reps = GUIDING if args.guiding else REPORTED, args.reps
     of_lambda = ["covers", "SE / SD", "width of log"]
     settings = [(5, "reml"), (20, "reml"), (10, "aic")]
+    tests = [(5, "nonrobust"), (20, "nonrobust"), (20, "HC3")]
     parts = {
         "tuning": (of_tuning, [(x, *y, reps) for x in names for y in settings], of_lambda),
         "coefficients": (
             of_coefficients,
-            [
-                (x, k, kind, 2 * reps)
-                for x in names
-                for k in (5, 20)
-                for kind in ("nonrobust", "HC0")
-            ],
-            ["worst", "mean", "given"],
+            [(x, *y, 2 * reps) for x in names for y in tests],
+            ["worst", "mean", "given", "width"],
         ),
         "few": (
             of_few,
             [(events, p, reps) for events in (6, 12, 24) for p in (2, 8, 16, 40)],
-            ["the real effect", "the others", "given"],
+            ["the real effect", "the others", "given", "width"],
+        ),
+        "clusters": (
+            of_clusters,
+            [(count, kind, reps) for count in (9, 30) for kind in ("cluster", "CR2")],
+            ["the treatment", "given"],
+        ),
+        "sizes": (
+            of_sizes,
+            [(x, events, reps) for x in names for events in (40, 150)],
+            ["no effect", "proportional hazards"],
         ),
         "wide": (of_wide, [(*x, reps // 2) for x in ((100, 300, 1), (150, 100, 0.7))], of_lambda),
         "accuracy": (

@@ -8,8 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.stats import kstest
 from sklearn.model_selection import KFold
 from statsmodels.duration.hazard_regression import PHReg
 
@@ -64,10 +66,8 @@ def test_strata_entry_and_weights_together_are_coxphs(ties):
         "slopes": plain.params,
         "se": plain.bse,
         "llf": [plain.llnull, plain.llf],
-        "score": 5 * plain.fvalue,
         "se_by_row": by_row.bse,
         "se_by_family": clustered.bse,
-        "score_by_family": 5 * clustered.fvalue,
         "martingale": plain.resid_martingale[:8],
         "concordance": plain.concordance,
         "survival": plain.predict_survival(DATA[:3], [2, 9]).to_numpy().ravel(),
@@ -196,8 +196,39 @@ def test_few_events_are_tested_by_firths_estimate():
     found = CoxWOCR(rows["time"], Z, status=rows["event"]).fit()
     expected = minimize(penalised, np.zeros(5), method="BFGS").x
     assert_allclose(found.params_debiased, expected, atol=1e-4)
-    assert_allclose(found.bse**2, np.linalg.inv(-theirs.hessian(expected)).diagonal(), 1e-3)
-    assert "Firth" in flat(found.summary())
+    excess = found.cov_params() + np.linalg.inv(theirs.hessian(expected))
+    assert -1e-4 < np.linalg.eigvalsh(excess)[0] < 1e-4 < np.linalg.eigvalsh(excess)[-1]
+    assert "Firth's correction for few events, and jackknife errors" in flat(found.summary())
+
+
+@pytest.mark.slow
+def test_hc3_is_near_the_jackknife_and_cr2_between_it_and_the_plain_clusters():
+    def jackknife(labels):
+        fits = (DATA[labels != x] for x in labels.unique())
+        slopes = [PHReg(x["time"], x.iloc[:, :5], x["event"]).fit().params for x in fits]
+        return np.std(slopes, axis=0) * (labels.nunique() - 1) ** 0.5
+
+    model, groups = cox(ties="breslow"), DATA["family"] % 8
+    assert_allclose(model.fit(cov_type="HC3", **ML).bse, jackknife(DATA.index), 0.04)
+    plain, cr2 = (model.fit(cov_type=x, cov_kwds={"groups": groups}) for x in ("cluster", "CR2"))
+    assert np.all((plain.bse < cr2.bse) & (cr2.bse < 1.05 * jackknife(groups)))
+
+
+@pytest.mark.parametrize("n, p", [(60, 30), (40, 80)])
+@pytest.mark.slow
+def test_the_overall_test_keeps_its_size_with_many_predictors(n, p):
+    rng, fixed = np.random.default_rng(0), {"fixed": {"lambda": 100}, "inference": "mse"}
+    draws = (cox_study.simulated(rng, n, np.zeros(p)) for _ in range(60))
+    assert (
+        kstest([cox_study.model_of(*x).fit(**fixed).f_pvalue for x in draws], "uniform")[1] > 0.01
+    )
+
+
+def test_the_overall_test_is_least_squares_on_the_null_martingale_residuals():
+    null = cox(**WHOLE).fit(fixed={"lambda": np.inf})
+    rows = DATA.assign(resid=null.resid_martingale)
+    theirs = smf.ols("resid ~ site + x1 + x2 + x3 + x4 + x5", rows).fit().f_test(np.eye(8)[3:])
+    assert_allclose([null.fvalue, null.f_pvalue], [theirs.fvalue, theirs.pvalue])
 
 
 def test_too_few_events_have_no_tests():
@@ -306,7 +337,8 @@ def test_a_bad_outcome_is_refused(change, message):
 
 
 @pytest.mark.parametrize(
-    "options", [{"criterion": "gcv"}, {"criterion": "loo"}, {"cov_type": "CR2"}]
+    "options",
+    [{"criterion": "gcv"}, {"criterion": "loo"}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 1}}],
 )
 def test_what_needs_a_loss_by_row_is_refused(options):
     with pytest.raises((OptionError, NotAvailableError), match="Use"):

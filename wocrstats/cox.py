@@ -167,8 +167,10 @@ class CoxWOCR(Model):
             As for `WOCR.fit`, without ``"gcv"`` and ``"loo"``. ``"auto"`` is REML for ridge, BIC
             for the threshold variants, and else AIC. BIC and AICc count the events. ``"cv"`` is the
             partial likelihood within each held-out fold.
-        cov_type : {"nonrobust", "HC0", "cluster"}
-            The last two are the sandwich of the score residuals.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2"}
+            All but the first are sandwiches of the score residuals, and ``"HC0"`` is R's. With
+            under 8 events for each predictor, a shrunk fit's tests take Firth's estimate, with the
+            larger of the model's and the jackknife's variance in each direction.
         fixed, bounds, max_components, cov_kwds, cv_folds, cv_groups, one_se, seed
             As for `WOCR.fit`.
         inference, random_x, randomized, start_params

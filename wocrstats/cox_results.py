@@ -282,7 +282,7 @@ class CoxWOCRResults(DevianceResults):
         """A row with a tiny expected count has a huge one, which would swamp a plot."""
 
     def get_influence(self) -> Influence:
-        """Return the leverages and Cook's distances of the Poisson model at this baseline."""
+        """Return the leverages, and Cook's distances from the martingale residuals."""
         status, expected = self._events_and_expected()
         root = self._fit.sample.block("the influence measures").root_weights
         resid = root * (status - expected) / np.sqrt(np.maximum(expected, 1e-300))

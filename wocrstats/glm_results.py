@@ -16,7 +16,7 @@ from ._glm.families import LostFamily, mean_range
 from ._glm.irls import mean_of
 from ._glm.prediction_error import ErrorLaw, error_law
 from ._inference.covariance import KINDS
-from ._note import Note
+from ._note import Note, minor
 from ._numeric import Array
 from ._postfit.diagnostics import Influence, influence_of
 from ._postfit.marginal import RowOffsets
@@ -96,7 +96,10 @@ class GLMWOCRResults(DevianceResults):
     """
 
     def _notes(self) -> list[Note]:
-        return glm_notes(self._fit)
+        text = f"As in statsmodels' GLM, the coefficients' {self.cov_type} errors are those of HC0."
+        return glm_notes(self._fit) + [minor("HC0", text)] * (
+            self.cov_type in ("HC1", "HC2", "HC3")
+        )
 
     def _kind(self) -> str:
         family = self.model.family

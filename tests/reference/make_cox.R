@@ -21,9 +21,9 @@ for (ties in c("efron", "breslow")) {
   plain <- coxph(model, d, ties = ties, control = tight)
   found <- list(
     ridge_slopes = coef(ridged), ridge_llf = ridged$loglik[2], ridge_edf = ridged$df,
-    slopes = coef(whole), se = sqrt(diag(whole$var)), llf = whole$loglik, score = whole$score,
+    slopes = coef(whole), se = sqrt(diag(whole$var)), llf = whole$loglik,
     se_by_row = sqrt(diag(by_row$var)), se_by_family = sqrt(diag(by_family$var)),
-    score_by_family = by_family$rscore, martingale = residuals(whole)[1:8],
+    martingale = residuals(whole)[1:8],
     concordance = concordance(whole)$concordance,
     survival = summary(survfit(whole, d[1:3, ]), times = c(2, 9))$surv,
     deviance_resid = residuals(plain, "deviance")[1:8], zph = cox.zph(plain)$table[, "p"],

@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from .._decompose.blocks import Block
 from .._glm.debiased import Robust
 from .._glm.loss import row_variances
 from .._glm.penalties import solve_penalized
-from .._inference.overall import OverallTest
-from .._inference.robust import COV_TYPES, RobustSums, robust_sums
+from .._inference.robust import RobustSums, robust_sums
 from .._inference.tuning.influence import (
     centred_rows,
     criterion_at,
@@ -21,6 +19,7 @@ from .._inference.tuning.influence import (
 )
 from .._numeric import Array
 from .._sample.sample import Sample
+from .._tuning.folds import FULL_LEVERAGE
 from .._tuning.groups import GroupObjective
 from .._tuning.spectral import CurveObjective
 from ..exceptions import NotAvailableError
@@ -83,37 +82,39 @@ class ScoreRobust(Robust):
     """
 
     def __post_init__(self) -> None:
-        if self.kind.name in ("CR2", "HAC") or np.iscomplexobj(np.asarray(self.groups)):
+        if self.kind.name == "HAC" or np.iscomplexobj(np.asarray(self.groups)):
             raise NotAvailableError(
                 "Cox's model has robust errors by row, or by one column of clusters. Use "
-                "cov_type='HC0', or 'cluster'."
+                "cov_type='HC3', 'cluster' or 'CR2'."
             )
 
-    def _parts(self, working: Sample, eta: Array) -> Array:
-        """Return each row's or cluster's part (units, k) in the working coordinates' score."""
+    def _parts(self, working: Sample, eta: Array, power: float = 0.0) -> Array:
         scores = working.spectrum().scores(self.sample.block("robust errors").X)
-        parts = self.likelihood.score_residuals(eta, scores)
-        if self.groups is None:
-            return parts
-        np.add.at(sums := np.zeros((self.groups.max() + 1, parts.shape[1])), self.groups, parts)
-        return sums
+        return self.likelihood.score_parts(eta, scores, self.groups, power)
+
+    def _cr2(self, working: Sample, parts: Array) -> Array:
+        """Divide each cluster's part by the root of the information that the others hold."""
+        block, order = working.block("cov_type='CR2'"), np.argsort(np.asarray(self.groups))
+        scores = (working.spectrum().scores(block.X) * block.root_weights[:, None])[order]
+        ends = np.cumsum(np.bincount(np.asarray(self.groups)))[:-1]
+        for part, rows in zip(parts, np.split(scores, ends), strict=True):
+            _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+            others = np.where(sizes**2 < 1 - FULL_LEVERAGE, 1 - sizes**2, np.inf)
+            part += (others**-0.5 - 1) * (axes @ part) @ axes
+        return parts
 
     def sums(self, working: Sample, eta: Array) -> RobustSums:
         """As in R's coxph and statsmodels' PHReg, there is by default no small-sample factor."""
-        spectrum, parts = working.spectrum(), self._parts(working, eta)
-        kind = COV_TYPES["HC0" if self.groups is None else "cluster"]
-        keywords = {"use_correction": False} | self.keywords
-        found = robust_sums(spectrum, self.rows(working), kind, keywords, spectrum.coefficient_map)
-        factor = len(parts) / (len(parts) - 1) if keywords["use_correction"] else 1.0
+        spectrum, parts = working.spectrum(), self._parts(working, eta, self.kind.leverage_power)
+        if self.kind.name == "CR2":
+            parts = (
+                self._parts(working, eta, 1.0) if self.groups is None else self._cr2(working, parts)
+            )
+        keywords = {"use_correction": self.kind.name == "HC1"} | self.keywords
+        rows, tested = self.rows(working), spectrum.coefficient_map
+        found = robust_sums(spectrum, rows, self.kind, keywords, tested)
+        lost = (1 if found.n_groups else parts.shape[1]) * bool(keywords["use_correction"])
+        factor = len(parts) / (len(parts) - lost)
         return replace(found, omega=found.omega - found.measured + factor * parts.T @ parts)
 
     sums_for_tests = sums
-
-    def overall(self, working: Sample) -> OverallTest:
-        """Return the robust score test, whose statistic cannot exceed the number of units."""
-        parts = self._parts(working, self.likelihood.offset)
-        fitted, _, count, _ = np.linalg.lstsq(parts, np.ones(len(parts)), rcond=None)
-        if count >= len(parts) - 1:
-            return OverallTest("score", obstacle="There are too few clusters for the predictors.")
-        statistic = float(parts.sum(axis=0) @ fitted)
-        return OverallTest("score", statistic / count, float(chdtrc(count, statistic)), int(count))

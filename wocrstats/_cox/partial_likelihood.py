@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._decompose.blocks import Block
+from .._decompose.blocks import ArrayRows, Block
+from .._decompose.svd import decompose
 from .._glm.loss import Loss, Solved, row_variances, weighted_gram
 from .._numeric import Array
 from .._sample.sample import Sample
@@ -25,6 +26,7 @@ from .risk_sets import RiskSets
 _LEAST_TOTAL = 1e-280  # of a risk set, where the largest risk is 1
 _CANCELLED = 1e-12  # with late entry a total is a difference, and this share of it is round-off
 _ABSURD_VARIANCE = 50.0**2  # of a log hazard ratio, as for a GLM's log odds
+_MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, for the inflation of a residual
 _NO_INFORMATION = 1e-11  # relative; an eigenvalue under it is round-off
 
 
@@ -128,18 +130,22 @@ class PartialLikelihood(Loss):
         between = weighted_gram(self.means(at, scores), self.event_weights)
         return weighted_gram(scores, np.maximum(self.expected(at), 0.0)) - between
 
+    def _distances(self, at: Risks, scores: Array, inner: Array) -> tuple[Array, Array]:
+        """Part tr(inner @ information) among the rows (n,), and give it for each risk set (e,)."""
+        sets, means, turned = self.sets, self.means(at, scores), scores @ inner
+        lengths, of_means = np.einsum("ij,ij->i", turned, scores), row_variances(means, inner)
+        toward = sets.spread(means * (self.event_weights / at.totals)[:, None])
+        by_row = self.expected(at) * lengths + self.expected(at, of_means)
+        by_row -= 2 * at.risk * np.einsum("ij,ij->i", turned, toward)
+        return by_row, sets.sums(at.risk * lengths) / at.totals - of_means
+
     def information_slopes(self, eta: Array, scores: Array, inner: Array) -> tuple[Array, Array]:
         """Differentiate tr(inner @ information) by each row's eta, and by its log weight."""
-        at, sets = self.risks(eta), self.sets
-        means, jumps = self.means(at, scores), self.event_weights / at.totals
-        turned = scores @ inner
-        lengths, of_means = np.einsum("ij,ij->i", turned, scores), row_variances(means, inner)
-        traces = sets.sums(at.risk * lengths) / at.totals - of_means
-        cross = np.einsum("ij,ij->i", turned, sets.spread(means * jumps[:, None]))
-        by_eta = self.expected(at) * lengths + self.expected(at, of_means - traces)
-        by_eta -= 2 * at.risk * cross
+        at, rows = self.risks(eta), self.sets.events
+        by_row, by_event = self._distances(at, scores, inner)
+        by_eta = by_row - self.expected(at, by_event)
         by_weight = by_eta.copy()
-        by_weight[sets.events] += self.weights[sets.events] * sets.tied_mean(traces)
+        by_weight[rows] += self.weights[rows] * self.sets.tied_mean(by_event)
         return by_eta, by_weight
 
     def information_slope(self, eta: Array, scores: Array, inner: Array) -> Array:
@@ -160,30 +166,61 @@ class PartialLikelihood(Loss):
     def typical_weight(self, eta: Array) -> float:
         return float(self.weights @ self.outcome.status / self.weights.sum())
 
-    def centred(self, values: Array, eta: Array) -> tuple[Array, Array]:
-        """Return rows (n, k) less their stratum's mean by expected events, and those (n,)."""
-        stratum, expected = self.outcome.stratum, np.maximum(self.expected(self.risks(eta)), 1e-300)
-        shares = expected / np.bincount(stratum, expected)[stratum]
-        return values - (csr_matrix((shares, (stratum, np.arange(len(eta))))) @ values)[
-            stratum
-        ], expected
+    def centred(self, values: Array, weights: Array) -> Array:
+        """Return rows (n, k) less the weighted mean of their stratum."""
+        stratum = self.outcome.stratum
+        shares = weights / np.bincount(stratum, weights)[stratum]
+        return values - (csr_matrix((shares, (stratum, np.arange(len(shares))))) @ values)[stratum]
+
+    def residual_problem(self, eta: Array, sample: Sample) -> Sample:
+        """Regress the martingale residuals, as Peto and Peto's (1972) permutation test does.
+
+        With few events for the predictors, the score's chi-squared rejects far too often.
+        """
+        center, X = sample.spectrum().basis.moments.center, sample.block("the overall test").X
+        X, resid = self.centred(X - center, self.weights), self.derivative(eta) / self.weights
+        spectrum = decompose(block := Block(X + center, resid, self.weights), sample.recipe.scaling)
+        nobs = len(X) + 1 - len(np.unique(self.outcome.stratum))
+        found = sample.on(replace(spectrum[0], nobs=nobs, repeats=0))
+        return replace(found, rows=ArrayRows(block))
 
     def leverage(self, eta: Array, scores: Array, posterior: Array) -> Array:
-        """Return the leverages (n,) in the Poisson model that takes the baseline as known."""
-        centred, expected = self.centred(scores, eta)
-        return np.minimum(expected * row_variances(centred, posterior), 1.0)
+        """Return each row's part (n,) in the DF, up to a bound."""
+        return np.clip(self._distances(self.risks(eta), scores, posterior)[0], 0.0, _MOST_LEVERAGE)
+
+    def score_parts(self, eta: Array, scores: Array, groups: Array | None, power: float) -> Array:
+        """Return each row's or cluster's part (units, k) in the score, for an information of I.
+
+        A row's is divided by one less its leverage, to half this power: 0 for HC0, and 2 for HC3.
+        """
+        parts = self.score_residuals(eta, scores)
+        if power:
+            parts /= (1 - self.leverage(eta, scores, np.eye(parts.shape[1])))[:, None] ** (
+                power / 2
+            )
+        if groups is None:
+            return parts
+        np.add.at(sums := np.zeros((groups.max() + 1, parts.shape[1])), groups, parts)
+        return sums
+
+    def few_events_variance(self, eta: Array, scores: Array, groups: Array | None) -> Array:
+        """The jackknife's (Mancl and DeRouen 2001), but in no direction less than the model's."""
+        parts = self.score_parts(eta, scores, groups, 2.0)
+        values, axes = np.linalg.eigh(parts.T @ parts)
+        return axes * np.maximum(values, 1.0) @ axes.T
 
     def working_rows(self, eta: Array, sample: Sample, tilt: Array | float = 0.0) -> Block:
-        """Those of that Poisson model, contracted until they have the information of this one."""
+        """Those of the Poisson model at this baseline, contracted to have this information."""
         spectrum, X = sample.spectrum(), sample.block("the fit").X
-        scores, weights = self.centred(spectrum.scores(X), eta)
+        weights = np.maximum(self.expected(self.risks(eta)), 1e-300)
+        scores = self.centred(spectrum.scores(X), weights)
         values, axes = np.linalg.eigh(weighted_gram(scores, weights))
         real = values > _NO_INFORMATION * values[-1]
         scores = scores @ (axes[:, real] / np.sqrt(values[real]))
         kept, axes = np.linalg.eigh(self.information(eta, scores))
         scores, root = scores @ axes, np.sqrt(kept * (kept > _NO_INFORMATION))
         center, slope = spectrum.basis.moments.center, self.derivative(eta) + tilt
-        both = self.centred(np.column_stack([X - center, eta]), eta)[0]
+        both = self.centred(np.column_stack([X - center, eta]), weights)
         both = scores @ (root[:, None] * ((scores.T * weights) @ both))
         stretch = np.divide(1.0, root, out=np.zeros_like(root), where=root > 0) - 1
         resid = slope / weights + scores @ (stretch * (slope @ scores))

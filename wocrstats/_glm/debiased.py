@@ -31,6 +31,7 @@ FEWEST_SCALE_DF = 5  # for the residuals to estimate a scale
 _FEW_EVENTS = 8
 _MOST_PROFILE_WORK = 5e8  # profiles * rows * columns**2, which takes about 20 seconds
 _MIXED_STEPS = 4  # of penalised quasi-likelihood; by then the estimates move far less than an error
+_JACKKNIFE = "jackknife"
 _WEAK_PRIOR = 0.16  # the precision of a normal prior with SD 2.5 on each standardised slope
 
 
@@ -117,13 +118,16 @@ class Debiased(NamedTuple):
         df = spectrum.df_least_squares
         scale = 1.0 if self.known_scale else spectrum.rss0 / df
         if self.profiles is not None:
-            return Profiled(LeastSquares(spectrum, df, None, scale), self.profiles)
+            return Profiled(LeastSquares(spectrum, df, self.robust, scale), self.profiles)
         found = (
             Fab(spectrum, df, scale)
             if self.method == "fab"
             else LeastSquares(spectrum, df, self.robust, scale)
         )
         found.label = "maximum likelihood" + ", with Firth's correction for few events" * self.firth
+        found.label += ", and jackknife errors" * bool(
+            self.robust and self.robust.detail == _JACKKNIFE
+        )
         return found
 
 
@@ -192,8 +196,21 @@ def debias(
     eta, tilt = firth or (ml.eta, 0.0)
     working = working_sample(sample, likelihood, eta, tilt * likelihood.unit)
     sums = None if robust is None else robust.sums_for_tests(working, eta)
+    if firth and name != "fab":
+        sums = _for_few_events(sums, sample, working, likelihood, eta, robust and robust.groups)
     method = "unshrunk" if name == "auto" else name
     return Debiased(method, working.spectrum(), known, firth is not None, sums, overall)
+
+
+def _for_few_events(
+    sums: RobustSums | None, sample: Sample, working: Sample, own: Loss, eta: Array, groups: Any
+) -> RobustSums | None:
+    scores = working.spectrum().scores(sample.block("the coefficients' tests").X)
+    if (omega := own.few_events_variance(eta, scores, groups)) is None:
+        return sums
+    if sums is None or groups is None:
+        return RobustSums(omega, 0.0, None, 1.0, detail=_JACKKNIFE)
+    return replace(sums, omega=sums.omega - sums.measured + omega, detail=_JACKKNIFE)
 
 
 def by_mixed_model(sample: Sample, likelihood: Loss, tuning: GroupTuning, eta: Array) -> Debiased:
@@ -240,8 +257,9 @@ def _by_profiles(
     if found is None:
         return None
     profiles = profiles_of(likelihood, scores, found[0], mapping, positions)
-    working = working_sample(sample, likelihood, *found).spectrum()
-    return Debiased("unshrunk", working, True, True, None, overall, profiles=profiles)
+    working = working_sample(sample, likelihood, *found)
+    sums = _for_few_events(None, sample, working, likelihood, found[0], None)
+    return Debiased("unshrunk", working.spectrum(), True, True, sums, overall, profiles=profiles)
 
 
 def _maximum_likelihood(
@@ -313,14 +331,15 @@ def _score_test(
     eta = likelihood.solve(null, np.zeros(0), np.zeros(0)).eta if null.size else likelihood.offset
     if not np.isfinite(likelihood.deviance(eta)):
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
+    own = likelihood.residual_problem(eta, sample)
+    problem = own or working_sample(sample, likelihood, eta)
     if robust is not None:
-        return robust.overall(working_sample(sample, likelihood, eta))
-    working = working_sample(sample, likelihood, eta).spectrum()
-    df = working.df_least_squares
-    is_bernoulli = likelihood.is_binary and bool(np.all(likelihood.weights == 1))
-    if likelihood.known_scale and not is_bernoulli and df and spectrum.df_least_squares:
+        return robust.overall(problem)
+    working, df = problem.spectrum(), problem.spectrum().df_least_squares
+    is_permuted = own or (likelihood.is_binary and np.all(likelihood.weights == 1))
+    if likelihood.known_scale and not is_permuted and df:
         return f_test(LeastSquares(working, df, scale=1.0))._replace(kind="score")
     # For a binary response, the F distribution is nearer the permutation law than chi-squared is.
-    return (score_test(working) if is_wide else f_test(LeastSquares(working, df)))._replace(
-        kind="score"
-    )
+    return (
+        score_test(working) if is_wide or not df else f_test(LeastSquares(working, df))
+    )._replace(kind="score")

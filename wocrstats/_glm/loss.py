@@ -156,6 +156,14 @@ class Loss(ABC):
         """Return the linear predictor of the fit without any predictor."""
         return self.offset
 
+    def residual_problem(self, eta: Array, sample: Sample) -> Sample | None:
+        """Return the least squares whose overall test is this loss's, if not the working one."""
+        return None
+
+    def few_events_variance(self, eta: Array, scores: Array, groups: Array | None) -> Array | None:
+        """Return the score's variance (k, k) at an information of I, if Firth's tests need one."""
+        return None
+
     def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
         """Return the gradient (n,) of the log of Jeffreys' prior, and a curvature to step by."""
         inverse = inverse_of(self.information(eta, scores))[0]

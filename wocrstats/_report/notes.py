@@ -624,11 +624,6 @@ def _family_notes(fit: GLMFit) -> Iterator[Note]:
             "intervals take them as fixed, and can be too narrow.",
         )
     yield from _overall_notes(fit.overall_test, fit.cached_tests and fit.cached_tests.robust)
-    if fit.cov_type in ("HC1", "HC2", "HC3"):
-        yield minor(
-            "HC0",
-            f"As in statsmodels, the coefficients' {fit.cov_type} errors are here those of HC0.",
-        )
     if levels := fit.sample.encoder.response_levels:
         yield serious(
             "event level", f"The model is for the probability of {levels[1]}, against {levels[0]}."

@@ -34,7 +34,7 @@ def _likelihood(rows: Scored, is_efron: bool) -> PartialLikelihood:
 
 def _calibration_slope(rows: Scored, likelihood: PartialLikelihood) -> Metric:
     """Return the coefficient of the predictions in Cox's model (van Houwelingen 2000)."""
-    scores = likelihood.centred(rows.predicted[:, None], likelihood.offset)[0]
+    scores = likelihood.centred(rows.predicted[:, None], likelihood.weights)
     if not likelihood.information(likelihood.offset, scores).item() > 1e-16 * likelihood.unit:
         return absent(rows, "The calibration is n/a, since the predictions do not vary.")
     solved = likelihood.solve(scores, np.zeros(0), np.zeros(0))
