@@ -273,13 +273,14 @@ def test_a_factor_keeps_its_reference_and_named_columns_leave_the_dot():
 @pytest.mark.slow
 def test_a_curve_is_found_and_groups_and_frailties_are_tuned():
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"x": rng.uniform(-2, 2, 500), "z": rng.normal(size=500)})
+    rows = pd.DataFrame({"x": rng.uniform(-2, 2, 500), "z": rng.normal(50, size=500)})
     rows["g"], frailty = np.arange(500) % 25, rng.normal(0, 0.7, 25)
     rows["time"] = rng.exponential(np.exp(-0.5 * rows["x"] ** 2 - frailty[rows["g"]]))
     found = CoxWOCR.from_formula("time ~ s(x) + z + re(g)", rows).fit()
     curve = found.get_smooth("x")
     truth = 0.5 * (curve.index**2 - np.mean(rows["x"] ** 2))
     assert np.mean((curve["lower"] < truth) & (truth < curve["upper"])) > 0.85
+    assert np.median(curve["upper"] - curve["lower"]) < 0.5
     assert np.corrcoef(found.get_random_effects("g")["effect"], frailty)[0, 1] > 0.8
     assert list(found.test_proportional_hazards().index) == ["x", "z", "global"]
     grouped = cox(penalty_groups={"real": ["x1", "x2", "x5"]}).fit().penalty_table()
@@ -299,6 +300,9 @@ def test_a_hazard_ratio_that_changes_with_time_is_found():
     rows["time"] = rng.weibull(1 + rows["arm"])
     table = CoxWOCR.from_formula("time ~ .", rows).fit().test_proportional_hazards()
     assert list(table["pvalue"] < 0.001) == [True, False, True]
+    with pytest.warns(WOCRWarning, match="under 5 events for each predictor"):
+        table = cox(data=DATA[:30]).fit().test_proportional_hazards()
+    assert list(table["pvalue"].isna()) == [False] * 5 + [True]
 
 
 def test_survival_is_one_at_first_and_unknown_after_the_follow_up():

@@ -33,6 +33,7 @@ from .glm_results import GLMPredictionResults
 __all__ = ["CoxWOCRResults"]
 
 _MOST_CURVES = 20
+_EVENTS_FOR_GLOBAL_TEST = 5  # a predictor; at half as many, a 5% test rejected up to 29% of nulls
 
 
 class CoxWOCRResults(DevianceResults):
@@ -212,7 +213,7 @@ class CoxWOCRResults(DevianceResults):
             eta = np.quantile(self._fit.eta, [0.1, 0.5, 0.9])
             names = ["10th percentile of risk", "median risk", "90th percentile of risk"]
             if levels is not None:
-                eta, names = eta[[1] * len(levels)], [f"{x}, at median risk" for x in levels]
+                eta, names = eta[[1] * len(levels)], [f"stratum {x}, median risk" for x in levels]
             codes, times = np.arange(len(eta)) * (levels is not None), np.unique(baseline.time)
             curves = pd.DataFrame(baseline.survival(eta, codes, times), names, times)
         else:
@@ -253,9 +254,15 @@ class CoxWOCRResults(DevianceResults):
         terms = {
             k: [place[j] for j in at if j in place] for k, at in fit.sample.encoder.terms().items()
         }
-        return proportionality_tests(
-            likelihood, solved, X[:, listed], {k: at for k, at in terms.items() if at}
-        )
+        terms = {name: at for name, at in terms.items() if at}
+        table = proportionality_tests(likelihood, solved, X[:, listed], terms)
+        if self.n_events < _EVENTS_FOR_GLOBAL_TEST * len(listed):
+            table.loc["global", "pvalue"] = np.nan
+            _warn(
+                f"With under {_EVENTS_FOR_GLOBAL_TEST} events for each predictor the global test "
+                "rejects far too often, so its p-value is NaN. Test a model with fewer predictors."
+            )
+        return table
 
     @property
     def fittedvalues(self) -> Any:

@@ -117,7 +117,7 @@ class LinearFit(Fit):
 
     @property
     def gcv(self) -> float:
-        return np.nan if np.isnan(self.scale) else self.spectrum.nobs * self.scale / self.df_resid
+        return self.spectrum.nobs * self.scale / self.df_resid if self.df_resid > 0 else np.nan
 
     def prediction_errors(self) -> tuple[str, Array]:
         spectrum, cached = self.data_spectrum, self.uncertainty.cached

@@ -62,7 +62,8 @@ def effect_curve(fit: Fit, smooth: Smooth, x: Array | None = None) -> pd.DataFra
     X, errors = smooth.rows(x, center), np.full(len(x), np.nan)
     effect = (X - center) @ fit.coefficients[-len(center) :]
     with suppress(NotAvailableError):
-        errors = _level_errors(fit, np.hstack([np.ones((len(x), int(basis.has_intercept))), X]))
+        rows = np.column_stack([np.ones(len(x)), X]) if basis.has_intercept else X - center
+        errors = _level_errors(fit, rows)
     reach = ndtri(0.975) * errors
     if fit.has_intervals:
         reach = np.hypot(reach, np.abs(tuning_shifts(fit)(X)).max(axis=0))
