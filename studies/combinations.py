@@ -51,14 +51,14 @@ SPLITTERS = {
 VARIANTS = "RR.gamma.lambda PCR.d.c PCR.gamma.c PCR.d.a.c PCR.gamma.a.c PLS.k PLS.a.c CR.alpha.k"
 RANDOM = {"random": " + re(g)", "related": " + re(g, KINSHIP)"}
 KINSHIP = pd.DataFrame(0.6 ** np.abs(np.arange(16) - np.arange(16)[:, None]))
-FORMULAS = "a formula such as `gcv`"
+FORMULAS = "a formula such as `aic`"
 ROBUST, FOLDS, GLM, WIDE = "a robust `cov_type`", "folds of your own", "a GLM", "wide data"
 # option: (its chance of being drawn, {a line of the manual's table: the values that it stands for})
 CHOICES = {
     "variant": (0.5, {f"`{name}`": [name] for name in VARIANTS.split()}),
     "criterion": (
         0.6,
-        {FORMULAS: ["gcv", "aic", "bic", "aicc", "bicc", "mbic"]}
+        {FORMULAS: ["aic", "gcv", "bic", "aicc", "bicc", "mbic"]}
         | {f"`{name}`": [name] for name in ("ebic", "reml", "loo", "cv")},
     ),
     "folds": (0.2, {FOLDS: [*SPLITTERS, "groups"]}),

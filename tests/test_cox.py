@@ -23,6 +23,7 @@ from wocrstats._cox.partial_likelihood import PartialLikelihood
 from wocrstats.exceptions import (
     ConvergenceWarning,
     DataError,
+    FormulaError,
     NotAvailableError,
     OptionError,
     WOCRWarning,
@@ -270,6 +271,15 @@ def test_a_factor_keeps_its_reference_and_named_columns_leave_the_dot():
     assert_allclose(shifted.fit().predict(), found.predict(), atol=1e-7)
 
 
+def test_a_series_keeps_its_column_out_of_the_dot():
+    rows = DATA[["time", "x1", "site"]].assign(code=DATA["event"] + 1)
+    found = cox("time ~ .", rows, status=rows["code"] == 2, strata=rows["site"]).fit()
+    expected = cox("time ~ x1", strata="site").fit()
+    assert_allclose(found.predict_survival(rows.iloc[0], 3), expected.predict_survival(DATA[:1], 3))
+    with pytest.raises(FormulaError, match="name the other columns as status="):
+        cox("Surv(time, event) ~ x1")
+
+
 @pytest.mark.slow
 def test_a_curve_is_found_and_groups_and_frailties_are_tuned():
     rng = np.random.default_rng(0)
@@ -329,6 +339,7 @@ def test_survival_is_one_at_first_and_unknown_after_the_follow_up():
         ({"event": DATA["family"] % 3}, "but has 0, 1, 2"),
         ({"event": np.where(DATA["event"], "dead", "alive")}, "status must be numeric"),
         ({"time": DATA["time"] - 2}, "time is negative"),
+        ({"time": pd.to_timedelta(DATA["time"], "D")}, "duration as a number"),
         ({"start": DATA["time"]}, "entry is not before the time"),
         ({"time": DATA["time"].mask(DATA.index == 4)}, "missing values .* 'time'"),
         ({"event": DATA["event"].mask(DATA.index == 4)}, "missing values .* 'event'"),

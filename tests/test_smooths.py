@@ -1,6 +1,7 @@
 """Smooth effects and smooth slopes, against mgcv and against their definitions."""
 
 import pickle
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -20,6 +21,7 @@ from wocrstats.exceptions import (
     DataError,
     DataWarning,
     FormulaError,
+    InterpolationWarning,
     WOCRError,
 )
 
@@ -276,6 +278,15 @@ def curve_pvalues(shape, count, **options):
         results = WOCR.from_formula("y ~ s(x) + z", frame).fit(fixed={"lambda": 1}, **options)
         found.append(results.wald_test_terms().table.loc["s(x)", "pvalue"])
     return np.array(found)
+
+
+def test_adaptive_curves_that_spend_every_row_have_no_gcv():
+    frame = as_frame(*simulate(16, 24, noise=0.1))
+    model = WOCR.from_formula("y ~ 0 + . + s(x1, k=4)", frame, penalty_factor="adaptive")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InterpolationWarning)
+        results = model.fit("bic")
+    assert np.isnan(results.gcv) and "Nothing here estimates" in flat(results.summary())
 
 
 @pytest.mark.slow

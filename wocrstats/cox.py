@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from ._base_model import Model, PredictorOptions, given_factors, with_randomized
 from ._checks import choice, suggests_keywords
 from ._cox.cox_fit import CoxTuner
-from ._cox.outcome import FollowUp
+from ._cox.outcome import FollowUp, per_row_arguments
 from ._cox.partial_likelihood import PartialLikelihood
 from ._data import caller_namespace, listing
 from ._glm.generalized import weights_caution
@@ -25,7 +26,7 @@ from ._storage.state import follow_up_from_state, follow_up_to_state
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .cox_results import CoxWOCRResults
-from .exceptions import ConvergenceWarning, _warn
+from .exceptions import ConvergenceWarning, FormulaError, _warn
 
 __all__ = ["CoxWOCR"]
 
@@ -89,7 +90,7 @@ class CoxWOCR(Model):
         options = self._options(
             variant, ties, standardize, unpenalized, penalty_factor, penalty_groups
         )
-        given = {"status": status, "entry": entry, "strata": strata}
+        given = per_row_arguments(exog, status=status, entry=entry, strata=strata)
         reading = {"weights": weights, "missing": missing, "fit_intercept": True, "offsets": given}
         self._adopt(options.read(endog, exog, False, False, **reading), given)
 
@@ -115,11 +116,16 @@ class CoxWOCR(Model):
         penalty_groups: Any = None,
     ) -> CoxWOCR:
         """Build a model from a formula for the time; see `WOCR.from_formula` and `CoxWOCR`."""
+        if found := re.search(r"\b(Surv|strata)\(", str(formula)):
+            raise FormulaError(
+                f"{found[1]}() is R's. Write 'time ~ x', and name the other columns as status=, "
+                "entry= and strata=."
+            )
         model = cls.__new__(cls)
         options = model._options(
             variant, ties, standardize, unpenalized, penalty_factor, penalty_groups
         )
-        given = {"status": status, "entry": entry, "strata": strata}
+        given = per_row_arguments(data, status=status, entry=entry, strata=strata)
         reading = {"weights": weights, "missing": missing, "fit_intercept": True, "offsets": given}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
         model._adopt(options.read(formula, data, True, False, **reading), given)

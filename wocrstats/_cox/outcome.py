@@ -14,6 +14,8 @@ from .._numeric import Array
 from .._sample.sample import Align
 from ..exceptions import DataError, OptionError
 
+_NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+
 
 class Outcome(NamedTuple):
     """Row i is at risk in its stratum after `entry`, up to and including `time`. All are (n,)."""
@@ -27,12 +29,27 @@ class Outcome(NamedTuple):
         return Outcome(*(values[rows] for values in self))
 
 
+def per_row_arguments(table: Any, **given: Any) -> dict[str, Any]:
+    """Give a Series that is one of the table's columns as its name, which keeps it out of the dot.
+
+    The column from which a status was computed is named too, since it gives the outcome away.
+    """
+    for what, values in list(given.items()):
+        name = values.name if isinstance(values, pd.Series) else None
+        if isinstance(name, str) and isinstance(table, pd.DataFrame) and name in table:
+            if values.equals(table[name]):
+                given[what] = name
+            elif what == "status":
+                given["the status's column"] = name
+    return given
+
+
 def _column(values: Any, what: str, align: Align) -> np.ndarray:
     if not isinstance(values, str) and not pd.api.types.is_list_like(values):
         raise OptionError(f"{what} must be a column's name, or have a value for each row.")
     if (found := align(values, what)) is None:
         raise DataError(f"The new rows lack the column {values!r}, which is their {what}. Add it.")
-    if (found := np.asarray(found)).size != len(found):
+    if (found := np.atleast_1d(found)).size != len(found):
         raise DataError(f"{what} has the shape {found.shape}. Give one value for each row.")
     return found.ravel()
 
@@ -42,9 +59,6 @@ def _numbers(values: np.ndarray, what: str) -> Array:
         remedy = "data['outcome'] == 'dead'" if what == "status" else "a number of days"
         raise DataError(f"{what} must be numeric, but has {values[0]!r}. Give it as {remedy}.")
     return np.where(pd.isna(values), np.nan, values).astype(float)
-
-
-_NUMERIC = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
 def _check(time: Array, status: Array, entry: Array) -> None:
@@ -79,7 +93,7 @@ class FollowUp:
 
     @classmethod
     def learn(cls, time: Array, given: Mapping[str, Any], align: Align) -> FollowUp:
-        given = {what: values for what, values in given.items() if values is not None}
+        given = {x: given[x] for x in ("status", "entry", "strata") if given[x] is not None}
         names = {what: x if isinstance(x, str) else None for what, x in given.items()}
         levels = None
         if "strata" in given:

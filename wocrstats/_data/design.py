@@ -433,9 +433,12 @@ def learn_response(
             need = "have two levels or be numeric" if binary else "be numeric"
             model = "wocrstats.sklearn.WOCRClassifier"
             model = model if len(labels.levels) > 2 else "GLMWOCR with the Binomial family"
+            remedy = f"If they are classes, use {model}."
+            if labels.kind == "date":
+                remedy = "Give a duration as a number, such as (end - start).dt.days."
             raise DataError(
                 f"The response {show(name)} must {need}, but has the {labels.kind} values "
-                f"{listing(labels.levels)}. If they are classes, use {model}."
+                f"{listing(labels.levels)}. {remedy}"
             )
         response.levels, y = labels.levels, labels.codes.astype(np.float64)
     elif is_counts(values):
