@@ -1,6 +1,6 @@
 """Time and memory, as ratios within one run. Run it on an otherwise idle machine.
 
-python studies/benchmark.py [PART ...]    all the parts take about ten minutes
+python studies/benchmark.py [PART ...]    all the parts take about 20 minutes
 
 glum, himalaya, pyGAM, scikit-survival and R's mgcv and rrBLUP are timed if they are installed.
 """

@@ -25,7 +25,7 @@ from .cox_influence import ScoreRobust, partial_influence
 from .hazards import Baseline, baseline_of
 from .partial_likelihood import PartialLikelihood
 
-# With fewer events the coefficients' intervals cover under 0.92; see studies/cox_study.py.
+# A convention. From here up, the table `few` of studies/cox_study.py checks the tests.
 FEWEST_EVENTS = 5
 
 

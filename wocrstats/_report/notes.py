@@ -314,7 +314,8 @@ def _row_notes(sample: Sample) -> list[Note]:
 def data_notes(sample: Sample, spectrum: Spectrum) -> Iterator[Note]:
     names, columns = sample.encoder.names, spectrum.basis.moments
     yield from _row_notes(sample)
-    if constant := [names[j] for j in listed_slopes(sample.encoder) if columns.constant[j]]:
+    listed = listed_slopes(sample.encoder)
+    if constant := [names[j] for j in listed[columns.constant[listed]]]:
         yield ordinary(
             "constant columns", f"Constant, and so given a slope of 0: {_names(constant)}."
         )
