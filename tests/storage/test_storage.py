@@ -233,7 +233,12 @@ def test_a_saved_tuning_keeps_the_errors_and_intervals_of_its_release(path):
 def test_saved_survival_and_mixed_models_still_open_whole(path):
     loaded = WOCRResults.load(path)
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    assert_allclose(reported(loaded), expected, rtol=1e-5, atol=1e-12)
+    found, expected = np.array(reported(loaded)), np.array(expected)
+    # A share's interval is not saved. It is solved again, to a thousandth of a standard error.
+    ends = loaded.variance_components().iloc[:, 3:] if "re(" in loaded.model.formula else []
+    is_end = np.isin(found, ends)
+    assert_allclose(found[~is_end], expected[~is_end], rtol=1e-5, atol=1e-12)
+    assert_allclose(found[is_end], expected[is_end], atol=1e-4)
     assert loaded.model.variant in str(loaded.summary()) and "We fitted" in loaded.methods()
 
 
