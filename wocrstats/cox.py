@@ -15,7 +15,6 @@ from ._cox.cox_fit import CoxTuner
 from ._cox.outcome import FollowUp, per_row_arguments
 from ._cox.partial_likelihood import PartialLikelihood
 from ._data import caller_namespace, listing
-from ._glm.generalized import weights_caution
 from ._note import serious
 from ._postfit.terms import listed_slopes
 from ._progress import clock
@@ -26,7 +25,7 @@ from ._storage.state import follow_up_from_state, follow_up_to_state
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .cox_results import CoxWOCRResults
-from .exceptions import ConvergenceWarning, FormulaError, _warn
+from .exceptions import FormulaError
 
 __all__ = ["CoxWOCR"]
 
@@ -193,11 +192,7 @@ class CoxWOCR(Model):
         options = with_randomized(options, self._sample, randomized)
         with clock("fit"):
             tuner = CoxTuner(self._sample, self._likelihood())
-            if (text := weights_caution(self._sample, tuner.likelihood)) is not None:
-                _warn(text)
-            fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
-        if fit.is_separated:
-            _warn(fit.separation, ConvergenceWarning)
+            fit = tuner.fit_and_warn(self._variant, options, cov_type, cov_kwds)
         return CoxWOCRResults(self, fit)
 
     def _fitted(self, variant: Variant, options: FitOptions) -> CoxWOCRResults:

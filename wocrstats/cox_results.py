@@ -148,27 +148,6 @@ class CoxWOCRResults(DevianceResults):
         found = self._fit.sample.evaluate(lambda X: self._eta(X) + shifts(X), exog, "raise")
         return range_frame(found.values, found.labels)
 
-    def _survival(self, exog: Any, times: Any, strata: Any, unseen: str) -> pd.DataFrame:
-        baseline, own = self._fit.baseline, self.model._follow_up
-        eta, labels, averaged = self._fit.sample.evaluate(self._eta, exog, unseen)
-        if exog is None and strata is None:
-            codes = own.outcome.stratum
-        else:
-            is_one = strata is not None and not pd.api.types.is_list_like(strata)
-            align = new_rows_aligner(exog, labels, len(eta))
-            codes = own.strata([strata] * len(eta) if is_one else strata, align, len(eta))
-        at = np.unique(baseline.time) if times is None else _checked_times(times)
-        found = baseline.survival(eta, codes, at)
-        for row, each, shares in averaged:
-            found[row] = shares @ baseline.survival(each, np.full(len(each), codes[row]), at)
-        end = baseline.ends[codes[codes >= 0]].min(initial=np.inf)
-        if times is not None and at.max(initial=0.0) > end:
-            _warn(
-                f"The follow-up ends at {end:g}{' in one stratum' * (own.levels is not None)}, and "
-                "survival after that is NaN. Ask for earlier times."
-            )
-        return pd.DataFrame(found, labels, at if times is None else np.ravel(times))
-
     def predict_survival(
         self, exog: Any = None, times: Any = None, *, strata: Any = None, unseen: str = "raise"
     ) -> pd.DataFrame:
@@ -193,7 +172,25 @@ class CoxWOCRResults(DevianceResults):
         ----------
         Breslow (1972), JRSS B 34, 216.
         """
-        return self._survival(exog, times, strata, unseen)
+        baseline, own = self._fit.baseline, self.model._follow_up
+        eta, labels, averaged = self._fit.sample.evaluate(self._eta, exog, unseen)
+        if exog is None and strata is None:
+            codes = own.outcome.stratum
+        else:
+            is_one = strata is not None and not pd.api.types.is_list_like(strata)
+            align = new_rows_aligner(exog, labels, len(eta))
+            codes = own.strata([strata] * len(eta) if is_one else strata, align, len(eta))
+        at = np.unique(baseline.time) if times is None else _checked_times(times)
+        found = baseline.survival(eta, codes, at)
+        for row, each, shares in averaged:
+            found[row] = shares @ baseline.survival(each, np.full(len(each), codes[row]), at)
+        end = baseline.ends[codes[codes >= 0]].min(initial=np.inf)
+        if times is not None and at.max(initial=0.0) > end:
+            _warn(
+                f"The follow-up ends at {end:g}{' in one stratum' * (own.levels is not None)}, and "
+                "survival after that is NaN. Ask for earlier times."
+            )
+        return pd.DataFrame(found, labels, at if times is None else np.ravel(times))
 
     def plot_survival(self, exog: Any = None, ax: Any = None, *, strata: Any = None) -> Any:
         """Plot survival curves: of some rows, or of the training rows at low, median and high risk.
@@ -217,7 +214,7 @@ class CoxWOCRResults(DevianceResults):
             codes, times = np.arange(len(eta)) * (levels is not None), np.unique(baseline.time)
             curves = pd.DataFrame(baseline.survival(eta, codes, times), names, times)
         else:
-            curves = self._survival(exog, None, strata, "raise")
+            curves = self.predict_survival(exog, strata=strata)
         if len(curves) > _MOST_CURVES:
             raise OptionError(f"That makes {len(curves)} curves. Give exog, of at most 20 rows.")
         return draw_survival(curves, self.model.endog_names, ax)
@@ -238,7 +235,7 @@ class CoxWOCRResults(DevianceResults):
         Grambsch and Therneau (1994), Biometrika 81, 515.
         """
         fit, X = self._fit, self._fit.sample.block("the test").X
-        listed, likelihood = listed_slopes(fit.sample.encoder), fit.partial_likelihood("the test")
+        listed, likelihood = listed_slopes(fit.sample.encoder), fit.live_likelihood("the test")
         if not fit.has_errors or self.n_events <= 2 * len(listed):
             raise NotAvailableError(
                 f"{counted(self.n_events, 'event')} cannot test {len(listed)} effects and their "
@@ -270,7 +267,7 @@ class CoxWOCRResults(DevianceResults):
         return self.predict()
 
     def _events_and_expected(self) -> tuple[Array, Array]:
-        own = self._fit.partial_likelihood("the residuals")
+        own = self._fit.live_likelihood("the residuals")
         return own.observed, np.maximum(own.expected(own.risks(self._fit.eta)), 0.0) / own.weights
 
     @property

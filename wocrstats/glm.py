@@ -9,7 +9,6 @@ from ._base_model import Model, PredictorOptions, given_factors, with_randomized
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._glm.families import (
-    SEPARATION,
     check_family,
     check_response,
     has_known_scale,
@@ -18,7 +17,6 @@ from ._glm.families import (
     mean_range,
 )
 from ._glm.fitting import GLMTuner
-from ._glm.generalized import weights_caution
 from ._glm.irls import Likelihood
 from ._glm.offsets import Offsets
 from ._glm.separation import in_the_limit
@@ -29,7 +27,7 @@ from ._storage.records import State
 from ._storage.state import family_from_state, family_to_state, offsets_from_state, offsets_to_state
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
-from .exceptions import ConvergenceWarning, OptionError, _warn
+from .exceptions import OptionError
 from .glm_results import GLMWOCRResults
 
 __all__ = ["GLMWOCR"]
@@ -230,11 +228,7 @@ class GLMWOCR(Model):
         estimated = scale is not None and choice(scale, "scale", ("X2",))
         with clock("fit"):
             tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))
-            if (text := weights_caution(self._sample, tuner.likelihood)) is not None:
-                _warn(text)
-            fit = tuner.fit(self._variant, options, cov_type, cov_kwds)
-        if fit.goodness.separated:
-            _warn(SEPARATION, ConvergenceWarning)
+            fit = tuner.fit_and_warn(self._variant, options, cov_type, cov_kwds)
         return GLMWOCRResults(self, fit)
 
     def _fitted(self, variant: Variant, options: FitOptions, scale: float = 1.0) -> GLMWOCRResults:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,11 @@ from .._numeric import Array
 from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.options import FitOptions
-from .._tuning.tune import Tuned
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, OptionError
 from .concordance import concordance_of, separating_columns
 from .cox_influence import ScoreRobust, partial_influence
 from .hazards import Baseline, baseline_of
-from .partial_likelihood import PartialLikelihood
 
 # A convention. From here up, the table `few` of studies/cox_study.py checks the tests.
 FEWEST_EVENTS = 5
@@ -53,13 +51,13 @@ class CoxFit(GLMFit):
     @property
     def baseline(self) -> Baseline:
         if self.cached_baseline is None:
-            self.cached_baseline = baseline_of(self.partial_likelihood("survival"), self.eta)
+            self.cached_baseline = baseline_of(self.live_likelihood("survival"), self.eta)
         return self.cached_baseline
 
     @property
     def concordance(self) -> float:
         if self.cached_concordance is None:
-            likelihood = self.partial_likelihood("the concordance")
+            likelihood = self.live_likelihood("the concordance")
             self.cached_concordance = concordance_of(likelihood, self.eta).value
         return self.cached_concordance
 
@@ -67,7 +65,7 @@ class CoxFit(GLMFit):
     def separating(self) -> list[Any]:
         """The predictors that each separate the events by themselves."""
         if self.cached_separating is None:
-            X, likelihood = self.sample.block("the notes").X, self.partial_likelihood("the notes")
+            X, likelihood = self.sample.block("the notes").X, self.live_likelihood("the notes")
             tests = self.tests  # where maximum likelihood exists, none does
             is_doubtful = not tests or tests.profiles or tests.method == "mixed"
             is_doubtful = is_doubtful and not self.is_wide
@@ -78,10 +76,6 @@ class CoxFit(GLMFit):
     def separation(self) -> str:  # type: ignore[override]
         remedy = "These estimates are arbitrary, and have no errors. Tune by criterion='reml'"
         return _separation(self.separating, "the predictors", remedy)
-
-    def partial_likelihood(self, purpose: str) -> PartialLikelihood:
-        self.sample.live_rows(purpose)
-        return self.likelihood
 
     def precompute(self) -> None:
         super().precompute()
@@ -154,13 +148,5 @@ class CoxTuner(GLMTuner):
     def _unbounded(self, objective: DevianceObjective) -> None:
         return None
 
-    def _described(
-        self,
-        objective: DevianceObjective,
-        options: FitOptions,
-        tuned: Tuned,
-        solved: Solved,
-        extra_df: float = 0.0,
-    ) -> GLMFit:
-        fit = super()._described(objective, options, tuned, solved, extra_df)
-        return fit if self.likelihood.events >= FEWEST_EVENTS else replace(fit, covariances={})
+    def _has_errors(self, goodness: Goodness) -> bool:
+        return super()._has_errors(goodness) and self.likelihood.events >= FEWEST_EVENTS

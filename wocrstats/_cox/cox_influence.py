@@ -88,10 +88,6 @@ class ScoreRobust(Robust):
                 "cov_type='HC3', 'cluster' or 'CR2'."
             )
 
-    def _parts(self, working: Sample, eta: Array, power: float = 0.0) -> Array:
-        scores = working.spectrum().scores(self.sample.block("robust errors").X)
-        return self.likelihood.score_parts(eta, scores, self.groups, power)
-
     def _cr2(self, working: Sample, parts: Array) -> Array:
         """Divide each cluster's part by the root of the information that the others hold."""
         block, order = working.block("cov_type='CR2'"), np.argsort(np.asarray(self.groups))
@@ -105,11 +101,12 @@ class ScoreRobust(Robust):
 
     def sums(self, working: Sample, eta: Array) -> RobustSums:
         """As in R's coxph and statsmodels' PHReg, there is by default no small-sample factor."""
-        spectrum, parts = working.spectrum(), self._parts(working, eta, self.kind.leverage_power)
-        if self.kind.name == "CR2":
-            parts = (
-                self._parts(working, eta, 1.0) if self.groups is None else self._cr2(working, parts)
-            )
+        spectrum, is_cr2 = working.spectrum(), self.kind.name == "CR2"
+        scores = spectrum.scores(self.sample.block("robust errors").X)
+        power = 1.0 if is_cr2 and self.groups is None else self.kind.leverage_power
+        parts = self.likelihood.score_parts(eta, scores, self.groups, power)
+        if is_cr2 and self.groups is not None:
+            parts = self._cr2(working, parts)
         keywords = {"use_correction": self.kind.name == "HC1"} | self.keywords
         rows, tested = self.rows(working), spectrum.coefficient_map
         found = robust_sums(spectrum, rows, self.kind, keywords, tested)

@@ -8,14 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from .._data import listing, random_columns, random_terms
-from .._decompose.spectrum import Spectrum
 from .._decompose.svd import under
 from .._inference.estimates import Estimates
 from .._inference.gls import GLS
 from .._inference.variances import MixedModel
 from .._numeric import Array
 from .._sample.sample import Sample
-from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
 from ..exceptions import DataError, NotAvailableError
 from .base import Fit
@@ -75,11 +73,6 @@ def with_fixed_effects(sample: Sample) -> Sample | None:
     )
 
 
-def gls(sample: Sample, spectrum: Spectrum, tuning: GroupTuning, scale: float | None) -> GLS:
-    model = MixedModel(spectrum, sample.group_columns, tuning.finite_penalties, scale)
-    return GLS(model, np.array(random_columns(sample.encoder)))
-
-
 @dataclass(kw_only=True)
 class RandomFit(RescaledFit):
     """Its tests and its predictions' errors are the mixed model's."""
@@ -91,7 +84,8 @@ class RandomFit(RescaledFit):
         sample, tuning = with_fixed_effects(self.sample) or self.sample, self.groups
         if tuning is None or sample is not self.sample or not self.criterion.likelihood:
             tuning = reml_tuning(sample)
-        return gls(sample, sample.spectrum(), tuning, None)
+        model = MixedModel(sample.spectrum(), sample.group_columns, tuning.finite_penalties)
+        return GLS(model, np.array(random_columns(sample.encoder)))
 
     def prediction_error(self, X: Array, kind: str) -> tuple[Array, float, float]:
         variance, noise, df = super().prediction_error(X, "bayes" if kind == "auto" else kind)

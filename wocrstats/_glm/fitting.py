@@ -33,11 +33,11 @@ from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import Tuned, make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant
-from ..exceptions import DataError, OptionError, _ConstantFoldError
+from ..exceptions import ConvergenceWarning, DataError, OptionError, _ConstantFoldError, _warn
 from .debiased import Debiased, Robust, by_mixed_model, check_dispersion, debias, weak_penalty
 from .deviance import ApproximateLeaveOneOut, DevianceObjective, HeldOutDeviance, has_no_df_left
 from .families import has_known_scale
-from .generalized import GLMFit, Goodness, covariances_of, goodness_of
+from .generalized import GLMFit, Goodness, covariances_of, goodness_of, weights_caution
 from .glm_uncertainty import glm_uncertainty, unscaled_working
 from .loss import Loss, Solved
 from .penalties import exact_objective
@@ -81,6 +81,17 @@ class GLMTuner:
         fit.uncertainty.check(fit)
         return fit
 
+    def fit_and_warn(
+        self, variant: Variant, options: FitOptions, cov_type: str, cov_kwds: Any
+    ) -> GLMFit:
+        """Fit for the user, who is warned of weights that are no counts, and of separation."""
+        if (text := weights_caution(self.sample, self.likelihood)) is not None:
+            _warn(text)
+        fit = self.fit(variant, options, cov_type, cov_kwds)
+        if fit.is_separated:
+            _warn(fit.separation, ConvergenceWarning)
+        return fit
+
     def _mixed_tests(self, fit: GLMFit) -> Debiased:
         """Test on the fit by REML in which only re() is shrunk, unless that is separated."""
         sample = with_fixed_effects(self.sample) or self.sample
@@ -106,6 +117,9 @@ class GLMTuner:
     def _unbounded(self, objective: DevianceObjective) -> Array | None:
         return unbounded_directions(self.likelihood, objective.spectrum, objective.scores)
 
+    def _has_errors(self, goodness: Goodness) -> bool:
+        return not goodness.separated and bool(np.isfinite(goodness.scale))
+
     def _described(
         self,
         objective: DevianceObjective,
@@ -118,7 +132,7 @@ class GLMTuner:
         goodness = self._goodness(objective.spectrum, solved, solved.df + extra_df)
         value = objective.value_of(solved, extra_df) if objective.criterion.formula else tuned.value
         covariances = {}
-        if not goodness.separated and np.isfinite(goodness.scale):
+        if self._has_errors(goodness):
             solved.information, right = self.likelihood.normal_equations(
                 solved.eta, objective.scores
             )

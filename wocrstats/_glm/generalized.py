@@ -255,7 +255,7 @@ class GLMFit(Fit):
     def scores_and_likelihood(self, purpose: str) -> tuple[Array, Likelihood]:
         return self.spectrum.scores(self.sample.block(purpose).X), self.live_likelihood(purpose)
 
-    def live_likelihood(self, purpose: str) -> Likelihood:
+    def live_likelihood(self, purpose: str) -> Any:
         self.sample.live_rows(purpose)
         if self.likelihood is None:
             raise NotAvailableError("This needs a family of your own that was not saved.")

@@ -32,13 +32,13 @@ class GLS(Estimates):
         self.penalties = model.penalties[self.group]
         self.scanned = np.setdiff1d(np.flatnonzero(basis.multiplier), random).astype(int)
 
-    def _design(self, columns: Array | slice = slice(None)) -> Array:
-        return self.spectrum.directions[columns] * self.spectrum.d
-
     @cached_property
     def _scan(self) -> tuple[Array, Array]:
         """The shrunk estimates' derivatives (s, m) by gamma, and variances over the noise's."""
-        basis, design = self.spectrum.basis, self._design(self.scanned)
+        basis, design = (
+            self.spectrum.basis,
+            self.spectrum.directions[self.scanned] * self.spectrum.d,
+        )
         loadings, multiplier = self.model.solution.times_q(design), basis.multiplier[self.scanned]
         information = np.einsum("ij,ij->i", loadings, design)
         left = (

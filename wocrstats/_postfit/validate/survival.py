@@ -51,7 +51,7 @@ class CoxProcedure(Procedure):
     is_efron: bool
 
     def refit(self, sample: Sample, train: Array) -> Fit:
-        likelihood = self.fit.partial_likelihood(PURPOSE).take(train)
+        likelihood = self.fit.live_likelihood(PURPOSE).take(train)
         return retuned(self.fit, CoxTuner(sample, likelihood), train)
 
     def means(self, fit: CoxFit) -> Array:
@@ -64,7 +64,7 @@ class CoxProcedure(Procedure):
         return np.zeros(len(self.observed))
 
     def details(self, rows: Array | slice) -> Array:
-        return np.column_stack(self.fit.partial_likelihood(PURPOSE).outcome.take(rows)[1:])
+        return np.column_stack(self.fit.live_likelihood(PURPOSE).outcome.take(rows)[1:])
 
     def new_details(self, observed: Array, exog: Any) -> Array:
         align = new_rows_aligner(exog, getattr(exog, "index", None), len(observed))
