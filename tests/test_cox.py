@@ -140,7 +140,7 @@ def test_the_concordance_counts_every_pair(seed):
 
 @pytest.mark.parametrize("criterion", ["reml", "aic"])
 def test_a_rows_influence_is_that_of_its_weight(criterion, monkeypatch):
-    monkeypatch.setattr("wocrstats._cox.cox_influence.residual_inflation", lambda *_: 1.0)
+    monkeypatch.setattr("wocrstats._glm.score_influence.residual_inflation", lambda *_: 1.0)
     options = {"unpenalized": ["x1"], **WHOLE}
 
     def slope(weights):

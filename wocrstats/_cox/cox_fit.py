@@ -20,7 +20,7 @@ from .._tuning.options import FitOptions
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, OptionError
 from .concordance import concordance_of, separating_columns
-from .cox_influence import ScoreRobust, partial_influence
+from .cox_robust import ScoreRobust
 from .hazards import Baseline, baseline_of
 
 # A convention. From here up, the table `few` of studies/cox_study.py checks the tests.
@@ -46,7 +46,6 @@ class CoxFit(GLMFit):
     loss_name = "partial deviance"
     is_overdispersed = False
     posterior = None
-    _influence = staticmethod(partial_influence)  # type: ignore[assignment]
 
     @property
     def baseline(self) -> Baseline:

@@ -140,16 +140,12 @@ class PartialLikelihood(Loss):
         return by_row, sets.sums(at.risk * lengths) / at.totals - of_means
 
     def information_slopes(self, eta: Array, scores: Array, inner: Array) -> tuple[Array, Array]:
-        """Differentiate tr(inner @ information) by each row's eta, and by its log weight."""
         at, rows = self.risks(eta), self.sets.events
         by_row, by_event = self._distances(at, scores, inner)
         by_eta = by_row - self.expected(at, by_event)
         by_weight = by_eta.copy()
         by_weight[rows] += self.weights[rows] * self.sets.tied_mean(by_event)
         return by_eta, by_weight
-
-    def information_slope(self, eta: Array, scores: Array, inner: Array) -> Array:
-        return self.information_slopes(eta, scores, inner)[0]
 
     def score_residuals(self, eta: Array, scores: Array) -> Array:
         """They are Lin and Wei's (1989), times the weights."""

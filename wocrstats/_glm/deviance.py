@@ -14,9 +14,8 @@ from .._decompose.spectrum import Spectrum
 from .._inference.tuning.regions import in_variances
 from .._numeric import TINY, Array
 from .._progress import tracker
-from .._tuning.criteria import Candidate, CriterionValue
+from .._tuning.criteria import CriterionValue, OnSpectrum
 from .._tuning.folds import FULL_LEVERAGE, FoldEffects
-from .._tuning.groups import GroupObjective
 from .._tuning.objective import Grid
 from .._tuning.options import Split
 from .._tuning.search import Optimum, minimize
@@ -50,19 +49,12 @@ def has_no_df_left(spectrum: Spectrum, edf: Array | float) -> Array:
 
 
 def deviance_criterion(
-    objective: CurveObjective | GroupObjective, solved: Solved, extra_df: float = 0.0
+    objective: OnSpectrum, solved: Solved, extra_df: float = 0.0
 ) -> CriterionValue:
-    spectrum, criterion, loss = objective.spectrum, objective.criterion, max(solved.deviance, TINY)
-    size = solved.df + extra_df - spectrum.n_unshrunk
-    df_resid = spectrum.nobs - objective.df_offset - size
-    if criterion.likelihood:
-        loss, size = loss + solved.penalty, solved.log_det
-    assert criterion.formula is not None
-    sums = np.array(loss), np.array(size), np.array(df_resid)
-    with np.errstate(all="ignore"):
-        return criterion.formula(
-            Candidate(*sums, spectrum.nobs, spectrum.n_unshrunk, spectrum.rank)
-        )
+    loss = max(solved.deviance, TINY)
+    if objective.criterion.likelihood:
+        return objective.criterion_at(loss + solved.penalty, solved.log_det)
+    return objective.criterion_at(loss, solved.df + extra_df - objective.spectrum.n_unshrunk)
 
 
 @dataclass
@@ -134,7 +126,7 @@ class DevianceObjective(CurveObjective):
             smoother = P @ solved.information
             d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
             d_size, inner = np.sum(smoother * smoother.T) - solved.df, P - smoother @ P
-        d_size += self.likelihood.information_slope(solved.eta, X, inner) @ X @ move
+        d_size += self.likelihood.information_slopes(solved.eta, X, inner)[0] @ X @ move
         return self.value_of(solved), float(score.by_loss * d_loss + score.by_size * d_size)
 
     def _values(self, theta: Array) -> Array:

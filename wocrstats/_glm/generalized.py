@@ -264,25 +264,21 @@ class GLMFit(Fit):
     @property
     def eta(self) -> Array:
         """The linear predictor (n,) of the training rows."""
-        scores, likelihood = self.scores_and_likelihood("the fit")
-        return scores @ self.coordinates + likelihood.offset
+        X, offset = self.sample.block("the fit").X, self.live_likelihood("the fit").offset
+        return self.spectrum.scores_times(X, self.coordinates[:, None])[:, 0] + offset
 
     def mean_at(self, eta: Array) -> Array:
         return mean_of(self.live_likelihood("the fitted means").family, eta)
 
     def influence(self, block: Block, penalties: Array, groups: Array) -> Array:
         """Return the rows' influences (n, t) on the criterion's slope: see `deviance_influence`."""
-        likelihood, options = (
-            self.live_likelihood("the rows' influence"),
-            replace(self.options, fixed={}, bounds={}),
-        )
+        likelihood = self.live_likelihood("the rows' influence")
         criterion = likelihood.adapt(self.criterion)
+        options = replace(self.options, fixed={}, bounds={})
         objective = make_objective(
             SpectralObjective, self.unscaled, self.variant, criterion, options
         )
-        return self._influence(objective, likelihood, block, self.eta, penalties, groups)
-
-    _influence = staticmethod(deviance_influence)
+        return deviance_influence(objective, likelihood, block, self.eta, penalties, groups)
 
     def require_bootstrap(self) -> None:
         super().require_bootstrap()

@@ -146,7 +146,9 @@ class Likelihood(Loss):
         if (terms := self._logistic(eta)) is not None:
             weights = self.weights * terms[0] * terms[1]
             return weights, weights * (terms[1] - terms[0])
-        step = _ETA_STEP * self._eta_unit(eta)
+        step: Array | float = _ETA_STEP
+        if hasattr(link := self.family.link, "power"):  # only then has eta units
+            step *= np.abs(eta).mean() if link.power == 1 else np.abs(eta)
         observed = self.derivative(eta - step) - self.derivative(eta + step)
         slopes = self.working(eta + step)[1] - self.working(eta - step)[1]
         return observed / (2 * step), slopes / (2 * step)
@@ -160,8 +162,15 @@ class Likelihood(Loss):
     def information(self, eta: Array, scores: Array) -> Array:
         return weighted_gram(scores, self.working(eta)[1])
 
-    def information_slope(self, eta: Array, scores: Array, inner: Array) -> Array:
-        return self.weight_slopes(eta)[1] * row_variances(scores, inner)
+    def information_slopes(self, eta: Array, scores: Array, inner: Array) -> tuple[Array, Array]:
+        variances = row_variances(scores, inner)
+        return self.weight_slopes(eta)[1] * variances, self.working(eta)[1] * variances
+
+    def leverage(self, eta: Array, scores: Array, posterior: Array) -> Array:
+        return self.information_slopes(eta, scores, posterior)[1]
+
+    def score_residuals(self, eta: Array, scores: Array) -> Array:
+        return scores * self.derivative(eta)[:, None]
 
     def normal_equations(self, eta: Array, scores: Array) -> tuple[Array, Array]:
         z, weights = self.working(eta)
@@ -202,18 +211,6 @@ class Likelihood(Loss):
             center = self.y + NUDGE * (mean_of(self.family, eta) - self.y)
             d_y = d_eta * self.family.link.inverse_deriv(eta)
         return [replace(self, y=center + sign * d_y) for sign in (1, -1) if np.isfinite(d_y).all()]
-
-    def weight_bends(self, eta: Array, move: Array) -> tuple[Array, Array]:
-        """Differentiate both results of `weight_slopes` along a move (n,) of eta."""
-        step = np.sqrt(_ETA_STEP) * self._eta_unit(eta)
-        up, down = self.weight_slopes(eta + step), self.weight_slopes(eta - step)
-        return (up[0] - down[0]) * move / (2 * step), (up[1] - down[1]) * move / (2 * step)
-
-    def _eta_unit(self, eta: Array) -> Array | float:
-        """Return the size of an appreciable change in eta. Only under a power link has it units."""
-        if not hasattr(self.family.link, "power"):
-            return 1.0
-        return np.abs(eta).mean() if self.family.link.power == 1 else np.abs(eta)
 
     def row_deviances(self, eta: Array) -> Array:
         with np.errstate(all="ignore"):

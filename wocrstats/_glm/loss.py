@@ -118,8 +118,8 @@ class Loss(ABC):
         """Return the expected information (k, k) in the coefficients, at unit scale."""
 
     @abstractmethod
-    def information_slope(self, eta: Array, scores: Array, inner: Array) -> Array:
-        """Return the gradient (n,) by eta of tr(inner @ information), for a symmetric (k, k)."""
+    def information_slopes(self, eta: Array, scores: Array, inner: Array) -> tuple[Array, Array]:
+        """Differentiate tr(inner @ information) by each row's eta, and by its log weight."""
 
     @abstractmethod
     def normal_equations(self, eta: Array, scores: Array) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class Loss(ABC):
     def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
         """Return the gradient (n,) of the log of Jeffreys' prior, and a curvature to step by."""
         inverse = inverse_of(self.information(eta, scores))[0]
-        return self.information_slope(eta, scores, inverse) / 2, self.information(eta, moving)
+        return self.information_slopes(eta, scores, inverse)[0] / 2, self.information(eta, moving)
 
     @property
     def first_eta(self) -> Array:

@@ -41,10 +41,13 @@ class PenalizedFit(NamedTuple):
 
 def solve_penalized(likelihood: Loss, scores: Array, spread: Array, eta: Array) -> PenalizedFit:
     """Fit under the penalty whose inverse is T'T, for T = `spread` (r, m), starting from eta."""
-    left, sizes, right = np.linalg.svd(spread, full_matrices=False)
-    q, sizes = scores.shape[1] - len(sizes), np.maximum(sizes, 1e-100)
-    turned, shrinkage = scores @ block_diag(np.eye(q), right.T), 1 / (1 + sizes**2)
-    return PenalizedFit(likelihood.solve(turned, sizes**2 * shrinkage, shrinkage, eta), left, sizes)
+    left = spread / (sizes := np.maximum(np.linalg.norm(spread, axis=0), 1e-100))
+    if not np.allclose(left.T @ left, np.eye(len(sizes)), 0.0, 1e-10):  # else it is plain ridge
+        left, sizes, right = np.linalg.svd(spread, full_matrices=False)
+        scores = scores @ block_diag(np.eye(scores.shape[1] - len(sizes)), right.T)
+    sizes = np.maximum(sizes, 1e-100)
+    shrinkage = 1 / (1 + sizes**2)
+    return PenalizedFit(likelihood.solve(scores, sizes**2 * shrinkage, shrinkage, eta), left, sizes)
 
 
 @dataclass
@@ -87,7 +90,7 @@ class GroupDeviance(GroupObjective):
                 -2 * self.likelihood.derivative(solved.eta) @ X @ moves,
                 -sums(df_shrunk),
             )
-        d_size = d_size + self.likelihood.information_slope(solved.eta, X, inner) @ X @ moves
+        d_size += self.likelihood.information_slopes(solved.eta, X, inner)[0] @ X @ moves
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 
     @remembered

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import digamma, gammaln
 
 from .._checks import look_up
+from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from ..exceptions import OptionError
 from .variants import Variant
@@ -173,3 +174,20 @@ def at_unit_scale(criterion: Criterion, sample_size: int | None = None) -> Crite
 def get_criterion(name: str) -> Criterion | None:
     """Return the criterion of this name, or None for "auto"."""
     return look_up(name, {**CRITERIA, "auto": None}, "criterion")
+
+
+class OnSpectrum:
+    """A criterion, with the spectrum whose counts of rows and components its formula reads."""
+
+    spectrum: Spectrum
+    criterion: Criterion
+    df_offset: float  # the DF charged for the intercept and the unpenalised columns
+
+    def criterion_at(self, loss: Any, size: Any, df_resid: Any = None) -> CriterionValue:
+        """Evaluate the formula for a `Candidate`. By default, `size` counts as the EDF."""
+        spectrum, formula = self.spectrum, self.criterion.formula
+        assert formula is not None
+        df_resid = spectrum.nobs - self.df_offset - size if df_resid is None else df_resid
+        sums = np.asarray(loss), np.asarray(size), np.asarray(df_resid)
+        with np.errstate(all="ignore"):
+            return formula(Candidate(*sums, spectrum.nobs, spectrum.n_unshrunk, spectrum.rank))

@@ -15,7 +15,7 @@ from .._decompose.svd import rescaled
 from .._numeric import EPS, TINY, Array
 from .._progress import heartbeat, tracker
 from ..exceptions import OptionError
-from .criteria import CRITERIA, Candidate, Criterion, CriterionValue, at_unit_scale
+from .criteria import CRITERIA, Criterion, OnSpectrum, at_unit_scale
 from .group_solutions import GroupFactor, Solution, solution_at
 from .noise import NoiseModel
 from .objective import Domain, Grid, Objective
@@ -81,7 +81,7 @@ def remembered(method: Function) -> Function:
 
 
 @dataclass
-class GroupObjective(Objective):
+class GroupObjective(Objective, OnSpectrum):
     """A criterion's formula over every group's penalty, on a `PenaltyScale`."""
 
     spectrum: Spectrum
@@ -123,16 +123,12 @@ class GroupObjective(Objective):
         """Return each group's part of the EDF."""
         return np.maximum(self.solve(theta).edf, 0.0)
 
-    def _candidate(self, at: Solution) -> Candidate:
+    def _sums(self, at: Solution) -> tuple[float, float, float]:
+        """Return the loss, size and residual DF of a `Candidate`."""
         spectrum, likelihood = self.spectrum, self.criterion.likelihood
-        return Candidate(
-            np.array(max(spectrum.rss0 + at.loss(likelihood), EPS**2 * spectrum.total + TINY)),
-            np.array(at.log_det if likelihood else at.edf.sum()),
-            np.array(spectrum.nobs - self.df_offset - spectrum.rank + at.df_shrunk),
-            spectrum.nobs,
-            spectrum.n_unshrunk,
-            spectrum.rank,
-        )
+        loss = max(spectrum.rss0 + at.loss(likelihood), EPS**2 * spectrum.total + TINY)
+        df_resid = spectrum.nobs - self.df_offset - spectrum.rank + at.df_shrunk
+        return loss, at.log_det if likelihood else at.edf.sum(), df_resid
 
     @remembered
     def noise_variance(self, theta: Array) -> float:
@@ -142,16 +138,11 @@ class GroupObjective(Objective):
             spectrum.nobs - spectrum.n_unshrunk
         )
 
-    def _judge(self, candidate: Candidate) -> CriterionValue:
-        assert self.criterion.formula is not None
-        with np.errstate(all="ignore"):
-            return self.criterion.formula(candidate)
-
     @remembered
     def score(self, theta: Array) -> tuple[float, Array]:
         """Return the criterion, and its gradient by log(lambda)."""
         at = self.solve(theta)
-        found = self._judge(self._candidate(at))
+        found = self.criterion_at(*self._sums(at))
         loss, size = at.derivatives(self.criterion.likelihood)
         return float(found.value), found.by_loss * loss + found.by_size * size
 
@@ -159,15 +150,13 @@ class GroupObjective(Objective):
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian by log(lambda)."""
         at, likelihood = self.solve(theta), self.criterion.likelihood
-        here = self._candidate(at)
-        found, first = self._judge(here), np.array(at.derivatives(likelihood))
+        here = np.array(self._sums(at))
+        found, first = self.criterion_at(*here), np.array(at.derivatives(likelihood))
         # The formula's own second derivatives, by the loss and by the size.
-        steps = _RELATIVE_STEP * np.array([here.loss, max(abs(here.df_resid), TINY)])
+        steps = _RELATIVE_STEP * np.array([here[0], max(abs(here[2]), TINY)])
         loss, size = np.array([[1.0, -1, 0, 0], [0, 0, 1, -1]]) * steps[:, None]
-        moved = here._replace(
-            loss=here.loss + loss, size=here.size + size, df_resid=here.df_resid - size
-        )
-        slopes = np.array(np.broadcast_arrays(*self._judge(moved)[1:]))
+        moved = self.criterion_at(*here[:, None] + [loss, size, -size])
+        slopes = np.array(np.broadcast_arrays(*moved[1:]))
         outer = first.T @ ((slopes[:, ::2] - slopes[:, 1::2]) / (2 * steps)) @ first
         loss, size = at.second_derivatives(likelihood)
         hessian = outer + found.by_loss * loss + found.by_size * size
@@ -206,8 +195,8 @@ class GroupObjective(Objective):
         The gradient is by log(lambda). At a known scale it has a constant as well.
         """
         at, likelihood = self.solve(theta), self.criterion.likelihood
-        found = self._judge(here := self._candidate(at))
-        price = found.by_size * (combination @ at.derivatives(likelihood)[1]) / here.loss
+        found = self.criterion_at(*(here := self._sums(at)))
+        price = found.by_size * (combination @ at.derivatives(likelihood)[1]) / here[0]
         price = 0.0 if self.criterion.known_scale else float(price)
         return at.form(found.by_loss * combination, price, likelihood), price
 
@@ -264,7 +253,7 @@ class GroupObjective(Objective):
         theta = np.full(len(shared), self.scale.theta(np.median(self.spectrum.d**2)))
         for _ in tracker("starting")(range(_FELLNER_SCHALL_STEPS)):
             at = by_reml.solve(theta := np.clip(theta, *self.domain[:2]))
-            precision = by_reml._judge(by_reml._candidate(at)).by_loss
+            precision = by_reml.criterion_at(*by_reml._sums(at)).by_loss
             ratio = np.abs(at.edf) / (precision * np.abs(at.derivatives(True)[0]) + TINY)
             with np.errstate(over="ignore"):
                 theta = self.scale.theta(self.scale.penalties(theta) * ratio)

@@ -11,7 +11,7 @@ import numpy as np
 from .._decompose.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import EPS, TINY, Array
-from .criteria import Candidate, Criterion, CriterionValue
+from .criteria import Criterion, CriterionValue, OnSpectrum
 from .curves import Support, WeightCurve, Weights
 from .noise import NoiseModel
 from .objective import Domain, Grid, Objective
@@ -24,7 +24,7 @@ SameCurve = TypeVar("SameCurve", bound="CurveObjective")
 
 
 @dataclass
-class CurveObjective(Objective):
+class CurveObjective(Objective, OnSpectrum):
     """A criterion over the parameters of a variant's curve. Subclasses compute its value."""
 
     spectrum: Spectrum
@@ -32,7 +32,7 @@ class CurveObjective(Objective):
     criterion: Criterion
     domain: Domain
     support: Support
-    df_offset: float  # the DF charged for the intercept and the unpenalised columns
+    df_offset: float
     limit: int | None  # the most components that may have weight
     settings: tuple[float, ...]  # values to try of the ordering's own parameter
     responses: Responses
@@ -247,7 +247,7 @@ class Terms(NamedTuple):
 
     weights: Weights
     loss_weights: Array  # (b, g, k) the share of each component's energy left in the loss
-    candidate: Candidate
+    loss: Array
     score: CriterionValue
 
 
@@ -274,22 +274,12 @@ class SpectralObjective(CurveObjective):
         df_shrunk = weighted_sum(weights.shrinkage, parts.cost)
         if weights.slope is not None:
             df_shrunk = df_shrunk - 2 * weighted_sum(weights.slope, None)
-        size = (
-            -np.log(weights.shrinkage).sum(axis=-1)
-            if self.criterion.likelihood
-            else most - df_shrunk
-        )
-        candidate = Candidate(
-            # A loss of zero has no logarithm.
-            loss=np.maximum(loss, EPS**2 * spectrum.total + TINY),
-            size=size,
-            df_resid=(spectrum.nobs - self.df_offset - most) + df_shrunk,
-            nobs=spectrum.nobs,
-            n_unshrunk=spectrum.n_unshrunk,
-            rank=spectrum.rank,
-        )
-        assert self.criterion.formula is not None
-        return Terms(weights, loss_weights, candidate, self.criterion.formula(candidate))
+        size = most - df_shrunk
+        if self.criterion.likelihood:
+            size = -np.log(weights.shrinkage).sum(axis=-1)
+        loss = np.maximum(loss, EPS**2 * spectrum.total + TINY)  # zero has no logarithm
+        df_resid = (spectrum.nobs - self.df_offset - most) + df_shrunk
+        return Terms(weights, loss_weights, loss, self.criterion_at(loss, size, df_resid))
 
     def derivative(self, theta: Array, weights: Weights, which: int) -> tuple[Array, Array]:
         """Differentiate `loss_weights` (b, g, k) and the size (b, g) by one parameter."""
@@ -324,15 +314,13 @@ class SpectralObjective(CurveObjective):
     def gradient_forms(self, points: Array, which: int) -> Array:
         """For weights ordered by d, return the derivative at each point as such a form."""
         with np.errstate(all="ignore"):
-            weights, loss_weights, candidate, score = self.terms(points[None])
-            d_lost, d_size = self.derivative(points[None], weights, which)
+            weights, loss_weights, loss, score = self.terms(points[None])
+            d_loss, d_size = self.derivative(points[None], weights, which)
             if self.criterion.known_scale:  # the penalty's part is a constant, and is left out
-                return self.as_form(d_lost[0], 0.0)
-            price = (score.by_size * d_size / candidate.loss)[0, :, None]
-            by_loss = score.by_loss[0, :, None]
-            return by_loss * self.as_form(d_lost[0], 0.0) + price * self.as_form(
-                loss_weights[0], 1.0
-            )
+                return self.as_form(d_loss[0], 0.0)
+            price = (score.by_size * d_size / loss)[0, :, None]
+            of_loss = score.by_loss[0, :, None] * self.as_form(d_loss[0], 0.0)
+            return of_loss + price * self.as_form(loss_weights[0], 1.0)
 
     def gradient_covariance(self, theta: Array, noise: NoiseModel, seed: int) -> Array:
         if not self.ordering.linear:

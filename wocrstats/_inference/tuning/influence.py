@@ -20,7 +20,6 @@ from ..._decompose.basis import Basis
 from ..._decompose.blocks import Block
 from ..._decompose.spectrum import Responses, Spectra, Spectrum
 from ..._numeric import Array
-from ..._tuning.criteria import Candidate, CriterionValue
 from ..._tuning.folds import FULL_LEVERAGE, LeaveOneOut
 from ..._tuning.group_solutions import GroupFactor, GroupSolution
 from ..._tuning.groups import GroupObjective
@@ -64,18 +63,6 @@ def centred_rows(basis: Basis, block: Block) -> Array:
     if block.weights is not None:
         centred *= block.root_weights[:, None]
     return centred
-
-
-def criterion_at(
-    objective: CurveObjective | GroupObjective, loss: Array, edf: Array
-) -> CriterionValue:
-    """Return the criterion's derivatives by the loss and the size, for real or complex ones."""
-    spectrum, formula = objective.spectrum, objective.criterion.formula
-    assert formula is not None
-    df_resid = spectrum.nobs - objective.df_offset - edf
-    sums = np.array(loss), np.array(edf), np.array(df_resid)
-    with np.errstate(all="ignore"):
-        return formula(Candidate(*sums, spectrum.nobs, spectrum.n_unshrunk, spectrum.rank))
 
 
 @dataclass(frozen=True)
@@ -171,7 +158,7 @@ def penalty_form(
     squares, is_likelihood = np.sum(at.gains**2, axis=1)[:, None], objective.criterion.likelihood
     edf = spectrum.rank - at.df_shrunk - i * np.sum(own * squares, axis=0)
     linear = resid if is_likelihood else times_q(resid)
-    by_loss, by_size = criterion_at(objective, spectrum.rss0 + gamma @ linear, edf)[1:]
+    by_loss, by_size = objective.criterion_at(spectrum.rss0 + gamma @ linear, edf)[1:]
     if is_likelihood:
         loss, size = slopes**2, at.edf[:, None] * (1 - i * own) + i * by_column(at.top)
     else:
@@ -202,7 +189,7 @@ def ridge_influence(
         np.sqrt(weight * shrinkage),
     )
     loss = spectra.rss0 + np.sum(linear * gamma, axis=0)
-    by_loss, by_size = criterion_at(objective, loss, weight.sum(axis=0))[1:]
+    by_loss, by_size = objective.criterion_at(loss, weight.sum(axis=0))[1:]
     by_leverage = -by_size * shrinkage if is_likelihood else by_size * gain**2
     moved = V @ (gain * gamma)
     by_penalty = by_loss * moved * (moved if is_likelihood else 2 * V @ (gain * resid_gamma))

@@ -78,17 +78,17 @@ class QuadraticTests(ScoreTests):
             return self._excess_at_known_scale(points, theta)
         with np.errstate(all="ignore"):
             both = np.vstack([points, theta])[None]
-            _, loss_weights, candidate, score = self.objective.terms(both)
+            _, loss_weights, loss, score = self.objective.terms(both)
             if not self.objective.is_formula_alone:
                 score = score._replace(value=self.objective.values(both))
             # The criterion rises with loss * factor, and the factor does not depend on y.
             level = score.value[0] - score.value[0, -1]
             if self.objective.criterion.logarithmic:
-                ratio = np.exp(level / (score.by_loss * candidate.loss)[0])
+                ratio = np.exp(level / (score.by_loss * loss)[0])
             else:
                 ratio = score.value[0] / score.value[0, -1]
             losses = self.objective.as_form(loss_weights[0], 1.0)
-            forms = losses * (ratio / candidate.loss[0])[:, None]
+            forms = losses * (ratio / loss[0])[:, None]
             differences = forms[:-1] - forms[-1]
             is_round_off = np.abs(differences).max(axis=1) < 1e-11 * forms[-1].max()
             differences[is_round_off] = 0.0
