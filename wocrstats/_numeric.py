@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -46,3 +47,33 @@ def lower_inverse(lower: Array) -> Array:
     found[:k, :k], found[k:, k:] = lower_inverse(lower[:k, :k]), lower_inverse(lower[k:, k:])
     found[k:, :k] = -found[k:, k:] @ (lower[k:, :k] @ found[:k, :k])
     return found
+
+
+class Secants:
+    """The last few steps of L-BFGS (Nocedal and Wright 2006, algorithm 7.4)."""
+
+    def __init__(self) -> None:
+        self.pairs = deque[tuple[Array, Array, float]](maxlen=6)
+        self.last: tuple[Any, Array] | None = None
+
+    def step(self, point: Any, slope: Array, inverse: Array | None = None) -> Array:
+        """Note the gradient at a point, and return the step from it.
+
+        `inverse` is a guess at the Hessian's. By default it is a multiple of I.
+        """
+        pairs, step, shares = self.pairs, -slope, []
+        if self.last is not None:
+            move, change = point - self.last[0], slope - self.last[1]
+            if (product := float(np.vdot(move, change))) > 0:
+                pairs.append((move, change, product))
+        self.last = point, slope
+        for move, change, product in reversed(pairs):
+            shares.append(np.vdot(move, step) / product)
+            step -= shares[-1] * change
+        if inverse is not None:
+            step = inverse @ step
+        elif pairs:
+            step *= pairs[-1][2] / np.vdot(pairs[-1][1], pairs[-1][1])
+        for (move, change, product), share in zip(pairs, reversed(shares), strict=True):
+            step += (share - np.vdot(change, step) / product) * move
+        return step

@@ -114,10 +114,10 @@ class CoxTuner(GLMTuner):
         return super().tune(variant, options)
 
     def _check_unshrunk(self) -> None:
-        spectrum, X, none = self.sample.spectrum(), self.sample.block("the fit").X, np.zeros(0)
+        spectrum, X = self.sample.spectrum(), self.sample.block("the fit").X
         if not (count := spectrum.n_unshrunk):
             return
-        solved = self.likelihood.solve(spectrum.scores(X)[:, :count], none, none)
+        solved = self.likelihood.solve(spectrum.scores(X)[:, :count])
         if self.likelihood.is_separated(solved):
             at, names = spectrum.basis.unpenalized.positions, self.sample.encoder.names
             found = [names[j] for j in at[separating_columns(self.likelihood, X[:, at])]]

@@ -328,7 +328,7 @@ def _score_test(
         if is_wide
         else np.ones((len(scores), int(spectrum.has_constant)))
     )
-    eta = likelihood.solve(null, np.zeros(0), np.zeros(0)).eta if null.size else likelihood.offset
+    eta = likelihood.solve(null).eta if null.size else likelihood.offset
     if not np.isfinite(likelihood.deviance(eta)):
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
     own = likelihood.residual_problem(eta, sample)

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._decompose.blocks import Block
 from .._decompose.spectrum import Spectrum
-from .._inference.tuning.regions import in_variances
 from .._numeric import TINY, Array
 from .._progress import tracker
 from .._tuning.criteria import CriterionValue, OnSpectrum
@@ -27,7 +26,6 @@ from .loss import Loss, Solved, is_costly, row_variances
 _COARSENESS = 2.5  # of ridge's grid, since each point costs a fit
 _FIRST_GUESS = 4.0  # times the rank and the mean weight, for a linear predictor of SD about 1
 _LEAST_DF_RESID = 1e-4  # with fewer, the fit interpolates
-_FAR_EXCESS = 16.0  # of the criterion, in noise variances; it is that of 4 standard errors
 _TRUSTED_MOVE = 1.5  # in log(lambda), of the quadratic approximation
 _MOST_SECANTS, _LAST_STEP = 10, 1e-5  # the error left is about the last step to the power 1.8
 
@@ -82,20 +80,20 @@ class DevianceObjective(CurveObjective):
     def solve(self, theta: Array) -> Solved:
         """Return the fit at one point, starting from the nearest so far."""
         weight, shrinkage, _ = self.weights(theta[None, None])
-        rank, position = self.spectrum.rank, _finite(theta[-1])
-        start: Array | Solved | None = None
+        rank, start = self.spectrum.rank, None
+        position = float(np.clip(theta[-1], -1e300, 1e300))
         filters = self.ordering.filters(self.components, weight, rank)[0, 0]
         shrinkage = np.where(
             filters > 0, self.ordering.filters(self.components, shrinkage, rank)[0, 0], 1.0
         )
-        if self.fits:
+        if (latest := self.latest) is not None:
             nearest = min(self.fits, key=lambda at: abs(at - position))
-            if self.latest is None or self.latest.coordinates is not self.fits[nearest][0]:
-                start = self.scores @ self.fits[nearest][0] + self.likelihood.offset
-            elif nearest == position and self.latest.converged and len(theta) == 1:
-                return self.latest
-            else:
-                start = self.latest
+            coordinates = self.fits[nearest][0]
+            is_same = latest.coordinates is coordinates and latest.loss is self.likelihood
+            if is_same and nearest == position and latest.converged and len(theta) == 1:
+                return latest
+            eta = self.scores @ coordinates + self.likelihood.offset
+            start = replace(latest, coordinates=coordinates, eta=eta)
         solved = self.likelihood.solve(self.scores, filters, shrinkage, start)
         if solved.converged or not self.fits:
             self.latest = solved
@@ -223,25 +221,23 @@ class DevianceObjective(CurveObjective):
         spectrum = replace(self.spectrum, d=np.sqrt(z), gamma=gamma, rss0=rss0)
         return self.recast(SpectralObjective, spectrum, support=self.support._replace(z=z))
 
-    def _thinned(self, points: Array, estimate: float) -> Array:
-        """Keep only every third point of the grid, past where the criterion is far too high."""
-        kept = [*points[::3], points[-1], *np.intersect1d(points, list(self.cached))]
-        for side in (points[points < estimate][::-1], points[points > estimate]):
-            for point in side:
-                kept.append(point)
-                least, value = in_variances(self, np.array([[[estimate], [point]]]))[0]
-                if value - least > _FAR_EXCESS:
-                    break
-        return np.unique(kept)
+    @property
+    def is_scanned(self) -> bool:
+        return not self.is_tuned or self.grid().points[0, 0] in self.cached
 
-    def profile(self, estimate: float) -> Profile:
-        """Return the fits that converged, on the grid and at the estimate."""
+    def profile(self, estimate: float, reach: Array) -> Profile:
+        """Return the fits that converged, at the estimate and on the grid.
+
+        Each costs a fit, so they go only one point past `reach` (2,), or as far as the search went.
+        """
         points = self.grid().points[:, 0]
-        if is_costly(self.scores) and self.criterion.formula and points[0] < estimate < points[-1]:
-            points = self._thinned(points, estimate)
         if points[0] < estimate < points[-1]:  # close knots would magnify round-off
-            apart = np.abs(points - estimate) > 0.1
-            points = np.union1d(points[apart], np.union1d(points[[0, -1]], estimate))
+            points = np.union1d(points[np.abs(points - estimate) > 0.1], points[[0, -1]])
+        low, high = np.searchsorted(points, reach)
+        points = np.union1d(
+            points[max(low - 1, 0) : high + 1], np.intersect1d(points, list(self.cached))
+        )
+        points = np.union1d(points, np.clip(estimate, points[0], points[-1]))
         values, slopes = self.gradient(points[None, :, None], [0])
         for point in points[::-1]:
             if point not in self.fits:
@@ -250,10 +246,6 @@ class DevianceObjective(CurveObjective):
         coordinates, edf = zip(*(self.fits[point] for point in points[usable]), strict=True)
         found = points[usable], values[0, usable], slopes[0, usable, 0]
         return Profile(*found, np.array(edf), np.array(coordinates))
-
-
-def _finite(position: float) -> float:
-    return float(np.clip(position, -1e300, 1e300))
 
 
 class ApproximateLeaveOneOut(DevianceObjective):

@@ -34,6 +34,7 @@ from .separation import Limited
 from .working import Search, WorkingFit
 
 _OVERDISPERSED = 1.25  # at this dispersion a 95% interval covers 0.92
+_EVERYWHERE = np.array([-np.inf, np.inf])
 
 
 class Goodness(NamedTuple):
@@ -85,7 +86,7 @@ class GLMFit(Fit):
     group_robust: RobustSums | None = None  # on the working problem without the groups' scaling
     likelihood: Any = None  # the `Loss`; None once the data have been removed
     cached_working: WorkingFit | None = None
-    search: Search | None = None  # of ridge, until the working problem has been made from it
+    search: Search | None = None  # of ridge, from which the working problem is made
     held_out: DevianceObjective | None = None  # of cv or loo, until its candidates are tested
     cached_tests: Debiased | None = None
     cached_posterior: Posterior | None = None
@@ -97,12 +98,22 @@ class GLMFit(Fit):
     def working(self) -> WorkingFit | None:
         """None if the fit did not settle, or is from format 1."""
         with self.lock.held:
-            if self.search is not None:
-                self.cached_working = self.search.working_ridge(
-                    self.eta, float(self.tuned.theta[0])
-                )
-                self.search = None
+            if self.cached_working is None and self.search is not None:
+                self.cached_working = self.search.working_ridge(self.eta, self.tuned.theta[0])
+                if self.search.objective.is_scanned:  # there is nothing left to trace
+                    self.search = None
         return self.cached_working
+
+    def trace(self, reach: Array = _EVERYWHERE) -> bool:
+        """Extend ridge's exact criterion over a range (2,) of log(lambda). Say whether it grew."""
+        with self.lock.held:
+            if not (self.working and (known := self.working.profile) and self.search):
+                return False
+            found = self.search.objective.profile(self.tuned.theta[0], reach)
+            if has_grown := len(found.theta) > len(known.theta):
+                profile = found._replace(gain=known.gain)
+                self.cached_working = replace(self.linearized, profile=profile)
+            return has_grown
 
     @property
     def linearized(self) -> WorkingFit:
@@ -206,6 +217,7 @@ class GLMFit(Fit):
         return self.cached_posterior
 
     def precompute_from_rows(self) -> None:
+        self.trace()
         super().precompute_from_rows()
         _ = self.posterior
 
@@ -215,7 +227,7 @@ class GLMFit(Fit):
         if tests is not None and tests.spectrum is not None:
             robust = tests.robust and tests.robust.without_rows()
             tests = tests._replace(spectrum=tests.spectrum.without_rows(), robust=robust)
-        bare.likelihood = bare.held_out = None
+        bare.likelihood = bare.held_out = bare.search = None
         return replace(bare, cached_working=working, cached_tests=tests)
 
     @cached_property
@@ -253,7 +265,8 @@ class GLMFit(Fit):
         return self._limited(self.tests.estimates())
 
     def scores_and_likelihood(self, purpose: str) -> tuple[Array, Likelihood]:
-        return self.spectrum.scores(self.sample.block(purpose).X), self.live_likelihood(purpose)
+        X, likelihood = self.sample.block(purpose).X, self.live_likelihood(purpose)
+        return self.search.objective.scores if self.search else self.spectrum.scores(X), likelihood
 
     def live_likelihood(self, purpose: str) -> Any:
         self.sample.live_rows(purpose)
@@ -330,7 +343,7 @@ def goodness_of(
     # statsmodels profiles the scale out of a normal likelihood, and of no other.
     normal = type(family).__name__ == "Gaussian" or getattr(family, "var_power", None) == 0
     normal &= getattr(family.link, "power", 0) == 1
-    null = likelihood.solve(np.ones((len(y), 1)), np.zeros(0), np.zeros(0))
+    null = likelihood.solve(np.ones((len(y), 1)))
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     llf = partial(log_likelihood, family, y, weights, sample.trials)
     return Goodness(

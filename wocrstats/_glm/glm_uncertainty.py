@@ -24,6 +24,7 @@ from .._fit.uncertainty.weight_curve import (
 from .._inference.tuning.candidates import candidate_points
 from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.intervals import Intervals
+from .._inference.tuning.regions import Region
 from .._inference.tuning.score_variance import RowInfluence
 from .._inference.tuning.sensitivity import Moves, shifter
 from .._numeric import Array
@@ -39,6 +40,7 @@ from .penalties import GroupDeviance, exact_objective
 from .working import score_gain, working_sample
 
 _MOST_REFITS = 12  # over the confidence set, since each costs a fit
+_BRACKET = np.array([-0.3, 0.3])  # in log(lambda), the step of the grid on which an end is found
 
 
 def _as_glm(fit: Fit) -> GLMFit:
@@ -85,6 +87,21 @@ class GLMCurve(CurveUncertainty):
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
         every = np.ones((1, len(fit.spectrum.directions)), dtype=bool)
         return _row_influence(self, fit, np.exp(theta[0]) * every[0], every)
+
+    def regions(self, fit: Fit) -> list[Region]:
+        self.intervals(fit, "score", 0.05)
+        return super().regions(fit)
+
+    def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
+        """Trace ridge's exact criterion further out, until the interval lies within its knots."""
+        while True:
+            known = filter(None, [self._inference, self._at_fixed_predictors])
+            if any(each.objective is not fit.objective for each in known):
+                self._inference = self._at_fixed_predictors = None
+            found = super()._intervals(fit, method, alpha)
+            with np.errstate(all="ignore"):
+                if not _as_glm(fit).trace(np.log(found.params[-1]) + _BRACKET):
+                    return found
 
     def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         found = super().intervals(fit, method, alpha)

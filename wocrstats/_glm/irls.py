@@ -18,7 +18,6 @@ from .loss import STALLED_MOVE, Loss, Solved, row_variances, weighted_gram
 
 NUDGE = 2e-4  # of a finite difference in the response
 _ETA_STEP = 1e-5  # of a finite difference
-_CANONICAL = 1e-7  # observed and expected information this close differ only by round-off
 _LOGISTIC_REACH = 25.0  # an eta this large has a probability within 1e-10 of its edge
 
 
@@ -181,7 +180,7 @@ class Likelihood(Loss):
         return Block(sample.block("the fit").X, z + tilt / weights, weights)
 
     def flat_fit(self) -> Array:
-        return self.solve(np.ones((len(self.y), 1)), np.zeros(0), np.zeros(0)).eta
+        return self.solve(np.ones((len(self.y), 1))).eta
 
     def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
         weights = self.working(eta)[1]
@@ -199,9 +198,9 @@ class Likelihood(Loss):
         return weighted_gram(scores, weights)
 
     def observed_move(self, eta: Array, scores: Array, posterior: Array, move: Array) -> Array:
-        weights, observed = self.working(eta)[1], self.weight_slopes(eta)[0]
-        if not np.abs(observed - weights).max() > _CANONICAL * weights.max():
+        if self.is_canonical:
             return move
+        weights, observed = self.working(eta)[1], self.weight_slopes(eta)[0]
         excess = posterior @ (scores.T * (observed - weights)) @ scores
         return np.linalg.solve(np.eye(len(posterior)) + excess, move)
 

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._decompose.blocks import Block
-from .._numeric import SMALL_MATRIX, Array, lower_inverse, spans
+from .._numeric import SMALL_MATRIX, Array, Secants, lower_inverse, spans
 from .._progress import heartbeat
 from .._sample.sample import Sample
 from .._tuning.criteria import Criterion
@@ -25,10 +25,11 @@ STALLED_MOVE = 1e-6  # relative to eta; a stalled step under it is round-off
 # relative steps are this short. Any sooner, it can jam at the edge of the means' range.
 _NEWTON_MOVE = 0.1
 _COSTLY = 20_000_000  # rows * columns**2
-# In a costly fit the information matrix is reused, while eta moves by less than this and each step
-# is at most this share of the last. With many columns, a new one costs as much as 15 steps or more.
-_KEPT, _KEPT_LONGER, _MANY_COLUMNS = (0.05, 0.2), (0.25, 0.4), 200
+# A costly fit keeps its information matrix, and corrects it by L-BFGS, while each step is at most
+# this share of the last. With many columns, a new one costs as much as 15 steps or more.
+_KEPT, _KEPT_LONGER, _MANY_COLUMNS = 0.3, 0.7, 200
 _PIECE_CELLS = 1 << 16
+_NONE = np.zeros(0)
 
 SameLoss = TypeVar("SameLoss", bound="Loss")
 
@@ -46,17 +47,17 @@ class Solved:
     loss: Loss
     gain: Array  # (q + m,) the roots of the filter factors
     shrinkage: Array  # (m,) one less those of the components
-    near_information: Array  # the last that was formed, which can steer a fit nearby
+    steering: Array  # the last inverse that was formed, which can steer a fit nearby
 
     @cached_property
     def information(self) -> Array:
         """At unit scale, (q + m, q + m)."""
-        self.near_information = self.loss.information(self.eta, self.scores)
-        return self.near_information
+        return self.loss.information(self.eta, self.scores)
 
     @cached_property
     def _inverse(self) -> tuple[Array, float]:
         inverse, log_det = _system_inverse(self.information, self.gain, self.shrinkage)
+        self.steering = inverse
         with np.errstate(divide="ignore"):
             return inverse * self.gain * self.gain[:, None], log_det - np.log(self.shrinkage).sum()
 
@@ -193,8 +194,8 @@ class Loss(ABC):
     def solve(
         self,
         scores: Array,
-        filters: Array,
-        shrinkage: Array,
+        filters: Array = _NONE,
+        shrinkage: Array = _NONE,
         start: Array | Solved | None = None,
         floor: float = -np.inf,
     ) -> Solved:
@@ -209,28 +210,27 @@ class Loss(ABC):
         gain = np.sqrt(np.concatenate([np.ones(q), filters]))
         ridge = np.concatenate([np.zeros(q), shrinkage])
 
-        solution, value, inverse, information = None, np.inf, None, np.empty(0)
+        solution, value, inverse, is_stale = None, np.inf, np.empty(0), True
         eta = self.first_eta if start is None else start
         if isinstance(eta, Solved):
             near, eta = eta, eta.eta
-            if is_large and gain.all():
-                solution, information = near.coordinates / gain, near.near_information
-                inverse = _system_inverse(information, gain, shrinkage)[0]
-                value = near.deviance + float(ridge @ solution**2)
-        converged, last_move, stalls = False, np.inf, 0
-        most_move, rate = _KEPT if len(gain) < _MANY_COLUMNS else _KEPT_LONGER
+            if is_large and np.all((gain > near.gain / 4) & (near.gain > gain / 4)):
+                solution, inverse, is_stale = near.coordinates / gain, near.steering, False
+                value = self.deviance(eta) + float(ridge @ solution**2)
+        converged, last_move, stalls, memory = False, np.inf, 0, Secants()
+        rate = _KEPT if len(gain) < _MANY_COLUMNS else _KEPT_LONGER
         for _ in range(_MOST_STEPS):
             heartbeat()
-            if inverse is None and last_move < _NEWTON_MOVE and not self.is_canonical:
-                information = self.curvature(eta, scores)
-                inverse = _system_inverse(information, gain, shrinkage)[0]
-            if inverse is None:
+            if is_stale and last_move < _NEWTON_MOVE and not self.is_canonical:
+                inverse = _system_inverse(self.curvature(eta, scores), gain, shrinkage)[0]
+                is_stale, memory = False, Secants()
+            if is_stale:
                 information, right = self.normal_equations(eta, scores)
-                inverse = _system_inverse(information, gain, shrinkage)[0]
+                inverse, memory = _system_inverse(information, gain, shrinkage)[0], Secants()
                 target = inverse @ (gain * right)
             else:
-                slope = gain * (self.derivative(eta) @ scores) - ridge * solution
-                target = solution + inverse @ slope
+                slope = ridge * solution - gain * (self.derivative(eta) @ scores)
+                target = solution + memory.step(solution, slope, inverse)
             full = scores @ (gain * target) + self.offset
             # The full step is what is judged: one that was cut short at the edge of the means'
             # range is small, and a separated fit's deviance settles while its coefficients run.
@@ -241,15 +241,14 @@ class Loss(ABC):
             converged = solution is not None and move <= 1e-9
             solution, eta, new_value = self._step(ridge, old, target, full)
             stalls += bool(value - new_value <= 1e-12 * abs(new_value) and move > 0.9 * last_move)
-            if not is_large or move > min(most_move, rate * last_move):
-                inverse = None
+            is_stale = not is_large or move > rate * last_move
             value, last_move = new_value, move
             if converged or stalls == _MOST_STALLS or value < floor:
                 converged = move <= STALLED_MOVE
                 break
         assert solution is not None
         penalty = float(ridge @ solution**2)
-        parts = scores, self, gain, shrinkage, information
+        parts = scores, self, gain, shrinkage, inverse
         return Solved(gain * solution, eta, value - penalty, penalty, bool(converged), *parts)
 
     def _null_fit(self, scores: Array, gain: Array, ridge: Array) -> tuple[Array, Array, float]:
@@ -280,13 +279,13 @@ def _system_inverse(information: Array, gain: Array, shrinkage: Array) -> tuple[
 def inverse_of(matrix: Array) -> tuple[Array, float]:
     """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
     size = np.sqrt(matrix.diagonal())
-    scaled = matrix / size / size[:, None] + 1e-14 * np.eye(len(size))
-    unit, log_unit = np.outer(size, size), 2 * np.log(size).sum()
+    scaled, log_unit = matrix / size / size[:, None], 2 * np.log(size).sum()
+    scaled[np.diag_indices(len(size))] += 1e-14
     if len(size) > SMALL_MATRIX:
         with suppress(np.linalg.LinAlgError):  # round-off can leave a separated fit's indefinite
-            root = lower_inverse(np.linalg.cholesky(scaled))
-            return root.T @ root / unit, log_unit - 2 * np.log(root.diagonal()).sum()
-    return np.linalg.inv(scaled) / unit, log_unit + np.linalg.slogdet(scaled)[1]
+            root = lower_inverse(np.linalg.cholesky(scaled)) / size
+            return root.T @ root, -2 * np.log(root.diagonal()).sum()
+    return np.linalg.inv(scaled) / np.outer(size, size), log_unit + np.linalg.slogdet(scaled)[1]
 
 
 def is_costly(scores: Array) -> bool:

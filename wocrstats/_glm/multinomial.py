@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, Secants
 from .._progress import heartbeat, tracker
 from .._sample.sample import Sample
 from .._tuning.folds import splits_for
@@ -19,7 +18,7 @@ from .._tuning.variants import RIDGE
 _STEP = 1.2  # in log(lambda); a parabola through three such points finds the minimum closely
 _REACH = 16.0  # in log(lambda) from the start; scikit-learn's default grid spans 18
 _FOLD_TOLERANCE, _TOLERANCE = 1e-4, 1e-13  # of the objective's relative change
-_MEMORY, _MOST_STEPS = 6, 2000  # of L-BFGS
+_MOST_STEPS = 2000  # of L-BFGS
 _LEAST_LOG = -40.0  # a smaller probability counts for nothing, and its products would be slow
 _LEAST_VARIANCE = 1e-6  # keeps the scaling finite where the classes are separated
 
@@ -36,23 +35,15 @@ def _lbfgs(objective: Callable[[Array], tuple[float, Array]], x: Array, toleranc
 
     SciPy's takes twice as long here, since its own BLAS threads compete with NumPy's.
     """
-    (value, slope), pairs = objective(x), deque[tuple[Array, Array, float]](maxlen=_MEMORY)
+    (value, slope), memory = objective(x), Secants()
     for _ in range(_MOST_STEPS):
-        step, shares = -slope, []
-        for move, change, product in reversed(pairs):
-            shares.append(np.vdot(move, step) / product)
-            step -= shares[-1] * change
-        step *= pairs[-1][2] / np.vdot(pairs[-1][1], pairs[-1][1]) if pairs else 1.0
-        for (move, change, product), share in zip(pairs, reversed(shares), strict=True):
-            step += (share - np.vdot(change, step) / product) * move
+        step = memory.step(x, slope)
         while (gain := -float(np.vdot(slope, step))) > tolerance * value:
             if (found := objective(x + step))[0] < value - 1e-4 * gain:
                 break
             step /= 3
         else:
             break
-        if (product := float(np.vdot(step, found[1] - slope))) > 0:
-            pairs.append((step, found[1] - slope, product))
         x, (value, slope) = x + step, found
     return x
 

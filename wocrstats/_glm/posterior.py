@@ -173,7 +173,7 @@ def _null_noise(likelihood: Likelihood) -> tuple[float, float]:
     """
     if is_binomial(family := likelihood.family):
         return np.pi**2 / 3 * (float(family.link.deriv(np.array([0.5]))[0]) / 4) ** 2, 1.0
-    null = likelihood.solve(np.ones((len(likelihood.y), 1)), np.zeros(0), np.zeros(0))
+    null = likelihood.solve(np.ones((len(likelihood.y), 1)))
     return len(null.eta) / null.information.item(), null.deviance / len(null.eta)
 
 

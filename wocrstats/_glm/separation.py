@@ -25,9 +25,7 @@ def in_the_limit(likelihood: Likelihood, spectrum: Spectrum, X: Array) -> Likeli
     y, at_edge = likelihood.y, np.isin(likelihood.y, likelihood.mean_range)
     if spectrum.n_unshrunk == spectrum.basis.has_intercept or not at_edge.any():
         return likelihood
-    solved = likelihood.solve(
-        spectrum.scores(X)[:, : spectrum.n_unshrunk], np.zeros(0), np.zeros(0)
-    )
+    solved = likelihood.solve(spectrum.scores(X)[:, : spectrum.n_unshrunk])
     inset = _INSET * (np.average(y, weights=likelihood.weights) - y)
     reached = np.abs(mean_of(likelihood.family, solved.eta) - y) < np.abs(inset)
     reached &= at_edge & (np.abs(solved.eta) > _FAR)

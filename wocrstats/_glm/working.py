@@ -63,7 +63,8 @@ def score_gain(
     `move` (m,), the direction of gamma to which they are most sensitive.
     """
     spectrum = working.spectrum()
-    d_eta = spectrum.scores(working.block("the fit").X)[:, spectrum.n_unshrunk :] @ move
+    padded = np.pad(move, (spectrum.n_unshrunk, 0))
+    d_eta = spectrum.scores_times(working.block("the fit").X, padded[:, None])[:, 0]
     with np.errstate(all="ignore"):
         step = NUDGE * min(
             0.5 / np.abs(d_eta).max(), np.linalg.norm(spectrum.gamma) / np.linalg.norm(move)
@@ -87,7 +88,7 @@ def ridge_gain(exact: DevianceObjective, fit: WorkingFit, eta: Array, estimate: 
 
     def by_exact(likelihood: Loss) -> float:
         moved = replace(exact, likelihood=likelihood)
-        moved.fits.update(exact.fits)
+        moved.fits, moved.latest = dict(exact.fits), exact.latest
         return moved.gradient(theta[None], [0])[1].item()
 
     def by_quadratic(gamma: Array) -> float:
@@ -210,7 +211,7 @@ class Search(NamedTuple):
     def working_ridge(self, eta: Array, estimate: float) -> WorkingFit:
         """Return ridge's working problem at the fit, whose log(lambda) is `estimate`."""
         objective = self.objective
-        profile = objective.profile(estimate) if objective.is_tuned else None
+        profile = objective.profile(estimate, np.full(2, estimate)) if objective.is_tuned else None
         working = self.working_fit(working_sample(self.sample, objective.likelihood, eta), profile)
         # With many predictors for the rows, the errors are already on the large side.
         if profile and objective.criterion.formula and not objective.spectrum.is_crowded:

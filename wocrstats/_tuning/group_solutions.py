@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -278,7 +279,13 @@ def solution_at(factor: GroupFactor, penalties: Array, gamma: Array, likelihood:
     if likelihood and z is not None and m > SMALL_MATRIX:
         condition = (1 + z[0] / penalties.min()) / (1 + z[-1] / penalties.max())
         if condition < _LARGEST_TO_ELIMINATE or count == 1:
-            # With their Hessians, they take about 2 * count * m**3 and 10 * s * s * m operations.
-            is_quicker = count * m**2 < 5 * len(factor.others.group) ** 2
-            return (KernelSolution if is_quicker else EliminatedSolution)(factor, penalties, gamma)
+            # With their Hessians, they take about these many operations, over m.
+            r, s = len(factor.group), len(factor.others.group)
+            costs: dict[Any, int] = {
+                KernelSolution: 2 * count * m**2,
+                EliminatedSolution: 10 * s**2,
+            }
+            if z[0] / penalties.min() < _LARGEST_FOR_CHOLESKY**0.5:
+                costs[GroupSolution] = m**2 + 3 * r * m + r**2
+            return min(costs, key=costs.__getitem__)(factor, penalties, gamma)
     return GroupSolution(factor, penalties, gamma)

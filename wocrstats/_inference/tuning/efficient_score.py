@@ -157,7 +157,7 @@ class GroupInference:
             z = np.nan_to_num(side * z, nan=1e30, posinf=1e30, neginf=-1e30)
             if side > 0 and self._is_near_zero_noise:  # the score's variance is then too small
                 z = np.fmin(z, np.sqrt(max(self.objective.excess(theta, self._least), 0.0)))
-            return float(np.arcsinh(z) - np.arcsinh(critical))
+            return float(np.arcsinh((z - critical) / 10))  # linear, but tame at a huge z
 
         error = np.sqrt(self.cov[group, group]) * self.objective.scale.slopes(self.theta)[0][group]
         inside = here = self.theta[group]

@@ -72,17 +72,18 @@ def standardize_matrix(noise: NoiseModel, matrix: Array, last: float, observed: 
 
 def _ritz_pairs(matrix: Array, start: Array) -> tuple[Array, Array]:
     """Return Lanczos's values (k,) and axes (m, k), on which start' f(A) start is a quadrature."""
-    basis, images, new = np.zeros((0, len(start))), [], start
-    while len(basis) < _LANCZOS_STEPS:
-        length = np.linalg.norm(new)
+    (basis, images), new, k = np.zeros((2, _LANCZOS_STEPS, len(start))), start, 0
+    while k < _LANCZOS_STEPS:
+        before = new @ new
         for _ in range(2):
             new = new - basis @ new @ basis
-        if not np.linalg.norm(new) > 1e-10 * length:
+        if not (square := new @ new) > 1e-20 * before:
             break
-        basis = np.vstack([basis, new / np.linalg.norm(new)])
-        images.append(new := matrix @ basis[-1])
-    values, turn = np.linalg.eigh(np.array(images) @ basis.T)
-    return values, basis.T @ turn
+        basis[k] = new / square**0.5
+        images[k] = new = matrix @ basis[k]
+        k += 1
+    values, turn = np.linalg.eigh(images[:k] @ basis[:k].T)
+    return values, basis[:k].T @ turn
 
 
 def _nearest_null(noise: NoiseModel, diagonal: Array, of_rss0: Array) -> tuple[Array, Array]:
