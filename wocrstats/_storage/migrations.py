@@ -12,9 +12,7 @@ import numpy as np
 
 from .._fit.base import TuningCache
 from .._fit.several import ResponseFits, Ridges
-from .._fit.uncertainty.weight_curve import (
-    has_residual_df,
-)
+from .._fit.uncertainty.weight_curve import has_residual_df
 from .._sample.sample import Sample
 from .._tuning.auto import UNCHECKED
 from .._tuning.criteria import CRITERIA

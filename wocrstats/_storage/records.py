@@ -7,25 +7,30 @@ bring the older form up to date in `migrations.py`.
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .._cox.hazards import Baseline
-from .._cox.outcome import Outcome
+from .._cox.outcome import FollowUp, Outcome
 from .._decompose.basis import Unpenalized
 from .._decompose.blocks import Block
 from .._decompose.kernels import Features
 from .._decompose.scaling import Moments, Scaling
 from .._decompose.spectrum import Spectra, Spectrum
+from .._fit.bandwidth import KernelSample
+from .._fit.base import Fit, NewRows, TuningCache
+from .._fit.rescaled import AdaptiveFit
 from .._fit.several import Ridges
 from .._glm.debiased import Debiased
 from .._glm.deviance import Profile
 from .._glm.firth import Profiles
-from .._glm.generalized import Goodness
+from .._glm.generalized import GLMFit, Goodness
 from .._glm.offsets import Offsets
 from .._glm.posterior import Posterior
+from .._glm.working import WorkingFit
 from .._inference.cr2 import Adjustment
 from .._inference.empirical import Residuals
 from .._inference.overall import OverallTest
@@ -35,6 +40,7 @@ from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.sandwich import Sandwich
 from .._inference.tuning.score_variance import ScoreVariance
 from .._inference.tuning.sensitivity import Moves
+from .._sample.sample import Sample
 from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
 from .._tuning.tune import Tuned
@@ -79,6 +85,30 @@ _FIELDS: dict[type, str] = {
     OverallTest: "kind statistic pvalue df_num obstacle",
     GroupTuning: "theta penalties edf bends domain",
     Debiased: "method known_scale firth runaway randomized weighting_error random",
+    FollowUp: "columns",
+    Sample: "n_given n_missing weighted by_trials:is_weighted_by_trials trials",
+    KernelSample: "params tunes_bandwidth bandwidth_at_end",
+    NewRows: "test:label",
+    TuningCache: "why_fixed alternatives ends",
+    Fit: "form:n_screened cov_type near_copies:cached_near_copies",
+    AdaptiveFit: "penalties is_rejected known_learning_df",
+    GLMFit: "coordinates covariances unbounded restriction",
+    WorkingFit: "known_scale sample_size",
+}
+# The further fields that are records in their turn, with their kinds.
+_INNER: dict[type, dict[str, type]] = {
+    RobustSums: {"adjustment": Adjustment},
+    Debiased: {"robust": RobustSums, "profiles": Profiles, "overall": OverallTest},
+    FollowUp: {"outcome": Outcome},
+    NewRows: {
+        "spread:score_variance": ScoreVariance,
+        "candidates": Candidates,
+        "errors": RobustSums,
+    },
+    TuningCache: {"sandwich": Sandwich, "moves": Moves},
+    Fit: {"tuned": Tuned, "groups": GroupTuning, "robust": RobustSums},
+    GLMFit: {"group_robust": RobustSums, "posterior:cached_posterior": Posterior},
+    WorkingFit: {"profile": Profile},
 }
 
 
@@ -155,17 +185,30 @@ def unpack(state: State) -> State:
     return _live(state, {})
 
 
-def _keys(kind: type) -> dict[str, str]:
-    return {item.split(":")[0]: item.split(":")[-1] for item in _FIELDS[kind].split()}
+def _fields(kind: type) -> Iterator[tuple[str, str, type | None]]:
+    """Yield each field's key and attribute, and its own kind if it is a record."""
+    for item, inner in (dict.fromkeys(_FIELDS[kind].split()) | _INNER.get(kind, {})).items():
+        yield item.split(":")[0], item.split(":")[-1], inner
 
 
-def save_record(record: Any) -> Any:
+def save_record(record: Any, kind: type | None = None) -> Any:
+    """Return the fields that are listed for its own class, or for this one."""
     if record is None:
         return None
-    return {key: getattr(record, name) for key, name in _keys(type(record)).items()}
+    return {
+        key: save_record(getattr(record, name)) if inner else getattr(record, name)
+        for key, name, inner in _fields(kind or type(record))
+    }
+
+
+def load_fields(kind: type, state: State) -> State:
+    """Return a class's arguments, but for those that an earlier file lacks."""
+    return {
+        name: load_record(inner, state[key]) if inner else state[key]
+        for key, name, inner in _fields(kind)
+        if key in state
+    }
 
 
 def load_record(kind: Any, state: State | None, **others: Any) -> Any:
-    if state is None:
-        return None
-    return kind(**{name: state[key] for key, name in _keys(kind).items() if key in state}, **others)
+    return None if state is None else kind(**load_fields(kind, state) | others)

@@ -14,10 +14,10 @@ import numpy as np
 
 from .._cox.cox_fit import CoxFit
 from .._cox.hazards import Baseline
-from .._cox.outcome import FollowUp, Outcome
+from .._cox.outcome import FollowUp
 from .._data import Encoder, index_from_state, index_to_state, random_terms
 from .._decompose.basis import Basis, Unpenalized
-from .._decompose.blocks import ArrayRows, Block
+from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
 from .._decompose.scaling import Moments, Scaling
 from .._decompose.spectrum import Spectra, Spectrum
@@ -30,56 +30,29 @@ from .._fit.linear import LinearFit
 from .._fit.random_fit import RandomFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
 from .._fit.several import ResponseFits, Ridges
-from .._fit.uncertainty.weight_curve import (
-    curve_uncertainty,
-    withheld_if_whitened,
-)
+from .._fit.uncertainty.weight_curve import curve_uncertainty, withheld_if_whitened
 from .._glm.debiased import Debiased
-from .._glm.deviance import Profile
 from .._glm.families import LostFamily, stock_families
-from .._glm.firth import Profiles
 from .._glm.generalized import GLMFit, Goodness
 from .._glm.glm_uncertainty import glm_uncertainty
 from .._glm.offsets import Offsets
-from .._glm.posterior import Posterior
 from .._glm.working import WorkingFit, inner_uncertainty
-from .._inference.cr2 import Adjustment
 from .._inference.empirical import Residuals
-from .._inference.overall import OverallTest
-from .._inference.robust import RobustSums
-from .._inference.tuning.candidates import Candidates
 from .._inference.tuning.intervals import Intervals
-from .._inference.tuning.sandwich import Sandwich
-from .._inference.tuning.score_variance import ScoreVariance
-from .._inference.tuning.sensitivity import Moves
 from .._note import Note, ordinary, serious
 from .._sample.sample import Cache, Recipe, Sample
 from .._sample.sparse_sample import SparseRows, SparseSample
 from .._tuning.auto import Reason
 from .._tuning.criteria import CRITERIA
 from .._tuning.curves import Curve, Parameter
-from .._tuning.groups import GroupTuning
 from .._tuning.options import FitOptions
-from .._tuning.tune import Tuned
 from .._tuning.variants import VARIANTS, Variant
 from ..exceptions import NotAvailableError, SavedResultsError, _warn
 from .migrations import migrate_fit, migrate_ridges
-from .records import State, load_record, save_record
+from .records import State, load_fields, load_record, save_record
 
-_KERNEL_OPTIONS = ("params", "tunes_bandwidth", "bandwidth_at_end")
-_ADAPTIVE_FIELDS = ("penalties", "is_rejected", "known_learning_df")
 _FAMILY_ARGUMENTS = ("alpha", "var_power", "eql")
 _LINK_ARGUMENTS = ("power", "alpha")
-
-
-def _robust_to_state(robust: RobustSums | None) -> Any:
-    return robust and save_record(robust) | {"adjustment": save_record(robust.adjustment)}
-
-
-def _robust_from_state(state: State | None) -> Any:
-    return state and load_record(
-        RobustSums, state, adjustment=load_record(Adjustment, state.get("adjustment"))
-    )
 
 
 def _spectrum_to_state(spectrum: Spectrum) -> State:
@@ -109,47 +82,38 @@ def _spectrum_from_state(state: State) -> Spectrum:
 
 def sample_to_state(sample: Sample) -> State:
     in_memory, recipe, cache = sample.in_memory, sample.recipe, sample.cache
-    encoded = (
-        sample.rows if isinstance(sample.rows, SparseRows) and sample.rows.is_encoded else None
-    )
-    is_labelled = (in_memory or encoded) and sample.index is not None
-    return {
+    sparse = _sparse_to_state(sample.rows)
+    is_labelled = (in_memory or sparse) and sample.index is not None
+    saved = save_record(sample, Sample) | {
         "encoder": sample.encoder.to_state(),
         "layout": save_record(recipe.scaling),
         "recipe": {"rotated": recipe.rotated, "n_rotated": recipe.n_rotated},
         "rows": save_record(sample.block("the saved copy")) if in_memory else None,
         "index": index_to_state(sample.index) if is_labelled else None,
-        "sparse_rows": encoded and _sparse_to_state(encoded.block),
-        "n_missing": sample.n_missing,
+        "sparse_rows": sparse,
         "notes": list(map(tuple, sample.notes)),
-        "weighted": sample.weighted,
-        "by_trials": sample.is_weighted_by_trials,
-        "trials": sample.trials,
-        "n_given": sample.n_given,
         "screen": recipe.screen,
         "penalty_groups": recipe.penalty_groups and list(recipe.penalty_groups.items()),
         "adaptive": recipe.adaptive,
-        "bases": [] if cache.together else _spectra_to_state(sample),
-        "together": cache.together and _together_to_state(cache.together),
-        "own_bases": []
-        if cache.together
-        else [(j, _spectra_to_state(x)) for j, x in cache.by_response.items()],
     }
+    if together := cache.together:
+        spectra = save_record(together) | {"first": _spectrum_to_state(together.unturned(0))}
+        return saved | {"bases": [], "together": spectra, "own_bases": []}
+    own = [(j, _spectra_to_state(x)) for j, x in cache.by_response.items()]
+    return saved | {"bases": _spectra_to_state(sample), "together": None, "own_bases": own}
 
 
-def _together_to_state(spectra: Spectra) -> State:
-    return save_record(spectra) | {"first": _spectrum_to_state(spectra.unturned(0))}
-
-
-def _sparse_to_state(block: Block) -> State:
-    X: Any = block.X
-    return save_record(block) | {"X": ((X.data, X.indices, X.indptr), X.shape)}
+def _sparse_to_state(rows: Rows | None) -> State | None:
+    if not (isinstance(rows, SparseRows) and rows.is_encoded):
+        return None
+    X: Any = rows.block.X
+    return save_record(rows.block) | {"X": ((X.data, X.indices, X.indptr), X.shape)}
 
 
 def _sparse_from_state(saved: State) -> SparseRows:
     from scipy.sparse import csr_matrix
 
-    return SparseRows(load_record(Block, saved | {"X": csr_matrix(*saved["X"])}), is_encoded=True)
+    return SparseRows(load_record(Block, saved, X=csr_matrix(*saved["X"])), is_encoded=True)
 
 
 def _spectra_to_state(sample: Sample) -> list[tuple[int | None, State]]:
@@ -182,16 +146,13 @@ def sample_from_state(state: State) -> Sample:
         adaptive=state.get("adaptive", False),
         **state["recipe"],
     )
+    state.setdefault("by_trials", state.get("trials") is not None)
     sample = Sample(
+        **load_fields(Sample, state),
         encoder=Encoder.from_state(state["encoder"]),
         rows=rows and ArrayRows(load_record(Block, rows)),
         index=state["index"] and index_from_state(state["index"]),
-        n_given=state.get("n_given"),
-        n_missing=state["n_missing"],
         notes=list(map(_note_from_state, state["notes"])),
-        weighted=state["weighted"],
-        is_weighted_by_trials=state.get("by_trials", state.get("trials") is not None),
-        trials=state.get("trials"),
         recipe=recipe,
         cache=Cache(_spectra_from_state(state["bases"])),
     )
@@ -210,7 +171,7 @@ def sample_from_state(state: State) -> Sample:
 
 def kernel_to_state(sample: KernelSample) -> State:
     kernel, spectrum = sample.kernel, sample.cache.spectra.get(None)
-    saved: State = {name: getattr(sample, name) for name in _KERNEL_OPTIONS}
+    saved = save_record(sample)
     saved["kernel"] = kernel.name if kernel.name in KERNELS else function_to_state(kernel.function)
     if spectrum is not None and isinstance(basis := spectrum.basis, KernelBasis):
         saved |= {"features": save_record(basis.features), "row_weights": basis.row_weights}
@@ -231,8 +192,7 @@ def kernel_from_state(saved: State, sample: Sample) -> KernelSample:
             **vars(spectrum.basis), features=features, row_weights=saved["row_weights"]
         )
         sample.cache.spectra[None] = replace(spectrum, basis=basis)
-    options = {name: saved[name] for name in _KERNEL_OPTIONS}
-    return KernelSample(**sample.fields(), kernel=kernel, **options)
+    return load_record(KernelSample, saved, **sample.fields(), kernel=kernel)
 
 
 def function_to_state(function: Any) -> bytes | None:
@@ -329,13 +289,12 @@ offsets_to_state, offsets_from_state = save_record, partial(load_record, Offsets
 
 
 def follow_up_to_state(own: FollowUp) -> State:
-    levels = None if own.levels is None else index_to_state(own.levels)
-    return {"columns": own.columns, "levels": levels, "outcome": save_record(own.outcome)}
+    return save_record(own) | {"levels": None if own.levels is None else index_to_state(own.levels)}
 
 
 def follow_up_from_state(saved: State) -> FollowUp:
     levels = saved["levels"] and index_from_state(saved["levels"])
-    return FollowUp(saved["columns"], levels, load_record(Outcome, saved["outcome"]))
+    return load_record(FollowUp, saved, levels=levels)
 
 
 def fit_to_state(fit: Fit) -> State:
@@ -390,17 +349,11 @@ def several_from_state(state: State, sample: Sample, variant: Variant) -> Respon
 
 def _fit_to_state(fit: Fit) -> State:
     is_shared = fit.spectrum is fit.sample.cache.spectra.get(None)  # and saved with the model
-    saved = {
+    saved = save_record(fit, Fit) | {
         "options": _options_to_state(fit.options),
         "criterion": fit.criterion.name,
         "reason": tuple(fit.reason),
-        "form": fit.n_screened,
         "basis": None if is_shared else _spectrum_to_state(fit.spectrum),
-        "tuned": save_record(fit.tuned),
-        "groups": save_record(fit.groups),
-        "cov_type": fit.cov_type,
-        "near_copies": fit.cached_near_copies,
-        "robust": _robust_to_state(fit.robust),
         **_cache_to_state(fit.uncertainty.cached),
     }
     if isinstance(fit, GLMFit):
@@ -409,78 +362,42 @@ def _fit_to_state(fit: Fit) -> State:
     if fit.tested is not fit:
         saved["plain"] = _fit_to_state(fit.tested)
     if isinstance(fit, AdaptiveFit):
-        saved["adaptive"] = {name: getattr(fit, name) for name in _ADAPTIVE_FIELDS}
+        saved["adaptive"] = save_record(fit)
     saved["residuals"] = save_record(fit.cached_residuals)
     return saved | {"slopes": fit.slopes, "constant": isinstance(fit, ConstantFit)}
 
 
 def _cache_to_state(cached: TuningCache) -> State:
-    label, score_variance, candidates, errors = cached.new_rows or [None] * 4
-    return {
-        "test": label,
-        "spread": save_record(score_variance),
-        "candidates": save_record(candidates),
-        "errors": save_record(errors),
-        "why_fixed": cached.why_fixed,
-        "sandwich": save_record(cached.sandwich),
-        "intervals": [(*key, save_record(found)) for key, found in cached.intervals.items()],
-        "alternatives": cached.alternatives,
-        "moves": save_record(cached.moves),
-        "ends": cached.ends,
-    }
+    intervals = [(*key, save_record(found)) for key, found in cached.intervals.items()]
+    absent = dict.fromkeys(["test", "spread", "candidates", "errors"])
+    return save_record(cached) | (save_record(cached.new_rows) or absent) | {"intervals": intervals}
 
 
 def _cache_from_state(state: State) -> TuningCache:
-    score_variance = load_record(ScoreVariance, state.get("spread"))
-    label = state.get("test", score_variance and "score")  # format 3 has no other
-    others = (
-        load_record(Candidates, state.get("candidates")),
-        load_record(RobustSums, state.get("errors")),
-    )
-    return TuningCache(
-        label and NewRows(label, score_variance, *others),
-        state.get("why_fixed"),
-        load_record(Sandwich, state["sandwich"]),
-        {
-            (method, alpha): load_record(Intervals, ends)
-            for method, alpha, ends in state["intervals"]
-        },
-        state.get("alternatives"),
-        load_record(Moves, state.get("moves")),
-        state.get("ends"),
-    )
+    label = state.get("test", state.get("spread") and "score")  # format 3 has no other
+    new_rows = label and load_record(NewRows, state, label=label)
+    intervals = {
+        (method, alpha): load_record(Intervals, ends) for method, alpha, ends in state["intervals"]
+    }
+    return load_record(TuningCache, state, new_rows=new_rows, intervals=intervals)
 
 
 def _glm_to_state(fit: GLMFit) -> State:
-    saved = save_record(fit.goodness) | {
-        "coordinates": fit.coordinates,
-        "covariances": fit.covariances,
-    }
-    saved |= {"unbounded": fit.unbounded, "restriction": fit.restriction}
-    saved["group_robust"], saved["posterior"] = (
-        save_record(fit.group_robust),
-        save_record(fit.cached_posterior),
-    )
+    saved = save_record(fit.goodness) | save_record(fit, GLMFit)
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
         saved["working"] = _fit_to_state(working) | {
+            **save_record(working),
             "basis": _spectrum_to_state(working.spectrum),
             "rows": rows and (rows.y, rows.weights),
-            "known_scale": working.known_scale,
-            "sample_size": working.sample_size,
-            "profile": save_record(working.profile),
         }
         if rows and rows.X is not fit.sample.block("the saved copy").X:
             saved["working"]["X"] = rows.X
     if isinstance(fit, CoxFit):
         saved["cox"] = save_record(fit.baseline), fit.concordance, fit.cached_separating
     if (tests := fit.cached_tests) is not None:
-        saved["tests"] = save_record(tests) | {
-            "basis": tests.spectrum and _spectrum_to_state(tests.spectrum),
-            "robust": _robust_to_state(tests.robust),
-            "profiles": save_record(tests.profiles),
-            "overall": save_record(tests.overall),
-        }
+        basis = tests.spectrum and _spectrum_to_state(tests.spectrum)
+        saved["tests"] = save_record(tests) | {"basis": basis}
     return saved
 
 
@@ -503,19 +420,13 @@ def _shared_fields(state: State, sample: Sample, variant: Variant) -> State:
             "have. Upgrade wocrstats."
         )
     own = state.get("basis")
-    return {
+    return load_fields(Fit, state) | {
         "sample": sample,
         "variant": variant,
         "options": load_record(FitOptions, state["options"]),
         "criterion": CRITERIA[state["criterion"]],
         "spectrum": _spectrum_from_state(own) if own else sample.spectrum(state["form"]),
-        "tuned": load_record(Tuned, state["tuned"]),
-        "groups": load_record(GroupTuning, state.get("groups")),
-        "n_screened": state["form"],
         "reason": Reason(*state.get("reason", ())),
-        "cov_type": state["cov_type"],
-        "cached_near_copies": state.get("near_copies"),
-        "robust": _robust_from_state(state["robust"]),
     }
 
 
@@ -528,17 +439,15 @@ def _linear_from_state(state: State, sample: Sample, variant: Variant) -> Linear
         fit = ConstantFit.of(sample, variant, fields["options"])
     elif "adaptive" in state:
         fit = AdaptiveFit(**fields, **state["adaptive"], uncertainty=learned_uncertainty())
-    elif fields["groups"] is not None:
+    elif fields.get("groups") is not None:
         kind = RandomFit if random_terms(sample.encoder) else RescaledFit
         fit = kind(**fields, uncertainty=uncertainty_of_groups(fields["criterion"]))
     elif "plain" in state:
         fit = RescaledFit(**fields, uncertainty=curve_uncertainty(fields["options"], None))
     else:
         fit = LinearFit(**fields, uncertainty=curve_uncertainty(fields["options"], state["form"]))
-    fit.slopes, fit.cached_residuals = (
-        state["slopes"],
-        load_record(Residuals, state.get("residuals")),
-    )
+    fit.slopes = state["slopes"]
+    fit.cached_residuals = load_record(Residuals, state.get("residuals"))
     return fit
 
 
@@ -546,14 +455,9 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
     glm = state["glm"]
     fit = (CoxFit if "cox" in glm else GLMFit)(
         **_shared_fields(state, sample, variant),
+        **load_fields(GLMFit, glm),
         uncertainty=inner_uncertainty(),
-        coordinates=glm["coordinates"],
         goodness=load_record(Goodness, glm),
-        covariances=glm["covariances"],
-        unbounded=glm.get("unbounded"),
-        restriction=glm.get("restriction", ""),
-        group_robust=load_record(RobustSums, glm.get("group_robust")),
-        cached_posterior=load_record(Posterior, glm.get("posterior")),
     )
     if isinstance(fit, CoxFit):
         baseline, fit.cached_concordance, fit.cached_separating = glm["cox"]
@@ -563,22 +467,11 @@ def _glm_from_state(state: State, sample: Sample, variant: Variant) -> GLMFit:
         if rows := saved["rows"]:
             rows = ArrayRows(Block(saved.get("X", sample.block("loading").X), *rows))
         fields["sample"] = replace(sample.on(fields["spectrum"]), rows=rows)
-        fit.cached_working = WorkingFit(
-            **fields,
-            uncertainty=inner_uncertainty(),
-            known_scale=saved["known_scale"],
-            sample_size=saved.get("sample_size"),
-            profile=load_record(Profile, saved["profile"]),
-        )
+        fields["uncertainty"] = inner_uncertainty()
+        fit.cached_working = load_record(WorkingFit, saved, **fields)
     if (saved := glm.get("tests")) is not None:
-        fit.cached_tests = load_record(
-            Debiased,
-            saved,
-            spectrum=saved["basis"] and _spectrum_from_state(saved["basis"]),
-            robust=_robust_from_state(saved["robust"]),
-            profiles=load_record(Profiles, saved.get("profiles")),
-            overall=load_record(OverallTest, saved["overall"]),
-        )
+        spectrum = saved["basis"] and _spectrum_from_state(saved["basis"])
+        fit.cached_tests = load_record(Debiased, saved, spectrum=spectrum)
     fit.uncertainty = glm_uncertainty(fit)
     return fit
 
