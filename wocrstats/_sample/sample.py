@@ -150,11 +150,8 @@ class Sample:
     def with_names(self, names: list[Hashable]) -> Sample:
         """Return it with other names for the predictors. New rows keep their old columns."""
         encoder = replace(self.encoder, layout=replace(self.encoder.layout, names=names))
-        cache = replace(
-            self.cache,
-            by_response={j: x.with_names(names) for j, x in self.cache.by_response.items()},
-        )
-        return replace(self, encoder=encoder, cache=cache)
+        each = {j: x.with_names(names) for j, x in self.cache.by_response.items()}
+        return replace(self, encoder=encoder, cache=replace(self.cache, by_response=each))
 
     def on(self, spectrum: Spectrum) -> Sample:
         """Return the same rows under the scaling of this spectrum."""
@@ -226,12 +223,8 @@ class Sample:
     def screen_sizes(self) -> list[int | None]:
         """Return the numbers of screened predictors among which a fit must choose."""
         p = len(self.encoder.names) - len(self.recipe.scaling.unpenalized)
-        if self.recipe.screen != "cv":
-            return [
-                self.recipe.screen
-                if isinstance(self.recipe.screen, int) and self.recipe.screen < p
-                else None
-            ]
+        if (screen := self.recipe.screen) != "cv":
+            return [screen if isinstance(screen, int) and screen < p else None]
         sizes = np.unique(np.round(np.geomspace(1, max(p, 1), 16)).astype(int))
         return [*(int(size) for size in sizes if size < p), None]
 
@@ -285,11 +278,9 @@ class Sample:
 
     def decompose(self, block: Block, n_screened: int | None) -> Spectrum:
         """Screen, decompose and rotate some rows: all of them, or a fold's."""
-        scaling = (
-            self.recipe.scaling
-            if n_screened is None
-            else screened(block, self.recipe.scaling, n_screened)
-        )
+        scaling = self.recipe.scaling
+        if n_screened is not None:
+            scaling = screened(block, scaling, n_screened)
         return self.rotate(decompose(block, scaling)[0])
 
     def rotate(self, spectrum: Spectrum) -> Spectrum:
@@ -297,9 +288,11 @@ class Sample:
 
     def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
         """Return the fitted values or the residuals, with the rows' labels."""
-        block = self.block("fitted values and residuals")
-        fitted = spectrum.predict(block.X, slopes)
-        return labelled(block.y - fitted if residuals else fitted, self.index)
+        parts = []
+        for piece in self.pieces("fitted values and residuals"):
+            fitted = spectrum.predict(piece.X, slopes)
+            parts.append(piece.y - fitted if residuals else fitted)
+        return labelled(np.concatenate(parts), self.index)
 
     def predict(self, new: Any, spectrum: Spectrum, slopes: Array, unseen: str) -> Any:
         """Return the fit at new rows, or with None at the training rows."""

@@ -142,29 +142,21 @@ class SharedFolds:
         Their ratios come from a fixed design, as in himalaya, and their level is tuned exactly.
         """
         sample, groups = self.sample, self.sample.group_columns
-        scaling, (count, p) = (
-            sample.recipe.scaling,
-            (self._block.Y.shape[1], self._block.X.shape[1]),
-        )
+        scaling, count, p = sample.recipe.scaling, self._block.Y.shape[1], self._block.X.shape[1]
+        given = np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor
         penalties, least = np.zeros((count, len(groups))), np.full(count, np.inf)
         for ratios in tracker("penalties")(list(np.exp(_log_ratios(len(groups))))):
-            factors = (
-                np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor.copy()
-            )
+            factors = given.copy()
             for columns, ratio in zip(groups, ratios, strict=True):
                 factors[columns] *= ratio
-            own = replace(scaling, penalty_factor=factors)
-            scaled = SharedFolds(
-                replace(sample, recipe=replace(sample.recipe, scaling=own)), self.options
-            )
+            recipe = replace(sample.recipe, scaling=replace(scaling, penalty_factor=factors))
+            scaled = SharedFolds(replace(sample, recipe=recipe), self.options)
             scaled._splits = self._splits
             # A fold's spectra stand in for the whole's, of which only the range of d is read.
             found = scaled.ridge(scaled._folds[0][0], np.arange(count))
             is_better = found.value < least * (1 - 1e-9)
-            penalties[is_better], least[is_better] = (
-                (np.exp(found.theta) * ratios)[is_better],
-                found.value[is_better],
-            )
+            penalties[is_better] = (np.exp(found.theta) * ratios)[is_better]
+            least[is_better] = found.value[is_better]
         return penalties, least
 
 

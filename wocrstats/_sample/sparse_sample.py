@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -13,12 +12,12 @@ from .._data import MAX_CELLS, fits_dense, row_spans, to_dense
 from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.gram import sparse_gram
 from .._decompose.qr import merge_triangles, triangle_of
-from .._decompose.spectrum import Spectra, Spectrum
+from .._decompose.spectrum import Spectra
 from .._decompose.svd import decompose_gram, decompose_triangle
 from .._numeric import Array
 from .._progress import tracker
 from .._tuning.leverage import may_be_high
-from .sample import Sample, labelled
+from .sample import Sample
 
 
 @dataclass
@@ -71,8 +70,7 @@ class SparseSample(Sample):
             gram = sparse_gram(rows.block, scaling.has_intercept)
             if spectra := decompose_gram(gram, scaling):
                 return spectra
-        triangles = map(triangle_of, rows.pieces())
-        return decompose_triangle(reduce(merge_triangles, triangles), scaling)
+        return decompose_triangle(rows.reduce(triangle_of, merge_triangles), scaling)
 
     def _rows_of_high_leverage(self) -> Rows:
         block = self._rows("the leverage").block
@@ -83,8 +81,3 @@ class SparseSample(Sample):
 
     def pieces(self, purpose: str) -> Iterator[Block]:
         return self._rows(purpose).pieces()
-
-    def at_training_rows(self, spectrum: Spectrum, slopes: Array, residuals: bool = False) -> Any:
-        rows = self._rows("fitted values and residuals")
-        fitted = np.concatenate([spectrum.predict(piece.X, slopes) for piece in rows.pieces()])
-        return labelled(rows.block.y - fitted if residuals else fitted, self.index)
