@@ -61,13 +61,13 @@ class Procedure(ABC):
     def means(self, fit: Any) -> Array:
         """Return a fit's prediction (n,) at every row."""
 
-    @abstractmethod
     def null_level(self, train: Array | slice) -> float:
         """Return the intercept of the model that has nothing else, but for any offset."""
+        return 0.0
 
-    @abstractmethod
     def null_means(self, level: float) -> Array:
         """Return that model's prediction (n,) at every row."""
+        return np.full(len(self.observed), level)
 
     def check(self, observed: Array, name: str) -> None:
         """Refuse a new response that the model could not have been fitted to."""
@@ -98,10 +98,6 @@ class Procedure(ABC):
         weights = self.block.root_weights[rows] ** 2
         return Scored(self.observed[rows], predicted, weights, details=self.details(rows))
 
-    def held_out_losses(self, fit: Any, train: Array, test: Array) -> Array:
-        """Return the losses of the rows `test`, under the fit to the rows `train`."""
-        return self.losses(self.scored(test, self.seen_from(train).means(fit)[test]))
-
     @abstractmethod
     def metrics(self, rows: Scored) -> Metrics: ...
 
@@ -117,13 +113,8 @@ class LeastSquaresProcedure(Procedure):
         return fit.spectrum.predict(self.block.X, fit.slopes)
 
     def null_level(self, train: Array | slice) -> float:
-        weights = self.block.weights
-        return float(
-            np.average(self.block.y[train], weights=None if weights is None else weights[train])
-        )
-
-    def null_means(self, level: float) -> Array:
-        return np.full(len(self.observed), level)
+        weights = None if self.block.weights is None else self.block.weights[train]
+        return float(np.average(self.observed[train], weights=weights))
 
     def covered(self, fit: LinearFit, rows: Array | slice, predicted: Array) -> Array | None:
         """The intervals are of the kind that the whole fit gives by default."""
@@ -176,7 +167,7 @@ class GLMProcedure(Procedure):
         return np.clip(mean_of(self.family, eta), *self.likelihood.mean_range)
 
     def null_level(self, train: Array | slice) -> float:
-        part = self.likelihood.take(np.arange(len(self.likelihood.y))[train])
+        part = self.likelihood.take(train)
         return float(part.solve(np.ones((len(part.y), 1)), np.zeros(0), np.zeros(0)).coordinates[0])
 
     def null_means(self, level: float) -> Array:

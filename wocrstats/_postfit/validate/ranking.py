@@ -34,8 +34,10 @@ def ranking(procedures: Mapping[str, Procedure], folds: Folds, seed: int) -> pd.
     """
     sample, found = next(iter(procedures.values())).fit.sample, []
     for inner, train, test in fold_samples(sample, folds):
-        fits = {name: (own, own.refit(inner, train)) for name, own in procedures.items()}
-        losses = {name: own.held_out_losses(fit, train, test) for name, (own, fit) in fits.items()}
+        losses = {}
+        for name, own in procedures.items():
+            means = own.seen_from(train).means(own.refit(inner, train))
+            losses[name] = own.losses(own.scored(test, means[test]))
         found.append(pd.DataFrame(losses, test))
     errors = pd.concat(found, keys=range(len(found)))
     mean, rows = errors.mean(skipna=False), errors.index.get_level_values(1).to_numpy()

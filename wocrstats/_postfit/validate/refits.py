@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -55,10 +54,8 @@ def folds_for(
 ) -> Folds:
     """A fit that was tuned on the caller's folds is validated on them, unless others are given."""
     sample, options, block = procedure.fit.sample, procedure.fit.options, procedure.block
-    repeats, seed = (
-        whole_number(repeats, "repeats", 1, _MOST_REPEATS),
-        whole_number(seed, "seed", 0),
-    )
+    repeats = whole_number(repeats, "repeats", 1, _MOST_REPEATS)
+    seed = whole_number(seed, "seed", 0)
     is_count = isinstance(cv_folds, Integral)
     is_inherited = is_count and cv_folds == DEFAULT_FOLDS and cv_groups is None and options.splits
     if repeats > 1 and (is_inherited or not is_count):
@@ -78,18 +75,6 @@ def folds_for(
     # scikit-learn's splitters that shuffle have a random_state, and the others a false `shuffle`.
     shuffles = getattr(cv_folds, "shuffle", hasattr(cv_folds, "random_state"))
     return Folds(found, groups, own is None or (shuffles is True and groups is None))
-
-
-@contextmanager
-def in_fold(number: int) -> Iterator[None]:
-    """Say of an error that it concerns one fold's training rows, and not all the data."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(
-            f"Fold {number} cannot be fitted without its held-out rows, so use other folds or new "
-            f"data. In its training rows: {error}"
-        ) from None
 
 
 def fold_samples(sample: Sample, folds: Folds) -> Iterator[tuple[Sample, Array, Array]]:
@@ -131,8 +116,13 @@ class Tally:
                 "One fold holds out every row whose response differs from the rest, so the others "
                 "cannot be fitted. Use other folds, or validate on new data."
             )
-        with in_fold(len(self.parts) + 1):
+        try:
             fit = own.refit(sample, train)
+        except DataError as error:  # it concerns one fold's training rows, and not all the data
+            raise DataError(
+                f"Fold {len(self.parts) + 1} cannot be fitted without its held-out rows, so use "
+                f"other folds or new data. In its training rows: {error}"
+            ) from None
         means, null = own.means(fit), own.null_means(own.null_level(train))
         self.parts.append((test, means[test], null[test], own.covered(fit, test, means[test])))
         self.errors.append(self._squared_error(means))

@@ -57,12 +57,6 @@ class CoxProcedure(Procedure):
     def means(self, fit: CoxFit) -> Array:
         return fit.spectrum.basis.times(self.block.X, fit.coefficients)
 
-    def null_level(self, train: Array | slice) -> float:
-        return 0.0
-
-    def null_means(self, level: float) -> Array:
-        return np.zeros(len(self.observed))
-
     def details(self, rows: Array | slice) -> Array:
         return np.column_stack(self.fit.live_likelihood(PURPOSE).outcome.take(rows)[1:])
 
