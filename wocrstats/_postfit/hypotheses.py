@@ -163,7 +163,7 @@ def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, sc
             found.pvalue = pvalue[0] if scalar else pvalue.reshape(np.shape(found.pvalue))
         return found
     return ContrastResults(
-        chi2=statistic, df_denom=count, statistic=statistic, distribution="chi2", dist_args=(count,)
+        statistic=statistic, df_denom=count, distribution="chi2", dist_args=(count,)
     )
 
 
@@ -290,6 +290,4 @@ def equal_penalties(fit: Fit, first: Any, second: Any) -> Any:
     z, df = equality_test(fit, first, second)
     if np.isfinite(df):
         return ContrastResults(F=z**2, df_denom=df, df_num=1)
-    return ContrastResults(
-        chi2=z**2, df_denom=1, statistic=z**2, distribution="chi2", dist_args=(1,)
-    )
+    return ContrastResults(statistic=z**2, df_denom=1, distribution="chi2", dist_args=(1,))

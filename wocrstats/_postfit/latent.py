@@ -96,9 +96,7 @@ def extracted_frame(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, axes.names)
 
 
-def latent(
-    fit: Fit, new: Any, n_components: int | None, alpha: float, fewest: int = 1
-) -> LatentResults:
+def latent(fit: Fit, new: Any, n_components: int | None, alpha: float) -> LatentResults:
     spectrum, sample, alpha = fit.spectrum, fit.sample, level(alpha)
     if spectrum.basis.scaling.axis is not None:
         raise NotAvailableError(
@@ -106,8 +104,8 @@ def latent(
             "For scores and outliers, fit without penalty_factor='smooth'."
         )
     asked = 0 if n_components is None else whole_number(n_components, "n_components", 1)
-    axes = own_axes(fit, max(asked, fewest))
-    count = asked or max(int(np.sum(axes.weights >= 0.5)), fewest)
+    axes = own_axes(fit, asked)
+    count = asked or max(int(np.sum(axes.weights >= 0.5)), 1)
     if count > len(axes.names):
         raise OptionError(f"{count} components were asked for, but {len(axes.names)} exist here.")
     vectors, norms, names = axes.vectors[:count], axes.norms[:count], axes.names[:count]

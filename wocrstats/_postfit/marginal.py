@@ -176,7 +176,7 @@ def _by_values(variable: Variable, values: pd.Series) -> Variable:
 
 
 def _each(
-    effects: _Effects, variables: list[Variable], data: pd.DataFrame, dummy: bool
+    effects: _Effects, variables: list[Variable], dummy: bool
 ) -> Iterator[tuple[Hashable, Array]]:
     for variable in variables:
         label = variable.label
@@ -186,7 +186,7 @@ def _each(
                 yield f"{label}[T.{value}]", effects.change(label, value, reference)
         elif variable.has_steps:
             yield label, np.append(np.nan, np.zeros(len(effects.params) - 1))
-        elif dummy and data[label].isin([0, 1]).all():
+        elif dummy and effects.data[label].isin([0, 1]).all():
             yield label, effects.change(label, 1, 0)
         else:
             yield label, effects.slope(variable)
@@ -259,7 +259,7 @@ def marginal_effects(
                     f"terms has {term!r}, which is no variable. {_suggest(term, list(by_label))}"
                 )
         variables = [by_label[term] for term in terms]
-    if not (found := dict(_each(effects, variables, rows, flag(dummy, "dummy")))):
+    if not (found := dict(_each(effects, variables, flag(dummy, "dummy")))):
         raise OptionError("terms selects nothing. Name a variable, or leave it out.")
     table = np.array(list(found.values()))
     gradient = table[:, 1:] * estimates.spectrum.coefficient_map.any(axis=1)

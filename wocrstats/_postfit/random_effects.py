@@ -46,12 +46,8 @@ def mixed_model(fit: Fit) -> tuple[MixedModel, Array]:
         found = shared if fit.groups is None else fit.groups.finite_penalties
         return MixedModel(fit.unscaled, groups, found), np.arange(len(groups))
     kept = np.flatnonzero(np.isfinite(penalties) | np.isinf(penalties).all())
-    return MixedModel(
-        spectrum,
-        [groups[g] for g in kept],
-        shared.repeat(len(kept)),
-        1.0 if fit.scale == 1 else None,
-    ), kept
+    scale = 1.0 if fit.scale == 1 else None
+    return MixedModel(spectrum, [groups[g] for g in kept], shared.repeat(len(kept)), scale), kept
 
 
 def _mean_diagonals(fit: Fit, model: MixedModel) -> Array:
@@ -87,10 +83,8 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
     at_zero = np.append(np.isinf(penalties), is_linear and np.any(penalties == 0))
     table[at_zero, :4] *= [0.0, np.nan, 0.0, 0.0]
     table[:, 2] /= table[:, 2].sum()
-    table[:, 3], table[:, 4] = (
-        np.minimum(table[:, 2], table[:, 3]),
-        np.maximum(table[:, 2], table[:, 4]),
-    )
+    table[:, 3] = np.minimum(table[:, 2], table[:, 3])
+    table[:, 4] = np.maximum(table[:, 2], table[:, 4])
     names = [*(fit.sample.group_names or ["linear"]), "residual"]
     return pd.DataFrame(table, names, ["variance", "bse", "share", "share_lower", "share_upper"])
 

@@ -46,8 +46,6 @@ def reported_tuning(fit: Fit, alpha: float) -> dict[str, Reported]:
     is_shown = np.array([name not in fit.options.fixed and not trades_off(fit) for name in names])
     ends = np.where(is_shown[:, None], ends, np.nan)
     table = np.column_stack([values, ends, errors * np.where(fit.tuning_logs, values, 1.0)])
-    found, edf = (
-        dict(zip(names, map(Reported._make, table), strict=True)),
-        {EDF: Reported(fit.edf, *edf_ends)},
-    )
+    found = dict(zip(names, map(Reported._make, table), strict=True))
+    edf = {EDF: Reported(fit.edf, *edf_ends)}
     return edf | found if trades_off(fit) else found | edf
