@@ -8,8 +8,8 @@ from .formula import caller_namespace
 from .frames import MAX_CELLS, as_array, as_frame, is_dask, is_table, refuse_dask, snapshot
 from .messages import counted, listing
 from .misread import warn_if_rounded
-from .new_response import with_response
 from .random_terms import RandomTerm, random_columns, random_terms
+from .response import with_response
 from .rows import RowSelection
 from .serialization import index_from_state, index_to_state
 from .smooths import (

@@ -9,15 +9,15 @@ import pandas as pd
 
 from .._numeric import checksums
 from ..exceptions import DataError
-from .columns import Values, holds_numbers, missing_rows, read, read_numbers, take_rows
-from .counts import counts_name, drop_without_trials, is_counts, stack_counts
-from .design import Design, from_frame, learn_response
+from .columns import Values, holds_numbers, missing_rows, read_numbers, take_rows
+from .design import Design, from_frame
 from .encoder import Encoder
 from .formula import Factor, ModelSpec
 from .frames import as_array, as_frame, check_unique, infinite, is_table, reject_infinite
 from .layout import Layout, no_predictors
-from .messages import listing, several_responses, show
+from .messages import show
 from .new_rows import InputColumns, without_column
+from .response import drop_without_trials, is_counts, learn_response, match_indexes, read_endog
 from .rows import RowFilter, RowSelection, reserved_columns
 from .sparse import NamedSparse, by_rows, stays_sparse, to_dense
 
@@ -159,60 +159,6 @@ def default_names(p: int) -> tuple[Hashable, ...]:
     return tuple(f"x{j}" for j in range(1, p + 1))
 
 
-def read_endog(
-    endog: Any, binary: bool = False, several: bool = False
-) -> tuple[Values, Factor, pd.Index | None]:
-    """Return the response's values, variable and index. A `binary` one may be two counts."""
-    table = as_frame(endog, "endog") if is_table(endog) else endog
-    if not isinstance(table, str | pd.DataFrame | pd.Series | pd.Categorical):
-        table = as_array(table, "endog")
-    width = table.shape[1] if np.ndim(table) == 2 else 1
-    if not ((several and width > 1) or (binary and width == 2)):
-        values, name, index = _read_one_response(endog if is_table(endog) else table)
-        return values, Factor(name, name), index
-    if not isinstance(table, pd.DataFrame):
-        table = pd.DataFrame(table, columns=[f"y{j + 1}" for j in range(width)])
-    names = list(map(str, table.columns))
-    check_unique(pd.Index(names if several else []))
-    values = stack_counts([read(column, label) for label, column in table.items()], names, binary)
-    name, parts = counts_name(names), [Factor(name, name) for name in names if several]
-    return (
-        values,
-        Factor(name, name, parts=parts),
-        table.index if isinstance(endog, pd.DataFrame) else None,
-    )
-
-
-def _read_one_response(endog: Any) -> tuple[Values, str, pd.Index | None]:
-    if isinstance(endog, str):
-        raise DataError(
-            f"endog must hold the response's values, not the text {show(endog)}. For a formula, "
-            "use from_formula."
-        )
-    if is_table(endog):
-        frame = as_frame(endog, "endog")
-        index = frame.index if isinstance(endog, pd.DataFrame) else None
-        if frame.shape[1] != 1:
-            raise several_responses("endog", frame.shape[1])
-        name = str(frame.columns[0])
-        return read(frame.iloc[:, 0], name), name, index
-    if isinstance(endog, pd.Series):
-        name = "y" if endog.name is None else str(endog.name)
-        return read(endog, name), name, endog.index
-    if isinstance(endog, pd.Categorical):
-        return read(endog, "y"), "y", None
-    array = as_array(endog, "endog")
-    if array.ndim == 0:
-        raise DataError(f"endog must have a value for each row, but is {show(endog)}.")
-    if array.ndim == 2:
-        if array.shape[1] != 1:
-            raise several_responses("endog", array.shape[1])
-        array = array[:, 0]
-    if array.dtype.kind in "iuf":
-        return array.astype(np.float64, copy=False), "y", None
-    return read(array, "y"), "y", None
-
-
 def _read_exog(exog: Any) -> np.ndarray:
     X = as_array(exog, "exog")
     if X.ndim == 0:
@@ -227,16 +173,3 @@ def _check_lengths(n: int, shape: tuple[int, ...]) -> None:
     if shape[0] != n:
         remedy = "Transpose exog." if shape[1] == n else "Give both the same rows."
         raise DataError(f"endog has {n} rows, but exog has {shape[0]}. {remedy}")
-
-
-def match_indexes(endog: pd.Index, exog: pd.Index) -> np.ndarray:
-    """Return where each row of exog is in endog."""
-    if endog.is_unique and exog.is_unique and endog.nlevels == exog.nlevels:
-        found = endog.get_indexer(exog)
-        if (found >= 0).all():
-            return found
-    raise DataError(
-        f"endog and exog have different indexes ({listing(endog, 3)} against {listing(exog, 3)}), "
-        "so their rows cannot be matched. Give them the same index, or pass endog.to_numpy() to "
-        "match by position."
-    )

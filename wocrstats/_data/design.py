@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from .._note import Note, minor, ordinary
-from .._numeric import checksums, is_constant
+from .._numeric import checksums
 from ..exceptions import DataError
 from .columns import UNSEEN, Labels, Values, as_zero_one, missing_rows, read, take_rows
-from .counts import drop_without_trials, is_counts, proportions, stack_counts
 from .encoder import Encoder
 from .formula import (
     Columns,
@@ -33,7 +32,6 @@ from .formula import (
 from .frames import (
     as_frame,
     check_unique,
-    infinite,
     numeric_block,
     own_if_small,
     positions_of,
@@ -41,9 +39,16 @@ from .frames import (
     snapshot,
 )
 from .layout import Layout, lay_out, no_predictors
-from .messages import listing, several_responses, show
+from .messages import listing, show
 from .misread import check_levels, reject_totals_row, reject_typed_numbers, warn_dates, warn_unnamed
 from .new_rows import InputColumns
+from .response import (
+    drop_without_trials,
+    is_counts,
+    learn_response,
+    several_responses,
+    stack_counts,
+)
 from .rows import MIN_ROWS, RowFilter, RowSelection, reserved_columns
 
 INTERCEPT_NAMES = ("Intercept", "const")
@@ -415,43 +420,3 @@ def _single_levels(factors: Iterable[Factor]) -> Iterator[Note]:
     elif single:
         name, level = single.popitem()
         yield ordinary("one level", f"{show(name)} has only one level, {show(level)}.")
-
-
-def learn_response(
-    response: Factor, values: Values, binary: bool, rows: RowFilter, must_vary: bool = True
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return a private copy of the response in the rows in use, and any trials. Record levels."""
-    if response.parts:
-        assert isinstance(values, np.ndarray)
-        pairs = zip(response.parts, values.T, strict=True)
-        return np.array([learn_response(*pair, False, rows, False)[0] for pair in pairs]).T, None
-    name, values, trials = str(response.name), values if binary else as_zero_one(values), None
-    if isinstance(values, Labels):
-        labels = values.take(rows.keep).used()
-        if not binary or len(labels.levels) > 2:
-            reject_typed_numbers(labels, name)
-            need = "have two levels or be numeric" if binary else "be numeric"
-            model = "wocrstats.sklearn.WOCRClassifier"
-            model = model if len(labels.levels) > 2 else "GLMWOCR with the Binomial family"
-            remedy = f"If they are classes, use {model}."
-            if labels.kind == "date":
-                remedy = "Give a duration as a number, such as (end - start).dt.days."
-            raise DataError(
-                f"The response {show(name)} must {need}, but has the {labels.kind} values "
-                f"{listing(labels.levels)}. {remedy}"
-            )
-        response.levels, y = labels.levels, labels.codes.astype(np.float64)
-    elif is_counts(values):
-        y, trials = proportions(values, name, rows)
-    else:
-        y = values[rows.keep].ravel()
-    if (wrong := np.isinf(y)).any():
-        i = int(wrong.argmax())
-        raise infinite(name, y[i], rows.selection.keep(rows.keep).label(i))
-    if must_vary and is_constant(y):
-        value = float(y[0]) if response.levels is None else response.levels[int(y[0])]
-        raise DataError(
-            f"The response {show(name)} is constant: it is {show(value)} in every row used, so "
-            "there is nothing to fit. Check the column and the choice of rows."
-        )
-    return y, trials

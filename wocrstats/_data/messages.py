@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..exceptions import DataError
-
 PROPORTIONS = (
     "For k successes in n trials, give a binomial GLMWOCR 'k + I(n - k) ~ ...', or the "
     "proportions k / n, with weights=n."
@@ -35,11 +33,3 @@ def spell(label: Hashable) -> str:
     if isinstance(label, str) and label.isidentifier():
         return label
     return f"Q({json.dumps(label, ensure_ascii=False) if isinstance(label, str) else show(label)})"
-
-
-def several_responses(name: str, width: int) -> DataError:
-    return DataError(
-        f"The response {show(name)} has {width} columns, but must have one. "
-        + (f"{PROPORTIONS} Otherwise fit" if width == 2 else "Fit")
-        + " several responses with WOCR, and check that the response comes before the predictors."
-    )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import DataError, NotAvailableError, WOCRError
-from ..arrays import match_indexes
 from ..frames import as_array, is_dask
+from ..response import match_indexes
 from ..rows import RowSelection, is_default, is_name, warn_by_position
 from .graph import Opaque, map_rows, reduce_in_order
 

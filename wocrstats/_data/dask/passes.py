@@ -10,12 +10,12 @@ import pandas as pd
 
 from ..._note import Note
 from ...exceptions import DataError, NotAvailableError
-from ..arrays import read_endog
 from ..columns import Labels, read_labels
 from ..design import ModelFrame, Variables
 from ..encoder import Encoder
 from ..layout import Layout
 from ..messages import show
+from ..response import read_endog
 from ..rows import RowFilter, RowSelection
 from .partitions import Partition, Partitions, is_array
 

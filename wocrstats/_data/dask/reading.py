@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ...exceptions import DataError, NotAvailableError
-from ..arrays import all_columns, default_names, read_endog
+from ..arrays import all_columns, default_names
 from ..columns import Labels, Values
-from ..design import INTERCEPT_NAMES, Variables, learn_response
+from ..design import INTERCEPT_NAMES, Variables
 from ..formula import Expression, Factor, ModelSpec, Scope, parse_formula
 from ..frames import check_unique, is_dask
 from ..messages import show
 from ..misread import like_an_identifier, reject_totals_row, reject_typed_numbers
+from ..response import learn_response, read_endog
 from ..rows import RowFilter, RowSelection, reserved_columns
 from .first_pass import MAX_PREDICTORS, FirstPass, VariableSummary, find_ones
 from .graph import check_portable

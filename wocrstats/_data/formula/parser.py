@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ...exceptions import FormulaError, NotAvailableError
-from ..counts import counts_name
 from ..frames import check_size
 from ..messages import PROPORTIONS, show
 from .expressions import Expression
@@ -41,6 +40,12 @@ class Factor:
     width: int = 1
     counts: list[int] | None = None  # the training rows of each level
     parts: "Sequence[Factor]" = ()  # the responses, if this stands for several
+
+    @classmethod
+    def joint(cls, parts: "Sequence[Factor]", several: bool) -> "Factor":
+        """Return the one variable for `several` responses, or else for successes and failures."""
+        name = " + ".join(str(part.name) for part in parts)
+        return cls(name, name, parts=parts if several else ())
 
     @property
     def columns(self) -> list[Hashable]:
@@ -141,9 +146,8 @@ def parse_formula(
         terms, intercept, responses[0], binary, expressions, spelling, parser.named, str(formula)
     )
     if len(responses) > 1:
-        name = counts_name([part.name for part in responses])
         spec.left = responses
-        spec.response = Factor(name, name, parts=responses if several else ())
+        spec.response = Factor.joint(responses, several)
     return spec
 
 
