@@ -10,12 +10,11 @@ import pandas as pd
 
 from ..columns import Labels, Values, missing_rows, sort_levels
 from ..design import Variables
-from ..formula import Expression
+from ..formula import Expression, TrialRows, check_partition
 from ..layout import Layout
 from ..rows import RowCounts
 from .partitions import Partition
 from .passes import Reduction, chunks, read_partition
-from .row_wise import TrialRows, check_partition
 
 # The triangular factor of this many predictors takes 200 MB, and a merge holds several.
 MAX_PREDICTORS = 5_000

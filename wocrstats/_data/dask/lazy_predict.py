@@ -10,10 +10,9 @@ import pandas as pd
 
 from ...exceptions import DataError
 from ..encoder import Encoder
-from ..formula import Expression
+from ..formula import Expression, check_partition
 from .graph import Opaque, check_portable, map_rows
 from .partitions import blank, checked, is_array
-from .row_wise import check_partition
 
 
 def map_new_rows(

@@ -4,7 +4,7 @@ This is the only package that imports patsy, and only once a term needs it.
 """
 
 from .codings import Coding, choose_codings, code_factor
-from .dependence import Columns, gives_alone, learn_dependence, report_dependence
+from .dependence import Columns, TrialRows, check_partition, learn_dependence, report_dependence
 from .expressions import Evaluated, Expression
 from .parser import Factor, ModelSpec, Term, parse_formula
 from .relationships import check_count

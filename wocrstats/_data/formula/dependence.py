@@ -1,25 +1,28 @@
 """Whether a term reads other rows, found by computing it again on some of them.
 
 Such a term, as ``x - x.mean()`` is, means something else for new rows and in each Dask partition.
+A fit in memory learns what the term reads, and one on Dask refuses it.
 """
 
 import ast
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._note import Note, ordinary, serious
-from ...exceptions import _warn
+from ...exceptions import NotAvailableError, WOCRError, _warn
 from ..columns import Labels, Values, missing_rows, same_values, take_rows
 from ..messages import listing, show
 from .expressions import Expression
 from .inspection import has_column, inspect_code
 
 _TRIAL_ROWS = 20
+_MAX_CARRIED_ROWS = 16  # from one partition to the next
+_ROUND_OFF = 1e-12  # vectorised functions may round differently at the ends of an array
 
 Columns = Mapping[Hashable, pd.Series]
 
@@ -37,7 +40,7 @@ def learn_dependence(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         parts = (rows[:size], rows[-size:], rows[size : size + 1], *extremes)
-        agree = [gives_alone(expression, columns, part, take_rows(values, part)) for part in parts]
+        agree = [_gives_alone(expression, columns, part, take_rows(values, part)) for part in parts]
         if False in agree:
             expression.depends_on = "column"
         # A few rows can miss the lag of a rare event, which the caller's function may hide.
@@ -79,14 +82,14 @@ def report_dependence(expressions: list[Expression]) -> list[Note]:
 def _on_rows(
     expression: Expression, columns: Columns, rows: Any, like: Values | None = None
 ) -> Values | None:
-    part = {label: columns[label].iloc[rows] for label in expression.columns}
+    part = _take(expression, columns, rows)
     try:
         return expression.evaluate(part, as_labels=isinstance(like, Labels)).values
     except ValueError:
         return None
 
 
-def gives_alone(
+def _gives_alone(
     expression: Expression, columns: Columns, rows: Any, expected: Values, **tolerances: float
 ) -> bool | None:
     """Tell whether the rows give the expected values by themselves. None if the term fails."""
@@ -101,6 +104,76 @@ def _order_matters(expression: Expression, columns: Columns, keep: np.ndarray) -
     rows = np.flatnonzero(keep)
     order = np.random.default_rng(0).permutation(len(rows))
     values = _on_rows(expression, columns, rows)
-    return values is not None and not gives_alone(
+    return values is not None and not _gives_alone(
         expression, columns, rows[order], take_rows(values, order)
+    )
+
+
+class TrialRows(NamedTuple):
+    """A few rows of a term's columns, to compute it on together with another partition's."""
+
+    expression: Expression
+    columns: Columns
+
+    def merge(self, other: "TrialRows") -> "TrialRows":
+        """Check the term across partitions, as a column may vary only between them."""
+        expression = self.expression
+        columns = {c: _stack(self.columns[c], other.columns[c]) for c in expression.columns}
+        k, n = (len(part[expression.columns[0]]) for part in (self.columns, columns))
+        if not expression.is_elementwise:
+            try:
+                values = expression.evaluate(columns).values
+            except WOCRError as error:  # a row-wise term can be computed for any rows
+                raise _whole_column(expression) from error
+            _check(expression, self.columns, take_rows(values, slice(k)))
+            _check(expression, other.columns, take_rows(values, slice(k, n)))
+        rows = np.unique(np.linspace(0, n - 1, _MAX_CARRIED_ROWS).astype(int))
+        return TrialRows(expression, _take(expression, columns, rows))
+
+
+def check_partition(
+    expression: Expression, frame: pd.DataFrame, values: Values
+) -> TrialRows | None:
+    """Refuse a term whose values change on the halves of a partition, or on single rows."""
+    if expression.depends_on != "row":
+        raise _whole_column(expression)
+    if not (n := len(frame)) or expression.code == "_C(_c0)":
+        return None
+    columns, absent = {c: frame[c] for c in expression.columns}, missing_rows(values)
+    # The rows that a statistic of the column is likeliest to touch: ends, gaps and extremes.
+    found: list[Any] = [0, n - 1, absent.argmin(), absent.argmax()]
+    for column in columns.values():
+        gaps = column.isna().to_numpy()
+        found.append(gaps.argmax())
+        if column.dtype.kind in "iuf" and not gaps.all():
+            found += [column.argmin(), column.argmax()]
+    singles = np.unique(found)
+    if n > 1 and not expression.is_elementwise:
+        for rows in (slice(n // 2), slice(n // 2, n), *singles[:, None]):
+            _check(expression, columns, take_rows(values, rows), rows)
+    return TrialRows(expression, _take(expression, columns, singles))
+
+
+def _check(
+    expression: Expression, columns: Columns, expected: Values, rows: Any = slice(None)
+) -> None:
+    if not _gives_alone(expression, columns, rows, expected, rtol=0, atol=_ROUND_OFF):
+        raise _whole_column(expression)
+
+
+def _take(expression: Expression, columns: Columns, rows: Any) -> Columns:
+    return {label: columns[label].iloc[rows] for label in expression.columns}
+
+
+def _stack(first: pd.Series, second: pd.Series) -> pd.Series:
+    if first.dtype != second.dtype and first.dtype.name == second.dtype.name == "category":
+        return pd.concat([first.astype(object), second.astype(object)]).astype("category")
+    return pd.concat([first, second])
+
+
+def _whole_column(expression: Expression) -> NotAvailableError:
+    return NotAvailableError(
+        f"The term {show(expression.name)} depends on other rows or the whole column, and with "
+        "Dask it would see one partition at a time. Compute it as a column of the Dask frame, or "
+        "write it with fixed numbers."
     )
