@@ -17,7 +17,7 @@ Y = np.arange(8.0)
 def test_a_small_array_is_copied():
     design = from_arrays(Y, X)
     assert (design.encoder.names, design.encoder.response_name) == (["x1", "x2", "x3"], "y")
-    assert (design.index, design.borrowed, design.encoder.has_intercept) == (None, False, True)
+    assert (design.index, design.checksums, design.encoder.has_intercept) == (None, None, True)
     assert not np.shares_memory(design.X, X) and not np.shares_memory(design.y, Y)
     assert_array_equal(design.X, X)
 
@@ -34,13 +34,14 @@ def test_big_data_are_borrowed_without_a_temporary():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < table.size  # the bytes of one boolean for each cell
-    assert all(d.borrowed and np.shares_memory(d.X, table) for d in designs)
-    assert not from_arrays(table[:, 0], table.astype(np.float32)).borrowed
+    assert all(d.checksums is not None and np.shares_memory(d.X, table) for d in designs)
+    assert from_arrays(table[:, 0], table.astype(np.float32)).checksums is None
     wide = pd.DataFrame(table.T, copy=False)
     wide["y"] = np.arange(201.0)
     design = from_formula("y ~ .", wide, namespace={})
-    assert design.borrowed == np.shares_memory(design.X, table)
-    assert design.borrowed or pd.__version__.startswith("2.")  # which copies when it slices blocks
+    borrowed = design.checksums is not None
+    assert borrowed == np.shares_memory(design.X, table)
+    assert borrowed or pd.__version__.startswith("2.")  # which copies when it slices blocks
 
 
 @pytest.mark.parametrize("at", [0, 1, 3])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._numeric import checksums
 from ..exceptions import DataError
-from .columns import Values, holds_numbers, missing_rows, read_numbers, take_rows
+from .columns import Values, holds_numbers, missing_rows, read_numbers
 from .design import Design, from_frame
 from .encoder import Encoder
 from .formula import Factor, ModelSpec
@@ -53,7 +53,7 @@ def from_arrays(
         if index is not None and not isinstance(exog, pd.DataFrame):
             frame.index = index if isinstance(frame.index, pd.RangeIndex) else frame.index
         if index is not None and not index.equals(frame.index):
-            y = take_rows(y, match_indexes(index, frame.index))
+            y = y[match_indexes(index, frame.index)]
         selection = RowSelection(n, frame.index, frame)
     else:
         X = _read_exog(exog)

@@ -40,7 +40,7 @@ class Labels:
     kind: str  # "text", "date", "bool", "category", or "declared" by C(x, levels=...)
     contrast: Any = None
 
-    def take(self, rows: np.ndarray | slice) -> "Labels":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Labels":
         return replace(self, codes=self.codes[rows])
 
     def used(self) -> "Labels":
@@ -109,12 +109,8 @@ Values = np.ndarray | Labels  # numbers are float64, (n,) or (n, m), with NaN wh
 def missing_rows(values: Values) -> np.ndarray:
     if isinstance(values, Labels):
         return values.codes < 0
-    absent = np.isnan(values)
+    absent = np.asarray(pd.isna(values))
     return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
-
-
-def take_rows(values: Values, rows: np.ndarray | slice) -> Values:
-    return values.take(rows) if isinstance(values, Labels) else values[rows]
 
 
 def same_values(found: Values, expected: Values, rtol: float = 1e-6, atol: float = 1e-9) -> bool:

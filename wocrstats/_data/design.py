@@ -14,7 +14,7 @@ import pandas as pd
 from .._note import Note, minor, ordinary
 from .._numeric import checksums
 from ..exceptions import DataError
-from .columns import UNSEEN, Labels, Values, as_zero_one, missing_rows, read, take_rows
+from .columns import UNSEEN, Labels, Values, as_zero_one, missing_rows, read
 from .encoder import Encoder
 from .formula import (
     Columns,
@@ -32,6 +32,7 @@ from .formula import (
 from .frames import (
     as_frame,
     check_unique,
+    locate_nonfinite,
     numeric_block,
     own_if_small,
     positions_of,
@@ -60,8 +61,8 @@ class Design:
 
     `y` (n,), or (n, r) for several responses, and `X` (n, p) are finite float64. `X` has no
     intercept column, and is sparse if it is tall and mostly zeros. It may be a view of the
-    caller's data if `borrowed`, and must never be written to. For successes and failures, `y` is
-    the proportion, and `weights` are the `trials` (n,) times any weights that were given.
+    caller's data if it has `checksums`, and must never be written to. For successes and failures,
+    `y` is the proportion, and `weights` are the `trials` (n,) times any weights that were given.
     """
 
     y: np.ndarray
@@ -101,10 +102,6 @@ class Design:
             used = replace(used, frame=snapshot(used.frame, viewed))
         index, sums = used.labels(), sums if borrowed else None
         return cls(y, X, sums, weights, index, counts.n_missing, notes, encoder, used, trials)
-
-    @property
-    def borrowed(self) -> bool:
-        return self.checksums is not None
 
     def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Return a column name's, Series' or array's values for the rows in use, in their order."""
@@ -150,19 +147,17 @@ def from_frame(
     frame: pd.DataFrame,
     spec: ModelSpec,
     rows: RowFilter,
-    y: Values | None = None,
-    takes_sparse: bool = False,
+    y: Values | None,
+    takes_sparse: bool,
 ) -> Design:
     """Build the design. `y` is the response's values, where they are not in the frame."""
     variables = Variables(spec, frame, lambda i: _all_ones(frame.iloc[:, i]))
     data = variables.read(frame, rows, y)
     expressions = [f.source for f in variables.factors.values() if isinstance(f.source, Expression)]
-    notes = rows.counts.warn_undefined()
-    if expressions:
-        notes += report_dependence(expressions)
+    notes = rows.counts.warn_undefined() + report_dependence(expressions)
     variables.check(data)
     used = slice(None) if rows.keep.all() else rows.keep
-    values = [take_rows(found, used) for found in data.values]
+    values = [found[used] for found in data.values]
     encoder = variables.learn(values, rows.counts.n_used, notes)
     y, trials = learn_response(spec.response, data.y, spec.binary_response, rows)
     last = frame.index[-1 - rows.keep[::-1].argmax()]
@@ -188,7 +183,7 @@ class ModelFrame:
 
     def matrix(self, layout: Layout, rows: np.ndarray | slice, sparse: bool = False) -> Any:
         """Return the encoded predictors of some rows in use."""
-        values = (take_rows(found, rows) for found in self.values)
+        values = (found[rows] for found in self.values)
         coded = [
             found.recode(factor.levels or [], factor.name) if isinstance(found, Labels) else found
             for factor, found in zip(layout.factors, values, strict=True)
@@ -199,7 +194,9 @@ class ModelFrame:
         ):
             return X
         X = layout.assemble(self.direct[rows], coded)
-        layout.reject_overflow(X, self.index, rows)
+        if any(len(block.parts) > 1 for block in layout.blocks):  # a product may have overflowed
+            overflows = locate_nonfinite(X, checksums(X))[1]
+            reject_infinite(X, overflows, layout.names, self.index[rows])
         return X
 
 
@@ -377,7 +374,7 @@ def _evaluate(
     learn_from = np.zeros(len(given), dtype=bool)
     learn_from[subset[keep]] = True
     values, gaps = expression.evaluate({c: given[c] for c in expression.columns}, learn_from)
-    return Evaluated(take_rows(values, subset), gaps[subset])
+    return Evaluated(values[subset], gaps[subset])
 
 
 def _learn_levels(factor: Factor, found: Labels, n: int, implicit: bool) -> list[Note]:

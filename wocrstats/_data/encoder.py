@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
 from math import prod
@@ -91,20 +91,18 @@ class Encoder:
 
     def transform(self, new: Any, unseen: str = "raise") -> tuple[np.ndarray, pd.Index | None]:
         """Return the (k, p) matrix of new rows, NaN where a row lacks a value, and its index."""
-        rows, index = self.read(new, unseen)
-        return rows.X, index
-
-    def read(self, new: Any, unseen: str) -> tuple["Encoded", pd.Index | None]:
-        """Return `transform`'s matrix with the alternatives of rows that have an unseen level."""
         table, index = self.inputs.table(new)
-        return self.encode(table, index, unseen), index
+        return self.encode(table, index, unseen).X, index
 
     def read_in_pieces(self, new: Any, unseen: str) -> tuple[Iterator["Encoded"], pd.Index | None]:
-        """Do the same, never holding the dummies of all the rows. Each term still sees them all."""
+        """Return `transform`'s matrix with the alternatives of rows that have an unseen level.
+
+        It never holds the dummies of all the rows. Each term still sees them all.
+        """
         if is_sparse(new) and new.ndim == 2:
             new = by_rows(new)
             dense = (to_dense(new[span], "prediction") for span in row_spans(new))
-            return (self.read(X, unseen)[0] for X in dense), None
+            return (self.encode(*self.inputs.table(X), unseen) for X in dense), None
         table, index = self.inputs.table(new)
         direct, shared, values = self._variables(table, unseen)
         n, labels = len(table), pd.RangeIndex(len(table)) if index is None else index
@@ -115,7 +113,7 @@ class Encoder:
         ), index
 
     def encode(
-        self, table: pd.DataFrame | np.ndarray, index: pd.Index | None, unseen: str = "raise"
+        self, table: pd.DataFrame | np.ndarray, index: pd.Index | None, unseen: str
     ) -> "Encoded":
         """Encode new rows whose columns `inputs.table` has matched."""
         return self._assemble(*self._variables(table, unseen), index)
@@ -147,9 +145,9 @@ class Encoder:
             X[absent] = np.nan
         return Encoded(X, layout, values)
 
-    def _factor_values(self, table: Any, unseen: str) -> list[np.ndarray]:
+    def _factor_values(self, frame: pd.DataFrame, unseen: str) -> list[np.ndarray]:
         """Return each factor's numbers, or its codes in the learned levels."""
-        factors, frame = self.layout.factors, self.inputs.as_frame(table)
+        factors = self.layout.factors
         used = list({label for factor in factors for label in factor.columns})
         at = zip(used, positions_of(frame, used), strict=True)
         columns = {label: frame.iloc[:, i] for label, i in at}
@@ -276,20 +274,12 @@ class Encoder:
             "has_intercept": self.has_intercept,
             "response": _factor_to_state(self.response),
             "factors": [_factor_to_state(factor) for factor in layout.factors],
-            "blocks": [
-                {"term": b.term, "start": b.start, "width": b.width, "parts": list(b.parts)}
-                for b in layout.blocks
-            ],
+            "blocks": [vars(block) for block in layout.blocks],
         }
         return copy.deepcopy(state) | {
             "names": to_plain(layout.names),
             "direct": to_plain(layout.direct),
-            "inputs": {
-                "labels": to_plain(inputs.labels),
-                "named": inputs.named,
-                "ordered": inputs.ordered,
-                "ones_at": inputs.ones_at,
-            },
+            "inputs": vars(inputs) | {"labels": to_plain(inputs.labels)},
         }
 
     @classmethod
@@ -330,8 +320,7 @@ class Encoder:
         # Factors never change once learned, and may hold functions that the state would lose.
         old = self.layout
         layout = Layout(list(old.names), list(old.direct), list(old.factors), list(old.blocks))
-        inputs = copy.copy(self.inputs)
-        return type(self)(layout, inputs, self.response, self.has_intercept, self.formula)
+        return replace(self, layout=layout, inputs=copy.copy(self.inputs))
 
 
 def column_precision(encoder: Encoder, table: Any) -> np.ndarray | None:

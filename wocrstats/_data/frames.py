@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+from .._numeric import spans
 from ..exceptions import DataError, FormulaError, NotAvailableError
 from .columns import read_numbers
 from .messages import listing, show
@@ -207,9 +208,7 @@ def locate_nonfinite(X: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.nd
     counts = np.zeros(X.shape[1], dtype=np.intp)
     suspects = np.flatnonzero(~np.isfinite(sums))
     if suspects.size:
-        step = max(_CHUNK_CELLS // suspects.size, 1)
-        for start in range(0, len(X), step):
-            rows = slice(start, start + step)
+        for rows in spans(len(X), max(_CHUNK_CELLS // suspects.size, 1)):
             chunk = X[rows, suspects]
             nan = np.isnan(chunk)
             nan_rows[rows] = nan.any(axis=1)

@@ -11,13 +11,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._numeric import checksums
 from ..exceptions import DataError, FormulaError
 from .columns import UNSEEN
-from .formula import Coding, Factor, Key, Term, choose_codings, code_factor
-from .frames import MAX_CELLS, check_size, locate_nonfinite, reject_infinite
+from .formula import Coding, Expression, Factor, Key, Term, choose_codings, code_factor
+from .frames import MAX_CELLS, check_size
 from .messages import listing, show
 from .sparse import MAX_SPARSE_COLUMNS, TALL
 
@@ -50,6 +48,10 @@ class Layout:
     direct: list[Hashable]
     factors: list[Factor]
     blocks: list[TermColumns]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [x.source for x in self.factors if isinstance(x.source, Expression)]
 
     def direct_positions(self) -> np.ndarray:
         free = np.ones(len(self.names), dtype=bool)
@@ -172,12 +174,6 @@ class Layout:
         matrix = csr_matrix((data.ravel(), columns.ravel(), starts), (n, len(self.names)))
         matrix.eliminate_zeros()
         return matrix
-
-    def reject_overflow(self, X: np.ndarray, index: pd.Index, rows: np.ndarray | slice) -> None:
-        """Raise if a product of finite columns is infinite. X holds the rows ``index[rows]``."""
-        if any(len(block.parts) > 1 for block in self.blocks):
-            overflows = locate_nonfinite(X, checksums(X))[1]
-            reject_infinite(X, overflows, self.names, index[rows])
 
     def _coded(self, i: int, coding: Coding, values: np.ndarray) -> np.ndarray:
         if coding is None:

@@ -91,10 +91,10 @@ def reject_typed_numbers(column: Labels, name: Hashable) -> None:
     typed = [t for t in numbers if not re.fullmatch(r"[-+]?\d*\.?\d*([eE][-+]?\d+)?", t)]
     if str(name) in strays:
         cause = f"its own name {show(str(name))} as a value. Remove the repeated header rows"
-    elif typed and any("," in t for t in typed):
+    elif commas := [t for t in typed if "," in t]:
         cause = (
-            f"numbers with commas, such as {show(next(t for t in typed if ',' in t))}. Read the "
-            "file with decimal=',' or thousands=',', and remove any units"
+            f"numbers with commas, such as {show(commas[0])}. Read the file with decimal=',' or "
+            "thousands=',', and remove any units"
         )
     elif typed:
         cause = (

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._numeric import is_constant
 from ..exceptions import DataError
-from .columns import UNSEEN, Labels, Values, as_zero_one, read, take_rows
+from .columns import UNSEEN, Labels, Values, as_zero_one, read
 from .formula import Expression, Factor
 from .frames import as_array, as_frame, check_unique, infinite, is_table
 from .messages import PROPORTIONS, listing, show
@@ -77,7 +77,7 @@ def learn_response(
         return np.array([learn_response(*pair, False, rows, False)[0] for pair in pairs]).T, None
     name, values, trials = str(response.name), values if binary else as_zero_one(values), None
     if isinstance(values, Labels):
-        labels = values.take(rows.keep).used()
+        labels = values[rows.keep].used()
         if not binary or len(labels.levels) > 2:
             reject_typed_numbers(labels, name)
             need = "have two levels or be numeric" if binary else "be numeric"
@@ -134,7 +134,7 @@ def with_response(
     if isinstance(data, tuple) and len(data) == 2:
         (values, _, index), exog = read_endog(data[0], is_binomial), data[1]
         if index is not None and isinstance(exog, pd.DataFrame) and not index.equals(exog.index):
-            values = take_rows(values, match_indexes(index, exog.index))
+            values = values[match_indexes(index, exog.index)]
     elif is_table(data):
         values = _in_frame(response, exog := as_frame(data, "data"))
     else:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._note import Note, ordinary, serious
 from ..exceptions import DataError, OptionError, _suggest, _warn
-from .columns import read_numbers
+from .columns import missing_rows, read_numbers
 from .frames import as_array, locate_nonfinite
 from .messages import counted, listing, show
 from .misread import explain_absent
@@ -164,7 +164,7 @@ class RowSelection:
     def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
         """Do what `match` does, and refuse missing values."""
         matched = self.match(values, what, predicting)
-        absent = _absent(matched)
+        absent = missing_rows(matched)
         if absent.any():
             raise DataError(
                 f"{what} is missing in {counted(int(absent.sum()), 'row')} of the fit, first in "
@@ -183,11 +183,6 @@ def warn_by_position(problem: str) -> None:
 def _positions(given: pd.Index, wanted: pd.Index) -> np.ndarray:
     same_depth = given.nlevels == wanted.nlevels
     return given.get_indexer(wanted) if same_depth else np.full(len(wanted), -1)
-
-
-def _absent(values: np.ndarray) -> np.ndarray:
-    absent = np.asarray(pd.isna(values))
-    return absent if absent.ndim == 1 else np.asarray(absent.any(axis=1))
 
 
 def is_default(index: pd.Index) -> bool:
@@ -323,7 +318,7 @@ class RowFilter:
         for what, values in (offsets or {}).items():
             if isinstance(values, str) or pd.api.types.is_list_like(values):
                 try:
-                    absent = _absent(selection.match(values, what))
+                    absent = missing_rows(selection.match(values, what))
                 except DataError:  # they may be for the rows that stay, and are matched then
                     continue
                 self.drop(absent, values if isinstance(values, str) else what)

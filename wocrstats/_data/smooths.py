@@ -8,7 +8,7 @@ import numpy as np
 
 from ..exceptions import _warn
 from .encoder import Encoder
-from .formula import Expression, far_ratio, spline_basis
+from .formula import far_ratio, spline_basis
 from .messages import listing, show
 
 _FAR = 1e6  # times the range of the other values. At 1e8 a curve has been lost to round-off.
@@ -32,8 +32,7 @@ class Smooth(NamedTuple):
 
 
 def smooths_of(encoder: Encoder) -> list[Smooth]:
-    sources = [x.source for x in encoder.layout.factors]
-    found = [x for x in sources if isinstance(x, Expression) and x.is_smooth]
+    found = [x for x in encoder.layout.expressions if x.is_smooth]
     terms, smooths = encoder.terms() if found else {}, []
     for source in found:
         inner, transform = source.name[2:-1], source.transforms[0]

@@ -36,7 +36,7 @@ class VariableSummary:
             return cls()
         if not isinstance(values, Labels):
             return cls(values.size // len(values))
-        kept = values.take(keep).used()
+        kept = values[keep].used()
         counts = np.bincount(kept.codes, minlength=len(kept.levels)).tolist()
         used = Counter(dict(zip(kept.levels, counts, strict=True)))
         return cls(0, values.kind, values.contrast, values.levels, used)._bounded()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...exceptions import DataError
 from ..encoder import Encoder
-from ..formula import Expression, check_partition
+from ..formula import check_partition
 from .graph import Opaque, check_portable, map_rows
 from .partitions import blank, checked, is_array
 
@@ -30,7 +30,7 @@ def map_new_rows(
             )
         new = new.to_frame(labels[0])
     encoder.inputs.table(blank(new))  # a wrong column is reported now, not on compute()
-    for expression in _expressions(encoder):
+    for expression in encoder.layout.expressions:
         check_portable(expression, expression.name)
     # The encoder goes in pieces, since pickling it whole drops the caller's lambdas.
     task = Opaque(([getattr(encoder, field.name) for field in fields(encoder)], function, unseen))
@@ -43,11 +43,6 @@ def map_new_rows(
     return new.map_partitions(_apply, task, meta=pd.Series(index=blank(new).index, dtype=float))
 
 
-def _expressions(encoder: Encoder) -> list[Expression]:
-    sources = (factor.source for factor in encoder.layout.factors)
-    return [source for source in sources if isinstance(source, Expression)]
-
-
 def _apply(rows: Any, task: Opaque) -> Any:
     pieces, function, unseen = task.content
     encoder, values = Encoder(*pieces), np.zeros(0)
@@ -55,7 +50,7 @@ def _apply(rows: Any, task: Opaque) -> Any:
         table, index = encoder.inputs.table(rows)
         values = function(encoder.encode(table, index, unseen).X)
         # A fit in memory only warns of terms that read other rows.
-        if doubtful := [e for e in _expressions(encoder) if not e.is_elementwise]:
+        if doubtful := [e for e in encoder.layout.expressions if not e.is_elementwise]:
             frame = encoder.inputs.as_frame(table)
             for expression in doubtful:
                 found = expression.evaluate({c: frame[c] for c in expression.columns})

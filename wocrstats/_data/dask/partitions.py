@@ -79,10 +79,6 @@ def _is_pandas(values: Any) -> bool:
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
-def _index_of(part: Any) -> pd.Index:
-    return part.index
-
-
 def _known_lengths(values: Any) -> tuple[int, ...] | None:
     if not is_dask(values):
         return (len(values),)
@@ -210,7 +206,7 @@ class Partitions:
         indexes = [labelled.index] if _is_pandas(labelled) else []
         if loose and is_dask(labelled) and not is_array(labelled):
             parts = self._own_parts() if labelled is self.table else _parts(labelled)
-            indexes = list(map(dask.delayed(_index_of), parts))
+            indexes = [part.index for part in parts]
         pending = {w: lengths(v, self.cuts.get(w), partial(_parts, v)) for w, v in given.items()}
         own = lengths(self.table, self.lengths, self._own_parts)
         own, cuts, indexes = dask.compute(own, pending, indexes)

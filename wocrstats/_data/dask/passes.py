@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..._note import Note
+from ..._numeric import spans
 from ...exceptions import DataError, NotAvailableError
 from ..columns import Labels, read_labels
 from ..design import ModelFrame, Variables
@@ -67,8 +68,7 @@ def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Chu
         return
     groups = None if groups is None else _cluster_labels(groups, used, data.index)
     size = max(_CHUNK_CELLS // p, 4 * p)  # a chunk must be taller than the factor that it becomes
-    for start in range(0, len(used), size):
-        span = slice(start, start + size)
+    for span in spans(len(used), size):
         rows = span if len(used) == len(data.index) else used[span]
         yield Chunk(
             data.matrix(layout, rows),

@@ -34,12 +34,10 @@ class Binding:
             size = value.size
         else:
             size = len(value) if isinstance(value, Sized) else 1
-        try:
+        with suppress(TypeError):
             if size <= MAX_CONSTANT_ITEMS:
                 # No live value: rebinding or editing the variable must not change predictions.
                 return cls({"kind": "constant", "value": to_plain(value, strict=True)})
-        except TypeError:
-            pass
         return cls({"kind": "unsaved"}, value)
 
     def to_state(self) -> dict[str, Any]:
@@ -107,9 +105,7 @@ def _import_path(function: Any) -> dict[str, Any] | None:
     parts = (getattr(function, "__module__", None) or "").split(".")
     homes = [".".join(parts[: i + 1]) for i in range(len(parts))]
     for module in [*homes, "numpy", "scipy.special"]:  # older ufuncs do not know their module
-        try:
+        with suppress(AttributeError):
             if module in sys.modules and _load(module, name) is function:
                 return {"kind": "import", "module": module, "name": name}
-        except AttributeError:
-            continue
     return None

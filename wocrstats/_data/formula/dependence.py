@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..._note import Note, ordinary, serious
 from ...exceptions import NotAvailableError, WOCRError, _warn
-from ..columns import Labels, Values, missing_rows, same_values, take_rows
+from ..columns import Labels, Values, missing_rows, same_values
 from ..messages import listing, show
 from .expressions import Expression
 from .inspection import has_column, inspect_code
@@ -40,7 +40,7 @@ def learn_dependence(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         parts = (rows[:size], rows[-size:], rows[size : size + 1], *extremes)
-        agree = [_gives_alone(expression, columns, part, take_rows(values, part)) for part in parts]
+        agree = [_gives_alone(expression, columns, part, values[part]) for part in parts]
         if False in agree:
             expression.depends_on = "column"
         # A few rows can miss the lag of a rare event, which the caller's function may hide.
@@ -104,9 +104,7 @@ def _order_matters(expression: Expression, columns: Columns, keep: np.ndarray) -
     rows = np.flatnonzero(keep)
     order = np.random.default_rng(0).permutation(len(rows))
     values = _on_rows(expression, columns, rows)
-    return values is not None and not _gives_alone(
-        expression, columns, rows[order], take_rows(values, order)
-    )
+    return values is not None and not _gives_alone(expression, columns, rows[order], values[order])
 
 
 class TrialRows(NamedTuple):
@@ -125,8 +123,8 @@ class TrialRows(NamedTuple):
                 values = expression.evaluate(columns).values
             except WOCRError as error:  # a row-wise term can be computed for any rows
                 raise _whole_column(expression) from error
-            _check(expression, self.columns, take_rows(values, slice(k)))
-            _check(expression, other.columns, take_rows(values, slice(k, n)))
+            _check(expression, self.columns, values[:k])
+            _check(expression, other.columns, values[k:n])
         rows = np.unique(np.linspace(0, n - 1, _MAX_CARRIED_ROWS).astype(int))
         return TrialRows(expression, _take(expression, columns, rows))
 
@@ -150,7 +148,7 @@ def check_partition(
     singles = np.unique(found)
     if n > 1 and not expression.is_elementwise:
         for rows in (slice(n // 2), slice(n // 2, n), *singles[:, None]):
-            _check(expression, columns, take_rows(values, rows), rows)
+            _check(expression, columns, values[rows], rows)
     return TrialRows(expression, _take(expression, columns, singles))
 
 
