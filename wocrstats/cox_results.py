@@ -323,11 +323,13 @@ class CoxWOCRResults(DevianceResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import Captions, cox_summary  # statsmodels is slow to import
+        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
 
-        captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
+        layout = Layout(
+            alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
+        )
         with clock("summary"):
-            return cox_summary(self, alpha, max_rows, captions, self._ratio(exponentiate))
+            return fit_summary(self, layout)
 
     def remove_data(self) -> None:
         """Drop the training rows, but not the events' times; see `WOCRResults.remove_data`."""

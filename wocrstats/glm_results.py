@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import choice, flag, level
+from ._checks import choice, level
 from ._glm.families import LostFamily, mean_range
 from ._glm.irls import mean_of
 from ._glm.prediction_error import ErrorLaw, error_law
@@ -358,12 +358,13 @@ class GLMWOCRResults(DevianceResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import Captions, glm_summary  # statsmodels is slow to import
+        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
 
-        ratio = self._ratio(exponentiate)
-        captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
+        layout = Layout(
+            alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
+        )
         with clock("summary"):
-            return glm_summary(self, alpha, max_rows, captions, ratio)
+            return fit_summary(self, layout)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

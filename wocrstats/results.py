@@ -76,11 +76,11 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
             It prints in 80 columns, renders in a notebook, and has ``as_html``, ``as_latex``
             and ``as_csv``.
         """
-        from ._report.summary import Captions, linear_summary  # statsmodels is slow to import
+        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
 
-        captions = Captions(title, yname, xname, flag(slim, "slim"), terms)
+        layout = Layout(alpha, max_rows, title, yname, xname, slim, terms)
         with clock("summary"):
-            return linear_summary(self, alpha, max_rows, captions)
+            return fit_summary(self, layout)
 
     @property
     def mse_resid(self) -> float:

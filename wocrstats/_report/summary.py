@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import level, whole_number
+from .._checks import flag, level, whole_number
+from .._cox.cox_fit import CoxFit
 from .._data import Smooth, counted, listing, random_terms, smooths_of
+from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
+from .._fit.constant import ConstantFit
 from .._fit.grouped import curve_groups, fixed_groups
-from .._note import SERIOUS, Note, serious
+from .._glm.generalized import GLMFit
+from .._note import SERIOUS, serious
 from .._numeric import TINY, Array
 from .._postfit.diagnostics import LARGE_BUT_IRRELEVANT, SMALL_BUT_RELEVANT
 from .._postfit.hypotheses import term_pvalue
@@ -63,17 +68,23 @@ _MARK_MEANINGS = {
 }
 
 
-class Captions(NamedTuple):
-    """What the user wants shown in place of the heading and the names, and how much."""
+@dataclass
+class Layout:
+    """The arguments of `summary`. They are checked on creation."""
 
-    title: str | None = None
-    yname: str | None = None
+    alpha: float
+    max_rows: int | None
+    title: str | None
+    yname: str | None
     xname: Sequence[str] | None = None
     slim: bool = False
     terms: Any = None
+    ratio: str = ""  # what the exponential of a slope is, if that is shown
 
-    def response(self, results: Any) -> str:
-        return results.model.endog_names if self.yname is None else str(self.yname)
+    def __post_init__(self) -> None:
+        self.slim, self.alpha = flag(self.slim, "slim"), level(self.alpha)
+        if self.max_rows is not None:
+            self.max_rows = whole_number(self.max_rows, "max_rows", 1)
 
     def coefficients(self, results: Any) -> list[Any]:
         names = results.model.exog_names
@@ -98,18 +109,6 @@ def _work_out(fit: Fit, alpha: float) -> None:
             fit.intervals("score", alpha)
 
 
-def _report(tables: list[Table], notes: list[Note]) -> Report:
-    count = max(sum(note.severity == SERIOUS for note in notes), _MOST_NOTES)
-    shown = [note.text for note in notes[:count]]
-    if len(notes) <= count:
-        return Report(tables, shown)
-    return Report(
-        tables,
-        shown,
-        f"Not shown: {counted(len(notes) - count, 'lesser note')}. See results.notes.",
-    )
-
-
 def _pvalue(value: float) -> str:
     return "<1e-300" if value < TINY else significant(value, 3)
 
@@ -120,13 +119,13 @@ def _model(fit: Fit) -> tuple[str, object]:
     return "Model", fit.variant.name + f" ({', '.join(kinds)})" * bool(kinds)
 
 
-def _size(results: Any) -> tuple[str, object]:
-    if results._fit.variant.curve.selects:
-        return "Components (kept/rank)", f"{results.n_components}/{results.rank}"
-    return (
-        "Rank of Predictors",
-        results._fit.sample.spectrum().rank if results._fit.is_rescaled else results.rank,
-    )
+def _size(results: Any) -> Pairs:
+    fit = results._fit
+    rank = fit.sample.spectrum().rank if fit.is_rescaled else results.rank
+    size = "Rank of Predictors", rank
+    if fit.variant.curve.selects:
+        size = "Components (kept/rank)", f"{results.n_components}/{results.rank}"
+    return [size, ("Df Model", decimals(results.df_model, 2))]
 
 
 def _covariance(results: Any) -> Pairs:
@@ -151,60 +150,35 @@ def _tuned_by(results: Any) -> Pairs:
         is_square, value = results._fit.loss_name == "squared error", results.criterion_value
         pairs.append((f"{label} {'MSE' if is_square else 'Mean Deviance'}", significant(value, 5)))
         pairs += [(f"{label} RMSE", significant(value**0.5))] * is_square
-    elif results.criterion == "aicc" and hasattr(results, "aicc"):
+    elif results.criterion == "aicc":
         pairs.insert(0, ("AICc", significant(results.aicc, 5)))
     return [*pairs, ("Optimum", status if status not in _UNTUNED or status == "one-SE" else ABSENT)]
 
 
-def linear_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
-    fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
-    _work_out(fit, alpha)
-    test = fit.overall_test
-    label = "F-statistic" if test.kind == "F" else "Score statistic"
-    overall: Pairs = [
-        (label, significant(test.statistic)),
-        (f"Prob ({label})", _pvalue(test.pvalue)),
+def _linear_lines(results: Any) -> tuple[Pairs, Pairs]:
+    """Return this kind of model's own lines in the heading, left and right. So do the next two."""
+    df = results.df_resid
+    left: Pairs = [
+        ("No. Observations", results.nobs),
+        *_size(results),
+        ("Df Residuals", decimals(df, 2) if df < 1e4 else f"{df:.1f}"),
+        ("Residual Std. Error", significant(results.scale**0.5)),
     ]
-    method: Pairs = [("Coef. Inference", results.inference or ABSENT)]
-    tables = [
-        _fit_table(results, captions, "WOCR Regression Results", method, overall),
-        _tuning_table(results, alpha),
-        *_smooth_tables(results, alpha, max_rows),
-        *_coefficient_tables(results, captions, alpha, max_rows),
+    right: Pairs = [
+        ("R-squared", decimals(results.rsquared)),
+        ("Adj. R-squared", decimals(results.rsquared_adj)),
     ]
-    if not (captions.slim or shows_variances(fit)) and results.tuning_status != "constant":
-        tables.append(
-            _component_table(results.components, max_rows)
-            if fit.variant._ordering.singular_components
-            else _extracted_table(extracted_frame(fit), max_rows)
-        )
-    return _report(tables, results._notes())
+    return left, right
 
 
-def kernel_summary(results: Any, alpha: float, max_rows: int | None, captions: Captions) -> Report:
-    fit, sample = results._fit, results._fit.sample
-    _work_out(fit, level(alpha))
-    kernel: Pairs = [("Kernel", sample.kernel.name)]
-    kernel += [(f"Kernel {k}", f"{v:.4g}") for k, v in sample.params.items() if isinstance(v, Real)]
-    tables = [
-        _fit_table(results, captions, "Kernel WOCR Regression Results", kernel),
-        _tuning_table(results, level(alpha)),
-        _component_table(results.components, _row_limit(max_rows)),
-    ]
-    return _report(tables, results._notes())
-
-
-def glm_summary(
-    results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
-) -> Report:
+def _glm_lines(results: Any) -> tuple[Pairs, Pairs]:
     family, events = results.model.family, results._fit.goodness.events
     left: Pairs = [
         ("Family", type(family).__name__),
         ("Link", type(family.link).__name__),
         ("No. Observations", results.nobs),
         *[("No. Events", f"{events:.10g}")] * bool(np.isfinite(events)),
-        _size(results),
-        ("Df Model", decimals(results.df_model, 2)),
+        *_size(results),
         ("Df Residuals", f"{results.df_resid:.2f}"),
         ("Scale", significant(results.scale)),
     ]
@@ -213,66 +187,73 @@ def glm_summary(
         ("Null Deviance", significant(results.null_deviance, 5)),
         ("Pearson chi2", significant(results.pearson_chi2, 5)),
     ]
-    captions = captions._replace(title=captions.title or "GLM WOCR Regression Results")
-    return _deviance_summary(results, left, right, alpha, max_rows, captions, ratio)
+    return left, right
 
 
-def cox_summary(
-    results: Any, alpha: float, max_rows: int | None, captions: Captions, ratio: str
-) -> Report:
+def _cox_lines(results: Any) -> tuple[Pairs, Pairs]:
     levels = results.model._follow_up.levels
     left: Pairs = [
         ("Ties", results.model.ties.capitalize()),
         ("No. Observations", results.nobs),
         ("No. Events", results.n_events),
         *([] if levels is None else [("No. Strata", len(levels))]),
-        _size(results),
-        ("Df Model", decimals(results.df_model, 2)),
+        *_size(results),
     ]
-    right: Pairs = [("Concordance", decimals(results.concordance))]
-    captions = captions._replace(title=captions.title or "Cox WOCR Regression Results")
-    return _deviance_summary(results, left, right, alpha, max_rows, captions, ratio)
+    return left, [("Concordance", decimals(results.concordance))]
 
 
-def _deviance_summary(
-    results: Any,
-    left: Pairs,
-    right: Pairs,
-    alpha: float,
-    max_rows: int | None,
-    captions: Captions,
-    ratio: str,
-) -> Report:
-    """`left` and `right` are the model's own lines in the first table."""
-    fit, alpha, max_rows = results._fit, level(alpha), _row_limit(max_rows)
-    _work_out(fit, alpha)
+def _overall_test(fit: Fit) -> Pairs:
     test = fit.overall_test
-    name = "Wald" if test.kind == "F" else "Score"
-    left = [
-        ("Dep. Variable", captions.response(results)),
-        _model(fit),
-        *left,
-        *_covariance(results),
-        ("Coef. Inference", results.inference or ABSENT),
-    ]
-    right = [
-        *right,
-        (f"{name} statistic / DF", significant(test.statistic)),
-        (f"Prob ({name} statistic)", _pvalue(test.pvalue)),
+    f_name, per_df = ("Wald statistic", " / DF") if isinstance(fit, GLMFit) else ("F-statistic", "")
+    name = f_name if test.kind == "F" else "Score statistic"
+    return [(name + per_df, significant(test.statistic)), (f"Prob ({name})", _pvalue(test.pvalue))]
+
+
+def _heading(results: Any, layout: Layout) -> Table:
+    fit, title = results._fit, "WOCR Regression Results"
+    if isinstance(fit, CoxFit):
+        title, (left, right) = f"Cox {title}", _cox_lines(results)
+    elif isinstance(fit, GLMFit):
+        title, (left, right) = f"GLM {title}", _glm_lines(results)
+    else:
+        left, right = _linear_lines(results)
+    response = results.model.endog_names if layout.yname is None else str(layout.yname)
+    left = [("Dep. Variable", response), _model(fit), *left, *_covariance(results)]
+    if isinstance(fit.sample, KernelSample):
+        title, settings = f"Kernel {title}", fit.sample.params.items()
+        left.append(("Kernel", fit.sample.kernel.name))
+        left += [(f"Kernel {k}", f"{v:.4g}") for k, v in settings if isinstance(v, Real)]
+    else:
+        left.append(("Coef. Inference", results.inference or ABSENT))
+        right += _overall_test(fit)
+    if not isinstance(fit, GLMFit):
+        left.append(("Condition No.", significant(results.condition_number, 3)))
+    right += [
         ("Log-Likelihood", significant(results.llf, 5)),
         ("AIC", significant(results.aic, 5)),
         ("BIC", significant(results.bic, 5)),
         *_tuned_by(results),
     ]
-    tables = [
-        _pair_table(left, right, str(captions.title), captions.slim),
-        _tuning_table(results, alpha),
-        *_smooth_tables(results, alpha, max_rows),
-        *_coefficient_tables(results, captions, alpha, max_rows, ratio),
-    ]
-    if not (captions.slim or shows_variances(fit)) and fit.working is not None:
-        tables.append(_component_table(results.components, max_rows))
-    return _report(tables, results._notes())
+    return _pair_table(left, right, layout.title or title, layout.slim)
+
+
+def fit_summary(results: Any, layout: Layout) -> Report:
+    fit, alpha, max_rows = results._fit, layout.alpha, layout.max_rows
+    _work_out(fit, alpha)
+    tables = [_heading(results, layout), _tuning_table(results, alpha)]
+    if not (is_kernel := isinstance(fit.sample, KernelSample)):
+        tables += _smooth_tables(results, alpha, max_rows) + _coefficient_tables(results, layout)
+    is_bare = fit.working is None if isinstance(fit, GLMFit) else isinstance(fit, ConstantFit)
+    if not (layout.slim or shows_variances(fit) or is_bare):
+        tables.append(
+            _component_table(results.components, max_rows)
+            if is_kernel or fit.variant._ordering.singular_components
+            else _extracted_table(extracted_frame(fit), max_rows)
+        )
+    notes = results._notes()
+    count = max(sum(note.severity == SERIOUS for note in notes), _MOST_NOTES)
+    closing = f"Not shown: {counted(len(notes) - count, 'lesser note')}. See results.notes."
+    return Report(tables, [note.text for note in notes[:count]], closing * (len(notes) > count))
 
 
 def _response_row(results: Any, name: str | None, alpha: float, slim: bool) -> list[str]:
@@ -364,43 +345,8 @@ def _interval_header(alpha: float) -> list[str]:
     return [f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"]
 
 
-def _row_limit(max_rows: int | None) -> int | None:
-    return None if max_rows is None else whole_number(max_rows, "max_rows", 1)
-
-
 def _top(importance: Array, count: int | None) -> Array:
     return np.sort(np.argsort(-importance, kind="stable")[:count])
-
-
-def _fit_table(
-    results: Any, captions: Captions, title: str, extra: Pairs, test: Pairs | None = None
-) -> Table:
-    fit = results._fit
-    left: Pairs = [
-        ("Dep. Variable", captions.response(results)),
-        _model(fit),
-        ("No. Observations", results.nobs),
-        _size(results),
-        ("Df Model", decimals(results.df_model, 2)),
-        (
-            "Df Residuals",
-            decimals(results.df_resid, 2) if results.df_resid < 1e4 else f"{results.df_resid:.1f}",
-        ),
-        ("Residual Std. Error", significant(results.scale**0.5)),
-        *_covariance(results),
-        *extra,
-        ("Condition No.", significant(results.condition_number, 3)),
-    ]
-    right: Pairs = [
-        ("R-squared", decimals(results.rsquared)),
-        ("Adj. R-squared", decimals(results.rsquared_adj)),
-        *(test or []),
-        ("Log-Likelihood", significant(results.llf, 5)),
-        ("AIC", significant(results.aic, 5)),
-        ("BIC", significant(results.bic, 5)),
-        *_tuned_by(results),
-    ]
-    return _pair_table(left, right, captions.title or title, captions.slim)
 
 
 def _tuning_key(fit: Fit) -> list[str]:
@@ -591,34 +537,28 @@ def _factor_table(fit: Fit, folded: dict[Hashable, list[int]]) -> Table:
     return Table(rows, ["Factor", "columns", "P(no effect)"], key=[key])
 
 
-def _coefficient_tables(
-    results: Any, captions: Captions, alpha: float, max_rows: int | None, ratio: str = ""
-) -> list[Table]:
+def _coefficient_tables(results: Any, layout: Layout) -> list[Table]:
     fit, first = results._fit, int(results._fit.sample.encoder.has_intercept)
-    if captions.terms is not None:
-        shown = named_coefficients(fit.sample.encoder, captions.terms)
-        return [_coefficient_table(results, captions, alpha, shown, "", ratio)]
-    slopes, folded, remark = _slopes_shown(results, max_rows)
+    if layout.terms is not None:
+        shown = named_coefficients(fit.sample.encoder, layout.terms)
+        return [_coefficient_table(results, layout, shown, "")]
+    slopes, folded, remark = _slopes_shown(results, layout.max_rows)
     if not len(slopes) and not folded and remark:  # the intercept alone would say nothing
         return [
             Table([["channels", len(results.params) - first]], ["Slopes", "number"], key=[remark])
         ]
     shown = np.append(np.arange(first), slopes + first)
-    table = _coefficient_table(results, captions, alpha, shown, remark, ratio)
+    table = _coefficient_table(results, layout, shown, remark)
     return [table, _factor_table(fit, folded)] if folded else [table]
 
 
-def _coefficient_table(
-    results: Any, captions: Captions, alpha: float, shown: Array, remark: str, ratio: str
-) -> Table:
+def _coefficient_table(results: Any, layout: Layout, shown: Array, remark: str) -> Table:
+    alpha, ratio = layout.alpha, layout.ratio
     fit, pvalues, letter, key = results._fit, results.pvalues, "t", []
     if fit.has_errors:
-        key.append(coefficient_key(fit.estimates(), ratio))
-        letter = (
-            "t"
-            if np.any(np.isfinite(fit.estimates().df_of()) | np.isfinite(fit.estimates().df))
-            else "z"
-        )
+        estimates = fit.estimates()
+        key.append(coefficient_key(estimates, ratio))
+        letter = "t" if np.any(np.isfinite(estimates.df_of()) | np.isfinite(estimates.df)) else "z"
     columns: dict[str, tuple[Any, Any]] = {"coef": (results.params, significant)}
     if results.inference in ("mse", None):
         columns |= {"std err": (results.bse, significant), letter: (results.tvalues, decimals)}
@@ -626,7 +566,7 @@ def _coefficient_table(
         columns["debiased"] = results.params_debiased, significant
         columns["std err"] = results.bse, significant
     columns[f"P>|{letter}|"] = pvalues, decimals
-    ends, names = results.conf_int(alpha), captions.coefficients(results)
+    ends, names = results.conf_int(alpha), layout.coefficients(results)
     columns |= {name: (ends[i], significant) for i, name in enumerate(_interval_header(alpha))}
     if ratio:  # a standard error has no place on this scale
         with np.errstate(over="ignore"):
@@ -655,7 +595,7 @@ def _component_table(frame: pd.DataFrame, max_rows: int | None) -> Table:
     explained = frame["y_share"] * np.maximum(1 - (1 - frame["weight"]) ** 2, 0.5)
     importance = (explained + 0.1 * frame["x_share"] * explained.sum()).to_numpy()
     shown = _top(importance, None if max_rows is None else max(max_rows // 2, 1))
-    key = [f"{text}." for flag, text in _MARK_MEANINGS.items() if flag in flags[shown]]
+    key = [f"{text}." for mark, text in _MARK_MEANINGS.items() if mark in flags[shown]]
     if len(shown) < len(frame):
         key.append(f"Showing {len(shown)} of {len(frame)} components. See results.components.")
     rows = [
