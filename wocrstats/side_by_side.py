@@ -20,13 +20,28 @@ from ._postfit.smooth_effects import effect_pvalue
 from ._postfit.terms import LARGE_FACTOR, factor_terms, large_factors, line_labels, listed_slopes
 from ._report.effects import MarginalEffects
 from ._report.notes import criterion_label
-from ._report.text import factors_in
+from ._report.text import ABSENT, significant
 from ._shared_results import CoefficientResults
 from .exceptions import OptionError, _suggest
 
 __all__ = ["summary_col"]
 
 _COLUMNS = ["estimate", "bse", "pvalue", "lower", "upper"]
+_STARS = (0.1, 0.05, 0.01)
+_ORDER = (
+    "Estimates",
+    "Smooth effect",
+    "Fixed effects",
+    "Other",
+    "Observations",
+    "Events",
+    "Incomplete",
+    "Weighted",
+    "Covariance",
+    "Inference",
+    "Variant",
+    "Tuned by",
+)
 
 
 class _Column(NamedTuple):
@@ -58,9 +73,8 @@ def _tuning_facts(results: Any, alpha: float) -> dict[str, Any]:
         }
     found = reported_tuning(results._fit, alpha)
     size = found.pop(COMPONENTS if COMPONENTS in found else EDF)
-    return {name: x[:3] for name, x in found.items()} | {
-        "Effective DF": tuple(np.round(size[:3], 6))
-    }
+    facts = {name: x[:3] for name, x in found.items()}
+    return facts | {"Effective DF": tuple(np.round(size[:3], 6))}
 
 
 def _of_ours(results: CoefficientResults, alpha: float, is_shrunk: bool) -> _Column:
@@ -83,10 +97,8 @@ def _of_ours(results: CoefficientResults, alpha: float, is_shrunk: bool) -> _Col
     by_name, large = named(sources) | named(encoder.terms()), list(map(str, large_factors(encoder)))
     lines = line_labels(encoder)
     by_name = {k: [lines.get(name, name) for name in at] for k, at in by_name.items()}
-    factors, facts = (
-        named(factor_terms(encoder)),
-        _facts(results, is_shrunk) | _tuning_facts(results, alpha),
-    )
+    factors = named(factor_terms(encoder))
+    facts = _facts(results, is_shrunk) | _tuning_facts(results, alpha)
     return _Column(encoder.response_name, table.rename(lines), by_name, factors, large, facts)
 
 
@@ -164,10 +176,8 @@ def _of_effects(effects: Any, alpha: float) -> _Column:
         response, nobs = effects._response, effects._nobs
     else:
         response, nobs = effects.results.model.endog_names, len(effects.results.model.endog)
-    terms = _by_term(list(table.index))
-    return _Column(
-        response, table, terms, {}, [], {"Estimates": "marginal effects", "Observations": nobs}
-    )
+    facts = {"Estimates": "marginal effects", "Observations": nobs}
+    return _Column(response, table, _by_term(list(table.index)), {}, [], facts)
 
 
 def _column(results: Any, alpha: float, is_shrunk: bool) -> _Column:
@@ -193,9 +203,14 @@ def _without_ancillary(column: _Column) -> _Column:
     return column._replace(table=column.table.drop(moved.index), facts=facts)
 
 
+def _factors_in(name: str) -> list[str]:
+    """Cut an interaction's name at the colons that lie outside any brackets."""
+    return re.split(r":(?![^\[(]*[\])])(?! )", name)
+
+
 def _parts(name: str) -> tuple[str, ...]:
     """Return what an interaction's name keeps in any order of its factors, and any spacing."""
-    return tuple(sorted(factors_in(name.replace(" ", ""))))
+    return tuple(sorted(_factors_in(name.replace(" ", ""))))
 
 
 def _with_one_spelling(columns: list[_Column]) -> list[_Column]:
@@ -203,19 +218,17 @@ def _with_one_spelling(columns: list[_Column]) -> list[_Column]:
     first: dict[tuple[str, ...], str] = {}
 
     def spelt(name: str) -> str:
-        return first.setdefault(tuple(sorted(factors_in(name))), name)
+        return first.setdefault(tuple(sorted(_factors_in(name))), name)
 
     def respelt(terms: dict[str, list[str]]) -> dict[str, list[str]]:
         return {spelt(term): list(map(spelt, names)) for term, names in terms.items()}
 
     return [
-        _Column(
-            x.response,
-            x.table.rename(spelt),
-            respelt(x.by_name),
-            respelt(x.factors),
-            list(map(spelt, x.large)),
-            x.facts,
+        x._replace(
+            table=x.table.rename(spelt),
+            by_name=respelt(x.by_name),
+            factors=respelt(x.factors),
+            large=list(map(spelt, x.large)),
         )
         for x in columns
     ]
@@ -262,6 +275,97 @@ def _omitted(column: _Column, shown: set[str]) -> dict[str, Any]:
     )
     facts: dict[str, Any] = {f"Fixed effects: {name}": "yes" for name in folded}
     return facts | ({"Other coefficients": len(others)} if others else {})
+
+
+class _Style(NamedTuple):
+    """The options of `summary_col` that say how a cell is printed."""
+
+    intervals: bool
+    stars: bool
+    ratio: str  # what the exponential of an estimate is, if that is shown
+    alpha: float
+    digits: int
+    labels: Mapping[str, str]
+
+    def number(self, value: float) -> str:
+        return significant(value, self.digits)
+
+    def interval(self, low: float, high: float) -> str:
+        return "" if np.isnan(low) else f"[{self.number(low)}, {self.number(high)}]"
+
+    def label(self, name: str) -> str:
+        """A term's label also stands in its levels, and in the rows that name it."""
+        if name in self.labels:
+            return self.labels[name]
+        if len(parts := _factors_in(name)) > 1 and parts != (
+            labels := list(map(self.label, parts))
+        ):
+            return " \u00d7 ".join(labels)
+        if (level := re.fullmatch(r"(.*?)\[(?:T\.)?([^\[]*)\]", name)) and level[1] in self.labels:
+            return f"{self.labels[level[1]]}: {level[2]}"
+        return ": ".join(self.labels.get(part, part) for part in name.split(": "))
+
+
+def _estimate_cells(table: pd.DataFrame, name: str, style: _Style) -> tuple[str, str]:
+    if name not in table.index:
+        return "", ""
+    estimate, bse, pvalue, low, high = [*table.loc[name], *[np.nan] * 4][:5]
+    if style.ratio:
+        with np.errstate(over="ignore"):
+            estimate, low, high = np.exp([estimate, low, high])
+    if "bse" not in table:  # a shrunk estimate
+        return style.number(estimate), ""
+    stars = "*" * sum(pvalue < level for level in _STARS) * style.stars
+    below = style.interval(low, high) if style.intervals else f"({style.number(bse)})"
+    return style.number(estimate) + stars, ABSENT if np.isnan(pvalue) else below
+
+
+def _fact_cells(value: Any, style: _Style) -> tuple[str, str]:
+    if not isinstance(value, tuple):
+        return style.number(value) if isinstance(value, float) else str(value), ""
+    if all(np.isnan(x) or (x < 1e6 and x % 1 == 0) for x in value):  # a count of components
+        return f"{value[0]:g}", "" if np.isnan(value[1]) else f"[{value[1]:g}, {value[2]:g}]"
+    return style.number(value[0]), style.interval(*value[1:])
+
+
+def _key(facts: list[dict[str, Any]], style: _Style, has_gaps: bool, has_errors: bool) -> str:
+    below = f"{100 * (1 - style.alpha):.4g}% intervals are in brackets."
+    key = [f"Each estimate is the {style.ratio} per unit."] * bool(style.ratio)
+    is_tuned = any("Effective DF" in each for each in facts)
+    key += ["Standard errors are in parentheses."] * (has_errors and not style.intervals)
+    key += [below] * (style.intervals or is_tuned)
+    if any("Tuned by" in each for each in facts):
+        key.append("A tuned fit's estimates are shrunk, and so have no errors or tests.")
+    elif is_tuned:
+        key.append(
+            "The estimates are debiased. The tuning and the effective DF describe the shrunk fit."
+        )
+    if any(each.get("Inference") == "mixed" for each in facts):
+        key.append("Mixed inference is approximate: it takes the other shrunk effects as random.")
+    key += ["The number after a covariance counts its clusters."] * any(
+        "," in x.get("Covariance", "") for x in facts
+    )
+    if any(name.startswith("Smooth effect") for each in facts for name in each):
+        key.append("A smooth effect is a line plus a curve, and its p-value tests both.")
+    key += ["An estimate with n/a has no valid test."] * has_gaps
+    key += ["* p < 0.1, ** p < 0.05, *** p < 0.01."] * (style.stars and has_errors)
+    return " ".join(key)
+
+
+def _rows(name: str, cells: list[tuple[str, str]], style: _Style) -> list[list[str]]:
+    """Return a row of values, and below it one of their errors or intervals, if any has one."""
+    upper, lower = zip(*cells, strict=True)
+    return [[style.label(name), *upper], *[["", *lower]] * any(lower)]
+
+
+def _in_order(facts: list[dict[str, Any]]) -> list[str]:
+    is_shrunk = any("Variant" in each for each in facts)  # then the EDF is what the columns share
+
+    def place(name: str) -> int:
+        known = (i for i, start in enumerate(_ORDER) if name.startswith(start))
+        return next(known, len(_ORDER) + (name != "Effective DF" and is_shrunk))
+
+    return sorted(dict.fromkeys(name for each in facts for name in each), key=place)
 
 
 def summary_col(
@@ -318,7 +422,7 @@ def summary_col(
     statsmodels.iolib.summary.Summary
         It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
     """
-    from ._report.paper_table import Style, paper_table  # statsmodels is slow to import
+    from ._report.tables import Report, Table  # statsmodels is slow to import
 
     results = list(results) if isinstance(results, list | tuple) else [results]
     alpha, ratio = level(alpha), ""
@@ -332,7 +436,7 @@ def summary_col(
         columns = list(map(_without_ancillary, columns))
     columns = _with_one_spelling(columns)
     shown = _shown(columns, terms)
-    style = Style(
+    style = _Style(
         bool(ratio) or flag(intervals, "intervals"),
         flag(stars, "stars"),
         ratio,
@@ -346,7 +450,14 @@ def summary_col(
             raise OptionError(f"extra[{name!r}] must be a list with a value for each fit.")
         for own, value in zip(facts, values, strict=True):
             own[str(name)] = value
-    return paper_table([x.table for x in columns], shown, facts, list(headings), style, title)
+    rows = [["", *(style.label(each.pop("Response")) for each in facts)]]
+    for name in shown:
+        rows += _rows(name, [_estimate_cells(x.table, name, style) for x in columns], style)
+    rules, has_gaps = sorted({1, len(rows)}), any(ABSENT in row[1:] for row in rows)
+    for name in _in_order(facts):
+        rows += _rows(name, [_fact_cells(each.get(name, ""), style) for each in facts], style)
+    key = _key(facts, style, has_gaps, any("bse" in x.table for x in columns))
+    return Report([Table(rows, ["", *headings], title, [key], rules)], [])
 
 
 def _ratio_of(results: Any) -> str:

@@ -20,10 +20,30 @@ from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.refits import Folds, Tally, fold_samples, folds_for
 from ._report.notes import NEAR_COPIES
 from ._report.plots import validation_figure
+from ._report.text import decimals, significant
 from ._sample.sample import Sample
 from .exceptions import DataError, NotAvailableError, OptionError, _suggest
 
 __all__ = ["MultiValidationResults", "ValidationResults"]
+
+_LABELS = {
+    "rmse": "RMSE",
+    "r2": "R-squared",
+    "mae": "Mean absolute error",
+    "bias": "Bias",
+    "rpd": "RPD",
+    "coverage": "95% intervals cover",
+    "correlation": "Correlation",
+    "auc": "AUC",
+    "auc_within_folds": "AUC, within folds",
+    "concordance": "Concordance",
+    "brier": "Brier score",
+    "log_loss": "Log loss",
+    "calibration_slope": "Calibration slope",
+    "calibration_intercept": "Calibration intercept",
+    "deviance": "Mean deviance",
+}
+_IN_UNITS = ("rmse", "mae", "bias", "deviance")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,9 +86,28 @@ class ValidationResults:
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.validation_tables import validation_summary  # statsmodels is slow to import
+        from ._report.tables import Report, Table  # statsmodels is slow to import
 
-        return validation_summary(self)
+        rows = [
+            [_LABELS[name], *map(significant if name in _IN_UNITS else decimals, values)]
+            for name, values in self.metrics.iterrows()
+            if name != "rpd" or self._is_of_spectra
+        ]
+        text, metrics = "Apparent is on the training rows.", self.metrics.index
+        if self.n_folds:
+            text += " Validated is on held-out rows, with the tuning done anew in each fold."
+        text += " Null is a model without the predictors."
+        key = [text + " Bias is predicted less observed." * ("bias" in metrics)]
+        if "rmse" in metrics and self._is_of_spectra:
+            name = "RMSECV" if self.n_folds else "RMSEP"
+            key.insert(0, f"RMSEC is {rows[0][1]}, and {name} is {rows[0][2]}.")
+        if "auc_within_folds" in metrics:
+            key.append(
+                "The AUC within folds is the mean of each fold's own. With few rows, prefer it."
+            )
+        header = ["", "apparent", "validated", "[0.025", "0.975]", "null"]
+        title = f"Validation of {self._name}, {self._method}"
+        return Report([Table(rows, header, title, key)], self.notes)
 
     def plot(self) -> Any:
         """Plot the observed values against the predictions, and each prediction's instability.
@@ -123,9 +162,22 @@ class MultiValidationResults(Mapping[str, ValidationResults]):
 
     def summary(self) -> Any:
         """Tabulate the main metrics, in a line for each response."""
-        from ._report.validation_tables import several_validations  # statsmodels is slow to import
+        from ._report.tables import Report, Table  # statsmodels is slow to import
 
-        return several_validations(self._each)
+        rows, first = [], next(iter(self.values()))
+        for name, found in self.items():
+            errors = map(significant, found.metrics.loc["rmse"])
+            shares = map(decimals, found.metrics.loc[["r2", "coverage"], "validated"])
+            rows.append([name, *errors, *shares])
+        names = ["RMSEC", "RMSECV" if first.n_folds else "RMSEP"]
+        names = names if first._is_of_spectra else ["apparent", "RMSE"]
+        header = ["Response", *names, "[0.025", "0.975]", "null", "R-squared", "cover"]
+        key = (
+            f"The column {names[0]} is on the training rows, and the rest on held-out ones. Null "
+            "has no predictors."
+        )
+        notes = dict.fromkeys(note for found in self.values() for note in found.notes)
+        return Report([Table(rows, header, f"Validation {first._method}", [key])], [*notes])
 
     def __repr__(self) -> str:
         return repr(self.metrics)

@@ -15,7 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 from tests.support import ALL, CONCRETE, as_frame, flat, simulate
 from wocrstats import WOCR, _progress, datasets
-from wocrstats._report.tables import significant
+from wocrstats._report.text import significant
 
 NAMES = ["<b>x</b>", "a_b^2%", "=1+1", "[0] & $5 $6", 'line\nbreak, "q"', "long" * 30]
 

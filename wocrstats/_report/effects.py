@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._checks import level
 from .._numeric import Array
+from .text import decimals, interval_header, significant
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,9 +49,14 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Any:
         """Tabulate the effects. The table has ``as_html``, ``as_latex`` and ``as_csv``."""
-        from .summary import effects_summary  # statsmodels is slow to import
+        from .tables import Report, Table  # statsmodels is slow to import
 
-        return effects_summary(self.summary_frame(alpha), alpha, self._title, self._notes)
+        rows = [
+            [name, *map(significant, (effect, error)), decimals(pvalue), *map(significant, ends)]
+            for name, (effect, error, _, pvalue, *ends) in self.summary_frame(alpha).iterrows()
+        ]
+        header = ["", "dy/dx", "std err", "p-value", *interval_header(alpha)]
+        return Report([Table(rows, header, self._title, self._notes)], [])
 
     def __repr__(self) -> str:
         return str(self.summary())

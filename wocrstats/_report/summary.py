@@ -39,7 +39,8 @@ from .notes import (
     evidence_notes,
     gain_key,
 )
-from .tables import ABSENT, Report, Table, decimals, significant
+from .tables import Report, Table
+from .text import ABSENT, decimals, interval_header, significant
 
 Pairs = list[tuple[str, object]]
 _TESTS = {
@@ -295,7 +296,7 @@ def multi_summary(
         [*_response_row(results, name, alpha, slim), decimals(score)]
         for results, score in zip(tracker("summary")(each), held_out, strict=False)
     ]
-    header = ["Response", "by", name or "EDF", *([] if slim else _interval_header(alpha))]
+    header = ["Response", "by", name or "EDF", *([] if slim else interval_header(alpha))]
     header += [*["EDF"] * bool(name), "R-squared", "held out"]
     key = [
         "Each response is tuned for itself. EDF is the effective number of parameters. Held out is "
@@ -339,10 +340,6 @@ def _pair_table(left: Pairs, right: Pairs, title: str, slim: bool = False) -> Ta
         for side in (left, right)
     ]
     return Table([(*a, *b) for a, b in zip(*sides, strict=True)], title=title)
-
-
-def _interval_header(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"]
 
 
 def _top(importance: Array, count: int | None) -> Array:
@@ -392,7 +389,7 @@ def _group_table(results: Any, alpha: float) -> Table:
         rows.append([f"{name} ({row['size']:.0f})", *cells, decimals(row["edf"], 2), *edf])
     ends = [decimals(end, 2) for end in results.edf_conf_int(alpha)] if tuned else ["", ""]
     rows.append(["all", "", "", "", "", decimals(results.edf, 2), *ends])
-    interval = _interval_header(alpha)
+    interval = interval_header(alpha)
     key = "Sandwich errors and score intervals. EDF is effective degrees of freedom."
     return Table(
         rows,
@@ -414,7 +411,7 @@ def _variance_table(results: Any, alpha: float) -> Table:
         "Component (size)",
         "variance",
         "std err",
-        *["share", *_interval_header(alpha)] * has_shares,
+        *["share", *interval_header(alpha)] * has_shares,
         "EDF",
     ]
     key = "Each variance is that of one effect, on the link's scale, by Laplace's approximation."
@@ -461,7 +458,7 @@ def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Tab
         rows.append([name, *cells, *tests(own)])
         if name != own[0].name:
             rows += [[x, "", "", "", edf, "", "", *p] for x, edf, *p in most_curved(own, "  ")]
-    interval = _interval_header(alpha)
+    interval = interval_header(alpha)
     return [
         Table(
             rows, ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)", "P(flat)"], key=key
@@ -499,7 +496,7 @@ def _tuning_table(results: Any, alpha: float) -> Table:
                 rows.append([f"log({name})", *map(significant, cells), rows[-1][-1]])
     if fit.spectrum.basis.scaling.axis is not None:
         rows.insert(-1, ["range", f"{results.slope_range:.4g}", "", "", "", "REML"])
-    header = ["Tuning", "estimate", "std err", *_interval_header(alpha), "method"]
+    header = ["Tuning", "estimate", "std err", *interval_header(alpha), "method"]
     return Table(rows, header, key=[*_tuning_key(fit), gain_key(fit)])
 
 
@@ -567,7 +564,7 @@ def _coefficient_table(results: Any, layout: Layout, shown: Array, remark: str) 
         columns["std err"] = results.bse, significant
     columns[f"P>|{letter}|"] = pvalues, decimals
     ends, names = results.conf_int(alpha), layout.coefficients(results)
-    columns |= {name: (ends[i], significant) for i, name in enumerate(_interval_header(alpha))}
+    columns |= {name: (ends[i], significant) for i, name in enumerate(interval_header(alpha))}
     if ratio:  # a standard error has no place on this scale
         with np.errstate(over="ignore"):
             columns = {
@@ -577,15 +574,6 @@ def _coefficient_table(results: Any, layout: Layout, shown: Array, remark: str) 
             }
     rows = [[names[i], *(show(cells.iloc[i]) for cells, show in columns.values())] for i in shown]
     return Table(rows, ["", *columns], key=[*key, remark])
-
-
-def effects_summary(frame: pd.DataFrame, alpha: float, title: str, key: list[str]) -> Report:
-    rows = [
-        [name, *map(significant, (effect, error)), decimals(pvalue), *map(significant, ends)]
-        for name, (effect, error, _, pvalue, *ends) in frame.iterrows()
-    ]
-    header = ["", "dy/dx", "std err", "p-value", *_interval_header(alpha)]
-    return Report([Table(rows, header, title, key)], [])
 
 
 def _component_table(frame: pd.DataFrame, max_rows: int | None) -> Table:

@@ -1,4 +1,4 @@
-"""Numbers as text, and statsmodels' tables laid out for 80 columns and escaped in every export."""
+"""statsmodels' tables, laid out for 80 columns and escaped in every export."""
 
 from __future__ import annotations
 
@@ -47,29 +47,6 @@ _NUMBER = re.compile(r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)\*{0,3}")  # with any sta
 _HINT = re.compile(
     r"(?<=\.) (Use|Pass|Refit|See|Raise|Set|Fit) (?=.*(\w=|\w\(\)|\w_\w|\w\.\w|\w\[)).*"
 )
-
-ABSENT = "n/a"
-
-
-def significant(value: float, digits: int = 4) -> str:
-    """Format with at least this many significant digits, in at most digits + 6 characters."""
-    if math.isnan(value):
-        return ABSENT
-    if value == 0 or math.isinf(value):
-        return f"{value + 0.0:g}"
-    size = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
-    if -3 <= size < digits + 3:
-        return f"{value:.{max(digits - 1 - size, 0)}f}"
-    return f"{value:.{digits - 1}e}"
-
-
-def decimals(value: float, places: int = 3) -> str:
-    if math.isnan(value):
-        return ABSENT
-    if abs(value) >= 10 ** (7 - places):
-        return significant(value, 3)
-    text = f"{value:.{places}f}"
-    return text.lstrip("-") if float(text) == 0 else text
 
 
 def for_latex(text: str) -> str:
@@ -140,9 +117,6 @@ class Table(SimpleTable):
     def _all_rows(self) -> list[list[str]]:
         return [self.header, *self.body] if self.header else self.body
 
-    def lines(self) -> list[str]:
-        return self._column_lines() if self.header else self._pair_lines()
-
     def _pair_lines(self) -> list[str]:
         lines = []
         for row in self.body:
@@ -179,7 +153,8 @@ class Table(SimpleTable):
         width = self._width
         title = [self.caption.center(width).rstrip()] if self.caption else []
         key = [line for text in self.key for line in _wrap(text)]
-        lines = [*self.lines(), *["-" * width] * bool(key), *key]
+        body = self._column_lines() if self.header else self._pair_lines()
+        lines = [*body, *["-" * width] * bool(key), *key]
         return "\n".join([*title, "=" * width, *lines, "=" * width])
 
     def as_html(self, hints: bool = False, **_: Any) -> str:
@@ -214,16 +189,12 @@ class Table(SimpleTable):
             elif place in rules:
                 parts[-1].append(r"\hline")
             parts[-1].append(_latex_row(row))
-        lines = [rf"\textbf{{{for_latex(self.caption)}}}\par\nopagebreak\smallskip"] * bool(
-            self.caption
-        )
+        caption = rf"\textbf{{{for_latex(self.caption)}}}\par\nopagebreak\smallskip"
+        lines = [caption] if self.caption else []
         for part in parts:
-            lines += [
-                *part,
-                r"\hline",
-                r"\end{tabular}",
-                *[r"\par\medskip"] * (part is not parts[-1]),
-            ]
+            lines += [*part, r"\hline", r"\end{tabular}"]
+            if part is not parts[-1]:
+                lines.append(r"\par\medskip")
         lines = [r"\begin{center}\small", *lines, r"\end{center}"] if center else lines
         return "\n".join([*lines, *map(_latex_paragraph, self.key)])
 

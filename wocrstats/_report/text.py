@@ -1,7 +1,34 @@
-"""Users' text, made safe to show. The plots need it without statsmodels, which is slow to load."""
+"""Numbers and users' text, made fit to show. It needs no statsmodels, which is slow to load."""
 
-import re
+import math
 import unicodedata
+
+ABSENT = "n/a"
+
+
+def significant(value: float, digits: int = 4) -> str:
+    """Format with at least this many significant digits, in at most digits + 6 characters."""
+    if math.isnan(value):
+        return ABSENT
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
+    size = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
+    if -3 <= size < digits + 3:
+        return f"{value:.{max(digits - 1 - size, 0)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def decimals(value: float, places: int = 3) -> str:
+    if math.isnan(value):
+        return ABSENT
+    if abs(value) >= 10 ** (7 - places):
+        return significant(value, 3)
+    text = f"{value:.{places}f}"
+    return text.lstrip("-") if float(text) == 0 else text
+
+
+def interval_header(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"]
 
 
 def printable(text: object) -> str:
@@ -17,8 +44,3 @@ def printable(text: object) -> str:
 def for_plot(text: object) -> str:
     """Keep matplotlib from reading text as mathematics."""
     return printable(text).replace("$", r"\$")
-
-
-def factors_in(name: str) -> list[str]:
-    """Cut an interaction's name at the colons that lie outside any brackets."""
-    return re.split(r":(?![^\[(]*[\])])(?! )", name)
