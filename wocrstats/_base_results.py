@@ -22,7 +22,7 @@ from ._postfit.paths import criterion_path
 from ._postfit.validate.procedures import Procedure
 from ._progress import tracker
 from ._report.methods import methods_paragraph
-from ._report.plots import components_figure, criterion_figure, weights_figure
+from ._report.tuning_plots import components_figure, criterion_figure, weights_figure
 from ._storage.files import Target, read_file, write_file
 from ._storage.records import State, pack, unpack
 from ._storage.state import CopiesAttributes, fit_from_state, fit_to_state

@@ -39,13 +39,13 @@ from ._postfit.hypotheses import (
     tested,
 )
 from ._postfit.marginal import RowOffsets, marginal_effects
-from ._postfit.paths import slope_path
 from ._postfit.prediction import PredictionResults, predict_with_errors, sensitivity
 from ._postfit.random_effects import effect_table, variance_table
 from ._postfit.smooth_effects import effect_curve, named_smooth
 from ._postfit.validate.procedures import LeastSquaresProcedure, Procedure
 from ._report.effects import MarginalEffects
-from ._report.plots import coefficients_figure, diagnostics_figure, path_figure, smooth_figure
+from ._report.plots import coefficients_figure, diagnostics_figure, smooth_figure
+from ._report.tuning_plots import path_figure
 from .exceptions import NotAvailableError, OptionError
 
 
@@ -497,7 +497,7 @@ class CoefficientResults(Results):
         -------
         matplotlib.figure.Figure
         """
-        return path_figure(self._fit, *slope_path(self._fit), ax)
+        return path_figure(self._fit, ax)
 
 
 def _recorded(name: str, doc: str) -> Any:

@@ -15,7 +15,7 @@ from ._data import caller_namespace, is_table
 from ._postfit.validate.ranking import ranking
 from ._postfit.validate.refits import DEFAULT_FOLDS, folds_for
 from ._progress import tracker
-from ._report.figures import draw_comparison
+from ._report.tuning_plots import comparison_figure
 from ._sample.splits import with_folds
 from ._tuning.options import FitOptions
 from ._tuning.variants import PAPER_VARIANTS, RIDGE, Variant, get_variant
@@ -218,4 +218,4 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     absent = {
         name: x for name, x in (("cv_diff_se", 0.0), ("among_best", True)) if name not in table
     }
-    return draw_comparison(table.assign(error=table[losses[0]], **absent), _LOSSES[losses[0]], ax)
+    return comparison_figure(table.assign(error=table[losses[0]], **absent), _LOSSES[losses[0]], ax)

@@ -22,8 +22,8 @@ from ._postfit.terms import listed_slopes
 from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.survival import CoxProcedure
 from ._progress import clock
-from ._report.figures import draw_cox_diagnostics, draw_survival
 from ._report.notes import by_importance, glm_notes
+from ._report.plots import cox_diagnostics_figure, survival_figure
 from ._sample.sample import labelled, new_rows_aligner
 from ._shared_results import DevianceResults
 from ._storage.records import State
@@ -217,7 +217,7 @@ class CoxWOCRResults(DevianceResults):
             curves = self.predict_survival(exog, strata=strata)
         if len(curves) > _MOST_CURVES:
             raise OptionError(f"That makes {len(curves)} curves. Give exog, of at most 20 rows.")
-        return draw_survival(curves, self.model.endog_names, ax)
+        return survival_figure(curves, self.model.endog_names, ax)
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test whether each term's effect changes with time, as R's ``cox.zph`` does by default.
@@ -296,7 +296,7 @@ class CoxWOCRResults(DevianceResults):
         """Plot the deviance residuals and Cook's distances against the log relative hazard."""
         table = self.get_influence().summary_frame()
         table["eta"], table["resid"] = self._fit.eta, np.asarray(self.resid_deviance)
-        return draw_cox_diagnostics(table, self._events_and_expected()[0], self.model.endog_names)
+        return cox_diagnostics_figure(table, self._events_and_expected()[0], self.model.endog_names)
 
     def summary(
         self,

@@ -31,17 +31,6 @@ from .._tuning.orderings import DEFAULT_KRYLOV_LENGTH
 from .._tuning.variants import RIDGE
 
 _LABELS = {"aicc": "AICc", "bicc": "BICc", "mbic": "mBIC"}
-PLAIN_NAMES = {
-    "RR.d.lambda": "ridge",
-    "RR.gamma.lambda": "ridge, ordered by gamma",
-    "PCR.d.c": "PCR",
-    "PCR.gamma.c": "PCR, ordered by gamma",
-    "PCR.d.a.c": "weighted PCR",
-    "PCR.gamma.a.c": "weighted PCR, ordered by gamma",
-    "PLS.k": "PLS",
-    "PLS.a.c": "weighted PLS",
-    "CR.alpha.k": "continuum regression",
-}
 _FEW_CLUSTERS = 30
 _HIGH_RSQUARED = 0.2  # of what the unpenalised columns leave
 _VAGUE_LOG_ERROR = 0.75  # about where, in simulation, the error of a log stops being reliable

@@ -1,202 +1,64 @@
-"""The numbers behind each plot, which `figures` draws."""
+"""The plots of the rows, the predictions and the coefficients."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from .._checks import whole_number
 from .._data import counted
 from .._fit.base import Fit
-from .._fit.grouped import group_uncertainty
-from .._inference.tuning.intervals import Intervals
 from .._numeric import Array
-from .._postfit.diagnostics import component_frame, importance_in_projection
-from .._postfit.hypotheses import coefficient_intervals, standardized, tested
+from .._postfit.diagnostics import importance_in_projection
+from .._postfit.hypotheses import coefficient_intervals, tested
 from .._postfit.latent import latent, own_axes, t2_limit
-from .._postfit.paths import (
-    EDF,
-    CriterionPath,
-    confidence_set,
-    criterion_path,
-    group_paths,
-    size_label,
-    weight_curves,
-    weight_sum,
-)
 from .._postfit.smooth_effects import curve_edf, effect_curve, named_smooth, smooths_by_name
 from .._postfit.terms import by_priority, channels, large_factors, line_labels, named_coefficients
 from .._tuning.pilot import predictive_prior
 from ..exceptions import NotAvailableError, OptionError
-from . import figures
-from .notes import PLAIN_NAMES, criterion_label
+from .figures import (
+    ACCENT,
+    MAIN,
+    MOST_LABELS,
+    QUIET,
+    finish,
+    for_plot,
+    label_log,
+    label_x,
+    panel,
+    pyplot,
+    short,
+    subplots,
+    title_of,
+)
 
-_FIXED = "The tuning is fixed, so there is no curve. Fit without fixed=."
 _MOST_DOTS, _MOST_PANELS = 30, 12
-_CURVE_POINTS, _EDF_BINS = 80, 20
 
 
-def _title(fit: Fit) -> str:
-    name = fit.variant.name
-    return f"{fit.sample.encoder.response_name}: {PLAIN_NAMES.get(name, name)}"
+def _tall_panel(ax: Any, rows: int) -> Any:
+    return panel(ax, height=2.2 + 0.2 * rows)
 
 
-def _criterion_axis(fit: Fit) -> str:
-    """Name the criterion, and say what it measures."""
-    loss = fit.loss_name
-    meanings = {
-        "gcv": f"estimated mean {loss} of new rows",
-        "loo": f"mean {loss} of each row left out",
-        "cv": f"mean {loss} of the held-out rows",
-        "reml": "-2 log restricted likelihood",
-    }
-    meaning = meanings.get(fit.criterion.name, "-2 log-likelihood plus a price on the DF")
-    return f"{criterion_label(fit.criterion.name)}: {meaning}"
+def _dot_style(count: int) -> dict[str, Any]:
+    return {"s": 10, "color": MAIN, "alpha": 0.6 if count < 2000 else 0.15, "linewidths": 0}
 
 
-def _intervals(fit: Fit) -> Intervals | None:
-    return fit.intervals() if fit.has_intervals and fit.groups is None else None
-
-
-def components_figure(fit: Fit) -> Any:
-    return figures.draw_components(component_frame(fit), fit.pilot.variance**0.5, _title(fit))
-
-
-def weights_figure(fit: Fit, ax: Any) -> Any:
-    own, theta = fit.objective.support.z, fit.linearized.tuned.theta[None]
-    low, high = max(own.min(), 1e-20 * own.max()), own.max()
-    spread = (
-        np.geomspace(low / 2, high * 2, 400)
-        if high > 50 * low
-        else np.linspace(low / 2, high * 1.1, 400)
-    )
-    z = np.union1d(spread, np.clip(own, low, None))
-    curve = pd.DataFrame({"z": z, "weight": weight_curves(fit, theta, z)[0]})
-    if _intervals(fit) is not None:
-        region = np.vstack([region.points for region in fit.uncertainty.regions(fit)])
-        band = weight_curves(fit, region, z)
-        curve = curve.assign(lower=band.min(axis=0), upper=band.max(axis=0))
-    points = pd.DataFrame({"z": own, "weight": weight_curves(fit, theta, own)[0]})
-    return figures.draw_weights(
-        curve, points[own >= low], fit.variant._ordering.label, _title(fit), ax
-    )
-
-
-def _groups_figure(fit: Fit, ax: Any) -> Any:
-    if not (free := group_uncertainty(fit).objective(fit).domain.free):
-        raise NotAvailableError(_FIXED)
-    ends, names, curves = fit.intervals().params, fit.sample.group_names, {}
-    for group, path in zip(free, group_paths(fit), strict=True):
-        curves[names[group]] = (
-            path.params[:, group],
-            path.values,
-            fit.tuning_params[group],
-            ends[group],
-        )
-    return figures.draw_group_criteria(curves, _criterion_axis(fit), _title(fit), ax)
-
-
-def _counts_figure(fit: Fit, path: CriterionPath, has_interval: bool, label: str, ax: Any) -> Any:
-    """Draw the criterion against k, with a curve for each setting of the ordering."""
-    estimate, labels = fit.tuned.n_components, (size_label(fit), label, _title(fit))
-    pieces = confidence_set(fit, by_count=True) if has_interval else None
-    has_setting = len(fit.objective.settings) > 1
-    settings = path.params[:, 0] if has_setting else np.zeros(len(path.size))
-    curves = {}
-    for setting in np.unique(settings):
-        k, first = np.unique(path.size[settings == setting], return_index=True)
-        curves[setting] = k, path.values[settings == setting][first]
-    k, values = curves.pop(fit.tuned.setting if has_setting else 0.0)
-    near = _near_minimum(k, values, pieces, False)
-    others = {f"alpha = {setting:g}": curve for setting, curve in curves.items()}
-    own = f"alpha = {fit.tuned.setting:g}, chosen" if has_setting else ""
-    return figures.draw_criterion_curve(
-        k[near], values[near], estimate, pieces, labels, False, ax, own, others
-    )
-
-
-def _profile_figure(fit: Fit, path: CriterionPath, label: str, ax: Any) -> Any:
-    """Draw the least criterion of two parameters against the EDF, which is what they determine."""
-    found, order = _intervals(fit), np.argsort(path.values)
-    order = order[path.edf[order] <= max(fit.spectrum.rank, fit.edf) + 1e-9]
-    reach = max(fit.edf if found is None else found.edf[1], 1.0)
-    bins = np.floor(path.edf[order] / reach * _EDF_BINS)
-    best = order[np.unique(bins, return_index=True)[1]]
-    around = np.pad(path.values[best], 1, constant_values=np.inf)
-    best = best[around[1:-1] <= np.maximum(around[:-2], around[2:])]  # a peak is a gap in the grid
-    interval = None if found is None else found.edf
-    best = best[_near_minimum(path.edf[best], path.values[best], interval, False)]
-    labels = f"{EDF}, at the best {' and '.join(fit.tuning_names)} for each", label, _title(fit)
-    return figures.draw_criterion_curve(
-        path.edf[best], path.values[best], fit.edf, interval, labels, False, ax
-    )
-
-
-def criterion_figure(fit: Fit, shift: float, ax: Any) -> Any:
-    """`shift` is the constant by which the criterion differs from the one in the summary."""
-
-    def shifted(also: Array | None = None) -> CriterionPath:
-        return (path := criterion_path(fit, also))._replace(values=path.values + shift)
-
-    if fit.groups is not None:
-        return _groups_figure(fit, ax)
-    path = shifted()
-    found = _intervals(fit)
-    varying = [i for i, column in enumerate(path.params.T) if len(np.unique(column)) > 1]
-    if not varying:
-        raise NotAvailableError(_FIXED)
-    first = varying[0]
-    x = path.params[:, first]
-    estimate = fit.linearized.tuned.params[first]
-    log = bool(fit.variant._parameters[first].log)
-    labels = (fit.tuning_names[first], _criterion_axis(fit), _title(fit))
-    if fit.objective.is_step and fit.objective.domain.free:
-        return _counts_figure(fit, path, found is not None, labels[1], ax)
-    if len(varying) > 1:
-        return _profile_figure(fit, path, labels[1], ax)
-    interval = None if found is None else found.params[first]
-    if interval is not None and fit.objective.domain.free:
-        interval = confidence_set(fit, by_count=False)
-    near = _near_minimum(x, path.values, interval, log)
-    if log and len(fit.objective.settings) == 1:  # the grid is too coarse for a narrow interval
-        path = shifted(np.geomspace(x[near[0]], x[near[-1]], _CURVE_POINTS))
-        x = path.params[:, first]
-        near = _near_minimum(x, path.values, interval, log)
-    log = log or (not fit.variant.curve.counts and 0 < 30 * x[near].min() < x[near].max())
-    return figures.draw_criterion_curve(
-        x[near], path.values[near], estimate, interval, labels, log, ax
-    )
-
-
-def path_figure(fit: Fit, size: Array, slopes: Array, ax: Any) -> Any:
-    found = _intervals(fit)
-    slopes = slopes * fit.data_spectrum.basis.moments.sd
-    own, label, interval = fit.tuned.edf if fit.is_rescaled else fit.edf, size_label(fit), None
-    if label != EDF:
-        own = float(
-            weight_sum(fit.objective.at_setting(fit.tuned.setting), fit.tuned.theta[None])[0]
-        )
-    if found is not None and label == EDF:
-        interval = found.edf
-    elif found is not None and fit.variant.curve.selects and fit.objective.domain.free:
-        interval = confidence_set(fit, by_count=True)
-    order = np.argsort(size, kind="stable")
-    size, slopes = size[order], slopes[order]
-    # Near least squares the slopes of collinear data would flatten the rest of the picture.
-    here = np.abs(standardized(fit).to_numpy()).max()
-    near = (np.abs(slopes).max(axis=1) <= 5 * here) | (size <= own)
-    near |= near.sum() < 2  # as when the fit is empty
-    order = by_priority(fit, np.abs(standardized(fit).to_numpy()))
-    names, labels = [fit.sample.encoder.names[j] for j in order], (label, _title(fit))
-    return figures.draw_path(size[near], slopes[near][:, order], names, own, interval, labels, ax)
-
-
-def _is_in_time(fit: Fit) -> bool:
-    splits = fit.options.splits or []
-    return fit.cov_type == "HAC" or (bool(splits) and all(a.max() < b.min() for a, b in splits))
+def _label_points(ax: Any, names: Sequence[object], points: Array) -> None:
+    """Name the points (k, 2) in turn, but for those whose label would cover an earlier one."""
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    taken: list[tuple[float, float, float]] = []
+    for name, point in zip(map(short, names), points, strict=True):
+        (x, y), length = (point - low) / (high - low), 0.02 + 0.014 * len(name)
+        side = 1 if x + length < 1 else -1
+        left, right = sorted([x, x + side * length])
+        if not any(abs(y - level) < 0.04 and left < b and a < right for a, b, level in taken):
+            taken.append((left, right, y))
+            style = {"ha": "left" if side > 0 else "right", "va": "center", "fontsize": "x-small"}
+            ax.annotate(name, point, (4 * side, 0), textcoords="offset points", **style)
 
 
 def _binned(observed: Array, predicted: Array, weights: Array, count: int) -> pd.DataFrame:
@@ -207,30 +69,141 @@ def _binned(observed: Array, predicted: Array, weights: Array, count: int) -> pd
     return sums.div(sums["size"], axis=0).assign(size=sums["size"])
 
 
-def _calibration_bins(observed: Array, predicted: Array, weights: Array) -> pd.DataFrame:
-    return _binned(observed, predicted, weights, int(np.clip(weights.sum() // 25, 3, 10)))
+def _draw_calibration(ax: Any, observed: Array, predicted: Array, weights: Array) -> None:
+    """The bars are Wilson's intervals."""
+    bins = _binned(observed, predicted, weights, int(np.clip(weights.sum() // 25, 3, 10)))
+    share, size, z = bins["observed"], bins["size"], ndtri(0.975)
+    center = (share * size + z**2 / 2) / (size + z**2)
+    reach = z * np.sqrt(size * share * (1 - share) + z**2 / 4) / (size + z**2)
+    ax.vlines(bins["predicted"], center - reach, center + reach, color=MAIN, linewidth=1)
+    ax.plot(bins["predicted"], share, "o-", color=MAIN, label="bins, with 95% intervals")
+    ax.axline((0, 0), slope=1, color=QUIET, linewidth=1, label="perfect calibration")
+    ax.set(xlabel="predicted probability", ylabel="observed share")
+    ax.legend(fontsize="small", loc="upper left")
+
+
+def _draw_binned(ax: Any, observed: Array, predicted: Array, weights: Array) -> None:
+    # Gelman and Hill (2007) take the root of the rows for the number of bins.
+    bins = _binned(observed, predicted, weights, round(len(predicted) ** 0.5))
+    risk = bins["predicted"]
+    reach = 2 * np.sqrt(risk * (1 - risk) / bins["size"])
+    ax.fill_between(
+        risk, -reach, reach, color=QUIET, alpha=0.2, linewidth=0, label="2 standard errors"
+    )
+    ax.plot(risk, bins["observed"] - risk, "o", color=MAIN, markersize=4)
+    ax.set(xlabel="predicted probability", ylabel="mean residual of a bin")
+    ax.margins(y=0.2)  # room for the legend
+    ax.legend(fontsize="small")
+
+
+def _draw_series(in_order: Any, by_lag: Any, resid: Array) -> None:
+    in_order.plot(resid, color=MAIN, linewidth=0.7)
+    in_order.axhline(0, color=QUIET, linewidth=1)
+    in_order.set(xlabel="row, in the order given", ylabel="residual")
+    centred, count = resid - resid.mean(), len(resid)
+    lags = np.arange(1, min(int(10 * np.log10(count)), count - 1) + 1)
+    found = [centred[lag:] @ centred[:-lag] / (centred @ centred or 1.0) for lag in lags]
+    reach = 2 / count**0.5
+    by_lag.axhspan(-reach, reach, color=QUIET, alpha=0.2, linewidth=0, label="if independent")
+    by_lag.vlines(lags, 0, found, color=MAIN)
+    by_lag.set(xlabel="lag", ylabel="autocorrelation of the residuals")
+    by_lag.legend(fontsize="small")
+
+
+def _is_in_time(fit: Fit) -> bool:
+    splits = fit.options.splits or []
+    return fit.cov_type == "HAC" or (bool(splits) and all(a.max() < b.min() for a, b in splits))
 
 
 def diagnostics_figure(
     fit: Fit, fitted: Any, resid: Any, influence: pd.DataFrame, is_binary: bool = False
 ) -> Any:
-    fitted, bins = np.asarray(fitted), None
-    if is_binary:
+    fitted, resid, is_in_time = np.asarray(fitted), np.asarray(resid), _is_in_time(fit)
+    rows = 2 + is_in_time
+    figure, axes = subplots(rows, 2, size=(8, 3.2 * rows))
+    (by_fit, normal), (spread, leverage) = axes[:2]
+    style, standard = _dot_style(len(fitted)), influence["standard_resid"].to_numpy()
+    hat = influence["hat_diag"].to_numpy()
+    if not is_binary:
+        by_fit.scatter(fitted, resid, **style)
+        by_fit.set(xlabel="fitted value", ylabel="residual")
+        ordered = np.sort(standard[np.isfinite(standard)])
+        quantiles = ndtri((np.arange(len(ordered)) + 0.5) / max(len(ordered), 1))
+        normal.scatter(quantiles, ordered, **style)
+        normal.axline((0, 0), slope=1, color=QUIET, linewidth=1)
+        normal.set(xlabel="normal quantile", ylabel="studentised residual")
+        spread.scatter(fitted, np.sqrt(np.abs(standard)), **style)
+        spread.set(xlabel="fitted value", ylabel="root of |studentised residual|")
+    else:
         block = fit.sample.block("the diagnostic plots")
-        rows = block.y, fitted, block.root_weights**2
-        # Gelman and Hill (2007) take the root of the rows for the number of bins.
-        bins = _binned(*rows, round(len(fitted) ** 0.5)), _calibration_bins(*rows)
-    return figures.draw_diagnostics(
-        fitted, np.asarray(resid), influence, _title(fit), bins, _is_in_time(fit)
-    )
+        _draw_binned(by_fit, block.y, fitted, block.root_weights**2)
+        _draw_calibration(normal, block.y, fitted, block.root_weights**2)
+        outcomes = [fitted[resid < 0], fitted[resid >= 0]]
+        spread.hist(outcomes, 20, color=[MAIN, ACCENT], label=["observed 0", "observed 1"])
+        spread.set(xlabel="predicted probability", ylabel="rows")
+        spread.legend(fontsize="small")
+    if is_in_time:
+        _draw_series(axes[2, 0], axes[2, 1], resid)
+    leverage.scatter(hat, standard, **style)
+    leverage.set(xlabel="leverage", ylabel="studentised residual")
+    cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
+    worst = np.argsort(-cooks)[: min(3, np.count_nonzero(cooks))]
+    _label_points(leverage, influence.index[worst], np.column_stack([hat, standard])[worst])
+    for ax in (by_fit, leverage):
+        ax.axhline(0, color=QUIET, linewidth=1)
+    figure.suptitle(for_plot(title_of(fit)))
+    return figure
+
+
+def cox_diagnostics_figure(table: pd.DataFrame, status: Array, title: str) -> Any:
+    figure, axes = subplots(1, 2, size=(8.6, 3.8))
+    labels = {"resid": "deviance residual", "cooks_d": "Cook's distance"}
+    for ax, (column, label) in zip(axes, labels.items(), strict=True):
+        for code, (kind, color) in enumerate([("censored", MAIN), ("event", ACCENT)]):
+            rows, style = table[status == code], _dot_style(len(table)) | {"color": color}
+            ax.scatter(rows["eta"], rows[column], label=kind, **style)
+        ax.axhline(0, color=QUIET, linewidth=1)
+        ax.set(xlabel="log relative hazard", ylabel=label)
+    worst = table.nlargest(3, "cooks_d")
+    _label_points(axes[1], list(worst.index), worst[["eta", "cooks_d"]].to_numpy())
+    axes[0].legend(fontsize="small")
+    figure.suptitle(for_plot(title))
+    return figure
+
+
+def _draw_curves(ax: Any, curves: Sequence[tuple[object, pd.Series]], xlabel: str) -> None:
+    lines = [ax.step([0, *x.index], [1, *x], where="post")[0] for _, x in curves]
+    ax.set(xlabel=for_plot(xlabel), ylabel="chance of no event so far", ylim=(0, 1.02), xlim=0)
+    ax.legend(lines, [short(name) for name, _ in curves], fontsize="small")
+
+
+def survival_figure(curves: pd.DataFrame, name: str, ax: Any) -> Any:
+    _draw_curves(ax := panel(ax), list(curves.iterrows()), name)
+    ax.set_title("Predicted survival")
+    return ax.figure
 
 
 def validation_figure(
     table: pd.DataFrame, weights: Array, is_binary: bool, curves: Any, name: str
 ) -> Any:
+    """`curves` are the observed survival by risk."""
     observed, predicted = table[["observed", "predicted"]].to_numpy().T
-    bins = _calibration_bins(observed, predicted, weights) if is_binary else None
-    return figures.draw_validation(table, bins, curves, f"{name}: held-out predictions")
+    count = 1 + table["spread"].notna().any()
+    figure, axes = subplots(1, count, size=(1 + 3.8 * count, 4), squeeze=False)
+    (first, *others), style = axes[0], _dot_style(len(table))
+    if curves:
+        _draw_curves(first, list(curves.items()), "time")
+    elif not is_binary:
+        first.scatter(predicted, observed, **style)
+        first.axline([predicted.mean()] * 2, slope=1, color=QUIET, linewidth=1)
+        first.set(xlabel="predicted", ylabel="observed")
+    else:
+        _draw_calibration(first, observed, predicted, weights)
+    for ax in others:
+        ax.scatter(predicted, table["spread"], **style)
+        ax.set(xlabel="predicted", ylabel="standard error of the prediction, over refits", ylim=0)
+    figure.suptitle(for_plot(f"{name}: held-out predictions"))
+    return figure
 
 
 def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
@@ -238,12 +211,13 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
         raise OptionError(f"components must be two different numbers, not {components!r}.")
     at = [whole_number(number, "components", 1) - 1 for number in components]
     spectrum, shown = fit.spectrum, max(at) + 1
-    trained = (
-        None if new is not None and not fit.sample.in_memory else latent(fit, None, shown, 0.05)
-    )
-    tables = trained, None if new is None else latent(fit, new, shown, 0.05)
+    trained = latent(fit, None, shown, 0.05) if new is None or fit.sample.in_memory else None
+    fresh = None if new is None else latent(fit, new, shown, 0.05)
     n, df = spectrum.nobs, spectrum.nobs - spectrum.n_unshrunk
-    axes, loadings = own_axes(fit, shown), next(x for x in tables if x).loadings.iloc[:, at]
+    axes, loadings = (
+        own_axes(fit, shown),
+        next(x for x in (trained, fresh) if x).loadings.iloc[:, at],
+    )
     x_shares = np.sum(loadings.to_numpy() ** 2, 0) * axes.norms[at] ** 2 / np.sum(spectrum.d**2)
     y_shares = (axes.vectors[at] @ spectrum.gamma / spectrum.y_norm) ** 2
     labels = [
@@ -252,31 +226,56 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
     ]
     sd = axes.norms[at] * np.sqrt(n / df / spectrum.basis.moments.sum_weights)
     radii = sd * np.sqrt(t2_limit(n, df, 2, 0.05, new is not None))
-    response = trained and pd.Series(fit.sample.block("").y, name=fit.sample.encoder.response_name)
-    old, fresh = (found and found.scores.iloc[:, at] for found in tables)
-    return figures.draw_scores(old, fresh, response, radii, [*labels, _title(fit)], ax)
+    response = trained and fit.sample.block("").y
+    ax, turn = panel(ax), np.linspace(0, 2 * np.pi, 200)
+    if trained is not None:
+        dots = ax.scatter(*trained.scores.to_numpy().T[at], c=response, s=14, linewidths=0)
+        ax.figure.colorbar(dots, ax=ax, label=for_plot(fit.sample.encoder.response_name))
+    if fresh is not None:
+        ax.plot(*fresh.scores.to_numpy().T[at], "x", color=ACCENT, markersize=5, label="new rows")
+    ax.plot(radii[0] * np.cos(turn), radii[1] * np.sin(turn), color=QUIET, label="95% ellipse")
+    return finish(ax, title_of(fit), xlabel=labels[0].replace("\n", " "), ylabel=labels[1])
 
 
 def outliers_figure(fit: Fit, new: Any, n_components: int | None, ax: Any) -> Any:
     found = latent(fit, new, n_components, 0.05)
-    title = f"{_title(fit)}, {counted(found.scores.shape[1], 'component')}"
+    title = f"{title_of(fit)}, {counted(found.scores.shape[1], 'component')}"
     trained = None
     if new is not None and fit.sample.in_memory:
         own = latent(fit, None, found.scores.shape[1], 0.05)
         trained = own.t2, own.q
-    limits = found.t2_limit, found.q_limit
-    return figures.draw_outliers(found.t2, found.q, trained, limits, title, ax)
+    t2, q, limits = found.t2, found.q, (found.t2_limit, found.q_limit)
+    ax, style = panel(ax), {"color": ACCENT, "linestyle": "--", "linewidth": 1}
+    if (off := np.isinf(q)).any():
+        q = q.mask(off, 1.2 * np.nanmax([*q[~off], limits[1], 0.0]))
+        ax.plot(t2[off], q[off], "^", color=ACCENT, label="infinite Q")
+    if trained is not None:
+        ax.scatter(*trained, s=10, color=QUIET, alpha=0.5, linewidths=0, label="training rows")
+    ax.scatter(t2, q, s=14, color=MAIN, alpha=0.7, linewidths=0, label=trained and "new rows")
+    ax.axvline(limits[0], label="95% limits", **style)
+    ax.axhline(limits[1], **style)
+    excess = np.nan_to_num(np.fmax(t2 / limits[0], q / limits[1]).to_numpy())
+    ax.margins(0.08)
+    worst = np.argsort(-excess)[: min(MOST_LABELS, np.count_nonzero(excess > 1))]
+    _label_points(ax, t2.index[worst], np.column_stack([t2, q])[worst])
+    return finish(ax, title, xlabel="Hotelling's $T^2$", ylabel="Q, the squared residual")
 
 
 def vip_figure(fit: Fit, ax: Any) -> Any:
     vip, (shrunk, axis, _) = importance_in_projection(fit), channels(fit)
+    title, label = title_of(fit), "variable importance in projection"
+    style = {"color": ACCENT, "linestyle": "--", "linewidth": 1, "label": "average importance"}
     if axis is not None:
-        return figures.draw_vip(vip.iloc[shrunk].set_axis(axis), True, _title(fit), ax)
-    title = _title(fit) + f", the highest {_MOST_DOTS} of {len(shrunk)}" * (
-        len(shrunk) > _MOST_DOTS
-    )
-    highest = vip.iloc[shrunk].sort_values(ascending=False).iloc[:_MOST_DOTS]
-    return figures.draw_vip(highest, False, title, ax)
+        ax = panel(ax)
+        ax.plot(vip.iloc[shrunk].set_axis(axis), color=MAIN)
+        ax.axhline(1, **style)
+        return finish(ax, title, xlabel="wavelength or channel", ylabel=label)
+    title += f", the highest {_MOST_DOTS} of {len(shrunk)}" * (len(shrunk) > _MOST_DOTS)
+    vip = vip.iloc[shrunk].sort_values(ascending=False).iloc[:_MOST_DOTS]
+    ax = _tall_panel(ax, len(vip))
+    ax.barh(-np.arange(len(vip)), vip, color=MAIN, tick_label=list(map(short, vip.index)))
+    ax.axvline(1, **style)
+    return finish(ax, title, xlabel=label)
 
 
 def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
@@ -309,17 +308,55 @@ def slope_band(fit: Fit, validation: Any) -> tuple[Array, str]:
     return fit.coefficients + [[-1], [1]] * (np.hypot(reach, moves) + missing), label
 
 
+def _draw_dots(table: pd.DataFrame, xlabel: str, ratio: bool, titles: list[str], ax: Any) -> Any:
+    """With `ratio`, the table holds the slopes' exponentials."""
+    ax, at = _tall_panel(ax, len(table)), -np.arange(len(table))
+    from matplotlib.transforms import ScaledTranslation
+
+    ax.set_xscale("log" if ratio else "linear")
+    ax.plot(table["shrunk"], at, "o", color=MAIN, fillstyle="none", label="shrunk", zorder=3)
+    ax.axvline(1 if ratio else 0, color="black", linewidth=0.5)
+    if "least" in table:
+        band, label = (table["least"], table["most"]), "its 95% range over new samples"
+        ax.hlines(at, *band, color=MAIN, alpha=0.25, linewidth=6, label=label)
+    if table["lower"].notna().any():
+        label = "debiased, with 95% interval"
+        ax.plot(table["tested"], at, "s", color=ACCENT, markersize=5, label=label, zorder=4)
+        ends = table[["lower", "upper"]].to_numpy()
+        ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends) & (ends != 0)]])
+        ax.autoscale_view()
+        ax.set_xlim(limits := ax.get_xlim())  # an infinite end runs to the edge
+        ax.hlines(at, *np.clip(ends, *limits).T, color=ACCENT, linewidth=1)
+    if ratio:
+        label_x(ax, table["shrunk"])
+    ax.set_yticks(at, [short(name) for name in table.index])
+    ax.set(xlabel=xlabel)
+    ax.set_ylim(at[-1] - 0.7, 0.7)
+    ax.set_title("\n".join(map(for_plot, titles)), loc="right", fontsize="medium")
+    # Below the axis's label, whatever the figure's height, since any corner may hold a dot.
+    below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+    ax.legend(
+        fontsize="small", loc="upper right", bbox_to_anchor=(1, 0), bbox_transform=below, ncols=2
+    )
+    return ax.figure
+
+
 def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: str) -> Any:
     encoder, (shrunk, axis, _) = fit.sample.encoder, channels(fit)
     slopes, p = fit.coefficients[-len(encoder.names) :], len(encoder.names)
-    sd, titles = fit.data_spectrum.basis.moments.sd, [_title(fit)]
+    sd, titles = fit.data_spectrum.basis.moments.sd, [title_of(fit)]
     if axis is not None and terms is None and not ratio:
         ends, label = slope_band(fit, validation)
         ends = ends[:, -p:][:, shrunk]
         width = np.max((ends[1] - ends[0]) * sd[shrunk])
         if fit.edf < 1e-12 and width < 1e-12 * fit.scale**0.5:  # zero, but for round-off
             label = "no band, since the fit keeps no component"
-        return figures.draw_coefficient_curve(axis, slopes[shrunk], ends, label, _title(fit), ax)
+        ax = panel(ax)
+        if np.isfinite(ends).any():
+            ax.fill_between(axis, *ends, color=MAIN, alpha=0.2, linewidth=0, label=label)
+        ax.plot(axis, slopes[shrunk], color=MAIN, label="shrunk slope")
+        ax.axhline(0, color="black", linewidth=0.5)
+        return finish(ax, title_of(fit), xlabel="wavelength or channel", ylabel="coefficient")
     table = coefficient_intervals(fit, 0.05).iloc[-p:].set_axis(["lower", "upper"], axis=1)
     table = table.assign(shrunk=slopes, tested=tested(fit, lambda found: found.values()).iloc[-p:])
     if validation is not None:
@@ -346,12 +383,12 @@ def coefficients_figure(fit: Fit, ax: Any, validation: Any, terms: Any, ratio: s
     elif terms is None:
         table, label = table.mul(sd, axis=0), "coefficient per standard deviation"
     table = table.iloc[shown].rename(line_labels(encoder))
-    return figures.draw_coefficient_dots(table, label, bool(ratio), titles, ax)
+    return _draw_dots(table, label, bool(ratio), titles, ax)
 
 
 def smooth_figure(fit: Fit, terms: Any, resid: Array | None, ratio: str) -> Any:
     smooths = smooths_by_name(fit)
-    title = _title(fit)
+    title = title_of(fit)
     if terms is None:
         most = sorted(smooths, key=lambda name: -curve_edf(fit, smooths[name]))[:_MOST_PANELS]
         terms = [name for name in smooths if name in most]
@@ -368,18 +405,23 @@ def smooth_figure(fit: Fit, terms: Any, resid: Array | None, ratio: str) -> Any:
         raise OptionError("terms is empty. Name a smooth, or leave it out.")
     scale = "" if fit.loss_name == "squared error" else " on the link's scale"
     label = f"{ratio} to the average" if ratio else f"effect{scale}"
-    return figures.draw_smooths(panels, f"{label},\nwith 95% band", title, bool(ratio))
-
-
-def _near_minimum(x: Array, values: Array, pieces: Array | None, log: bool) -> Array:
-    """Choose the points (sorted by x) that show the minimum and the whole set, with a margin."""
-    shown = np.flatnonzero(np.isfinite(x) & ((x > 0) | (not log)))
-    ends = np.append([] if pieces is None else pieces, x[shown][values[shown].argmin()])
-    low, high, margin = ends.min(), ends.max(), 1
-    if log:  # an open piece is shown for three decades
-        closed = np.clip(ends[(ends > 0) & (ends < np.inf)], *x[shown[[0, -1]]])
-        low, high = max(low / 2.5, closed.min() / 1e3), min(high * 2.5, closed.max() * 1e3)
-    first, last = np.searchsorted(x[shown], low), np.searchsorted(x[shown], high, "right")
-    if not log:
-        margin = max((last - first) // 2, 8)
-    return shown[max(first - margin, 0) : last + margin]
+    label += ",\nwith 95% band"
+    across = min(len(panels), 2 if len(panels) == 4 else 3)
+    down = -(-len(panels) // across)
+    figure = pyplot().figure(figsize=(1 + 3 * across, 0.6 + 2.6 * down), layout="constrained")
+    for place, (name, (curve, points)) in enumerate(panels.items(), 1):
+        ax = figure.add_subplot(down, across, place)
+        band = curve["lower"], curve["upper"]
+        ax.fill_between(curve.index, *band, color=ACCENT, alpha=0.25, linewidth=0, zorder=2)
+        ax.plot(curve["effect"], color=ACCENT, zorder=3)
+        ax.axhline(1 if ratio else 0, color=QUIET, linewidth=0.5)
+        if ratio:
+            ax.set_yscale("log")
+            label_log(ax.yaxis)
+        if points is not None:  # a GLM's residuals can be so long that they would flatten the curve
+            ends = [*ax.get_ylim(), *np.quantile(points[1], [0.02, 0.98])]
+            ax.scatter(*points, **_dot_style(len(points[0])) | {"s": 5})
+            ax.set_ylim(min(ends), max(ends))
+        ax.set(xlabel=short(name), ylabel=label * (place % across == 1 % across))
+    figure.suptitle(for_plot(title))
+    return figure

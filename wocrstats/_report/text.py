@@ -39,8 +39,3 @@ def printable(text: object) -> str:
         else character
         for character in str(text)
     )
-
-
-def for_plot(text: object) -> str:
-    """Keep matplotlib from reading text as mathematics."""
-    return printable(text).replace("$", r"\$")
