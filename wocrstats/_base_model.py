@@ -113,13 +113,12 @@ class PredictorOptions:
         if given and self.screen is not None:
             raise OptionError(f"{given[0]} cannot follow screening. Leave out screen=.")
 
-    def read(
-        self, first: Any, table: Any, is_formula: bool, in_pieces: bool = True, **reading: Any
-    ) -> Sample:
-        """Read a formula and its data, or a response and its predictors.
+    def read(self, first: Any, table: Any, in_pieces: bool = False, **reading: Any) -> Sample:
+        """Read a response and its predictors, or with a `namespace` a formula and its data.
 
         `in_pieces`, Dask data and tall sparse matrices are never made dense.
         """
+        is_formula = "namespace" in reading
         flag(reading["fit_intercept"], "fit_intercept")
         if in_pieces and is_dask(table):
             from ._sample.partitioned import read_partitions  # it imports Dask
@@ -129,10 +128,8 @@ class PredictorOptions:
             read: Callable[..., Design] = from_formula if is_formula else from_arrays
             with clock("reading"):
                 sample = _sample_of(read(first, table, takes_sparse=in_pieces, **reading))
-        encoder, unscaled = (
-            sample.encoder,
-            curve_columns(sample.encoder) + random_columns(sample.encoder),
-        )
+        encoder = sample.encoder
+        unscaled = curve_columns(encoder) + random_columns(encoder)
         self._check_learned(_own_penalty(encoder))
         given = None if self._learned else self.penalty_factor
         factors, groups = _penalty_factors(encoder, given, self.unpenalized), None
@@ -157,7 +154,7 @@ class PredictorOptions:
             is_frame = isinstance(table, pd.DataFrame)
             sample.source = Source(
                 snapshot(table.copy(deep=False), []) if is_frame else copy.copy(table),
-                lambda filled: self.read(first, filled, is_formula, False, **reading),
+                lambda filled: self.read(first, filled, **reading),
                 reading.get("offsets", {}),
             )
         return sample
@@ -315,24 +312,6 @@ def _penalty_groups(encoder: Encoder, given: Any, factors: Array | None) -> dict
     return groups
 
 
-def with_randomized(options: FitOptions, sample: Sample, names: Any) -> FitOptions:
-    if names is None:
-        return options
-    positions = sample.encoder.positions(names, "randomized")
-    if len(shrunk := np.setdiff1d(positions, sample.recipe.scaling.unpenalized)):
-        raise OptionError(
-            f"randomized has {sample.encoder.names[shrunk[0]]!r}, which is shrunk. List it in the "
-            "model's unpenalized= too."
-        )
-    return replace(options, randomized=tuple(map(int, positions)))
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.flags.writeable = False
-    return view
-
-
 class Model(CopiesAttributes):
     """The base of every model: its data, its variant, and how both are saved."""
 
@@ -362,13 +341,31 @@ class Model(CopiesAttributes):
     @property
     def endog(self) -> Array:
         """The response of the rows in use, (nobs,) or (nobs, responses), read-only."""
-        return _read_only(self._sample.block("endog").y)
+        view = self._sample.block("endog").y.view()
+        view.flags.writeable = False
+        return view
 
     @property
     def exog(self) -> Array:
         """A copy of the design matrix, (nobs, 1 + p), with columns as in `exog_names`."""
         X = self._sample.block("exog").X
         return np.hstack([np.ones((len(X), int(self._sample.encoder.has_intercept))), X])
+
+    def _completed(
+        self, options: FitOptions, cv_folds: Any, cv_groups: Any, one_se: bool, randomized: Any
+    ) -> FitOptions:
+        """Add those arguments of `fit` that name this model's rows and columns."""
+        sample = self._sample
+        options = with_folds(options, sample, cv_folds, cv_groups, one_se)
+        if randomized is None:
+            return options
+        positions = sample.encoder.positions(randomized, "randomized")
+        if len(shrunk := np.setdiff1d(positions, sample.recipe.scaling.unpenalized)):
+            raise OptionError(
+                f"randomized has {sample.encoder.names[shrunk[0]]!r}, which is shrunk. List it in "
+                "the model's unpenalized= too."
+            )
+        return replace(options, randomized=tuple(map(int, positions)))
 
     def _with_sample(self, sample: Sample) -> Any:
         twin = copy.copy(self)
@@ -507,8 +504,7 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
-        options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
-        options = with_randomized(options, self._sample, randomized)
+        options = self._completed(options, cv_folds, cv_groups, one_se, randomized)
         if options.inference != "auto" and not hasattr(self._results, "params"):
             raise OptionError("A kernel fit has no coefficients to test. Leave out inference=.")
         with clock("fit"):
@@ -519,6 +515,5 @@ class LeastSquaresModel(Model, Generic[Fitted]):
         return self._results(self, tune_model(self._sample, variant, options))
 
     def _fit_with(self, options: FitOptions, cov_type: str, cov_kwds: Any) -> Any:
-        return self._results(
-            self, fit_model(self._sample, self._variant, options, cov_type, cov_kwds)
-        )
+        fit = fit_model(self._sample, self._variant, options, cov_type, cov_kwds)
+        return self._results(self, fit)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._base_model import Model, PredictorOptions, given_factors, with_randomized
+from ._base_model import Model, PredictorOptions, given_factors
 from ._checks import choice, suggests_keywords
 from ._cox.cox_fit import CoxTuner
 from ._cox.outcome import FollowUp, per_row_arguments
@@ -19,7 +19,6 @@ from ._note import serious
 from ._postfit.terms import listed_slopes
 from ._progress import clock
 from ._sample.sample import Sample
-from ._sample.splits import with_folds
 from ._storage.records import State
 from ._storage.state import follow_up_from_state, follow_up_to_state
 from ._tuning.options import FitOptions
@@ -91,7 +90,7 @@ class CoxWOCR(Model):
         )
         given = per_row_arguments(exog, status=status, entry=entry, strata=strata)
         reading = {"weights": weights, "missing": missing, "fit_intercept": True, "offsets": given}
-        self._adopt(options.read(endog, exog, False, False, **reading), given)
+        self._adopt(options.read(endog, exog, **reading), given)
 
     @classmethod
     @suggests_keywords
@@ -127,7 +126,7 @@ class CoxWOCR(Model):
         given = per_row_arguments(data, status=status, entry=entry, strata=strata)
         reading = {"weights": weights, "missing": missing, "fit_intercept": True, "offsets": given}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        model._adopt(options.read(formula, data, True, False, **reading), given)
+        model._adopt(options.read(formula, data, **reading), given)
         return model
 
     def _options(
@@ -188,8 +187,7 @@ class CoxWOCR(Model):
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, 1, seed, inference, random_x
         )
-        options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
-        options = with_randomized(options, self._sample, randomized)
+        options = self._completed(options, cv_folds, cv_groups, one_se, randomized)
         with clock("fit"):
             tuner = CoxTuner(self._sample, self._likelihood())
             fit = tuner.fit_and_warn(self._variant, options, cov_type, cov_kwds)

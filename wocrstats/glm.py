@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ._base_model import Model, PredictorOptions, given_factors, with_randomized
+from ._base_model import Model, PredictorOptions, given_factors
 from ._checks import choice, suggests_keywords
 from ._data import caller_namespace
 from ._glm.families import (
@@ -22,7 +22,6 @@ from ._glm.offsets import Offsets
 from ._glm.separation import in_the_limit
 from ._progress import clock
 from ._sample.sample import Sample
-from ._sample.splits import with_folds
 from ._storage.records import State
 from ._storage.state import family_from_state, family_to_state, offsets_from_state, offsets_to_state
 from ._tuning.options import FitOptions
@@ -31,16 +30,6 @@ from .exceptions import OptionError
 from .glm_results import GLMWOCRResults
 
 __all__ = ["GLMWOCR"]
-
-
-def _factors(penalty_factor: Any) -> Any:
-    return given_factors(penalty_factor, "a GLM", allowed="smooth")
-
-
-def _checked_variant(variant: Any) -> Variant:
-    if hasattr(variant, "link"):
-        raise OptionError("The third argument is the variant. Pass the family as family=.")
-    return get_variant(variant)
 
 
 def _one_of(weights: Any, var_weights: Any) -> Any:
@@ -105,22 +94,14 @@ class GLMWOCR(Model):
         penalty_factor: Any = None,
         penalty_groups: Any = None,
     ) -> None:
-        self._variant = _checked_variant(variant)
-        self.family = check_family(family)
-        sample = PredictorOptions(
-            self._variant, standardize, unpenalized, _factors(penalty_factor), penalty_groups
-        ).read(
-            endog,
-            exog,
-            is_formula=False,
-            in_pieces=False,
-            weights=_one_of(weights, var_weights),
-            missing=missing,
-            fit_intercept=fit_intercept,
-            binary_response=is_binomial(self.family),
-            offsets={"offset": offset, "exposure": exposure},
+        options = self._options(
+            variant, family, standardize, unpenalized, penalty_factor, penalty_groups
         )
-        self._adopt(sample, {"offset": offset, "exposure": exposure})
+        weights = _one_of(weights, var_weights)
+        reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
+        given = {"offset": offset, "exposure": exposure}
+        reading |= {"binary_response": is_binomial(self.family), "offsets": given}
+        self._adopt(options.read(endog, exog, **reading), given)
 
     @classmethod
     @suggests_keywords
@@ -146,25 +127,25 @@ class GLMWOCR(Model):
     ) -> GLMWOCR:
         """Build a model from a formula; see `WOCR.from_formula` and `GLMWOCR`."""
         model = cls.__new__(cls)
-        model._variant = _checked_variant(variant)
-        model.family = check_family(family)
-        sample = PredictorOptions(
-            model._variant, standardize, unpenalized, _factors(penalty_factor), penalty_groups
-        ).read(
-            formula,
-            data,
-            is_formula=True,
-            in_pieces=False,
-            namespace=caller_namespace(eval_env, depth=2),
-            subset=subset,
-            weights=_one_of(weights, var_weights),
-            missing=missing,
-            fit_intercept=fit_intercept,
-            binary_response=is_binomial(model.family),
-            offsets={"offset": offset, "exposure": exposure},
+        options = model._options(
+            variant, family, standardize, unpenalized, penalty_factor, penalty_groups
         )
-        model._adopt(sample, {"offset": offset, "exposure": exposure})
+        weights = _one_of(weights, var_weights)
+        reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
+        reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
+        given = {"offset": offset, "exposure": exposure}
+        reading |= {"binary_response": is_binomial(model.family), "offsets": given}
+        model._adopt(options.read(formula, data, **reading), given)
         return model
+
+    def _options(
+        self, variant: Any, family: Any, standardize: bool, free: Any, factors: Any, groups: Any
+    ) -> PredictorOptions:
+        if hasattr(variant, "link"):
+            raise OptionError("The third argument is the variant. Pass the family as family=.")
+        self._variant, self.family = get_variant(variant), check_family(family)
+        factors = given_factors(factors, "a GLM", allowed="smooth")
+        return PredictorOptions(self._variant, standardize, free, factors, groups)
 
     def _adopt(self, sample: Sample, per_row: Mapping[str, Any]) -> None:
         y = sample.block("a GLM").y
@@ -223,8 +204,7 @@ class GLMWOCR(Model):
         options = FitOptions.checked(
             criterion, fixed, bounds, max_components, intercept_df, seed, inference, random_x
         )
-        options = with_folds(options, self._sample, cv_folds, cv_groups, one_se)
-        options = with_randomized(options, self._sample, randomized)
+        options = self._completed(options, cv_folds, cv_groups, one_se, randomized)
         estimated = scale is not None and choice(scale, "scale", ("X2",))
         with clock("fit"):
             tuner = GLMTuner(self._sample, self._likelihood(bool(estimated)))

@@ -108,9 +108,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
     ) -> None:
         self._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
-        sample = PredictorOptions(self._variant, standardize).read(
-            endog, exog, is_formula=False, in_pieces=False, **reading
-        )
+        sample = PredictorOptions(self._variant, standardize).read(endog, exog, **reading)
         self._sample = KernelSample.wrapping(sample, kernel, kernel_params)
 
     @classmethod
@@ -135,9 +133,7 @@ class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):
         model._variant = get_variant(variant)
         reading = {"weights": weights, "missing": missing, "fit_intercept": fit_intercept}
         reading |= {"subset": subset, "namespace": caller_namespace(eval_env, depth=2)}
-        sample = PredictorOptions(model._variant, standardize).read(
-            formula, data, is_formula=True, in_pieces=False, **reading
-        )
+        sample = PredictorOptions(model._variant, standardize).read(formula, data, **reading)
         refuse_own_penalties(sample, "a kernel")
         model._sample = KernelSample.wrapping(sample, kernel, kernel_params)
         return model

@@ -110,7 +110,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         self._sample = predictors.read(
             endog,
             exog,
-            is_formula=False,
+            in_pieces=True,
             weights=weights,
             missing=missing,
             fit_intercept=fit_intercept,
@@ -181,7 +181,7 @@ class WOCR(LeastSquaresModel[WOCRResults]):
         model._sample = predictors.read(
             formula,
             data,
-            is_formula=True,
+            in_pieces=True,
             namespace=caller_namespace(eval_env, depth=2),
             subset=subset,
             weights=weights,
