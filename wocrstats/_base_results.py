@@ -20,6 +20,7 @@ from ._numeric import Array
 from ._postfit.diagnostics import component_frame, component_index, component_scores
 from ._postfit.paths import criterion_path
 from ._postfit.validate.procedures import Procedure
+from ._postfit.validate.refits import folds_for
 from ._progress import tracker
 from ._report.methods import methods_paragraph
 from ._report.tuning_plots import components_figure, criterion_figure, weights_figure
@@ -90,11 +91,12 @@ class Saved(CopiesAttributes):
         remove_data : bool, default False
             Leave the training rows out of the file. These results keep them.
         """
-        saved = self
-        if remove_data:
-            saved = copy.copy(self)
-            saved.remove_data()
-        write_file(saved, fname)
+        write_file(self._without_rows() if remove_data else self, fname)
+
+    def _without_rows(self) -> Saved:
+        bare = copy.copy(self)
+        bare.remove_data()
+        return bare
 
     @classmethod
     def load(cls: type[Loaded], fname: Target) -> Loaded:
@@ -411,8 +413,8 @@ class Results(Saved):
                 )
             return on_new_data(self._procedure(), data, partial(self._forecast, **given))
         procedure = (self._with_gaps_filled() if imputes else self)._procedure()
-        options = {"cv_folds": cv_folds, "cv_groups": cv_groups, "repeats": repeats, "seed": seed}
-        return by_folds(procedure, self._fit, **options)
+        folds = folds_for(procedure, cv_folds, cv_groups, repeats, seed)
+        return by_folds(procedure, folds, self._fit)
 
     def _with_gaps_filled(self) -> Results:
         fit = self._fit

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ._base_results import Saved
-from ._checks import flag, level, whole_number
+from ._checks import level
 from ._data import beyond_the_data, is_dask
 from ._fit.several import ResponseFits
 from ._numeric import Array
 from ._postfit.prediction import PredictionResults
+from ._postfit.validate.refits import folds_for
 from ._progress import tracker
 from ._storage.records import State, pack, unpack
 from ._storage.state import several_from_state, several_to_state
@@ -293,15 +294,8 @@ class MultiWOCRResults(Saved):
             whole = self.model._with_gaps_filled(options)._fit_with(options, "nonrobust", None)
         if data is None:
             procedures = [results._procedure() for results in whole._in_turn("fits")]
-            return each_by_folds(
-                whole.model._sample,
-                procedures,
-                self._fits,
-                cv_folds=cv_folds,
-                cv_groups=cv_groups,
-                repeats=repeats,
-                seed=seed,
-            )
+            folds = folds_for(procedures[0], cv_folds, cv_groups, repeats, seed)
+            return each_by_folds(whole.model._sample, procedures, folds, self._fits)
         return MultiValidationResults(
             {
                 name: results.validate(_of_response(data, name, j), cv_folds, cv_groups, repeats)
@@ -332,13 +326,11 @@ class MultiWOCRResults(Saved):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import multi_summary  # statsmodels is slow to import
+        from ._report.summary import Layout, multi_summary  # statsmodels is slow to import
 
-        count = len(self) if max_rows is None else whole_number(max_rows, "max_rows", 1)
-        shown = [self._made(j) for j in range(min(count, len(self)))]
-        return multi_summary(
-            shown, self.rsquared_held_out.to_numpy(), alpha, title, flag(slim, "slim")
-        )
+        layout = Layout(alpha, max_rows, title, slim=slim)
+        shown = [self._made(j) for j in range(len(self))[: layout.max_rows]]
+        return multi_summary(shown, self.rsquared_held_out.to_numpy(), layout)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
@@ -118,12 +117,6 @@ def _row_weights(y: np.ndarray, sample_weight: Any, class_weight: Any) -> np.nda
     codes = np.unique(y, return_inverse=True)[1]
     totals = np.bincount(codes, weights)
     return weights * totals.mean() / np.where(totals > 0, totals, 1.0)[codes]
-
-
-def _without_rows(results: Any) -> Any:
-    bare = copy.copy(results)
-    bare.remove_data()
-    return bare
 
 
 def named_results(pipeline: Any) -> Any:
@@ -592,7 +585,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if (found := state.get("results_")) is not None:
-            bare = [x and _without_rows(x) for x in (found if isinstance(found, list) else [found])]
+            bare = [
+                x and x._without_rows() for x in (found if isinstance(found, list) else [found])
+            ]
             state["results_"] = bare if isinstance(found, list) else bare[0]
         return state
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ._numeric import Array
 from ._postfit.terms import is_spectrum
 from ._postfit.validate.metrics import Scored
 from ._postfit.validate.procedures import Procedure
-from ._postfit.validate.refits import Folds, Tally, fold_samples, folds_for
+from ._postfit.validate.refits import Folds, Tally, fold_samples
 from ._report.notes import NEAR_COPIES
 from ._report.plots import validation_figure
 from ._report.text import decimals, significant
@@ -75,7 +75,7 @@ class ValidationResults:
     notes: list[str]
     _name: str
     _method: str
-    _weights: Array = field(repr=False)
+    _weights: Array
     _is_of_spectra: bool = False
     _curves: dict[str, pd.Series] | None = None
 
@@ -278,18 +278,17 @@ def _from_tally(tally: Tally, folds: Folds, fit: Fit) -> ValidationResults:
     )
 
 
-def by_folds(procedure: Procedure, fit: Fit, **options: Any) -> ValidationResults:
-    folds, tally = folds_for(procedure, **options), Tally(procedure)
+def by_folds(procedure: Procedure, folds: Folds, fit: Fit) -> ValidationResults:
+    tally = Tally(procedure)
     for fold in fold_samples(procedure.fit.sample, folds):
         tally.add(*fold)
     return _from_tally(tally, folds, fit)
 
 
 def each_by_folds(
-    whole: Any, procedures: list[Procedure], fits: Any, **options: Any
+    whole: Any, procedures: list[Procedure], folds: Folds, fits: Any
 ) -> MultiValidationResults:
     """One decomposition of each fold of the `whole` sample serves every response."""
-    folds = folds_for(procedures[0], **options)
     tallies = {
         j: Tally(own) for j, own in enumerate(procedures) if not own.fit.spectrum.is_constant
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -43,6 +44,7 @@ from .tables import Report, Table
 from .text import ABSENT, decimals, interval_header, significant
 
 Pairs = list[tuple[str, object]]
+_TITLE = "WOCR Regression Results"
 _TESTS = {
     "set": " The set holds each tuning that cannot be told from the best.",
     "LR": " LR is the likelihood ratio, scaled by the jackknife.",
@@ -76,7 +78,7 @@ class Layout:
     alpha: float
     max_rows: int | None
     title: str | None
-    yname: str | None
+    yname: str | None = None
     xname: Sequence[str] | None = None
     slim: bool = False
     terms: Any = None
@@ -211,7 +213,7 @@ def _overall_test(fit: Fit) -> Pairs:
 
 
 def _heading(results: Any, layout: Layout) -> Table:
-    fit, title = results._fit, "WOCR Regression Results"
+    fit, title = results._fit, _TITLE
     if isinstance(fit, CoxFit):
         title, (left, right) = f"Cox {title}", _cox_lines(results)
     elif isinstance(fit, GLMFit):
@@ -284,12 +286,11 @@ def _whole(number: float) -> str:
     return f"{round(number, 2):g}".replace("nan", ABSENT)
 
 
-def multi_summary(
-    each: list[Any], held_out: Array, alpha: float, title: str | None, slim: bool
-) -> Report:
+def multi_summary(each: list[Any], held_out: Array, layout: Layout) -> Report:
     """`each` has the first responses, and `held_out` the R-squared of them all."""
     varying = [results for results in each if not results._fit.spectrum.is_constant]
-    first, alpha, title = (varying or each)[0], level(alpha), title or "WOCR Regression Results"
+    first, title = (varying or each)[0], layout.title or _TITLE
+    alpha, slim = layout.alpha, layout.slim
     fit = first._fit
     name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
     rows = [
@@ -334,12 +335,8 @@ def _pair_table(left: Pairs, right: Pairs, title: str, slim: bool = False) -> Ta
         left, right = (
             [pair for pair in side if pair[0].startswith(_SLIM)] for side in (left, right)
         )
-    length = max(len(left), len(right))
-    sides = [
-        [(f"{k}:", v) for k, v in side] + [("", "")] * (length - len(side))
-        for side in (left, right)
-    ]
-    return Table([(*a, *b) for a, b in zip(*sides, strict=True)], title=title)
+    sides = ([(f"{k}:", v) for k, v in side] for side in (left, right))
+    return Table([(*a, *b) for a, b in zip_longest(*sides, fillvalue=("", ""))], title=title)
 
 
 def _top(importance: Array, count: int | None) -> Array:
