@@ -102,10 +102,8 @@ class DebiasedResults:
 
     @property
     def _is_least_squares(self) -> bool:
-        return isinstance(self._source._fit, LinearFit) and self._source.inference not in (
-            "mixed",
-            "gls",
-        )
+        is_mixed = self._source.inference in ("mixed", "gls")
+        return isinstance(self._source._fit, LinearFit) and not is_mixed
 
     def _spectrum(self) -> Any:
         if not self._is_least_squares:

@@ -540,18 +540,12 @@ class LeastSquaresResults(Results):
         return LeastSquaresProcedure(self._fit)
 
     def _forecast(self, exog: Any, unseen: str) -> tuple[Array, Array | None, Array | None]:
-        means, ends, spectrum = (
-            np.asarray(self.predict(exog, unseen=unseen)),
-            None,
-            self._fit.spectrum,
-        )
+        means, ends = np.asarray(self.predict(exog, unseen=unseen)), None
         with suppress(NotAvailableError):
             ends = self.get_prediction(exog, unseen=unseen).conf_int(obs=True)
-        return (
-            means,
-            np.full(len(means), spectrum.y_center) if spectrum.basis.has_intercept else None,
-            ends,
-        )
+        spectrum = self._fit.spectrum
+        null = np.full(len(means), spectrum.y_center) if spectrum.basis.has_intercept else None
+        return means, null, ends
 
     @property
     def ssr(self) -> float:

@@ -170,13 +170,11 @@ def compare(
         name: model._fitted(RIDGE, FitOptions.checked("aic", fixed={"lambda": penalty}))
         for name, penalty in ends.items()
     }
-    folds = (
-        folds_for(each["null"]._procedure(), cv, cv_groups, repeats, seed, "cv")
-        if has_folds
-        else None
-    )
-    if options.criterion == "cv" and has_folds:
-        options = replace(with_folds(options, model._sample, cv, cv_groups, False), cv_folds=10)
+    folds = None
+    if has_folds:
+        folds = folds_for(each["null"]._procedure(), cv, cv_groups, repeats, seed, "cv")
+        if options.criterion == "cv":
+            options = replace(with_folds(options, model._sample, cv, cv_groups, False), cv_folds=10)
     tuned = {x.name: model._fitted(x, options) for x in tracker("variants")(chosen)}
     each = tuned | each
     table = pd.DataFrame(

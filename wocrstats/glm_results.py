@@ -97,9 +97,8 @@ class GLMWOCRResults(DevianceResults):
 
     def _notes(self) -> list[Note]:
         text = f"As in statsmodels' GLM, the coefficients' {self.cov_type} errors are those of HC0."
-        return glm_notes(self._fit) + [minor("HC0", text)] * (
-            self.cov_type in ("HC1", "HC2", "HC3")
-        )
+        is_as_hc0 = self.cov_type in ("HC1", "HC2", "HC3")
+        return glm_notes(self._fit) + [minor("HC0", text)] * is_as_hc0
 
     def _kind(self) -> str:
         family = self.model.family

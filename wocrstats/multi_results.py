@@ -242,11 +242,8 @@ class MultiWOCRResults(Saved):
         sample, coefficients = self.model._sample, self._fits.arrays.coefficients
         if is_dask(exog) or (exog is None and not sample.in_memory):
             return self._side_by_side(lambda results: results.predict(exog, unseen=unseen))
-        basis, slopes = (
-            self._fits[0].spectrum.basis,
-            coefficients[:, -len(sample.encoder.names) :].T,
-        )
-        levels = self._fits.centers
+        basis, levels = self._fits[0].spectrum.basis, self._fits.centers
+        slopes = coefficients[:, -len(sample.encoder.names) :].T
 
         def means(X: Array) -> Array:
             found = (levels + basis.times(X, slopes)).T
@@ -254,12 +251,8 @@ class MultiWOCRResults(Saved):
                 row += beyond_the_data(sample.encoder, X, own)[0]
             return found
 
-        found = sample.evaluate(means, exog, unseen, False)
-        return (
-            found.values.T
-            if found.labels is None
-            else pd.DataFrame(found.values.T, found.labels, self.keys())
-        )
+        values, labels, _ = sample.evaluate(means, exog, unseen, False)
+        return values.T if labels is None else pd.DataFrame(values.T, labels, self.keys())
 
     def get_prediction(
         self,

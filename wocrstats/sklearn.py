@@ -137,11 +137,9 @@ def named_results(pipeline: Any) -> Any:
     if (found := estimator.results_) is None:
         raise OptionError("This fit has no results to name. Pair coef_ with the names instead.")
     names = list(map(str, pipeline[:-1].get_feature_names_out()))
-    return (
-        [x._with_names(names) for x in found]
-        if isinstance(found, list)
-        else found._with_names(names)
-    )
+    if isinstance(found, list):
+        return [x._with_names(names) for x in found]
+    return found._with_names(names)
 
 
 class _Estimator(BaseEstimator):
@@ -296,10 +294,8 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         found = self._fit_model(WOCR, table, target, groups, options | {"weights": weights})
         self.results_ = found = found[0] if is_doubled and found else found
         if found is None:
-            tuning, intercepts = (
-                pd.DataFrame(),
-                np.atleast_1d(np.average(y, axis=0, weights=weights)),
-            )
+            tuning = pd.DataFrame()
+            intercepts = np.atleast_1d(np.average(y, axis=0, weights=weights))
             slopes = np.zeros((len(intercepts), self.n_features_in_))
         else:
             tuning = found.tuning_params.to_frame().T if is_single else found.tuning_params
@@ -335,11 +331,8 @@ class WOCRRegressor(MultiOutputMixin, RegressorMixin, _Estimator):
         if self.results_ is None:
             raise DataError("Every feature was constant, so there is no model of the error.")
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        each = (
-            [x for _, x in self.results_.items()]
-            if hasattr(self.results_, "items")
-            else [self.results_]
-        )
+        found = self.results_
+        each = [x for _, x in found.items()] if hasattr(found, "items") else [found]
         errors = [
             np.zeros(X.shape[0]) if x.tuning_status == "constant" else x.get_prediction(X).se_obs
             for x in each
@@ -497,13 +490,9 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
             # Shares, such as boosting gives, would make all the rows count as one.
             options["weights"] = weights / min(weights[weights > 0].mean(), 1.0)
         for code in tracker("classes")(range(int(count == 2), count)):
-            members = codes == code
+            members, binomial = codes == code, {"family": Binomial()}
             try:
-                fits.append(
-                    self._fit_model(
-                        GLMWOCR, table, members * 1.0, groups, options | {"family": Binomial()}
-                    )
-                )
+                fit = self._fit_model(GLMWOCR, table, members * 1.0, groups, options | binomial)
             except _ConstantFoldError as error:
                 rare = code if members.mean() < 0.5 else 0
                 size = counted(int(np.sum(codes == rare)), "row")
@@ -511,11 +500,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
                     f"The class {self.classes_.tolist()[rare]!r} has {size}. {error}"
                 ) from None
             level = logit(np.average(members, weights=options["weights"]))
-            found.append(
-                np.append(level, np.zeros(self.n_features_in_))
-                if fits[-1] is None
-                else fits[-1].params
-            )
+            fits.append(fit)
+            found.append([level, *np.zeros(self.n_features_in_)] if fit is None else fit.params)
         self.results_ = fits[0] if len(fits) == 1 else fits
         return np.array(found)
 
@@ -585,9 +571,8 @@ class WOCRClassifier(ClassifierMixin, _Estimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if (found := state.get("results_")) is not None:
-            bare = [
-                x and x._without_rows() for x in (found if isinstance(found, list) else [found])
-            ]
+            each = found if isinstance(found, list) else [found]
+            bare = [x and x._without_rows() for x in each]
             state["results_"] = bare if isinstance(found, list) else bare[0]
         return state
 

@@ -111,9 +111,8 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
         yield f"The slopes were smoothed over a range of {found:.3g}, chosen by REML."
     limits = [f"{k} was fixed at {x:g}" for k, x in options.fixed.items()]
     limits += [f"{k} lay between {a:g} and {b:g}" for k, (a, b) in options.bounds.items()]
-    limits += [f"at most {options.max_components} components had weight"] * bool(
-        options.max_components
-    )
+    if options.max_components:
+        limits.append(f"at most {options.max_components} components had weight")
     if limits:
         yield f"By our choice, {' and '.join(limits)}."
     if options.fixed and fit.sandwich.status == "fixed":
@@ -123,11 +122,8 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
         folds = "that kept groups whole" if options.cv_groups is not None else "that we specified"
         folds = folds if options.splits else f"drawn at random (seed {options.seed})"
         by = f"cross-validation over {options.cv_folds} folds {folds}"
-    by = (
-        f"approximate {by}"
-        if fit.criterion.name == "loo" and fit.loss_name != "squared error"
-        else by
-    )
+    if fit.criterion.name == "loo" and fit.loss_name != "squared error":
+        by = f"approximate {by}"
     by += f", charging {options.intercept_df:g} DF for the intercept" * (options.intercept_df != 1)
     yield f"The tuning was chosen by {by}{', with the one-standard-error rule' * options.one_se}."
 
@@ -135,9 +131,8 @@ def _shrinkage(fit: Fit) -> Iterator[str]:
 def _estimate(name: str, found: Reported) -> str:
     parts = [f"sandwich standard error {found.bse:.4g}"] * bool(np.isfinite(found.bse))
     show = "{:.2f}".format if name == EDF else "{:.4g}".format
-    parts += [f"95% interval {show(found.lower)} to {show(found.upper)}"] * (
-        not np.isnan(found.lower)
-    )
+    if not np.isnan(found.lower):
+        parts.append(f"95% interval {show(found.lower)} to {show(found.upper)}")
     value = {EDF: "{} effective degrees of freedom", COMPONENTS: "{} components"}.get(name)
     text = value.format(show(found.value)) if value else f"{name} = {show(found.value)}"
     return text + f" ({'; '.join(parts)})" * bool(parts)

@@ -94,9 +94,7 @@ def _mixed_notes(names: Sequence[Hashable], estimates: Any) -> Iterator[Note]:
             "confounding by the shrunk predictors, which widens them. If a treatment was "
             "randomised, say so with randomized=.",
         )
-    if estimates.robust is not None:
-        return
-    if estimates.confounded.any():
+    if estimates.robust is None and estimates.confounded.any():
         yield serious(
             "aliased",
             f"No test is given for {_slopes(names, estimates.confounded)}: each is an exact "
@@ -196,13 +194,10 @@ def coefficient_key(estimates: Estimates, ratio: str) -> str:
 def gain_key(fit: Fit) -> str:
     """Say whether shrinking helped, by the estimated error on new rows."""
     name, (own, unshrunk, null) = fit.prediction_errors()
-    is_linear, is_plain = (
-        isinstance(fit, LinearFit),
-        fit.sample.is_linear and not (fit.is_rescaled or fit.is_screened),
-    )
-    check = (
-        "compare(cv=10)" if is_plain and fit.spectrum.basis.scaling.axis is None else "validate()"
-    )
+    is_linear = isinstance(fit, LinearFit)
+    is_plain = fit.sample.is_linear and not (fit.is_rescaled or fit.is_screened)
+    can_compare = is_plain and fit.spectrum.basis.scaling.axis is None
+    check = "compare(cv=10)" if can_compare else "validate()"
     if isinstance(fit, ConstantFit) or fit.data_spectrum.is_exact:
         return ""
     if not np.isfinite(own + null) or (name == "gcv" and fit.interpolates):  # type: ignore[attr-defined]
@@ -462,11 +457,8 @@ def _fit_notes(fit: LinearFit) -> Iterator[Note]:
     ordering, tuned, spectrum = fit.variant._ordering, fit.tuned, fit.spectrum
     yield from _criterion_notes(fit)
     yield from _tuning_notes(fit)
-    if (
-        ordering.z_is_energy
-        and fit.variant.curve.selects
-        and 0 < tuned.n_components < spectrum.rank
-    ):
+    selects_by_fit = ordering.z_is_energy and fit.variant.curve.selects
+    if selects_by_fit and 0 < tuned.n_components < spectrum.rank:
         yield ordinary(
             "selection",
             "The EDF counts the components kept, but not the cost of choosing them, so AIC, BIC "

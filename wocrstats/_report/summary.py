@@ -273,13 +273,8 @@ def _response_row(results: Any, name: str | None, alpha: float, slim: bool) -> l
     tuned_by = criterion_label(results.criterion)
     if fit.spectrum.is_constant or results.tuning_params.index.isin(fit.options.fixed).all():
         tuned_by = "constant" if fit.spectrum.is_constant else "fixed"
-    return [
-        results.model.endog_names,
-        tuned_by,
-        *cells,
-        *[edf] * bool(name),
-        decimals(results.rsquared),
-    ]
+    cells += [edf] * bool(name)
+    return [results.model.endog_names, tuned_by, *cells, decimals(results.rsquared)]
 
 
 def _whole(number: float) -> str:
@@ -308,24 +303,19 @@ def multi_summary(each: list[Any], held_out: Array, layout: Layout) -> Report:
         key.append(f"Showing {len(each)} of {len(held_out)} responses. Use max_rows=None for all.")
     notes = []
     if exact := [r.model.endog_names for r in varying if r._fit.spectrum.is_exact]:
-        notes.append(
-            serious("exact", f"The predictors give {listing(exact)} exactly, but for round-off.")
-        )
+        text = f"The predictors give {listing(exact)} exactly, but for round-off."
+        notes.append(serious("exact", text))
     doubtful = (
         r.model.endog_names for r in varying if any(evidence_notes(r._fit, r._fit.overall_test))
     )
     if flattered := [name for name in doubtful if name not in exact]:
-        notes.append(
-            serious(
-                "no evidence", f"R-squared is no evidence of an effect for {listing(flattered)}."
-            )
-        )
+        text = f"R-squared is no evidence of an effect for {listing(flattered)}."
+        notes.append(serious("no evidence", text))
     tables = [Table(rows, header, title * slim, key)]
     if not slim:
         left: Pairs = [_model(fit), ("No. Observations", first.nobs)]
-        tables.insert(
-            0, _pair_table(left, [("Responses", len(held_out)), *_covariance(first)], title)
-        )
+        right: Pairs = [("Responses", len(held_out)), *_covariance(first)]
+        tables.insert(0, _pair_table(left, right, title))
     notes += data_notes(fit.sample, fit.spectrum)
     return Report(tables, [note.text for note in by_importance(notes)])
 
@@ -388,11 +378,8 @@ def _group_table(results: Any, alpha: float) -> Table:
     rows.append(["all", "", "", "", "", decimals(results.edf, 2), *ends])
     interval = interval_header(alpha)
     key = "Sandwich errors and score intervals. EDF is effective degrees of freedom."
-    return Table(
-        rows,
-        ["Group (size)", "lambda", "std err", *interval, "EDF", *interval],
-        key=[key, *_tuning_key(fit), gain_key(fit)],
-    )
+    header = ["Group (size)", "lambda", "std err", *interval, "EDF", *interval]
+    return Table(rows, header, key=[key, *_tuning_key(fit), gain_key(fit)])
 
 
 def _variance_table(results: Any, alpha: float) -> Table:
@@ -404,13 +391,8 @@ def _variance_table(results: Any, alpha: float) -> Table:
         shares = [decimals(x) for x in row.iloc[2:] if has_shares]
         label = f"{name} ({sizes[name]})" if own else name
         rows.append([label, *map(significant, row.iloc[:2]), *shares, own])
-    header = [
-        "Component (size)",
-        "variance",
-        "std err",
-        *["share", *interval_header(alpha)] * has_shares,
-        "EDF",
-    ]
+    of_shares = ["share", *interval_header(alpha)] if has_shares else []
+    header = ["Component (size)", "variance", "std err", *of_shares, "EDF"]
     key = "Each variance is that of one effect, on the link's scale, by Laplace's approximation."
     if has_shares:
         key = (
@@ -456,11 +438,8 @@ def _smooth_tables(results: Any, alpha: float, max_rows: int | None) -> list[Tab
         if name != own[0].name:
             rows += [[x, "", "", "", edf, "", "", *p] for x, edf, *p in most_curved(own, "  ")]
     interval = interval_header(alpha)
-    return [
-        Table(
-            rows, ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)", "P(flat)"], key=key
-        )
-    ]
+    header = ["Smooth", "lambda", *interval, "EDF", *interval, "P(linear)", "P(flat)"]
+    return [Table(rows, header, key=key)]
 
 
 def _tuning_table(results: Any, alpha: float) -> Table:
