@@ -323,13 +323,13 @@ class CoxWOCRResults(DevianceResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
+        from ._report.summary import SummaryOptions, fit_summary  # statsmodels is slow to import
 
-        layout = Layout(
+        options = SummaryOptions(
             alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
         )
         with clock("summary"):
-            return fit_summary(self, layout)
+            return fit_summary(self, options)
 
     def remove_data(self) -> None:
         """Drop the training rows, but not the events' times; see `WOCRResults.remove_data`."""

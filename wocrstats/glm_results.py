@@ -357,13 +357,13 @@ class GLMWOCRResults(DevianceResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
+        from ._report.summary import SummaryOptions, fit_summary  # statsmodels is slow to import
 
-        layout = Layout(
+        options = SummaryOptions(
             alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
         )
         with clock("summary"):
-            return fit_summary(self, layout)
+            return fit_summary(self, options)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

@@ -62,9 +62,9 @@ class KernelWOCRResults(LeastSquaresResults):
         yname: str | None = None,
     ) -> Any:
         """Summarise the fit, the tuning and the components; see `WOCRResults.summary`."""
-        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
+        from ._report.summary import SummaryOptions, fit_summary  # statsmodels is slow to import
 
-        return fit_summary(self, Layout(alpha, max_rows, title, yname))
+        return fit_summary(self, SummaryOptions(alpha, max_rows, title, yname))
 
 
 class KernelWOCR(LeastSquaresModel[KernelWOCRResults]):

@@ -319,11 +319,11 @@ class MultiWOCRResults(Saved):
         -------
         statsmodels.iolib.summary.Summary
         """
-        from ._report.summary import Layout, multi_summary  # statsmodels is slow to import
+        from ._report.summary import SummaryOptions, multi_summary  # statsmodels is slow to import
 
-        layout = Layout(alpha, max_rows, title, slim=slim)
-        shown = [self._made(j) for j in range(len(self))[: layout.max_rows]]
-        return multi_summary(shown, self.rsquared_held_out.to_numpy(), layout)
+        options = SummaryOptions(alpha, max_rows, title, slim=slim)
+        shown = [self._made(j) for j in range(len(self))[: options.max_rows]]
+        return multi_summary(shown, self.rsquared_held_out.to_numpy(), options)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

@@ -76,11 +76,11 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
             It prints in 80 columns, renders in a notebook, and has ``as_html``, ``as_latex``
             and ``as_csv``.
         """
-        from ._report.summary import Layout, fit_summary  # statsmodels is slow to import
+        from ._report.summary import SummaryOptions, fit_summary  # statsmodels is slow to import
 
-        layout = Layout(alpha, max_rows, title, yname, xname, slim, terms)
+        options = SummaryOptions(alpha, max_rows, title, yname, xname, slim, terms)
         with clock("summary"):
-            return fit_summary(self, layout)
+            return fit_summary(self, options)
 
     @property
     def mse_resid(self) -> float:

@@ -195,7 +195,7 @@ def validation_figure(
         _draw_curves(first, list(curves.items()), "time")
     elif not is_binary:
         first.scatter(predicted, observed, **style)
-        first.axline([predicted.mean()] * 2, slope=1, color=QUIET, linewidth=1)
+        first.axline([table["predicted"].mean()] * 2, slope=1, color=QUIET, linewidth=1)
         first.set(xlabel="predicted", ylabel="observed")
     else:
         _draw_calibration(first, observed, predicted, weights)
@@ -214,10 +214,8 @@ def scores_figure(fit: Fit, new: Any, components: Any, ax: Any) -> Any:
     trained = latent(fit, None, shown, 0.05) if new is None or fit.sample.in_memory else None
     fresh = None if new is None else latent(fit, new, shown, 0.05)
     n, df = spectrum.nobs, spectrum.nobs - spectrum.n_unshrunk
-    axes, loadings = (
-        own_axes(fit, shown),
-        next(x for x in (trained, fresh) if x).loadings.iloc[:, at],
-    )
+    axes = own_axes(fit, shown)
+    loadings = next(x for x in (trained, fresh) if x).loadings.iloc[:, at]
     x_shares = np.sum(loadings.to_numpy() ** 2, 0) * axes.norms[at] ** 2 / np.sum(spectrum.d**2)
     y_shares = (axes.vectors[at] @ spectrum.gamma / spectrum.y_norm) ** 2
     labels = [

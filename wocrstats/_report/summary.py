@@ -72,7 +72,7 @@ _MARK_MEANINGS = {
 
 
 @dataclass
-class Layout:
+class SummaryOptions:
     """The arguments of `summary`. They are checked on creation."""
 
     alpha: float
@@ -212,7 +212,7 @@ def _overall_test(fit: Fit) -> Pairs:
     return [(name + per_df, significant(test.statistic)), (f"Prob ({name})", _pvalue(test.pvalue))]
 
 
-def _heading(results: Any, layout: Layout) -> Table:
+def _heading(results: Any, options: SummaryOptions) -> Table:
     fit, title = results._fit, _TITLE
     if isinstance(fit, CoxFit):
         title, (left, right) = f"Cox {title}", _cox_lines(results)
@@ -220,7 +220,7 @@ def _heading(results: Any, layout: Layout) -> Table:
         title, (left, right) = f"GLM {title}", _glm_lines(results)
     else:
         left, right = _linear_lines(results)
-    response = results.model.endog_names if layout.yname is None else str(layout.yname)
+    response = results.model.endog_names if options.yname is None else str(options.yname)
     left = [("Dep. Variable", response), _model(fit), *left, *_covariance(results)]
     if isinstance(fit.sample, KernelSample):
         title, settings = f"Kernel {title}", fit.sample.params.items()
@@ -237,17 +237,17 @@ def _heading(results: Any, layout: Layout) -> Table:
         ("BIC", significant(results.bic, 5)),
         *_tuned_by(results),
     ]
-    return _pair_table(left, right, layout.title or title, layout.slim)
+    return _pair_table(left, right, options.title or title, options.slim)
 
 
-def fit_summary(results: Any, layout: Layout) -> Report:
-    fit, alpha, max_rows = results._fit, layout.alpha, layout.max_rows
+def fit_summary(results: Any, options: SummaryOptions) -> Report:
+    fit, alpha, max_rows = results._fit, options.alpha, options.max_rows
     _work_out(fit, alpha)
-    tables = [_heading(results, layout), _tuning_table(results, alpha)]
+    tables = [_heading(results, options), _tuning_table(results, alpha)]
     if not (is_kernel := isinstance(fit.sample, KernelSample)):
-        tables += _smooth_tables(results, alpha, max_rows) + _coefficient_tables(results, layout)
+        tables += _smooth_tables(results, alpha, max_rows) + _coefficient_tables(results, options)
     is_bare = fit.working is None if isinstance(fit, GLMFit) else isinstance(fit, ConstantFit)
-    if not (layout.slim or shows_variances(fit) or is_bare):
+    if not (options.slim or shows_variances(fit) or is_bare):
         tables.append(
             _component_table(results.components, max_rows)
             if is_kernel or fit.variant._ordering.singular_components
@@ -281,11 +281,11 @@ def _whole(number: float) -> str:
     return f"{round(number, 2):g}".replace("nan", ABSENT)
 
 
-def multi_summary(each: list[Any], held_out: Array, layout: Layout) -> Report:
+def multi_summary(each: list[Any], held_out: Array, options: SummaryOptions) -> Report:
     """`each` has the first responses, and `held_out` the R-squared of them all."""
     varying = [results for results in each if not results._fit.spectrum.is_constant]
-    first, title = (varying or each)[0], layout.title or _TITLE
-    alpha, slim = layout.alpha, layout.slim
+    first, title = (varying or each)[0], options.title or _TITLE
+    alpha, slim = options.alpha, options.slim
     fit = first._fit
     name = fit.tuning_names[0] if len(fit.tuning_names) == 1 else None
     rows = [
@@ -510,23 +510,23 @@ def _factor_table(fit: Fit, folded: dict[Hashable, list[int]]) -> Table:
     return Table(rows, ["Factor", "columns", "P(no effect)"], key=[key])
 
 
-def _coefficient_tables(results: Any, layout: Layout) -> list[Table]:
+def _coefficient_tables(results: Any, options: SummaryOptions) -> list[Table]:
     fit, first = results._fit, int(results._fit.sample.encoder.has_intercept)
-    if layout.terms is not None:
-        shown = named_coefficients(fit.sample.encoder, layout.terms)
-        return [_coefficient_table(results, layout, shown, "")]
-    slopes, folded, remark = _slopes_shown(results, layout.max_rows)
+    if options.terms is not None:
+        shown = named_coefficients(fit.sample.encoder, options.terms)
+        return [_coefficient_table(results, options, shown, "")]
+    slopes, folded, remark = _slopes_shown(results, options.max_rows)
     if not len(slopes) and not folded and remark:  # the intercept alone would say nothing
         return [
             Table([["channels", len(results.params) - first]], ["Slopes", "number"], key=[remark])
         ]
     shown = np.append(np.arange(first), slopes + first)
-    table = _coefficient_table(results, layout, shown, remark)
+    table = _coefficient_table(results, options, shown, remark)
     return [table, _factor_table(fit, folded)] if folded else [table]
 
 
-def _coefficient_table(results: Any, layout: Layout, shown: Array, remark: str) -> Table:
-    alpha, ratio = layout.alpha, layout.ratio
+def _coefficient_table(results: Any, options: SummaryOptions, shown: Array, remark: str) -> Table:
+    alpha, ratio = options.alpha, options.ratio
     fit, pvalues, letter, key = results._fit, results.pvalues, "t", []
     if fit.has_errors:
         estimates = fit.estimates()
@@ -539,7 +539,7 @@ def _coefficient_table(results: Any, layout: Layout, shown: Array, remark: str) 
         columns["debiased"] = results.params_debiased, significant
         columns["std err"] = results.bse, significant
     columns[f"P>|{letter}|"] = pvalues, decimals
-    ends, names = results.conf_int(alpha), layout.coefficients(results)
+    ends, names = results.conf_int(alpha), options.coefficients(results)
     columns |= {name: (ends[i], significant) for i, name in enumerate(interval_header(alpha))}
     if ratio:  # a standard error has no place on this scale
         with np.errstate(over="ignore"):
