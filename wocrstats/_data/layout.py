@@ -162,10 +162,8 @@ class Layout:
                     at, size = np.arange(own.shape[1])[None], own.shape[1]
                 with np.errstate(all="ignore"):
                     entry = (own[:, :, None] * entry[:, None]).reshape(n, -1)
-                place, width = (
-                    (at[:, :, None] * width + place[:, None]).reshape(n, -1),
-                    width * size,
-                )
+                place = (at[:, :, None] * width + place[:, None]).reshape(n, -1)
+                width = width * size
             if block.width:
                 entries.append(entry)
                 places.append(place + block.start)

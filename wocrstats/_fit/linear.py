@@ -311,10 +311,8 @@ class LinearFit(Fit):
         """The law of the noise, from the fit against which `prediction_error` is measured."""
         if self.cached_residuals is None:
             rows, spectrum = self.sample.live_rows("errors='empirical'"), self.spectrum
-            filters, shares = (
-                self.tuned.filters,
-                nearest_shares(self.tuned.component_df, self.tuned.edf),
-            )
+            filters = self.tuned.filters
+            shares = nearest_shares(self.tuned.component_df, self.tuned.edf)
             if self._predicts_by_prior:
                 spectrum = spectrum.principal
                 filters = shares = self._predictive.weights(spectrum.d)

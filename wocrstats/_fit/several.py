@@ -125,10 +125,8 @@ class ResponseFits:
         coordinates = np.hstack([spectra.gamma_fixed[at], filters * gamma])
         coefficients = coordinates @ spectra.basis.coefficient_map()[:, first:].T
         coefficients[:, :first] += spectra.center[at, None]
-        ssr, tss = (
-            spectra.rss0[at] + np.sum(((1 - filters) * gamma) ** 2, axis=1),
-            spectra.norm[at] ** 2,
-        )
+        ssr = spectra.rss0[at] + np.sum(((1 - filters) * gamma) ** 2, axis=1)
+        tss = spectra.norm[at] ** 2
         return Arrays(coefficients, penalties, filters.sum(axis=1), 1 - ssr / tss, tss)
 
     @property

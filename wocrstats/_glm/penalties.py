@@ -86,10 +86,8 @@ class GroupDeviance(GroupObjective):
             df_shrunk = np.einsum(
                 "ij,ij->i", left @ P @ (solved.information * unit * unit[:, None]), left @ P
             )
-            d_loss, d_size = (
-                -2 * self.likelihood.derivative(solved.eta) @ X @ moves,
-                -sums(df_shrunk),
-            )
+            d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ moves
+            d_size = -sums(df_shrunk)
         d_size += self.likelihood.information_slopes(solved.eta, X, inner)[0] @ X @ moves
         return float(found.value), found.by_loss * d_loss + found.by_size * d_size
 

@@ -35,10 +35,8 @@ class GLS(Estimates):
     @cached_property
     def _scan(self) -> tuple[Array, Array]:
         """The shrunk estimates' derivatives (s, m) by gamma, and variances over the noise's."""
-        basis, design = (
-            self.spectrum.basis,
-            self.spectrum.directions[self.scanned] * self.spectrum.d,
-        )
+        basis = self.spectrum.basis
+        design = self.spectrum.directions[self.scanned] * self.spectrum.d
         loadings, multiplier = self.model.solution.times_q(design), basis.multiplier[self.scanned]
         information = np.einsum("ij,ij->i", loadings, design)
         left = (

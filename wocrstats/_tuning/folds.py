@@ -273,10 +273,8 @@ class CrossValidation(CurveObjective):
         (folds, block, tests, trains, _), (gamma, _, resid) = self.rows, self.responses
         if resid is None:
             for spectrum, rows, *_ in folds:
-                scores, q = (
-                    spectrum.scores(rows.X) * rows.root_weights[:, None],
-                    spectrum.n_unshrunk,
-                )
+                scores = spectrum.scores(rows.X) * rows.root_weights[:, None]
+                q = spectrum.n_unshrunk
                 fixed = scores[:, spectrum.basis.has_intercept : q] @ spectrum.gamma_fixed
                 target = (rows.y - spectrum.y_center) * rows.root_weights - fixed
                 yield spectrum.gamma[None], scores[:, q:], target[None]

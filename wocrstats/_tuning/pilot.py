@@ -82,11 +82,9 @@ class Reml(Objective):
         spectrum, ratio = self.spectrum, self.spectrum.d**2 * np.exp(-theta)
         # The weight is d log(1 - w) / d theta.
         shrinkage, weight = 1 / (1 + ratio), ratio / (1 + ratio)
-        resid, log_det, one_minus_h = (
-            np.sqrt(shrinkage) * spectrum.gamma,
-            np.log1p(ratio).sum(axis=-1),
-            1.0,
-        )
+        resid = np.sqrt(shrinkage) * spectrum.gamma
+        log_det = np.log1p(ratio).sum(axis=-1)
+        one_minus_h = 1.0
         if self.fixed.size:
             axes, triangle = np.linalg.qr(np.sqrt(shrinkage)[..., None] * self.fixed)
             resid -= (axes @ (resid[..., None, :] @ axes).swapaxes(-1, -2))[..., 0]

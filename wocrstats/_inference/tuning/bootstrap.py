@@ -35,10 +35,8 @@ def retune(objective: CurveObjective, draws: Responses) -> Replicates:
     for value in objective.settings:
         own = np.flatnonzero((setting == value) | (len(objective.settings) == 1))
         if len(own):
-            branch, at = (
-                objective.at_setting(value).for_responses(draws.take(own)),
-                theta[own, None],
-            )
+            branch = objective.at_setting(value).for_responses(draws.take(own))
+            at = theta[own, None]
             edf[own], filters[own] = branch.edf(at)[:, 0], branch.filters(at)[:, 0]
     return Replicates(theta, setting, edf, filters, draws.gamma)
 

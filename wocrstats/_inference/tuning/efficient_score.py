@@ -252,10 +252,8 @@ class GroupInference:
         joined = [np.vstack([parts[g] for g in each[merged == k]]) for k in range(len(kept))]
         factor = replace(objective.factor, parts=joined)
         domain = Domain(*(part[kept] for part in objective.domain))
-        shared, starts = (
-            replace(objective, factor=factor, domain=domain),
-            np.tile(self.theta, (2, 1)),
-        )
+        shared = replace(objective, factor=factor, domain=domain)
+        starts = np.tile(self.theta, (2, 1))
         starts[1, first] = self.theta[second]
         theta = min((shared.descend(start[kept]) for start in starts), key=lambda x: x[1])[0]
         units, inside = np.eye(len(merged)), (theta > domain.lower) & (theta < domain.upper)

@@ -184,10 +184,8 @@ def ridge_influence(
     ratio, V = penalties * (1 + 1j * STEP) / basis.d[:, None] ** 2, basis.directions
     weight, shrinkage = 1 / (1 + ratio), ratio / (1 + ratio)
     resid_gamma, is_likelihood = shrinkage * gamma, objective.criterion.likelihood
-    linear, gain = (
-        resid_gamma if is_likelihood else shrinkage * resid_gamma,
-        np.sqrt(weight * shrinkage),
-    )
+    linear = resid_gamma if is_likelihood else shrinkage * resid_gamma
+    gain = np.sqrt(weight * shrinkage)
     loss = spectra.rss0 + np.sum(linear * gamma, axis=0)
     by_loss, by_size = objective.criterion_at(loss, weight.sum(axis=0))[1:]
     by_leverage = -by_size * shrinkage if is_likelihood else by_size * gain**2
@@ -209,10 +207,8 @@ def ridge_influence(
         one_minus_h = (
             1 - first * root**2 / basis.moments.sum_weights - scores.sum(axis=1, keepdims=True)
         )
-        one_minus_h, squares = (
-            np.where(one_minus_h > FULL_LEVERAGE, one_minus_h, 0.0),
-            scores[:, -len(gamma) :],
-        )
+        one_minus_h = np.where(one_minus_h > FULL_LEVERAGE, one_minus_h, 0.0)
+        squares = scores[:, -len(gamma) :]
         inflation = residual_inflation(one_minus_h + squares @ shrinkage.real, mean_one_minus_h)
         resid = inflation * (resid * (one_minus_h > 0) + a) - a  # see `RowForm`
         other = 2 * b - a

@@ -70,10 +70,8 @@ class ScoreInference(CurveInference):
 
     def covariance(self) -> Array | None:
         # Weights ordered by gamma**2 give one sample's criterion dents, sharper than its mean.
-        smooth, meat = (
-            self.branch.ordering.z_is_energy,
-            self.score_variance and self.score_variance.meat,
-        )
+        smooth = self.branch.ordering.z_is_energy
+        meat = self.score_variance and self.score_variance.meat
         return sandwich(self.branch, self.tuned.theta, self.noise, self.seed, smooth, meat)
 
     def replicates(self, reps: int, seed: int | None = None, track: Tracker = iter) -> Replicates:
