@@ -25,7 +25,7 @@ from sklearn.model_selection import KFold
 from study_tools import correlated, markdown, run_all, split, standardize
 
 from wocrstats import GLMWOCR, WOCR, datasets
-from wocrstats._decompose.blocks import Block
+from wocrstats._data.blocks import Block
 from wocrstats._report.plots import slope_band
 from wocrstats._sample.near_copies import nearness
 

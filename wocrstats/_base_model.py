@@ -28,7 +28,7 @@ from ._data import (
     snapshot,
     warn_of_far_values,
 )
-from ._decompose.blocks import ArrayRows, Block
+from ._data.blocks import ArrayRows, Block
 from ._decompose.scaling import Scaling
 from ._fit.run import fit_model, tune_model
 from ._numeric import Array

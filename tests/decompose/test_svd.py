@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import OLS, TRIALS, real_data, simulate, standardized
 from wocrstats import WOCR
-from wocrstats._decompose.blocks import Block
+from wocrstats._data.blocks import Block
 from wocrstats._decompose.qr import merge_triangles, triangle_of
 from wocrstats._decompose.scaling import Scaling
 from wocrstats._decompose.svd import decompose, decompose_triangle

@@ -17,7 +17,7 @@ from sklearn.metrics import log_loss
 
 from tests.support import OLS, as_frame, flat, simulate, standardized
 from wocrstats import GLMWOCR, WOCR
-from wocrstats._decompose.blocks import Block
+from wocrstats._data.blocks import Block
 from wocrstats._tuning.folds import assign_folds
 from wocrstats.exceptions import ConvergenceWarning, DataWarning, NotAvailableError, OptionError
 

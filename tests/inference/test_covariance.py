@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from tests.support import OLS, as_frame, flat, real_data, simulate, standardized
 from wocrstats import WOCR
-from wocrstats._decompose import blocks
+from wocrstats._data import blocks
 from wocrstats.exceptions import DataWarning, NotAvailableError
 
 GROUPS = np.arange(120) % 17

@@ -15,7 +15,7 @@ from tests.support import (
     standardized,
 )
 from wocrstats import WOCR
-from wocrstats._decompose.blocks import Block
+from wocrstats._data.blocks import Block
 from wocrstats._tuning.folds import assign_folds
 from wocrstats.exceptions import InterpolationWarning
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from .._decompose.blocks import ArrayRows, Block
+from .._data.blocks import ArrayRows, Block
 from .._decompose.svd import decompose
 from .._glm.loss import Loss, Solved, row_variances, weighted_gram
 from .._numeric import Array

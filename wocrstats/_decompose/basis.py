@@ -12,8 +12,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from .._data.blocks import Block
 from .._numeric import Array
-from .blocks import Block
 from .scaling import Moments, Scaling, column_norms
 
 _ESTIMABLE = 1e-6  # the share of a combination's length that may lie outside the rows' span

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.blocks import Block, typical_row
 from .._numeric import Array, spans
-from .blocks import Block, typical_row
 from .qr import Triangle
 
 _BUFFER_CELLS = 1 << 16

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._data.blocks import Block
 from .._numeric import Array
 from ..exceptions import OptionError
 from .basis import Basis, Unpenalized
-from .blocks import Block
 from .scaling import Scaling, column_norms
 from .spectrum import Spectra, Spectrum, with_repeats
 from .svd import centre_rows

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.blocks import Block, typical_row
 from .._numeric import Array
-from .blocks import Block, typical_row
 
 
 class Triangle(NamedTuple):

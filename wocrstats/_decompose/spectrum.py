@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.blocks import Block
 from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis
-from .blocks import Block
 
 _CROWDED = 5  # rows for each component, under which GCV often ends near interpolation
 _SPANNED = 1e-10  # a unit vector's squared distance from a span that holds it, after round-off

@@ -14,10 +14,10 @@ from functools import reduce
 
 import numpy as np
 
+from .._data.blocks import Block, typical_row
 from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis, Unpenalized
-from .blocks import Block, typical_row
 from .gram import Gram, Preview, gram_of, shift_of
 from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import look_up, mapping, whole_number
-from .._decompose.blocks import ArrayRows, Block
+from .._data.blocks import ArrayRows, Block
 from .._decompose.kernels import KERNELS, Kernel, decompose_kernel
 from .._decompose.spectrum import Spectrum
 from .._numeric import EPS, Array

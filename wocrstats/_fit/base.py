@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from .._checks import Function
-from .._decompose.blocks import ArrayRows, Rows
+from .._data.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates
 from .._inference.overall import OverallTest
@@ -23,9 +23,8 @@ from .._inference.sums import Dependence
 from .._inference.tuning.candidates import Candidates
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.regions import Region
-from .._inference.tuning.sandwich import Sandwich
+from .._inference.tuning.sandwich import Sandwich, ScoreVariance
 from .._inference.tuning.score import ScoreInference
-from .._inference.tuning.score_variance import ScoreVariance
 from .._inference.tuning.sensitivity import Moves, moves_of, shifter
 from .._note import Note
 from .._numeric import Array

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from .._data.blocks import Block
 from .._decompose.basis import Basis
-from .._decompose.blocks import Block
 from .._decompose.svd import decompose
 from .._numeric import TINY, Array
 from .._progress import tracker

@@ -12,9 +12,14 @@ from .._decompose.spectrum import Spectrum
 from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.influence import penalty_form
 from .._inference.tuning.intervals import Intervals
-from .._inference.tuning.sandwich import Sandwich, without_error
+from .._inference.tuning.sandwich import (
+    RowInfluence,
+    Sandwich,
+    ScoreVariance,
+    variance_by_influence,
+    without_error,
+)
 from .._inference.tuning.score import ScoreInference
-from .._inference.tuning.score_variance import RowInfluence, ScoreVariance, variance_by_influence
 from .._numeric import Array
 from .._sample.sample import Sample
 from .._sample.shared_folds import SharedFolds

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._decompose.spectrum import Spectrum
 from .._inference.covariance import (

@@ -18,12 +18,11 @@ from .._progress import tracker
 from .._sample.sample import Sample
 from .._sample.splits import within_fold
 from .._tuning import auto
-from .._tuning.adaptive import STEPS, learning_df, reweighted
 from .._tuning.criteria import CRITERIA, Criterion
 from .._tuning.folds import splits_for
 from .._tuning.groups import GroupTuning, group_objective
+from .._tuning.learned import STEPS, best_range, learning_df, reweighted, with_range
 from .._tuning.options import FitOptions
-from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective
 from .._tuning.variants import RIDGE
 from ..exceptions import NotAvailableError, OptionError

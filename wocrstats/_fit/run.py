@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._checks import mapping
-from .._decompose.blocks import Rows
+from .._data.blocks import Rows
 from .._inference.mixed import Mixed
 from .._inference.robust import (
     FEWEST_ROBUST_DF,

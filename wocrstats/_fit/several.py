@@ -16,9 +16,11 @@ import pandas as pd
 
 from .._decompose.spectrum import Responses, Spectra
 from .._inference.empirical import Residuals
+from .._inference.overall import OverallTest
 from .._inference.sums import Dependence
 from .._inference.tuning.influence import ridge_influence
-from .._inference.tuning.score_variance import RowInfluence, variance_by_influence
+from .._inference.tuning.sandwich import RowInfluence, variance_by_influence
+from .._note import Note, serious
 from .._numeric import Array, is_constant, spans
 from .._progress import tracker
 from .._sample.fold_rows import left_out_rows
@@ -30,19 +32,59 @@ from .._tuning.folds import LeaveOneOut
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum, minimize
 from .._tuning.spectral import CurveObjective, SpectralObjective
-from .._tuning.tune import make_objective, tune, weights_of
+from .._tuning.tune import Tuned, make_objective, tune, weights_of
 from .._tuning.variants import RIDGE, Variant
 from ..exceptions import DataError, NotAvailableError, OptionError, _suggest
 from .base import NewRows, TuningCache
-from .constant import ConstantFit
 from .linear import LinearFit, interpolates, objective_for
 from .run import Shared, fit_model
-from .uncertainty.weight_curve import CurveUncertainty
+from .uncertainty.weight_curve import CurveUncertainty, NoUncertainty
 
 # Random folds are dealt by a response's values. Up to this many responses each keep their own.
 _MOST_WITH_OWN_FOLDS = 10
 _LEAST_RESIDUAL = 1e-6  # of the total. A closer fit needs the care for round-off of a single one.
 _BATCH_CELLS = 1 << 21
+CONSTANT = "The response is constant, so its slopes are 0, and there is nothing to tune or test."
+
+
+@dataclass
+class ConstantFit(LinearFit):
+    """The fit to a response that does not vary. Its slopes are 0, and it refuses all inference."""
+
+    has_errors = False
+    rsquared = rsquared_adj = llf = scale = y_norm = np.nan
+
+    @classmethod
+    def of(cls, sample: Sample, variant: Variant, options: FitOptions) -> ConstantFit:
+        spectrum, zeros = sample.spectrum(), np.zeros(sample.spectrum().rank)
+        theta, params = (
+            np.full(len(x), np.nan) for x in (variant.curve.parameters, variant._parameters)
+        )
+        tuned = Tuned(theta, variant._ordering.settings[0], params, np.nan, zeros, zeros, 0, zeros)
+        criterion = CRITERIA.get(options.criterion, CRITERIA["gcv"])
+        return cls(
+            sample,
+            variant,
+            options,
+            criterion,
+            spectrum,
+            tuned,
+            NoUncertainty("constant", CONSTANT),
+        )
+
+    def own_note(self) -> Note:
+        return serious("constant", CONSTANT)
+
+    def require_inference(self, what: str) -> None:
+        raise NotAvailableError(f"There is no {what}. {CONSTANT}")
+
+    @cached_property
+    def objective(self) -> CurveObjective:
+        raise NotAvailableError(CONSTANT)
+
+    @cached_property
+    def overall_test(self) -> OverallTest:
+        return OverallTest("F")
 
 
 class Ridges(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data import random_columns
-from .._decompose.blocks import ArrayRows, Rows
+from .._data.blocks import ArrayRows, Rows
 from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates, Fab, LeastSquares
 from .._inference.gls import GLS

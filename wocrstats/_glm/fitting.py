@@ -27,9 +27,9 @@ from .._tuning import auto
 from .._tuning.criteria import CRITERIA
 from .._tuning.folds import splits_for
 from .._tuning.groups import GroupTuning, group_objective
+from .._tuning.learned import best_range, with_range
 from .._tuning.options import FitOptions
 from .._tuning.search import Optimum
-from .._tuning.slope_range import best_range, with_range
 from .._tuning.spectral import CurveObjective, SpectralObjective
 from .._tuning.tune import Tuned, make_objective, search, tune
 from .._tuning.variants import RIDGE, Variant

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.spectrum import Spectrum
 from .._fit.base import Fit
 from .._inference.covariance import Covariance

@@ -25,7 +25,7 @@ from .._inference.tuning.candidates import candidate_points
 from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.regions import Region
-from .._inference.tuning.score_variance import RowInfluence
+from .._inference.tuning.sandwich import RowInfluence
 from .._inference.tuning.sensitivity import Moves, shifter
 from .._numeric import Array
 from .._sample.sample import Sample

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._numeric import EPS, Array
 from .._sample.sample import Sample
 from .._tuning.criteria import Criterion, at_unit_scale

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._numeric import SMALL_MATRIX, Array, Secants, lower_inverse, spans
 from .._progress import heartbeat
 from .._sample.sample import Sample

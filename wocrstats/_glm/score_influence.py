@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._inference.tuning.influence import centred_rows, residual_inflation, through_scaling
 from .._numeric import Array
 from .._tuning.criteria import OnSpectrum

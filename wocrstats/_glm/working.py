@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._decompose.blocks import ArrayRows
+from .._data.blocks import ArrayRows
 from .._decompose.svd import decompose
 from .._fit.linear import LinearFit, objective_for
 from .._fit.uncertainty.weight_curve import NoUncertainty

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.blocks import Block, Rows
+from .._data.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from ..exceptions import NotAvailableError

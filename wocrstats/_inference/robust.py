@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import fdtrc, fdtri, stdtr, stdtrit
 
 from .._checks import look_up
-from .._decompose.blocks import Block, Rows
+from .._data.blocks import Block, Rows
 from .._decompose.scaling import column_norms
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from .._decompose.blocks import Block, Rows
+from .._data.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
 from .._numeric import Array
 from .sums import sum_in_clusters

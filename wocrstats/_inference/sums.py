@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.blocks import Block, Rows
+from .._data.blocks import Block, Rows
 from .._numeric import Array
 
 # Gives a block's values (k, c), and a few rows of other numbers that are passed through.

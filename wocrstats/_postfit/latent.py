@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import betaincinv, chdtri, fdtri
 
 from .._checks import level, whole_number
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.scaling import Scaling
 from .._decompose.svd import decompose
 from .._fit.base import Fit

@@ -14,9 +14,9 @@ from .._data import Encoder, counted, listing, smooths_of
 from .._decompose.spectrum import Spectrum
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
-from .._fit.constant import ConstantFit
 from .._fit.grouped import named_groups
 from .._fit.linear import LinearFit
+from .._fit.several import ConstantFit
 from .._glm.generalized import GLMFit
 from .._inference.estimates import TOO_LIBERAL, Estimates
 from .._inference.overall import OverallTest

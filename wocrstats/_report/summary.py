@@ -17,8 +17,8 @@ from .._cox.cox_fit import CoxFit
 from .._data import Smooth, counted, listing, random_terms, smooths_of
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit
-from .._fit.constant import ConstantFit
 from .._fit.grouped import curve_groups, fixed_groups
+from .._fit.several import ConstantFit
 from .._glm.generalized import GLMFit
 from .._note import SERIOUS, serious
 from .._numeric import TINY, Array

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.gram import Gram, gram_of, shift_of, stand_ins
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._decompose.spectrum import Spectrum

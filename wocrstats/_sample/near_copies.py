@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 
 _PROBES = 100
 _FAR = 12  # the neighbour that stands for other samples, so that up to 12 copies are found

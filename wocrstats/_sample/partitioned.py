@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from .._data.blocks import Block, Rows, Summary
 from .._data.dask import (
     Chunk,
     PartitionedDesign,
@@ -15,7 +16,6 @@ from .._data.dask import (
     from_dask_formula,
     map_new_rows,
 )
-from .._decompose.blocks import Block, Rows, Summary
 from .._decompose.qr import Triangle, merge_triangles, triangle_of
 from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import decompose_triangle

@@ -21,12 +21,11 @@ from .._data import (
     is_table,
     warn_if_rounded,
 )
-from .._decompose.blocks import ArrayRows, Block, Rows, SomeRows
+from .._data.blocks import ArrayRows, Block, Rows, SomeRows
 from .._decompose.rotation import rotate
 from .._decompose.scaling import Scaling
-from .._decompose.screening import screened
 from .._decompose.spectrum import Spectra, Spectrum
-from .._decompose.svd import decompose
+from .._decompose.svd import centre_rows, decompose
 from .._note import Note, ordinary
 from .._numeric import Array
 from .._tuning.leverage import Leverage, count_leverage, is_worth_checking
@@ -416,3 +415,18 @@ def as_index(names: list[Hashable]) -> pd.Index:
 def _text_index(names: tuple[Hashable, ...]) -> pd.Index:
     """Building an index of text takes a tenth of a small fit, and loops of fits repeat it."""
     return pd.Index(list(names))
+
+
+def screened(block: Block, scaling: Scaling, keep: int) -> Scaling:
+    """Return the scaling that leaves out all but `keep` of the shrunk predictors.
+
+    Those correlate most with the response (Fan and Lv 2008, JRSS B 70, 849).
+    """
+    moments, X, Y, _ = centre_rows(block, scaling)
+    factors = (
+        np.ones(X.shape[1]) if scaling.penalty_factor is None else scaling.penalty_factor.copy()
+    )
+    candidates = np.flatnonzero(moments.multiplier())
+    strength = np.abs(Y[:, 0] @ X)[candidates] / moments.norm[candidates]
+    factors[candidates[np.argsort(-strength, kind="stable")[keep:]]] = np.inf
+    return replace(scaling, penalty_factor=factors)

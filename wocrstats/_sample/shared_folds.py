@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.spectrum import Responses, Spectra
 from .._decompose.svd import decompose
 from .._numeric import Array

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from .._data import MAX_CELLS, fits_dense, row_spans, to_dense
-from .._decompose.blocks import Block, Rows, Summary
+from .._data.blocks import Block, Rows, Summary
 from .._decompose.gram import sparse_gram
 from .._decompose.qr import merge_triangles, triangle_of
 from .._decompose.spectrum import Spectra

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from .._checks import flag, whole_number
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._numeric import Array
 from .._tuning import auto
 from .._tuning.options import FitOptions, Split

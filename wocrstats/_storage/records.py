@@ -15,8 +15,8 @@ import numpy as np
 
 from .._cox.hazards import Baseline
 from .._cox.outcome import FollowUp, Outcome
+from .._data.blocks import Block
 from .._decompose.basis import Unpenalized
-from .._decompose.blocks import Block
 from .._decompose.kernels import Features
 from .._decompose.scaling import Moments, Scaling
 from .._decompose.spectrum import Spectra, Spectrum
@@ -37,8 +37,7 @@ from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
 from .._inference.tuning.candidates import Candidates
 from .._inference.tuning.intervals import Intervals
-from .._inference.tuning.sandwich import Sandwich
-from .._inference.tuning.score_variance import ScoreVariance
+from .._inference.tuning.sandwich import Sandwich, ScoreVariance
 from .._inference.tuning.sensitivity import Moves
 from .._sample.sample import Sample
 from .._tuning.groups import GroupTuning

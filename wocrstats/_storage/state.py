@@ -16,20 +16,19 @@ from .._cox.cox_fit import CoxFit
 from .._cox.hazards import Baseline
 from .._cox.outcome import FollowUp
 from .._data import Encoder, index_from_state, index_to_state, random_terms
+from .._data.blocks import ArrayRows, Block, Rows
 from .._decompose.basis import Basis, Unpenalized
-from .._decompose.blocks import ArrayRows, Block, Rows
 from .._decompose.kernels import KERNELS, Features, Kernel, KernelBasis
 from .._decompose.scaling import Moments, Scaling
 from .._decompose.spectrum import Spectra, Spectrum
 from .._decompose.svd import tied_runs
 from .._fit.bandwidth import KernelSample
 from .._fit.base import Fit, NewRows, TuningCache
-from .._fit.constant import ConstantFit
 from .._fit.grouped import uncertainty_of_groups
 from .._fit.linear import LinearFit
 from .._fit.random_fit import RandomFit
 from .._fit.rescaled import AdaptiveFit, RescaledFit, learned_uncertainty
-from .._fit.several import ResponseFits, Ridges
+from .._fit.several import ConstantFit, ResponseFits, Ridges
 from .._fit.uncertainty.weight_curve import curve_uncertainty, withheld_if_whitened
 from .._glm.debiased import Debiased
 from .._glm.families import LostFamily, stock_families

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import Array, spans
 from .._progress import heartbeat

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._decompose.blocks import Block
+from .._data.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import EPS, TINY, Array
 from .criteria import Criterion, CriterionValue, OnSpectrum

@@ -14,7 +14,7 @@ from wocrstats._data import frames
 from wocrstats._fit.uncertainty import jackknife
 from wocrstats._inference.sums import Dependence
 from wocrstats._inference.tuning.regions import _PRUNING_SLACK
-from wocrstats._inference.tuning.score_variance import RowInfluence, variance_by_influence
+from wocrstats._inference.tuning.sandwich import RowInfluence, variance_by_influence
 from wocrstats.exceptions import NotAvailableError, OptionError
 
 Y, X = simulate(120, 6)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_diag, csr_matrix
 
-from ..._decompose.blocks import Block
+from ..._data.blocks import Block
 from ..._numeric import Array
 from ..._tuning.folds import CrossValidation
 from ..._tuning.noise import NoiseModel, SharedNoise

@@ -9,12 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._decompose.blocks import Block, Rows
+from ..._data.blocks import Block, Rows
 from ..._decompose.spectrum import Spectrum
 from ..._inference.sums import sum_in_clusters
 from ..._inference.tuning.candidates import Candidates, pvalues_of_best
 from ..._inference.tuning.regions import in_variances
-from ..._inference.tuning.score_variance import RowInfluence, ScoreVariance, variance_by_influence
+from ..._inference.tuning.sandwich import RowInfluence, ScoreVariance, variance_by_influence
 from ..._numeric import Array
 from ..._sample.fold_rows import fold_dealer, fold_rows, hashed_folds
 from ..._tuning.folds import CrossValidation

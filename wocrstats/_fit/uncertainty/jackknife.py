@@ -10,11 +10,11 @@ from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
-from ..._decompose.blocks import Block, Rows
+from ..._data.blocks import Block, Rows
 from ..._decompose.qr import Triangle, merge_triangles, triangle_of
 from ..._decompose.spectrum import Spectrum
 from ..._decompose.svd import decompose_triangle
-from ..._inference.tuning.score_variance import ScoreVariance, variance_by_jackknife
+from ..._inference.tuning.sandwich import ScoreVariance, variance_by_jackknife
 from ..._numeric import Array
 from ..._sample.fold_rows import all_but_each
 from ..base import Fit

@@ -16,9 +16,13 @@ from ..._inference.tuning.influence import curve_form, leave_one_out_influence, 
 from ..._inference.tuning.intervals import CurveInference, Intervals, score_point
 from ..._inference.tuning.likelihood_ratio import RatioInference, variance_under_reml
 from ..._inference.tuning.regions import Region
-from ..._inference.tuning.sandwich import Sandwich, without_error
+from ..._inference.tuning.sandwich import (
+    RowInfluence,
+    Sandwich,
+    variance_by_influence,
+    without_error,
+)
 from ..._inference.tuning.score import ScoreInference
-from ..._inference.tuning.score_variance import RowInfluence, variance_by_influence
 from ..._numeric import Array
 from ..._progress import tracker
 from ..._sample.fold_rows import rows_to_refit

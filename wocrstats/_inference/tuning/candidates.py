@@ -21,7 +21,7 @@ from ..._tuning.spectral import CurveObjective
 from ..._tuning.tune import Tuned
 from .intervals import CurveInference, score_point
 from .regions import Inverter, Region, grid_about, on_grid_ends
-from .score_variance import ScoreVariance
+from .sandwich import ScoreVariance
 
 _DRAWS = 2000  # a p-value of 0.05 then has an error of 0.005
 _NEAR_STEPS = np.arange(-3.0, 6.0, 0.3)  # in log(lambda), at the step of the search's grid

@@ -20,8 +20,7 @@ from ..._tuning.noise import NoiseModel
 from ..._tuning.objective import Domain
 from ..._tuning.search import find_roots
 from .quadratic_forms import standardize_matrix
-from .sandwich import joint_covariance
-from .score_variance import ScoreVariance
+from .sandwich import ScoreVariance, joint_covariance
 
 _TOLERANCE = 2e-3  # of a retuning; the efficient score's error is of its square
 _FIRST_STEP, _LONGEST_STEP = 0.8, 2.5  # on the search scale

@@ -16,8 +16,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..._data.blocks import Block
 from ..._decompose.basis import Basis
-from ..._decompose.blocks import Block
 from ..._decompose.spectrum import Responses, Spectra, Spectrum
 from ..._numeric import Array
 from ..._tuning.folds import FULL_LEVERAGE, LeaveOneOut

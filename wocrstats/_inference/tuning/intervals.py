@@ -13,8 +13,7 @@ from ..._tuning.spectral import CurveObjective
 from ..._tuning.tune import Tuned
 from ...exceptions import NotAvailableError
 from .regions import Region
-from .sandwich import Sandwich, sandwich, without_error
-from .score_variance import ScoreVariance
+from .sandwich import Sandwich, ScoreVariance, sandwich, without_error
 
 _WIDEST_REGION = 8  # in standard errors; a quadratic criterion's region spans 5 or 6
 _LIMIT = 6.0  # in log(z) beyond the spectrum, where ridge's weights are within 0.3% of 0 or of 1

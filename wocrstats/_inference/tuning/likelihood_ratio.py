@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from ..._decompose.blocks import Rows
+from ..._data.blocks import Rows
 from ..._decompose.spectrum import Spectrum
 from ..._numeric import Array
 from ..._tuning.folds import FULL_LEVERAGE
@@ -18,7 +18,7 @@ from ..._tuning.spectral import CurveObjective
 from ...exceptions import NotAvailableError
 from .intervals import CurveInference
 from .regions import Inverter, Region, on_grid_ends, root_excess
-from .score_variance import ScoreVariance, variance_by_jackknife
+from .sandwich import ScoreVariance, variance_by_jackknife
 
 
 def _weights(objective: CurveObjective, log_penalty: float) -> tuple[Array, Array]:

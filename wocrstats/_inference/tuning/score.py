@@ -15,8 +15,7 @@ from ..._numeric import Array
 from ..._tuning.noise import NoiseModel
 from ..._tuning.spectral import CurveObjective
 from ..._tuning.tune import Tuned
-from .bootstrap import BOOTSTRAP_REPS, Replicates, Tracker, percentiles, replicate
-from .calibration import Calibration
+from .bootstrap import BOOTSTRAP_REPS, Calibration, Replicates, Tracker, percentiles, replicate
 from .intervals import CurveInference, Intervals, hull
 from .regions import Inverter, Region, on_grid_ends, root_excess
 from .sandwich import sandwich

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._data.blocks import Block, Rows
 from ..._decompose.basis import Basis
-from ..._decompose.blocks import Block, Rows
 from ..._decompose.spectrum import Spectrum
 from ..._numeric import Array
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._decompose.blocks import Block
+from ..._data.blocks import Block
 from ..._fit.base import Fit
 from ..._fit.linear import LinearFit
 from ..._fit.run import tune_model
