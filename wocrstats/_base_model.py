@@ -212,7 +212,7 @@ def _sample_of(design: Design) -> Sample:
         weighted=design.weights is not None,
         is_weighted_by_trials=design.trials is not None and design.weights is design.trials,
         trials=design.trials,
-        aligner=design.align,
+        aligner=design.rows.align,
     )
     if is_sparse(design.X):
         return SparseSample.wrapping(sample, SparseRows(block, bool(design.encoder.layout.blocks)))

@@ -21,7 +21,6 @@ from ._postfit.diagnostics import component_frame, component_index, component_sc
 from ._postfit.paths import criterion_path
 from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.refits import folds_for
-from ._progress import tracker
 from ._report.methods import methods_paragraph
 from ._report.tuning_plots import components_figure, criterion_figure, weights_figure
 from ._storage.files import Target, read_file, write_file
@@ -344,7 +343,7 @@ class Results(Saved):
                 "kept. A few thousand are enough for a 95% interval."
             )
         seed = None if seed is None else whole_number(seed, "seed", 0)
-        found = inference.replicates(reps, seed, tracker("bootstrap"))
+        found = inference.replicates(reps, seed)
         return BootstrapResults(
             pd.DataFrame(
                 inference.natural(found.theta, found.setting), columns=self._fit.tuning_names

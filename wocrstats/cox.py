@@ -221,7 +221,7 @@ def _leave_out_uninformative(sample: Sample, likelihood: PartialLikelihood) -> N
     whole = likelihood.expected(at) @ X**2
     within = whole - likelihood.event_weights @ likelihood.means(at, X) ** 2
     if len(blind := listed[within <= 1e-12 * whole]) and not likelihood.is_constant:
-        factors = np.ones(len(reach)) if scaling.penalty_factor is None else scaling.penalty_factor
+        factors = scaling.factors(len(reach))
         factors[blind] = np.inf
         sample.recipe = replace(sample.recipe, scaling=replace(scaling, penalty_factor=factors))
         text = (

@@ -22,8 +22,8 @@ from ._glm.offsets import Offsets
 from ._glm.separation import in_the_limit
 from ._progress import clock
 from ._sample.sample import Sample
-from ._storage.records import State
-from ._storage.state import family_from_state, family_to_state, offsets_from_state, offsets_to_state
+from ._storage.records import State, load_record, save_record
+from ._storage.state import family_from_state, family_to_state
 from ._tuning.options import FitOptions
 from ._tuning.variants import Variant, get_variant
 from .exceptions import OptionError
@@ -227,10 +227,10 @@ class GLMWOCR(Model):
     def _state(self) -> State:
         return super()._state() | {
             "family": family_to_state(self.family),
-            "offsets": offsets_to_state(self._offsets),
+            "offsets": save_record(self._offsets),
         }
 
     def _restore(self, saved: State) -> None:
         super()._restore(saved)
         self.family = family_from_state(saved["family"])
-        self._offsets = offsets_from_state(saved["offsets"])
+        self._offsets = load_record(Offsets, saved["offsets"])

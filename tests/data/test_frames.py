@@ -102,13 +102,13 @@ def test_rows_stay_aligned(duplicated, data):
     assert_array_equal(design.weights, design.y)
     reordered = data.w if duplicated else data.w.sort_index()
     for given in ("w", data.w, reordered, data.w.to_numpy(), list(design.y)):
-        assert_array_equal(design.align(given, "groups"), design.y)
+        assert_array_equal(design.rows.align(given, "groups"), design.y)
     with pytest.raises(DataError, match="groups has 5 values"):
-        design.align(np.arange(5), "groups")
+        design.rows.align(np.arange(5), "groups")
     with pytest.raises(DataError, match="groups is missing"):
-        design.align([None] * 60, "groups")
+        design.rows.align([None] * 60, "groups")
     with pytest.raises(DataError, match="groups='ww'.*Did you mean 'w'"):
-        design.align("ww", "groups")
+        design.rows.align("ww", "groups")
 
 
 def test_subset_by_label(data):

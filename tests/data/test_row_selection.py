@@ -58,9 +58,9 @@ def test_at_prediction(data):
 
 def test_at_prediction_of_the_training_rows(data):
     design = from_formula("y ~ x", data, namespace={})
-    assert_array_equal(design.align(W[None], "exposure", predicting=True), W)
+    assert_array_equal(design.rows.align(W[None], "exposure", predicting=True), W)
     with by_position():
-        assert_array_equal(design.align(pd.Series(W, SHIFTED), "exposure", predicting=True), W)
+        assert_array_equal(design.rows.align(pd.Series(W, SHIFTED), "exposure", predicting=True), W)
 
 
 def test_on_dask(data):

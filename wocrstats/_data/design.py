@@ -103,10 +103,6 @@ class Design:
         index, sums = used.labels(), sums if borrowed else None
         return cls(y, X, sums, weights, index, counts.n_missing, notes, encoder, used, trials)
 
-    def align(self, values: Any, what: str, predicting: bool = False) -> np.ndarray:
-        """Return a column name's, Series' or array's values for the rows in use, in their order."""
-        return self.rows.align(values, what, predicting)
-
 
 def from_formula(
     formula: str,

@@ -225,11 +225,9 @@ class Basis:
             return within & ~rows[:, self._absent_rows].any(axis=1)
         flags = np.zeros(len(self.multiplier) + self.has_intercept, dtype=bool)
         flags[-len(self.multiplier) :] = (self.multiplier > 0) & ~self.aliased
-        doubtful = (
-            self.unshrunk_rows
-            if self.full_rank
-            else np.union1d(self.unshrunk_rows, np.flatnonzero(flags))
-        )
+        doubtful = self.unshrunk_rows
+        if not self.full_rank:
+            doubtful = np.union1d(doubtful, np.flatnonzero(flags))
         flags[doubtful] = self.is_estimable(self.selector(doubtful))
         return flags
 

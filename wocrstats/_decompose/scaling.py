@@ -26,6 +26,10 @@ class Scaling:
     def centres(self) -> bool:
         return self.has_intercept or self.has_baseline
 
+    def factors(self, count: int) -> Array:
+        """Return a new array (count,) of the penalty factors, which by default are 1."""
+        return np.ones(count) if self.penalty_factor is None else self.penalty_factor.copy()
+
     @property
     def unpenalized(self) -> Array:
         if self.penalty_factor is None:
@@ -97,11 +101,9 @@ class Moments:
                 scale = np.where(
                     np.isnan(known), scale, known * np.sqrt(self.sum_weights / self.nobs)
                 )
-        shrunk = ~self.constant
-        if self.scaling.penalty_factor is not None:
-            factor = self.scaling.penalty_factor
-            shrunk &= (factor > 0) & np.isfinite(factor)
-            scale = scale * np.sqrt(np.where(shrunk, factor, 1.0))
+        factor = self.scaling.factors(len(scale))
+        shrunk = ~self.constant & (factor > 0) & np.isfinite(factor)
+        scale = scale * np.sqrt(np.where(shrunk, factor, 1.0))
         return np.divide(1.0, scale, out=np.zeros_like(scale), where=shrunk)
 
     def smoothed_rows(self, scaled: Array) -> Array:

@@ -30,16 +30,6 @@ class Responses(NamedTuple):
         return Responses(self.gamma[which], self.rss0[which], resid)
 
 
-class Projection(NamedTuple):
-    """One response as the decomposition leaves it, on components of arbitrary sign."""
-
-    center: float
-    norm: float  # root sum of squares about the centre
-    gamma_fixed: Array  # (r,) on the unpenalised columns' basis
-    gamma: Array  # (m,)
-    rss0: float
-
-
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """One response's coordinates, with the components' signs chosen to make them positive."""
@@ -242,11 +232,11 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False)
 class Spectra(Sequence[Spectrum]):
-    """Several responses on one basis, as arrays. Each row is a `Projection`."""
+    """Several responses on one basis, as arrays, on components of arbitrary sign."""
 
     basis: Basis
     center: Array  # (r,)
-    norm: Array
+    norm: Array  # (r,) root sum of squares about the centre
     gamma_fixed: Array  # (r, unpenalised rank)
     gamma: Array  # (r, m)
     rss0: Array
@@ -263,9 +253,25 @@ class Spectra(Sequence[Spectrum]):
         return len(self.rss0)
 
     def __getitem__(self, j: Any) -> Any:
-        response = float(self.center[j]), float(self.norm[j]), self.gamma_fixed[j], self.gamma[j]
-        found = project(self.basis, Projection(*response, float(self.rss0[j])))
-        return replace(found, repeats=int(self.repeats[j])) if self.repeats[j] else found
+        """Return a response's spectrum, with the ties and signs that the predictors leave open."""
+        basis, center, norm = self.basis, float(self.center[j]), float(self.norm[j])
+        nobs, gamma = basis.moments.nobs, self.gamma[j].copy()
+        if norm != 0 and not 1e-60 < norm < 1e60:
+            raise DataError(
+                f"The response varies by about {norm / nobs**0.5:.1e}, which is beyond what its "
+                "fourth powers can hold in double precision. Rescale it."
+            )
+        turns: list[tuple[Array | slice, Array]] = []
+        *first, last = basis.direction_factors
+        for tied in basis.ties:
+            turn = _settle_tie(reduce(np.matmul, [*first, last[:, tied]]), gamma[tied])
+            turns.append((tied, turn))
+            gamma[tied] = gamma[tied] @ turn
+        turns.append((slice(None), np.where(gamma < 0, -1.0, 1.0)))
+        has_resid = nobs > basis.n_unshrunk + len(gamma)
+        rss0 = max(float(self.rss0[j]), _round_off(basis, center, norm)) if has_resid else 0.0
+        response = np.abs(gamma), rss0, center, norm, self.gamma_fixed[j]
+        return Spectrum(basis, nobs, basis.d, *response, tuple(turns), None, int(self.repeats[j]))
 
     def unturned(self, j: int) -> Spectrum:
         """Return a spectrum on the basis's own components, whose gamma may be negative."""
@@ -281,36 +287,6 @@ class Spectra(Sequence[Spectrum]):
 
 def _round_off(basis: Basis, center: float, norm: float) -> float:
     return float(32 * EPS * np.hypot(norm, basis.moments.sum_weights**0.5 * center)) ** 2
-
-
-def project(basis: Basis, response: Projection) -> Spectrum:
-    """Return a response's spectrum, with the ties and signs that the predictors leave open."""
-    center, norm, gamma_fixed, gamma, rss0 = response
-    nobs, gamma = basis.moments.nobs, gamma.copy()
-    if norm != 0 and not 1e-60 < norm < 1e60:
-        raise DataError(
-            f"The response varies by about {norm / nobs**0.5:.1e}, which is beyond what its "
-            "fourth powers can hold in double precision. Rescale it."
-        )
-    turns: list[tuple[Array | slice, Array]] = []
-    *first, last = basis.direction_factors
-    for tied in basis.ties:
-        turns.append((tied, _settle_tie(reduce(np.matmul, [*first, last[:, tied]]), gamma[tied])))
-        gamma[tied] = gamma[tied] @ turns[-1][1]
-    turns.append((slice(None), np.where(gamma < 0, -1.0, 1.0)))
-    has_resid = nobs > basis.n_unshrunk + len(gamma)
-    rss0 = max(rss0, _round_off(basis, center, norm)) if has_resid else 0.0
-    return Spectrum(
-        basis,
-        nobs,
-        basis.d,
-        np.abs(gamma),
-        rss0,
-        center,
-        norm,
-        gamma_fixed,
-        tuple(turns),
-    )
 
 
 def _settle_tie(directions: Array, gamma: Array) -> Array:

@@ -80,7 +80,7 @@ def decompose_triangle(triangle: Triangle, scaling: Scaling) -> Spectra:
 def rescaled(spectrum: Spectrum, factors: Array) -> Spectrum:
     """Return the spectrum with each predictor's penalty multiplied by a positive factor (p,)."""
     scaling = spectrum.basis.scaling
-    own = np.ones(len(factors)) if scaling.penalty_factor is None else scaling.penalty_factor
+    own = scaling.factors(len(factors))
     return under(spectrum, replace(scaling, penalty_factor=own * np.where(own > 0, factors, 1.0)))
 
 

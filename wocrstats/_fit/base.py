@@ -25,7 +25,7 @@ from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.regions import Region
 from .._inference.tuning.sandwich import Sandwich, ScoreVariance
 from .._inference.tuning.score import ScoreInference
-from .._inference.tuning.sensitivity import Moves, moves_of, shifter
+from .._inference.tuning.sensitivity import Moves, Shifts, moves_of, shifter
 from .._note import Note
 from .._numeric import Array
 from .._sample.near_copies import has_near_copies
@@ -222,6 +222,10 @@ class Fit(ABC):
         is_open = leans_on_rows and not (self.options.splits or self.options.fixed)
         return is_open and self.has_near_copies
 
+    def moves_under(self, shifts: Shifts) -> Moves:
+        """Return how far the fitted means range under these changes in the linear predictor."""
+        return moves_of(self.sample.live_rows("the fitted values"), shifts)
+
     def prediction_errors(self) -> tuple[str, Array]:
         """Estimate new rows' error under this fit, the unshrunk and the null one, and say how."""
         return "", np.full(3, np.nan)
@@ -394,7 +398,7 @@ class Uncertainty(ABC):
         if self.cached.moves is None and self.has_intervals(fit):
             # The rows may be gone or changed, or a function of the user's have been lost.
             with suppress(DataError, NotAvailableError):
-                self.cached.moves = self._moves(fit)
+                self.cached.moves = fit.moves_under(shifter(fit.unscaled, self.alternatives(fit)))
         return self.cached.moves
 
     def precompute(self, fit: Fit) -> None:
@@ -414,7 +418,3 @@ class Uncertainty(ABC):
 
     def _alternatives(self, fit: Fit) -> Array:
         raise NotImplementedError
-
-    def _moves(self, fit: Fit) -> Moves:
-        shifts = shifter(fit.unscaled, self.alternatives(fit))
-        return moves_of(fit.sample.live_rows("the fitted values"), shifts)

@@ -108,12 +108,8 @@ class LinearFit(Fit):
 
     @property
     def aicc(self) -> float:
-        df_denom = self.df_resid - 2
-        return (
-            -2 * self.llf + 2 * (self.df + 1) * self.spectrum.nobs / df_denom
-            if df_denom > 0
-            else np.nan
-        )
+        df_denom = self.df_resid - 2 if self.df_resid > 2 else np.nan
+        return -2 * self.llf + 2 * (self.df + 1) * self.spectrum.nobs / df_denom
 
     @property
     def gcv(self) -> float:

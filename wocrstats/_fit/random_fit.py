@@ -60,8 +60,7 @@ def with_fixed_effects(sample: Sample) -> Sample | None:
     others = np.setdiff1d(np.flatnonzero(spectrum.basis.multiplier), random_columns(sample.encoder))
     if not 0 < len(others) <= _MOST_FIXED * spectrum.nobs - spectrum.n_unshrunk:
         return None
-    given = recipe.scaling.penalty_factor
-    factors = np.ones(len(sample.encoder.names)) if given is None else given.copy()
+    factors = recipe.scaling.factors(len(sample.encoder.names))
     factors[others] = 0.0
     try:
         found = sample.on(under(spectrum, replace(recipe.scaling, penalty_factor=factors)))

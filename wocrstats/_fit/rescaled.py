@@ -161,11 +161,8 @@ class AdaptiveFit(RescaledFit):
         if kind != "auto":
             return super().prediction_error(X, kind)
         variance, noise, df = self.plain.prediction_error(X, kind)
-        return (
-            variance + self.spectrum.basis.times(X, self.slopes - self.plain.slopes) ** 2,
-            noise,
-            df,
-        )
+        distance = self.spectrum.basis.times(X, self.slopes - self.plain.slopes)
+        return variance + distance**2, noise, df
 
 
 def plain_ridge(sample: Sample, options: FitOptions, is_unshrunk: bool) -> LinearFit:
@@ -240,10 +237,8 @@ def tune_adaptively(sample: Sample, options: FitOptions) -> AdaptiveFit:
     criterion = auto.for_adaptive(options, sample.spectrum(), sample.in_memory)
     fits = _learn(sample, criterion, options)
     tuned, rejected = fits[-1].tuned, False
-    if (
-        auto.is_checked_by_folds(sample.spectrum(), sample.in_memory)
-        and not sample.spectrum().is_exact
-    ):
+    is_checked = auto.is_checked_by_folds(sample.spectrum(), sample.in_memory)
+    if is_checked and not sample.spectrum().is_exact:
         errors = _held_out_errors(sample, criterion, options)
         excess = errors[1] - errors[0]
         if rejected := bool(excess.mean() > excess.std() / np.sqrt(len(excess))):

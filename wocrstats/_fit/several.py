@@ -62,15 +62,8 @@ class ConstantFit(LinearFit):
         )
         tuned = Tuned(theta, variant._ordering.settings[0], params, np.nan, zeros, zeros, 0, zeros)
         criterion = CRITERIA.get(options.criterion, CRITERIA["gcv"])
-        return cls(
-            sample,
-            variant,
-            options,
-            criterion,
-            spectrum,
-            tuned,
-            NoUncertainty("constant", CONSTANT),
-        )
+        uncertainty = NoUncertainty("constant", CONSTANT)
+        return cls(sample, variant, options, criterion, spectrum, tuned, uncertainty)
 
     def own_note(self) -> Note:
         return serious("constant", CONSTANT)
@@ -251,13 +244,8 @@ def _held_out_error(fit: LinearFit) -> float:
     is_linear = fit.variant._ordering.linear and not (fit.is_screened or fit.sample.recipe.adaptive)
     if not (is_linear and fit.has_errors and fit.sample.in_memory):
         return np.nan
-    objective = objective_for(
-        fit.sample,
-        fit.spectrum,
-        fit.variant,
-        CRITERIA["loo"],
-        replace(fit.options, fixed={}, bounds={}),
-    )
+    options = replace(fit.options, fixed={}, bounds={})
+    objective = objective_for(fit.sample, fit.spectrum, fit.variant, CRITERIA["loo"], options)
     return objective.values(fit.variant.curve.final(fit.tuned.theta)[None, None]).item()
 
 

@@ -96,38 +96,30 @@ class Debiased(NamedTuple):
     randomized: tuple[int, ...] = ()
     profiles: Profiles | None = None  # of those coefficients, under Firth's penalty
     weighting_error: Array | float = 0.0
-    random: tuple[list[Array], Array, Array] | None = (
-        None  # of "gls": groups, penalties, re()'s columns
-    )
+    # Of "gls": the groups, their penalties, and the columns of the terms re().
+    random: tuple[list[Array], Array, Array] | None = None
 
     def estimates(self) -> Estimates:
-        spectrum = self.spectrum
+        spectrum, scale = self.spectrum, 1.0 if self.known_scale else None
         assert spectrum is not None
         if self.random is not None:
             groups, penalties, columns = self.random
-            return GLS(
-                MixedModel(spectrum, groups, penalties, 1.0 if self.known_scale else None), columns
-            )
+            return GLS(MixedModel(spectrum, groups, penalties, scale), columns)
         if self.method == "mixed":
-            scale = 1.0 if self.known_scale else None
             mixed = Mixed(spectrum, scale, self.randomized)
             if self.runaway is not None:
                 mixed = _Separated(spectrum, scale, self.randomized, self.runaway)
             mixed.weighting_error = self.weighting_error
             return mixed
         df = spectrum.df_least_squares
-        scale = 1.0 if self.known_scale else spectrum.rss0 / df
+        scale = scale or spectrum.rss0 / df
+        found = LeastSquares(spectrum, df, self.robust, scale)
         if self.profiles is not None:
-            return Profiled(LeastSquares(spectrum, df, self.robust, scale), self.profiles)
-        found = (
-            Fab(spectrum, df, scale)
-            if self.method == "fab"
-            else LeastSquares(spectrum, df, self.robust, scale)
-        )
+            return Profiled(found, self.profiles)
+        found = Fab(spectrum, df, scale) if self.method == "fab" else found
         found.label = "maximum likelihood" + ", with Firth's correction for few events" * self.firth
-        found.label += ", and jackknife errors" * bool(
-            self.robust and self.robust.detail == _JACKKNIFE
-        )
+        if self.robust and self.robust.detail == _JACKKNIFE:
+            found.label += ", and jackknife errors"
         return found
 
 
@@ -215,9 +207,8 @@ def _for_few_events(
 
 def by_mixed_model(sample: Sample, likelihood: Loss, tuning: GroupTuning, eta: Array) -> Debiased:
     """Return the tests of a model with re(), on the working problem of its fit `eta` by REML."""
-    overall = _score_test(
-        sample, likelihood, sample.spectrum().scores(sample.block("the tests").X), None
-    )
+    scores = sample.spectrum().scores(sample.block("the tests").X)
+    overall = _score_test(sample, likelihood, scores, None)
     random = sample.group_columns, tuning.finite_penalties, np.array(random_columns(sample.encoder))
     working = working_sample(sample, likelihood, eta).spectrum()
     return Debiased("gls", working, likelihood.known_scale, False, None, overall, random=random)
@@ -323,11 +314,8 @@ def _score_test(
     spectrum = sample.spectrum()
     is_wide = spectrum.df_least_squares < FEWEST_SCALE_DF
     # As in the linear model, wide data are tested given the unpenalised columns.
-    null = (
-        scores[:, : spectrum.n_unshrunk]
-        if is_wide
-        else np.ones((len(scores), int(spectrum.has_constant)))
-    )
+    constant = np.ones((len(scores), int(spectrum.has_constant)))
+    null = scores[:, : spectrum.n_unshrunk] if is_wide else constant
     eta = likelihood.solve(null).eta if null.size else likelihood.offset
     if not np.isfinite(likelihood.deviance(eta)):
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
@@ -340,6 +328,5 @@ def _score_test(
     if likelihood.known_scale and not is_permuted and df:
         return f_test(LeastSquares(working, df, scale=1.0))._replace(kind="score")
     # For a binary response, the F distribution is nearer the permutation law than chi-squared is.
-    return (
-        score_test(working) if is_wide or not df else f_test(LeastSquares(working, df))
-    )._replace(kind="score")
+    test = score_test(working) if is_wide or not df else f_test(LeastSquares(working, df))
+    return test._replace(kind="score")

@@ -274,10 +274,6 @@ class ApproximateLeaveOneOut(DevianceObjective):
             count += len(own.folds)
         return total / count, np.nan
 
-    def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
-        counts, losses = self.row_losses(theta[None]).T
-        return losses[counts > 0], counts[counts > 0]
-
     def row_losses(self, points: Array, block: Block | None = None) -> Array:
         found = np.zeros((len(self.scores), 1 + len(points)))
         found[self._can_be_left_out, 0] = 1.0

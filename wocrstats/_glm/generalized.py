@@ -16,6 +16,7 @@ from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates, Shrunk
 from .._inference.overall import OverallTest
 from .._inference.robust import RobustSums
+from .._inference.tuning.sensitivity import Moves, Shifts
 from .._numeric import Array
 from .._sample.sample import Sample
 from .._tuning.folds import FULL_LEVERAGE
@@ -282,6 +283,11 @@ class GLMFit(Fit):
 
     def mean_at(self, eta: Array) -> Array:
         return mean_of(self.live_likelihood("the fitted means").family, eta)
+
+    def moves_under(self, shifts: Shifts) -> Moves:
+        changes = shifts(self.sample.block("the fitted means").X)
+        lengths = np.ptp(self.mean_at(self.eta + changes), axis=0)
+        return Moves(float(lengths.mean()), float(lengths.max()))
 
     def influence(self, block: Block, penalties: Array, groups: Array) -> Array:
         """Return the rows' influences (n, t) on the criterion's slope: see `deviance_influence`."""

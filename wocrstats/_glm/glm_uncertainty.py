@@ -26,7 +26,6 @@ from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.intervals import Intervals
 from .._inference.tuning.regions import Region
 from .._inference.tuning.sandwich import RowInfluence
-from .._inference.tuning.sensitivity import Moves, shifter
 from .._numeric import Array
 from .._sample.sample import Sample
 from .._tuning.groups import GroupObjective
@@ -60,12 +59,6 @@ def _row_influence(own: Uncertainty, fit: Fit, penalties: Array, groups: Array) 
     rows = own.rows(fit)
     values = _as_glm(fit).influence(rows.in_memory("the rows' influence"), penalties, groups)
     return RowInfluence.of_values(values, rows)
-
-
-def _moves_of_mean(own: Uncertainty, fit: Fit) -> Moves:
-    shifts = shifter(fit.unscaled, own.alternatives(fit))(fit.sample.block("the fitted means").X)
-    lengths = np.ptp(_as_glm(fit).mean_at(_as_glm(fit).eta + shifts), axis=0)
-    return Moves(float(lengths.mean()), float(lengths.max()))
 
 
 @dataclass
@@ -124,9 +117,6 @@ class GLMCurve(CurveUncertainty):
         ]
         return np.reshape(found, (-1, len(glm.coordinates)))
 
-    def _moves(self, fit: Fit) -> Moves:
-        return _moves_of_mean(self, fit)
-
 
 @dataclass
 class GLMGroups(GroupUncertainty):
@@ -168,9 +158,6 @@ class GLMGroups(GroupUncertainty):
         exact = cast(GroupDeviance, self.objective(fit))
         weights = exact.likelihood.weights  # under which the scores are orthonormal
         return (weights * exact.solve(theta).solved.eta) @ exact.scores
-
-    def _moves(self, fit: Fit) -> Moves:
-        return _moves_of_mean(self, fit)
 
 
 def glm_uncertainty(fit: GLMFit) -> Uncertainty:

@@ -89,11 +89,8 @@ class Likelihood(Loss):
 
     @property
     def null_eta(self) -> Array:
-        return (
-            self.family.link(np.average(self.y, weights=self.weights))
-            + self.offset
-            - self.offset.mean()
-        )
+        level = self.family.link(np.average(self.y, weights=self.weights))
+        return level + self.offset - self.offset.mean()
 
     @cached_property
     def _saturated(self) -> Array:

@@ -34,11 +34,8 @@ def in_the_limit(likelihood: Likelihood, spectrum: Spectrum, X: Array) -> Likeli
     # A strong covariate also brings rows near the edge, but leaves no direction to them alone.
     moves = np.abs(solved.scores @ _unseen(solved.scores[~reached]))
     reached &= moves.max(axis=1, initial=0.0) > 1e-7 * np.abs(solved.scores).max()
-    return (
-        replace(likelihood, y=y + reached * inset, limiting=reached)
-        if reached.any()
-        else likelihood
-    )
+    moved = replace(likelihood, y=y + reached * inset, limiting=reached)
+    return moved if reached.any() else likelihood
 
 
 def _unseen(rows: Array) -> Array:

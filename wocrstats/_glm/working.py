@@ -177,7 +177,9 @@ class WorkingFit(LinearFit):
         spline = CubicHermiteSpline(theta[usable], *gaps[:, usable])
         edf = edf - objective.edf(theta[None, :, None])[0]
         same = {item.name: getattr(objective, item.name) for item in fields(objective) if item.init}
-        return _corrected(type(objective))(**same, spline=spline, edf_gaps=edf[usable], gain=gain)
+        return _corrected(cast(Any, type(objective)))(
+            **same, spline=spline, edf_gaps=edf[usable], gain=gain
+        )
 
 
 def inner_uncertainty() -> NoUncertainty:

@@ -52,11 +52,8 @@ class Covariance(NamedTuple):
 
     def matrix(self, spectrum: Spectrum, combinations: Array | None = None) -> Array:
         """Return the covariance of the coefficients, or of some combinations (r, 1 + p) of them."""
-        rows = (
-            spectrum.coefficient_map
-            if combinations is None
-            else combinations @ spectrum.coefficient_map
-        )
+        mapping = spectrum.coefficient_map
+        rows = mapping if combinations is None else combinations @ mapping
         matrix = self.times(rows) @ rows.T
         if self.outside and not spectrum.basis.full_rank:
             unseen = spectrum.basis.beyond_span(
@@ -103,9 +100,8 @@ def mean_squared_error(
     """Add the squared bias. A gamma is taken to be no smaller than its own standard error."""
     variances = (omega if omega.ndim == 1 else omega.diagonal())[-len(filters) :]
     bias = np.concatenate([np.zeros(len(omega) - len(filters)), (1 - filters) * gamma])
-    return conditional.plus((1 - filters) ** 2 * np.maximum(gamma**2, variances))._replace(
-        bias=bias
-    )
+    squared_bias = (1 - filters) ** 2 * np.maximum(gamma**2, variances)
+    return conditional.plus(squared_bias)._replace(bias=bias)
 
 
 def expected_error(
@@ -128,11 +124,8 @@ def posterior(filters: Array, omega: Array, scale: float, slope_variance: float)
             "kind='bayes' reads each weight as a posterior shrinkage factor, but this fit has "
             f"weights from {filters.min():.3g} to {filters.max():.3g}. Use kind='mse'."
         )
-    return (
-        propagate(filters, omega)
-        .plus(scale * filters * (1 - filters))
-        ._replace(outside=slope_variance)
-    )
+    within = propagate(filters, omega).plus(scale * filters * (1 - filters))
+    return within._replace(outside=slope_variance)
 
 
 def with_tuning_response(inference: ScoreInference, status: str, omega: Array) -> Covariance:

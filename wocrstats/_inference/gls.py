@@ -39,11 +39,8 @@ class GLS(Estimates):
         design = self.spectrum.directions[self.scanned] * self.spectrum.d
         loadings, multiplier = self.model.solution.times_q(design), basis.multiplier[self.scanned]
         information = np.einsum("ij,ij->i", loadings, design)
-        left = (
-            np.einsum("ij,ij->i", design, design)
-            / (basis.moments.norm[self.scanned] * multiplier) ** 2
-        )
-        information[left < IN_SPAN] = np.nan
+        whole = (basis.moments.norm[self.scanned] * multiplier) ** 2
+        information[np.einsum("ij,ij->i", design, design) < IN_SPAN * whole] = np.nan
         loadings *= (multiplier / information)[:, None]
         return loadings, multiplier**2 * np.maximum(
             1 / information - 1 / self.penalties[self.scanned], TINY

@@ -136,10 +136,8 @@ class Mixed(Estimates):
         size = np.linalg.norm(self.design, axis=0)
         shares = np.abs(self._gls @ self.design[:, flags]) * size[self.freed, None]
         flags[self.freed] = np.any(shares > 1e-6 * size[flags], axis=1)
-        return flags | (
-            size**2
-            < IN_SPAN * (self.spectrum.basis.moments.norm * self.spectrum.basis.multiplier) ** 2
-        )
+        norms = self.spectrum.basis.moments.norm * self.spectrum.basis.multiplier
+        return flags | (size**2 < IN_SPAN * norms**2)
 
     @cached_property
     def _valid(self) -> Array:
@@ -215,15 +213,13 @@ class Mixed(Estimates):
     @cached_property
     def _loadings(self) -> Array:
         """Each estimate's derivative (1 + p, m) by gamma."""
-        spectrum, scan, d = self.spectrum, self.scan, self.spectrum.d
+        spectrum, basis, scan, d = self.spectrum, self.spectrum.basis, self.scan, self.spectrum.d
         scaled = (scan.design * scan.root[:, None] / scan.information).T
         scaled[self.freed] = self._twins[0]
         loadings = np.zeros((len(spectrum.coefficient_map), len(d)))
         loadings[-len(scaled) :] = np.nan_to_num(scaled) * spectrum.basis.multiplier[:, None]
         # The intercept and the unpenalised slopes subtract the best prediction of the others.
-        others = spectrum.basis.on_scaled_slopes(
-            spectrum.basis.selector(spectrum.basis.unshrunk_rows)
-        )
+        others = basis.on_scaled_slopes(basis.selector(basis.unshrunk_rows))
         ridge = others @ spectrum.directions * d / (d**2 + scan.reml.penalty)
         missed = others[:, self.freed] - ridge @ self.design[:, self.freed]
         loadings[spectrum.basis.unshrunk_rows] = ridge + missed @ self._gls
@@ -337,8 +333,5 @@ class RobustMixed(Mixed):
     def obstacle(self, rows: Array) -> str:
         if not np.isfinite(self.df_of(rows)).all():
             return f"{WHITENED} List the predictor in unpenalized=."
-        return (
-            self.robust.obstacle()
-            if self.robust.is_blind(rows @ self.factor).any()
-            else super().obstacle(rows)
-        )
+        is_blind = self.robust.is_blind(rows @ self.factor).any()
+        return self.robust.obstacle() if is_blind else super().obstacle(rows)

@@ -126,13 +126,8 @@ class MixedModel:
         def end(which: int, side: int) -> float:
             toward = side * axes[which] / lengths[which]
             start = toward * critical**0.5
-            start *= min(
-                1.0,
-                0.9
-                * np.min(
-                    np.where((fall := -axes @ start) > 0, estimate / (np.abs(fall) + TINY), np.inf)
-                ),
-            )
+            fall = np.maximum(-axes @ start, TINY)  # of each share, which must stay positive
+            start *= min(1.0, 0.9 * np.min(estimate / fall))
             found = minimize(
                 lambda x: (-2 * critical**0.5 * toward @ x, -2 * critical**0.5 * toward),
                 start, jac=True, method="SLSQP", constraints=rules, tol=_TOLERANCE,

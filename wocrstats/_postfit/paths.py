@@ -62,6 +62,8 @@ def criterion_path(fit: Fit, also: Array | None = None) -> CriterionPath:
     """Trace the criterion over its grid, and `also` these values of a lone free parameter."""
     if fit.groups is not None:
         return CriterionPath(*map(np.concatenate, zip(*group_paths(fit), strict=True)))
+    if isinstance(fit, GLMFit):
+        fit.trace()
     fit, pieces = fit.linearized, []
     for setting in fit.objective.settings:
         objective = fit.objective.at_setting(setting)
@@ -116,6 +118,7 @@ def slope_path(fit: Fit) -> tuple[Array, Array]:
 
 def _refitted_path(fit: GLMFit) -> tuple[Array, Array]:
     mapping = fit.spectrum.coefficient_map[fit.spectrum.basis.has_intercept :]
+    fit.trace()
     if (profile := fit.linearized.profile) is not None:
         return profile.edf, profile.coordinates @ mapping.T
     size, filters = _filter_path(fit.linearized)

@@ -93,7 +93,7 @@ def rows_to_refit(sample: Sample, block: Block) -> list[Split]:
         at[is_larger] = span.start + parts[:, is_larger].argmax(axis=0)
         sums, top = sums + parts.sum(axis=0), np.maximum(top, largest)
     shares = top / (1 - scaling.centres * weights[at] / weights.sum()) / (sums + TINY)
-    factors = np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor
+    factors = scaling.factors(p)
     counts = (factors > 0) & np.isfinite(factors) & (shares > 0.5) & (shares < 1 - 1e-12)
     if scaling.known_sd is not None:
         counts &= np.isnan(scaling.known_sd)
@@ -192,19 +192,12 @@ def _from_triangles(
     sample: Sample, triangles: list[Triangle], units: Array | None
 ) -> list[HeldOut]:
     """Give `units` if responses will be drawn on the stand-ins. It costs an SVD for each fold."""
-    others = all_but_each(triangles, merge_triangles)
-    return [
-        HeldOut(
-            sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0]),
-            stand_ins(
-                own.R if units is None else _principal_rows(own.R, units),
-                own.shift,
-                own.n_predictors,
-            ),
-            own.nobs,
-        )
-        for own in tracker("cross-validation")(triangles)
-    ]
+    others, folds = all_but_each(triangles, merge_triangles), []
+    for own in tracker("cross-validation")(triangles):
+        spectrum = sample.rotate(decompose_triangle(next(others), sample.recipe.scaling)[0])
+        factor = own.R if units is None else _principal_rows(own.R, units)
+        folds.append(HeldOut(spectrum, stand_ins(factor, own.shift, own.n_predictors), own.nobs))
+    return folds
 
 
 def fold_dealer(

@@ -9,7 +9,6 @@ from typing import Any
 
 from .._data.blocks import Block, Rows, Summary
 from .._data.dask import (
-    Chunk,
     PartitionedDesign,
     Reduction,
     from_dask_arrays,
@@ -22,13 +21,6 @@ from .._decompose.svd import decompose_triangle
 from .._numeric import Array
 from ..exceptions import NotAvailableError
 from .sample import Sample, predictor, ways_of
-
-
-def _as_block(function: Callable[[Block], Any], chunk: Chunk) -> Any:
-    return function(Block(*chunk))
-
-
-_FACTORING = Reduction(partial(_as_block, triangle_of), merge_triangles)
 
 
 def _refusal(purpose: str) -> NotAvailableError:
@@ -48,7 +40,7 @@ class PartitionedRows:
     def reduce(
         self, summarize: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
     ) -> Summary:
-        return self.design.reduce(Reduction(partial(_as_block, summarize), merge))
+        return self.design.reduce(Reduction(summarize, merge))
 
     def in_memory(self, purpose: str) -> Block:
         raise _refusal(purpose)
@@ -84,7 +76,7 @@ class PartitionedSample(Sample):
         return design.per_row(partial(_at_chunk, fit, residuals))
 
 
-def _at_chunk(fit: Callable[[Array], Array], residuals: bool, chunk: Chunk) -> Array:
+def _at_chunk(fit: Callable[[Array], Array], residuals: bool, chunk: Block) -> Array:
     return chunk.y - fit(chunk.X) if residuals else fit(chunk.X)
 
 
@@ -95,7 +87,7 @@ def read_partitions(
     if screen is not None:
         raise _refusal(f"screen={screen!r}")
     read: Callable[..., Any] = from_dask_formula if is_formula else from_dask_arrays
-    design, triangle = read(first, table, _FACTORING, **reading)
+    design, triangle = read(first, table, Reduction(triangle_of, merge_triangles), **reading)
     return PartitionedSample(
         design.encoder,
         PartitionedRows(design),

@@ -423,9 +423,7 @@ def screened(block: Block, scaling: Scaling, keep: int) -> Scaling:
     Those correlate most with the response (Fan and Lv 2008, JRSS B 70, 849).
     """
     moments, X, Y, _ = centre_rows(block, scaling)
-    factors = (
-        np.ones(X.shape[1]) if scaling.penalty_factor is None else scaling.penalty_factor.copy()
-    )
+    factors = scaling.factors(X.shape[1])
     candidates = np.flatnonzero(moments.multiplier())
     strength = np.abs(Y[:, 0] @ X)[candidates] / moments.norm[candidates]
     factors[candidates[np.argsort(-strength, kind="stable")[keep:]]] = np.inf

@@ -70,9 +70,6 @@ class _RidgeFolds(CurveObjective):
             slopes = slopes + 2 * np.einsum("...m,...m->...", pull, weight - 1)
         return values / self.n_held_out, slopes[..., None] / self.n_held_out
 
-    def _values(self, theta: Array) -> Array:
-        return self._gradient(theta, [0])[0]
-
 
 @dataclass
 class SharedFolds:
@@ -143,10 +140,9 @@ class SharedFolds:
         """
         sample, groups = self.sample, self.sample.group_columns
         scaling, count, p = sample.recipe.scaling, self._block.Y.shape[1], self._block.X.shape[1]
-        given = np.ones(p) if scaling.penalty_factor is None else scaling.penalty_factor
         penalties, least = np.zeros((count, len(groups))), np.full(count, np.inf)
         for ratios in tracker("penalties")(list(np.exp(_log_ratios(len(groups))))):
-            factors = given.copy()
+            factors = scaling.factors(p)
             for columns, ratio in zip(groups, ratios, strict=True):
                 factors[columns] *= ratio
             recipe = replace(sample.recipe, scaling=replace(scaling, penalty_factor=factors))

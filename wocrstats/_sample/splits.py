@@ -80,7 +80,7 @@ def read_splits(
     elif labels is None:
         splits = _among_rows_in_use(sample, folds, what)
     elif is_count:
-        splits = _by_group(labels, folds, seed)
+        splits = _by_group(labels, folds, seed, what)
     else:
         raise OptionError(f"{what} already lists each fold's rows. Leave out cv_groups.")
     for number, (train, test) in enumerate(splits, 1):
@@ -132,12 +132,12 @@ def _rows_given(sample: Sample) -> int:
     return sample.n_given or len(sample.block("cross-validation").y) + sample.n_missing
 
 
-def _by_group(labels: Array, count: int, seed: int) -> list[Split]:
+def _by_group(labels: Array, count: int, seed: int, what: str) -> list[Split]:
     """Deal out whole groups, the largest first, each to the fold with the fewest rows so far."""
     sizes = np.bincount(labels)
     if len(sizes) < 2:
         raise OptionError("cv_groups has only one group, so none can be held out. Check it.")
-    _check_count(min(count, len(sizes)), len(labels), "cv_folds")
+    _check_count(min(count, len(sizes)), len(labels), what)
     order = np.random.default_rng(seed).permutation(len(sizes))
     filled, fold = np.zeros(min(count, len(sizes))), np.zeros(len(sizes), dtype=int)
     for group in order[np.argsort(-sizes[order], kind="stable")]:

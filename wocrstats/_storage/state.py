@@ -6,7 +6,6 @@ import copy
 import pickle
 import warnings
 from dataclasses import replace
-from functools import partial
 from inspect import signature
 from typing import Any, cast
 
@@ -34,7 +33,6 @@ from .._glm.debiased import Debiased
 from .._glm.families import LostFamily, stock_families
 from .._glm.generalized import GLMFit, Goodness
 from .._glm.glm_uncertainty import glm_uncertainty
-from .._glm.offsets import Offsets
 from .._glm.working import WorkingFit, inner_uncertainty
 from .._inference.empirical import Residuals
 from .._inference.tuning.intervals import Intervals
@@ -284,9 +282,6 @@ def family_from_state(saved: State) -> Any:
         return getattr(families, saved["name"])(link=link, check_link=False, **saved["arguments"])
 
 
-offsets_to_state, offsets_from_state = save_record, partial(load_record, Offsets)
-
-
 def follow_up_to_state(own: FollowUp) -> State:
     return save_record(own) | {"levels": None if own.levels is None else index_to_state(own.levels)}
 
@@ -383,6 +378,7 @@ def _cache_from_state(state: State) -> TuningCache:
 
 def _glm_to_state(fit: GLMFit) -> State:
     saved = save_record(fit.goodness) | save_record(fit, GLMFit)
+    fit.trace()
     if (working := fit.working) is not None:
         rows = working.sample.rows and working.sample.block("the saved copy")
         saved["working"] = _fit_to_state(working) | {

@@ -108,9 +108,6 @@ class LeaveOneOut(CurveObjective):
             count += len(own.folds)
         return values / count, slopes / count
 
-    def _values(self, theta: Array) -> Array:
-        return self._gradient(theta, [])[0]
-
     def worth_scanning(self, points: Array) -> Array:
         """No row's error is under its residual, so least squares' error rules out the worst."""
         rows, parts = self.rows, self.components
@@ -136,10 +133,6 @@ class LeaveOneOut(CurveObjective):
         df_resid = len(rows.resid) - self.df_offset - weight[0].sum(axis=1)
         best = np.argmin((parts.leftover[0] + shrinkage[0] ** 2 @ parts.energy[0]) / df_resid**2)
         return np.union1d(points[kept], fine[0, max(best - 2, 1) : best + 3])[:, None]
-
-    def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
-        counts, squares = self.row_losses(theta[None]).T
-        return squares[counts > 0], counts[counts > 0]
 
     def row_losses(self, points: Array, block: Block | None = None) -> Array:
         found = np.zeros((len(self.rows.resid), 1 + len(points)))

@@ -18,7 +18,7 @@ from ..exceptions import OptionError
 from .criteria import CRITERIA, Criterion, OnSpectrum, at_unit_scale
 from .group_solutions import GroupFactor, Solution, solution_at
 from .noise import NoiseModel
-from .objective import Domain, Grid, Objective
+from .objective import Domain, Objective
 from .options import FitOptions
 from .search import THOROUGH, descend
 
@@ -134,9 +134,8 @@ class GroupObjective(Objective, OnSpectrum):
     def noise_variance(self, theta: Array) -> float:
         """Return REML's estimate at these penalties."""
         spectrum = self.spectrum
-        return (spectrum.rss0 + self.solve(theta).loss(True)) / (
-            spectrum.nobs - spectrum.n_unshrunk
-        )
+        contrasts = spectrum.nobs - spectrum.n_unshrunk
+        return (spectrum.rss0 + self.solve(theta).loss(True)) / contrasts
 
     @remembered
     def score(self, theta: Array) -> tuple[float, Array]:
@@ -179,15 +178,6 @@ class GroupObjective(Objective, OnSpectrum):
 
     def natural_steps(self, theta: Array) -> Array:
         return self.scale.slopes(theta)[0]
-
-    def _values(self, theta: Array) -> Array:
-        return np.apply_along_axis(lambda point: self.score(point)[0], -1, theta)
-
-    def grid(self, coarseness: float = 1.0, cells: int | None = None) -> Grid:
-        """Return the line on which the groups share one penalty."""
-        first, last = self.scale.ends
-        line = np.linspace(first, last, int((last - first) / coarseness) + 2)
-        return Grid(np.clip(line[:, None], *self.domain[:2]), np.zeros(len(line), dtype=int))
 
     def form(self, theta: Array, combination: Array) -> tuple[Array, float]:
         """Return (A, a0) such that combination @ gradient is gamma' A gamma + a0 rss0.
@@ -232,12 +222,8 @@ class GroupObjective(Objective, OnSpectrum):
 
     def excess(self, theta: Array, least: float) -> float:
         """Return how far the criterion is above `least`, in noise variances."""
-        value = self.score(theta)[0]
-        return (
-            value - least
-            if self.criterion.logarithmic
-            else self.spectrum.nobs * (value / least - 1)
-        )
+        excess = self.score(theta)[0] - least
+        return excess if self.criterion.logarithmic else self.spectrum.nobs * excess / least
 
     def starts(self, common: float) -> list[Array]:
         """Return where to search from, given the best penalty that the groups could share."""
@@ -312,9 +298,8 @@ class GroupTuning(NamedTuple):
         common, relative = 0.0, np.where(penalties == 0, 1.0, np.inf)
         if inside.any():
             common = float(np.exp(np.log(penalties[inside]).mean()))
-            zero = scale.penalties(scale.ends)[0] * (
-                _NEARER_ZERO if spectrum.df_least_squares else 1
-            )
+            zero = scale.penalties(scale.ends)[0]
+            zero *= _NEARER_ZERO if spectrum.df_least_squares else 1
             relative = np.where(penalties == 0, zero, penalties) / common
         factors = np.ones(len(spectrum.basis.multiplier))
         for columns, factor in zip(groups, relative, strict=True):

@@ -7,7 +7,6 @@ inf. The search and the sandwich know no more than this.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -43,22 +42,23 @@ class Grid(NamedTuple):
     row: Array  # (g,)
 
 
-class Objective(ABC):
+class Objective:
     """A criterion as a function of the tuning.
 
-    A subclass gives `domain`, `_values` and `grid`; for inference, also `redrawn`.
+    A subclass gives `domain`, and `_values` or `_gradient`. To be scanned it gives `grid`, and for
+    inference `redrawn`.
     """
 
     domain: Domain
     exact_gradient = False
 
-    @abstractmethod
     def _values(self, theta: Array) -> Array:
         """Return the criterion (b, g), with NaN or inf where it is infeasible."""
+        return self._gradient(theta, [])[0]
 
-    @abstractmethod
     def grid(self, coarseness: float = 1.0, cells: int | None = None) -> Grid:
         """Return the points to scan, thinned to about `cells` points times components."""
+        raise NotImplementedError
 
     def redrawn(self: Same, noise: NoiseModel, count: int, seed: int) -> Same:
         """Return the objective of responses that vary as the observed one does."""

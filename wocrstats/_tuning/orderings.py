@@ -36,14 +36,8 @@ class Components(NamedTuple):
 
         z = self.z if len(self.z) == 1 else self.z[which]
         path = None if self.path is None else KrylovPath(*(part[which] for part in self.path))
-        return Components(
-            z,
-            self.energy[which],
-            self.leftover[which],
-            pick(self.cost),
-            pick(self.directions),
-            path,
-        )
+        energy, leftover = self.energy[which], self.leftover[which]
+        return Components(z, energy, leftover, pick(self.cost), pick(self.directions), path)
 
 
 class Ordering(ABC):
@@ -96,7 +90,8 @@ class ByVariance(Ordering):
     ) -> Components:
         energy, k = draws.gamma**2, min(limit or len(d), len(d))
         leftover = draws.rss0 + energy[:, k:].sum(axis=1)
-        return Components(d[None, :k] ** self.power, energy[:, :k], leftover, None, _first(k))
+        first = np.arange(k)[None]
+        return Components(d[None, :k] ** self.power, energy[:, :k], leftover, None, first)
 
 
 @dataclass(frozen=True)
@@ -156,10 +151,6 @@ class ByExtraction(Ordering):
     def jacobian(self, components: Components, weights: Array, slope: Array, rank: int) -> Array:
         assert components.path is not None
         return components.path.jacobian(_mixture(weights))
-
-
-def _first(k: int) -> Array:
-    return np.arange(k)[None]
 
 
 def _mixture(weights: Array) -> Array:

@@ -98,9 +98,6 @@ class Reml(Objective):
         misfit = self.df * np.log(loss) if self.scale is None else (loss - spectrum.rss0) / variance
         return misfit + log_det, slope, variance
 
-    def _values(self, theta: Array) -> Array:
-        return self._terms(theta)[0]
-
     def _gradient(self, theta: Array, which: list[int]) -> tuple[Array, Array]:
         value, slope, _ = self._terms(theta)
         return value, slope[..., None]

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._data.blocks import Block
 from .._decompose.spectrum import Responses, Spectrum
 from .._numeric import EPS, TINY, Array
 from .criteria import Criterion, CriterionValue, OnSpectrum
@@ -63,9 +62,10 @@ class CurveObjective(Objective, OnSpectrum):
 
     def held_out_errors(self, theta: Array) -> tuple[Array, Array]:
         """Return each fold's summed error at one point, and its number of rows."""
-        raise NotImplementedError
+        counts, losses = self.row_losses(theta[None], None).T
+        return losses[counts > 0], counts[counts > 0]
 
-    def row_losses(self, points: Array, block: Block) -> Array:
+    def row_losses(self, points: Array, block: Any) -> Array:
         """Return (k, 1 + g) how often each row is held out, then its summed loss at each point."""
         raise NotImplementedError
 
@@ -219,10 +219,8 @@ class CurveObjective(Objective, OnSpectrum):
         at_end = [i for i in self.domain.free if not lower[i] < theta[i] < upper[i]]
         for i in at_end:
             if chosen[i] and np.isfinite(theta[i]):
-                return (
-                    "boundary",
-                    f"The optimum is at the bound given for {curve.parameters[i].name}.",
-                )
+                name = curve.parameters[i].name
+                return "boundary", f"The optimum is at the bound given for {name}."
         # A ridge penalty can be minute and still be a true interior minimum.
         last = self.domain.free[-1] if self.domain.free else -1
         tolerance = 0.0 if self.is_log(last) else _SATURATED

@@ -100,12 +100,9 @@ def _component_limit(
         raise OptionError(
             f"{wanted[0]:g} components were asked for, but at most {most} exist here."
         )
-    return int(
-        min(
-            max(wanted[1], 1) if np.isfinite(wanted[1]) else max(wanted[0], DEFAULT_KRYLOV_LENGTH),
-            most,
-        )
-    )
+    if np.isinf(wanted[1]):
+        return int(min(max(wanted[0], DEFAULT_KRYLOV_LENGTH), most))
+    return int(np.clip(wanted[1], 1, most))
 
 
 def _fixed_count(
@@ -160,14 +157,10 @@ def make_objective(
         return estimate_noise(spectrum).variance if ordering.z_is_energy else 1.0
 
     support = Support(ordering.z(spectrum, limit), unit, spectrum.df_least_squares == 0)
-    ends = np.array(
-        [
-            parameter._to_search(
-                np.array(ranges.get(parameter.name) or curve.default_range(i, support))
-            )
-            for i, parameter in enumerate(curve.parameters)
-        ]
-    )
+    ends = np.empty((len(curve.parameters), 2))
+    for i, parameter in enumerate(curve.parameters):
+        natural = ranges.get(parameter.name) or curve.default_range(i, support)
+        ends[i] = parameter._to_search(np.array(natural))
     domain = Domain(ends[:, 0], ends[:, 1], np.array([p.name in ranges for p in curve.parameters]))
     return kind(
         spectrum=spectrum,

@@ -11,6 +11,7 @@ import pandas as pd
 from ..._note import Note
 from ..._numeric import spans
 from ...exceptions import DataError, NotAvailableError
+from ..blocks import Block
 from ..columns import Labels, read_labels
 from ..design import ModelFrame, Variables
 from ..encoder import Encoder
@@ -24,22 +25,13 @@ _GROUPS = "cov_kwds['groups']"
 _CHUNK_CELLS = 1 << 18
 
 
-class Chunk(NamedTuple):
-    """Consecutive rows in use, encoded."""
-
-    X: np.ndarray
-    y: np.ndarray
-    weights: np.ndarray | None
-    groups: np.ndarray | None
-
-
 class Reduction(NamedTuple):
     """How to summarise some rows, which may be none, and to merge a summary with the next."""
 
-    summarize: Callable[[Chunk], Any]
+    summarize: Callable[[Block], Any]
     merge: Callable[[Any, Any], Any]
 
-    def of(self, chunks: Iterable[Chunk]) -> Any:
+    def of(self, chunks: Iterable[Block]) -> Any:
         return reduce(self.merge, map(self.summarize, chunks))
 
 
@@ -56,7 +48,7 @@ def read_partition(variables: Variables, missing: str, part: Partition) -> Model
     return data
 
 
-def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Chunk]:
+def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Block]:
     """Encode the rows in use a few at a time, since dummies can outgrow the partition."""
     used, weights, p = np.flatnonzero(data.rows.keep), data.rows.weights, len(layout.names)
     y = data.y
@@ -64,13 +56,13 @@ def chunks(data: ModelFrame, layout: Layout, groups: Any = None) -> Iterator[Chu
         y = np.zeros(0)
     y = y.ravel() if y.shape[1:] == (1,) else y
     if not len(used):
-        yield Chunk(np.zeros((0, p)), y[:0], None, None if groups is None else np.zeros(0))
+        yield Block(np.zeros((0, p)), y[:0], None, None if groups is None else np.zeros(0))
         return
     groups = None if groups is None else _cluster_labels(groups, used, data.index)
     size = max(_CHUNK_CELLS // p, 4 * p)  # a chunk must be taller than the factor that it becomes
     for span in spans(len(used), size):
         rows = span if len(used) == len(data.index) else used[span]
-        yield Chunk(
+        yield Block(
             data.matrix(layout, rows),
             y[rows],
             None if weights is None else weights[rows],
@@ -109,7 +101,7 @@ class PartitionEncoder:
     response: int | None = None  # the one to read, of several
     run: int | None = None  # the length of the runs of rows that stand for clusters
 
-    def _read(self, part: Partition) -> tuple[Iterator[Chunk], pd.Index]:
+    def _read(self, part: Partition) -> tuple[Iterator[Block], pd.Index]:
         data = read_partition(self.variables, self.missing, part)
         index = data.index[data.rows.keep]
         if part.number is not None and len(index) != self.n_used[part.number]:
@@ -130,7 +122,7 @@ class PartitionEncoder:
     def summarize(self, how: Reduction, part: Partition) -> Any:
         return how.of(self._read(part)[0])
 
-    def per_row(self, function: Callable[[Chunk], Any], labelled: bool, part: Partition) -> Any:
+    def per_row(self, function: Callable[[Block], Any], labelled: bool, part: Partition) -> Any:
         encoded, index = self._read(part)
         values = np.concatenate([function(chunk) for chunk in encoded])
         return pd.Series(values, index) if labelled else values
@@ -172,7 +164,7 @@ class PartitionedDesign:
         """Reduce the encoded rows in one pass."""
         return self.partitions.reduce(partial(self.worker.summarize, how), how.merge)
 
-    def per_row(self, function: Callable[[Chunk], np.ndarray]) -> Any:
+    def per_row(self, function: Callable[[Block], np.ndarray]) -> Any:
         """Return a number for each row in use, lazily: a Series for a frame, else an array."""
         labelled = not is_array(self.partitions.table)
         task = partial(self.worker.per_row, function, labelled)

@@ -24,7 +24,6 @@ from ..._inference.tuning.sandwich import (
 )
 from ..._inference.tuning.score import ScoreInference
 from ..._numeric import Array
-from ..._progress import tracker
 from ..._sample.fold_rows import rows_to_refit
 from ..._tuning.folds import LeaveOneOut
 from ..._tuning.options import FitOptions
@@ -206,11 +205,9 @@ class CurveUncertainty(Uncertainty):
             value, gradient = objective.gradient(theta[None, None], whole.domain.free)
             return value[0, 0], gradient[0, 0]
 
-        score_variance = variance_by_clusters(
-            fit, whole.spectrum, score, tested
-        ) or variance_by_influence(
-            self._influence(fit, theta), self.dependence, inference.fixed_meat, tested
-        )
+        if (score_variance := variance_by_clusters(fit, whole.spectrum, score, tested)) is None:
+            rows, meat = self._influence(fit, theta), inference.fixed_meat
+            score_variance = variance_by_influence(rows, self.dependence, meat, tested)
         return NewRows(inference.label, score_variance)
 
     def _influence(self, fit: Fit, theta: Array) -> RowInfluence:
@@ -230,7 +227,7 @@ class CurveUncertainty(Uncertainty):
 
     def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         if method == "bootstrap":
-            return self.curve(fit).by_bootstrap(alpha, tracker("bootstrap"))
+            return self.curve(fit).by_bootstrap(alpha)
         inference = self.inference(fit)
         return inference.by_wald(alpha) if method == "wald" else inference.by_test(alpha)
 

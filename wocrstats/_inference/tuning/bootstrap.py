@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,12 +10,11 @@ from scipy.special import ndtr, ndtri
 
 from ..._decompose.spectrum import Responses
 from ..._numeric import Array
+from ..._progress import tracker
 from ..._tuning.noise import NoiseModel
 from ..._tuning.search import BRISK, minimize
 from ..._tuning.spectral import CurveObjective
 from .regions import in_variances
-
-Tracker = Callable[[Sequence[int]], Iterable[int]]
 
 BOOTSTRAP_REPS = 1000
 _BATCH_CELLS = 100_000
@@ -54,12 +52,7 @@ def retune(objective: CurveObjective, draws: Responses) -> Replicates:
 
 
 def replicate(
-    objective: CurveObjective,
-    noise: NoiseModel,
-    center: Array,
-    reps: int,
-    seed: int,
-    track: Tracker = iter,
+    objective: CurveObjective, noise: NoiseModel, center: Array, reps: int, seed: int
 ) -> Replicates:
     """Retune `reps` responses drawn about `center`, a batch at a time."""
     rng, spectrum = np.random.default_rng(seed), objective.spectrum
@@ -69,7 +62,7 @@ def replicate(
     size = max(_BATCH_CELLS // cells, 8)
     batches = [
         retune(objective, noise.draw(center, min(size, reps - start), rng))
-        for start in track(range(0, reps, size))
+        for start in tracker("bootstrap")(range(0, reps, size))
     ]
     return Replicates(*(np.concatenate(part) for part in zip(*batches, strict=True)))
 
@@ -115,12 +108,8 @@ class Calibration:
         grid = objective.grid(BRISK.coarseness, _CANDIDATE_CELLS).points
         points = np.vstack([found.theta[:_CANDIDATES], grid])
         values = in_variances(redrawn, points[None])
-        edf = np.column_stack(
-            [
-                np.broadcast_to(redrawn.edf(some[None]), (REPS, len(some)))
-                for some in np.array_split(points, len(points) // 8)
-            ]
-        )
+        pieces = np.array_split(points, len(points) // 8)
+        edf = np.hstack([np.broadcast_to(redrawn.edf(x[None]), (REPS, len(x))) for x in pieces])
         # A point that is infeasible for more replicates is worse, whatever its mean elsewhere.
         feasible = np.isfinite(values)
         truth = np.lexsort((np.where(feasible, values, 0.0).sum(axis=0), -feasible.sum(axis=0)))[0]

@@ -124,17 +124,10 @@ class CurveInference(ABC):
                 "Use method='score' or method='bootstrap'."
             )
         reach = self.wald_critical_value(alpha) * np.sqrt(np.nan_to_num(cov.diagonal()))
-        lower, upper = self.tuned.theta - reach, self.tuned.theta + reach
-        lower = np.maximum(
-            lower, np.where(self.objective.domain.chosen, self.objective.domain.lower, -np.inf)
-        )
-        upper = np.minimum(
-            upper, np.where(self.objective.domain.chosen, self.objective.domain.upper, np.inf)
-        )
-        axes = [
-            np.linspace(a, b, 15) if a < b else np.array([a])
-            for a, b in zip(lower, upper, strict=True)
-        ]
+        low, high, chosen = self.objective.domain
+        lower = np.maximum(self.tuned.theta - reach, np.where(chosen, low, -np.inf))
+        upper = np.minimum(self.tuned.theta + reach, np.where(chosen, high, np.inf))
+        axes = [np.linspace(a, b, 15 if a < b else 1) for a, b in zip(lower, upper, strict=True)]
         points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
         regions = [Region(self.tuned.setting, points, lower, upper, 1)]
         return self._from_regions(regions, self._edf_over(regions, alpha))
@@ -143,9 +136,8 @@ class CurveInference(ABC):
         params, filters = [], []
         for region in regions:
             branch = self.objective.at_setting(region.setting)
-            params.append(
-                self.natural(np.stack([region.lower, region.upper]), np.full(2, region.setting))
-            )
+            ends, settings = np.stack([region.lower, region.upper]), np.full(2, region.setting)
+            params.append(self.natural(ends, settings))
             filters.append(branch.filters(region.points[None])[0])
         pieces = regions[0].pieces if len(self.objective.settings) == 1 else 1
         return self._holding_estimate(Intervals(hull(params), edf, hull(filters), pieces))

@@ -15,7 +15,7 @@ from ..._numeric import Array
 from ..._tuning.noise import NoiseModel
 from ..._tuning.spectral import CurveObjective
 from ..._tuning.tune import Tuned
-from .bootstrap import BOOTSTRAP_REPS, Calibration, Replicates, Tracker, percentiles, replicate
+from .bootstrap import BOOTSTRAP_REPS, Calibration, Replicates, percentiles, replicate
 from .intervals import CurveInference, Intervals, hull
 from .regions import Inverter, Region, on_grid_ends, root_excess
 from .sandwich import sandwich
@@ -73,10 +73,10 @@ class ScoreInference(CurveInference):
         meat = self.score_variance and self.score_variance.meat
         return sandwich(self.branch, self.tuned.theta, self.noise, self.seed, smooth, meat)
 
-    def replicates(self, reps: int, seed: int | None = None, track: Tracker = iter) -> Replicates:
+    def replicates(self, reps: int, seed: int | None = None) -> Replicates:
         seed = self.seed if seed is None else seed
         center = self.noise.denoised(by_size=self.objective.ordering.z_is_energy)
-        return replicate(self.objective, self.noise, center, reps, seed, track)
+        return replicate(self.objective, self.noise, center, reps, seed)
 
     def _region(self, alpha: float) -> list[Region]:
         if self._is_plane:
@@ -117,10 +117,8 @@ class ScoreInference(CurveInference):
     def _within_search(self, found: Intervals) -> Intervals:
         """If not all components were tried, end the EDF's interval at the last fit, or open it."""
         objective = self.objective
-        if (
-            not (objective.is_step and objective.domain.free)
-            or objective.cells == objective.spectrum.rank
-        ):
+        has_tried_all = objective.cells == objective.spectrum.rank
+        if has_tried_all or not (objective.is_step and objective.domain.free):
             return found
         largest = max(x.edf(x.nested_fits()[1]).max() for x in objective.branches().values())
         if found.edf[1] <= max(largest, self.tuned.edf):
@@ -153,8 +151,8 @@ class ScoreInference(CurveInference):
             return ends
         return hull([ends, self._edf_over(self.region(alpha), alpha)])
 
-    def by_bootstrap(self, alpha: float, track: Tracker = iter) -> Intervals:
-        found = self.replicates(BOOTSTRAP_REPS, track=track)
+    def by_bootstrap(self, alpha: float) -> Intervals:
+        found = self.replicates(BOOTSTRAP_REPS)
         ends = percentiles(found.theta, alpha).T
         if self.objective.curve.selects and self.objective.domain.free:
             least, _, greatest = (p[0, :, -1] for p in self.branch.nested_fits())
@@ -166,12 +164,8 @@ class ScoreInference(CurveInference):
         )
 
     def _edf_over(self, regions: list[Region], alpha: float) -> Array:
-        return hull(
-            [
-                self._edf_reach(self.objective.at_setting(p.setting), p.points, alpha)
-                for p in regions
-            ]
-        )
+        parts = [(self.objective.at_setting(x.setting), x.points) for x in regions]
+        return hull([self._edf_reach(*part, alpha) for part in parts])
 
     def _edf_reach(self, branch: CurveObjective, points: Array, alpha: float) -> Array:
         """Return the EDFs that these points stand for.
