@@ -285,3 +285,19 @@ def test_a_mean_at_the_edge_of_its_range_leaves_no_standard_errors(seed):
     assert results.bse.isna().all()
     # The best line passes through the origin.
     assert_allclose(results.params, [0, y.sum() / x.sum()], rtol=0.1, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", ["reml", "aic", "cv"])
+@pytest.mark.parametrize(
+    "family", [sm.families.Binomial(), sm.families.Gamma(sm.families.links.Log())]
+)
+def test_on_noise_lambda_is_infinite_and_not_merely_huge(family, criterion):
+    found = []
+    for rng in map(np.random.default_rng, range(6)):
+        X, y = rng.normal(size=(100, 8)), rng.gamma(3, 1, 100)
+        y = y > 3 if isinstance(family, sm.families.Binomial) else y
+        results = GLMWOCR(y, X, family=family).fit(criterion)
+        found.append(results.tuning_params.iloc[0])
+        assert found[-1] < 1e6 or results.tuning_status == "boundary"
+    assert np.inf in found

@@ -97,7 +97,7 @@ class DevianceObjective(CurveObjective):
         solved = self.likelihood.solve(self.scores, filters, shrinkage, start)
         if solved.converged or not self.fits:
             self.latest = solved
-            self.fits[position] = solved.coordinates, solved.df - self.spectrum.n_unshrunk
+            self.fits[position] = solved.coordinates, solved.edf
         return solved
 
     def value_of(self, solved: Solved, extra_df: float = 0.0) -> float:
@@ -107,23 +107,28 @@ class DevianceObjective(CurveObjective):
     def movement(self, solved: Solved) -> Array:
         """Differentiate ridge's coordinates by log(lambda).
 
-        With the penalty S, the information I and P = (I + S)^-1, dS is S and P S is 1 - P I.
+        With the penalty S, the information I and P = (I + S)^-1, dS is S and the move is -P S c.
         """
-        P = solved.posterior
-        move = P @ (solved.information @ solved.coordinates) - solved.coordinates
+        P, q = solved.posterior, self.spectrum.n_unshrunk
+        move = -P[:, q:] @ (
+            solved.shrinkage * solved.coordinates[q:] / (solved.gain[q:] ** 2 + TINY)
+        )
         return self.likelihood.observed_move(solved.eta, self.scores, P, move)
 
     def _at(self, theta: Array) -> tuple[float, float]:
         """Return the criterion at one point, and for ridge its derivative."""
         solved = self.solve(theta)
-        X, P = self.scores, solved.posterior
+        X, P, q = self.scores, solved.posterior, self.spectrum.n_unshrunk
         move, score = self.movement(solved), deviance_criterion(self, solved)
         if self.criterion.likelihood:
-            d_loss, d_size, inner = solved.penalty, self.spectrum.n_unshrunk - solved.df, P
+            d_loss, d_size, inner = solved.penalty, -solved.edf, P
         else:
             smoother = P @ solved.information
             d_loss = -2 * self.likelihood.derivative(solved.eta) @ X @ move
-            d_size, inner = np.sum(smoother * smoother.T) - solved.df, P - smoother @ P
+            d_size, inner = (
+                np.vdot(smoother[q:, q:], smoother[q:, q:].T) - solved.edf,
+                P - smoother @ P,
+            )
         d_size += self.likelihood.information_slopes(solved.eta, X, inner)[0] @ X @ move
         return self.value_of(solved), float(score.by_loss * d_loss + score.by_size * d_size)
 

@@ -282,7 +282,7 @@ class GLMTuner:
             if objective.is_tuned:  # at lambda = 0 itself the fit may not exist
                 lowest, spectrum = objective.grid().points[:1], objective.spectrum
                 theta = np.maximum(exact.theta, lowest)
-                if has_no_df_left(spectrum, objective.solve(theta[0]).df - spectrum.n_unshrunk):
+                if has_no_df_left(spectrum, objective.solve(theta[0]).edf):
                     theta, exact = lowest, exact._replace(theta=objective.domain.lower[None])
                 optimum = exact._replace(theta=theta)
         solved = objective.solve(optimum.theta[0])

@@ -72,8 +72,14 @@ class Solved:
         return float(self._inverse[1])
 
     @property
+    def edf(self) -> float:
+        """The DF of the shrunk columns alone. Taken from the total, it would have round-off."""
+        q = len(self.gain) - len(self.shrinkage)
+        return float(np.vdot(self.posterior[q:], self.information[q:]))
+
+    @property
     def df(self) -> float:
-        return float(np.sum(self.posterior * self.information))
+        return len(self.gain) - len(self.shrinkage) + self.edf
 
 
 class Loss(ABC):
