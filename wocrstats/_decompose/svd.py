@@ -18,7 +18,7 @@ from .._data.blocks import Block, typical_row
 from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis, Unpenalized
-from .gram import Gram, Preview, gram_of, shift_of
+from .gram import Gram, Preview, gram_of, least_condition, shift_of
 from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms
 from .spectrum import Spectra, Spectrum, with_repeats
@@ -27,6 +27,7 @@ _TIE = 1e-10  # singular values closer than this, relatively, have no directions
 _GRAM_ERROR = 1e-10  # the most relative error that a Gram matrix may put in a d**2, or in rss0
 _UNSHIFTED_ERROR = 1e-11  # the same, as a sample predicts it, if the means are left in
 _LARGE_CELLS, _TALL = 1_000_000, 10  # from this size and shape, a sample of rows picks the route
+_MANY_COLUMNS = 1500  # from here the eigenvalues take seconds
 _MOST_RIDING = 16  # responses that ride along; more are projected afterwards
 _CANCELS = 0.02  # a smaller share of the total, taken as a difference, could lose too many digits
 
@@ -90,8 +91,9 @@ def under(spectrum: Spectrum, scaling: Scaling) -> Spectrum:
     It needs no rows: the basis and the coordinates hold all their cross-products.
     """
     basis = spectrum.basis
-    shrunk = (spectrum.directions * spectrum.d).T / np.where(basis.multiplier, basis.multiplier, 1)
-    X = np.vstack([basis.unpenalized.overlap, shrunk, np.zeros(len(basis.multiplier))])
+    X = np.vstack([basis.unpenalized.overlap, spectrum.directions.T, 0 * basis.multiplier])
+    X[-1 - spectrum.rank : -1] *= spectrum.d[:, None]
+    X[-1 - spectrum.rank : -1] /= np.where(basis.multiplier, basis.multiplier, 1)
     Y = np.append(spectrum.coordinates, np.sqrt(spectrum.rss0))[:, None]
     moments = replace(basis.moments, scaling=scaling)
     found = _from_centred(moments, X, Y, np.array([spectrum.y_center]), spectrum.rank)[0]
@@ -199,7 +201,10 @@ def decompose_gram(sums: Gram, scaling: Scaling) -> Spectra | None:
     cross, scaled = (gram[p:, :p] * multiplier)[:, used], gram[:p, :p]
     scaled *= multiplier
     scaled *= multiplier[:, None]
-    values, vectors = np.linalg.eigh(scaled if len(used) == p else scaled[np.ix_(used, used)])
+    scaled = scaled if len(used) == p else scaled[np.ix_(used, used)]
+    if len(used) > _MANY_COLUMNS and EPS * least_condition(scaled) > _GRAM_ERROR:
+        return None  # which the eigenvalues would show, at fifteen times the cost
+    values, vectors = np.linalg.eigh(scaled)
     size = values[-1] + sum_weights * np.sum((offset[:p] * multiplier) ** 2)
     if not EPS * size < _GRAM_ERROR * values[0]:
         return None
@@ -250,7 +255,7 @@ def _svd_above_round_off(matrix: Array, round_off: Array, nobs: int) -> tuple[Ar
     left, d, right = np.linalg.svd(matrix, full_matrices=False)
     arithmetic = 4 * np.sqrt(max(matrix.shape[1], min(nobs, 10_000))) * d.max(initial=0.0)
     real = d > EPS * arithmetic + column_norms((right * round_off).T)
-    return left[:, real], d[real], right[real].T
+    return (left, d, right.T) if real.all() else (left[:, real], d[real], right[real].T)
 
 
 def tied_runs(d: Array) -> list[Array]:

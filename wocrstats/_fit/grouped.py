@@ -282,8 +282,9 @@ def tune_groups(sample: Sample, options: FitOptions) -> RescaledFit:
         plain.spectrum, sample.group_columns, criterion, options, ranges, shared
     )
     theta, value = objective.minimize(objective.starts(shared))
-    fit = _as_ridge(plain, options, criterion, GroupTuning.at(objective, theta, ranges), value)
-    return replace(fit, reason=reason)
+    tuning = GroupTuning.at(objective, theta, ranges)
+    del objective  # its factors are as large as the decomposition that follows
+    return replace(_as_ridge(plain, options, criterion, tuning, value), reason=reason)
 
 
 def tune_groups_by_folds(

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._data.blocks import Block, Rows
 from .._decompose.spectrum import Spectrum
-from .._numeric import Array
+from .._numeric import Array, spans
 from .pilot import ENOUGH_DF
 
 _MOST_ROWS_A_COMPONENT = 400  # with more, a pass over the rows would cost as much as the fit
 _SKETCH_SIZE = 16  # see `may_be_high`
 _ROUND_OFF = 1e-6
+_ROWS_AT_ONCE = 512
 
 
 class Leverage(NamedTuple):
@@ -51,7 +52,13 @@ def may_be_high(spectrum: Spectrum, block: Block, sketch: Array | None = None) -
 
 
 def _count_in_block(spectrum: Spectrum, sketch: Array, block: Block) -> Array:
-    suspects = block.take(may_be_high(spectrum, block, sketch))
+    suspects, counts = np.flatnonzero(may_be_high(spectrum, block, sketch)), np.zeros(2, dtype=int)
+    for span in spans(len(suspects), _ROWS_AT_ONCE):
+        counts += _count_among(spectrum, block.take(suspects[span]))
+    return counts
+
+
+def _count_among(spectrum: Spectrum, suspects: Block) -> Array:
     squares = (spectrum.scores(suspects.X) * suspects.root_weights[:, None]) ** 2
     # Leverage on the unshrunk columns is the same at every tuning, so it does not count.
     one_minus_h = 1 - squares[:, spectrum.n_unshrunk :].sum(axis=1)
