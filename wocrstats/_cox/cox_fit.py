@@ -58,7 +58,7 @@ class ScoreRobust(Robust):
     def sums(self, working: Sample, eta: Array) -> RobustSums:
         """As in R's coxph and statsmodels' PHReg, there is by default no small-sample factor."""
         spectrum, is_cr2 = working.spectrum(), self.kind.name == "CR2"
-        scores = spectrum.scores(self.sample.block("robust errors").X)
+        scores = self.sample.scores("robust errors", spectrum)
         power = 1.0 if is_cr2 and self.groups is None else self.kind.leverage_power
         parts = self.likelihood.score_parts(eta, scores, self.groups, power)
         if is_cr2 and self.groups is not None:
@@ -135,7 +135,7 @@ class CoxFit(GLMFit):
 
     def leverage(self) -> Array:
         self.covariance("conditional")  # which refuses a fit without errors
-        scores = self.spectrum.scores(self.sample.block("the influence measures").X)
+        scores = self.sample.scores("the influence measures", self.spectrum)
         return self.likelihood.leverage(self.eta, scores, self.covariances["bayes"])
 
 

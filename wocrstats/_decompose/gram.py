@@ -139,12 +139,6 @@ def _condition(root: Array) -> float:
     return float(np.linalg.norm(large) * np.linalg.norm(small))
 
 
-def least_condition(matrix: Array) -> float:
-    """Return a close lower bound on a Gram matrix's condition number."""
-    found = _cholesky(matrix)
-    return np.inf if found is None else _condition(found[0])
-
-
 class Preview(NamedTuple):
     """Estimates from a subsample of the rows, which choose how all the rows are decomposed."""
 

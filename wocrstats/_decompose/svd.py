@@ -18,7 +18,7 @@ from .._data.blocks import Block, typical_row
 from .._numeric import EPS, Array
 from ..exceptions import DataError
 from .basis import Basis, Unpenalized
-from .gram import Gram, Preview, gram_of, least_condition, shift_of
+from .gram import Gram, Preview, gram_of, shift_of
 from .qr import Triangle, merge_triangles, triangle_of
 from .scaling import Moments, Scaling, column_norms
 from .spectrum import Spectra, Spectrum, with_repeats
@@ -27,7 +27,7 @@ _TIE = 1e-10  # singular values closer than this, relatively, have no directions
 _GRAM_ERROR = 1e-10  # the most relative error that a Gram matrix may put in a d**2, or in rss0
 _UNSHIFTED_ERROR = 1e-11  # the same, as a sample predicts it, if the means are left in
 _LARGE_CELLS, _TALL = 1_000_000, 10  # from this size and shape, a sample of rows picks the route
-_MANY_COLUMNS = 1500  # from here the eigenvalues take seconds
+_MANY_COLUMNS = 500  # from here their means cost nothing beside their cross-products
 _MOST_RIDING = 16  # responses that ride along; more are projected afterwards
 _CANCELS = 0.02  # a smaller share of the total, taken as a difference, could lose too many digits
 
@@ -171,6 +171,8 @@ def _tall(block: Block, scaling: Scaling) -> Spectra:
         shift = shift_of(block) * scaling.centres
         if preview and EPS * preview.condition * (1 + preview.offset) < _UNSHIFTED_ERROR:
             shift[:p] = 0.0  # which spares a copy of X
+        elif p > _MANY_COLUMNS and scaling.centres:  # the columns' offsets add up in the error
+            shift[:p] = np.where(np.ptp(block.X, axis=0) > 0, block.X.mean(axis=0), shift[:p])
         gram = gram_of(block, shift)
         tiny = np.flatnonzero(gram.matrix.diagonal()[:p] < 1e-280)  # constant, or underflowed
         is_exact = all(np.all(block.X[:, j] == shift[j]) for j in tiny)
@@ -201,10 +203,7 @@ def decompose_gram(sums: Gram, scaling: Scaling) -> Spectra | None:
     cross, scaled = (gram[p:, :p] * multiplier)[:, used], gram[:p, :p]
     scaled *= multiplier
     scaled *= multiplier[:, None]
-    scaled = scaled if len(used) == p else scaled[np.ix_(used, used)]
-    if len(used) > _MANY_COLUMNS and EPS * least_condition(scaled) > _GRAM_ERROR:
-        return None  # which the eigenvalues would show, at fifteen times the cost
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = np.linalg.eigh(scaled if len(used) == p else scaled[np.ix_(used, used)])
     size = values[-1] + sum_weights * np.sum((offset[:p] * multiplier) ** 2)
     if not EPS * size < _GRAM_ERROR * values[0]:
         return None

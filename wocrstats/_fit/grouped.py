@@ -136,10 +136,6 @@ class GroupUncertainty(Uncertainty):
     def _influence(self, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
         return RowInfluence(self.rows(fit), penalty_form(self.objective(fit), penalties, groups))
 
-    def _coordinates(self, fit: Fit, theta: Array) -> Array:
-        """Return the fit's coordinates (q + m,) at these penalties, up to a constant."""
-        return np.pad(-self.objective(fit).solve(theta).resid, (fit.unscaled.n_unshrunk, 0))
-
     def _at_fixed_predictors(self, fit: Fit) -> GroupInference:
         if self._inference is None:
             self._inference = self._set_up(fit)
@@ -242,8 +238,8 @@ class GroupUncertainty(Uncertainty):
         theta = fit.search_point
         ends = self.inference(fit).by_score(0.05).reshape(-1, len(theta))
         points = np.unique(np.vstack([ends, (ends + theta) / 2]), axis=0)
-        estimate = self._coordinates(fit, theta)
-        return np.array([self._coordinates(fit, point) for point in points]) - estimate
+        outcome = self.objective(fit).outcome
+        return np.array([outcome(point)[1] for point in points]) - outcome(theta)[1]
 
 
 def group_uncertainty(fit: Fit) -> GroupUncertainty:

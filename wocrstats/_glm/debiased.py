@@ -56,7 +56,7 @@ class Robust:
         kind = COV_TYPES["HC0"] if self.kind.name[:2] == "HC" else self.kind
         spectrum, rows = working.spectrum(), self.rows(working)
         found = robust_sums(spectrum, rows, kind, self.keywords, spectrum.coefficient_map)
-        scores = spectrum.scores(working.block("robust errors").X)
+        scores = working.scores("robust errors")
         bread = np.linalg.inv((scores.T * self.likelihood.weight_slopes(eta)[0]) @ scores)
         return replace(found, omega=found.omega - found.measured + bread @ found.measured @ bread.T)
 
@@ -137,13 +137,13 @@ def check_dispersion(sample: Sample, likelihood: Loss, is_unshrunk: bool = False
             "scale='X2' needs rows to spare: with this many predictors, overdispersion cannot be "
             "told from their effects. Use fewer, or a NegativeBinomial family."
         )
-    if likelihood.is_binary:
-        scores = spectrum.scores(sample.block("the dispersion").X)
-        if _maximum_likelihood(spectrum, likelihood, scores, True) is None:
-            raise NotAvailableError(
-                "The predictors separate this binary response, which leaves nothing to estimate "
-                "a dispersion from. Leave out scale='X2'."
-            )
+    if not likelihood.is_binary:
+        return
+    if _maximum_likelihood(spectrum, likelihood, sample.scores("the dispersion"), True) is None:
+        raise NotAvailableError(
+            "The predictors separate this binary response, which leaves nothing to estimate a "
+            "dispersion from. Leave out scale='X2'."
+        )
 
 
 def debias(
@@ -155,7 +155,7 @@ def debias(
 ) -> Debiased:
     """Choose and prepare the tests. `is_unshrunk` says that the user asked for no shrinkage."""
     name, known, spectrum = options.inference, likelihood.known_scale, sample.spectrum()
-    scores = spectrum.scores(sample.block("the coefficients' tests").X)
+    scores = sample.scores("the coefficients' tests")
     if name in ("fab", "mixed") and robust:
         raise NotAvailableError(
             f"inference={name!r} assumes the family's variance and independent rows, and "
@@ -207,8 +207,7 @@ def _for_few_events(
 
 def by_mixed_model(sample: Sample, likelihood: Loss, tuning: GroupTuning, eta: Array) -> Debiased:
     """Return the tests of a model with re(), on the working problem of its fit `eta` by REML."""
-    scores = sample.spectrum().scores(sample.block("the tests").X)
-    overall = _score_test(sample, likelihood, scores, None)
+    overall = _score_test(sample, likelihood, sample.scores("the tests"), None)
     random = sample.group_columns, tuning.finite_penalties, np.array(random_columns(sample.encoder))
     working = working_sample(sample, likelihood, eta).spectrum()
     return Debiased("gls", working, likelihood.known_scale, False, None, overall, random=random)
@@ -287,7 +286,7 @@ def _mixed(sample: Sample, likelihood: Loss, scores: Array) -> Spectrum:
     """Alternate the mixed model on the working problem with the GLM that it implies."""
     spectrum, X = sample.spectrum(), sample.block("the coefficients' tests").X
     basis, z = spectrum.basis, spectrum.d**2
-    eta = likelihood.solve(scores, np.zeros(len(z)), np.ones(len(z))).eta
+    eta, solved = likelihood.unshrunk_eta(scores[:, : spectrum.n_unshrunk]), None
     # The floor keeps separated data finite. Elsewhere a freed slope is all but unpenalised.
     floor = weak_penalty(sample, likelihood) if likelihood.can_separate else 1e-8 * z[-1]
     freed: list[int] = []
@@ -295,12 +294,12 @@ def _mixed(sample: Sample, likelihood: Loss, scores: Array) -> Spectrum:
         working = working_sample(sample, likelihood, eta).spectrum()
         mixed = Mixed(working, 1.0 if likelihood.known_scale else None)
         # Once freed, a slope stays so. Else one that is far out, and so vague, goes back and forth.
+        start = solved if solved and {*mixed.freed} <= {*freed} else eta
         freed = sorted({*freed, *mixed.freed})
         strong = (X[:, freed] - basis.moments.center[freed]) * basis.multiplier[freed]
         ratios = np.append(max(mixed.scan.reml.penalty, floor) / z, np.full(strong.shape[1], floor))
-        solved = likelihood.solve(
-            np.hstack([scores, strong]), 1 / (1 + ratios), ratios / (1 + ratios), eta
-        )
+        columns = np.hstack([scores, strong])
+        solved = likelihood.solve(columns, 1 / (1 + ratios), ratios / (1 + ratios), start)
         if not solved.converged:
             return working
         eta = solved.eta
@@ -316,7 +315,7 @@ def _score_test(
     # As in the linear model, wide data are tested given the unpenalised columns.
     constant = np.ones((len(scores), int(spectrum.has_constant)))
     null = scores[:, : spectrum.n_unshrunk] if is_wide else constant
-    eta = likelihood.solve(null).eta if null.size else likelihood.offset
+    eta = likelihood.unshrunk_eta(null)
     if not np.isfinite(likelihood.deviance(eta)):
         return OverallTest("score", obstacle="This link has no null model without an intercept.")
     own = likelihood.residual_problem(eta, sample)

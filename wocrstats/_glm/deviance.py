@@ -158,7 +158,9 @@ class DevianceObjective(CurveObjective):
         if self.variant != RIDGE:
             return super().grid(_COARSENESS)
         # The information is the working weights times d**2, so the grid moves with them.
-        z = self.support.z * self.likelihood.typical_weight(self.solve(np.array([np.inf])).eta)
+        q = self.spectrum.n_unshrunk
+        empty = self.likelihood.solve(self.scores[:, :q]) if q else self.solve(np.array([np.inf]))
+        z = self.support.z * self.likelihood.typical_weight(empty.eta)
         moved = replace(self, support=self.support._replace(z=z, saturated=True))
         return CurveObjective.grid(moved, _COARSENESS)
 

@@ -201,7 +201,7 @@ class GLMTuner:
             criterion=likelihood.adapt(criterion),
             options=options,
             likelihood=likelihood,
-            scores=spectrum.scores(block.X),
+            scores=self.sample.scores("the fit", spectrum),
         )
         if criterion.formula is not None:
             return make(DevianceObjective)

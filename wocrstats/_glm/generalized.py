@@ -266,8 +266,7 @@ class GLMFit(Fit):
         return self._limited(self.tests.estimates())
 
     def scores_and_likelihood(self, purpose: str) -> tuple[Array, Likelihood]:
-        X, likelihood = self.sample.block(purpose).X, self.live_likelihood(purpose)
-        return self.search.objective.scores if self.search else self.spectrum.scores(X), likelihood
+        return self.sample.scores(purpose, self.spectrum), self.live_likelihood(purpose)
 
     def live_likelihood(self, purpose: str) -> Any:
         self.sample.live_rows(purpose)
@@ -297,7 +296,8 @@ class GLMFit(Fit):
         objective = make_objective(
             SpectralObjective, self.unscaled, self.variant, criterion, options
         )
-        return deviance_influence(objective, likelihood, block, self.eta, penalties, groups)
+        scores = self.sample.scores("the rows' influence", self.unscaled)
+        return deviance_influence(objective, likelihood, block, scores, self.eta, penalties, groups)
 
     def require_bootstrap(self) -> None:
         super().require_bootstrap()

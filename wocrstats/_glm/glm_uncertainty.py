@@ -35,7 +35,7 @@ from .._tuning.tune import weights_of
 from ..exceptions import NotAvailableError
 from .generalized import GLMFit, why_unavailable
 from .loss import Loss
-from .penalties import GroupDeviance, exact_objective
+from .penalties import exact_objective
 from .working import score_gain, working_sample
 
 _MOST_REFITS = 12  # over the confidence set, since each costs a fit
@@ -153,11 +153,6 @@ class GLMGroups(GroupUncertainty):
 
     def _influence(self, fit: Fit, penalties: Array, groups: Array) -> RowInfluence:
         return _row_influence(self, fit, penalties, groups)
-
-    def _coordinates(self, fit: Fit, theta: Array) -> Array:
-        exact = cast(GroupDeviance, self.objective(fit))
-        weights = exact.likelihood.weights  # under which the scores are orthonormal
-        return (weights * exact.solve(theta).solved.eta) @ exact.scores
 
 
 def glm_uncertainty(fit: GLMFit) -> Uncertainty:

@@ -257,6 +257,10 @@ class Loss(ABC):
         parts = scores, self, gain, shrinkage, inverse
         return Solved(gain * solution, eta, value - penalty, penalty, bool(converged), *parts)
 
+    def unshrunk_eta(self, columns: Array) -> Array:
+        """Return the linear predictor of the fit on these columns (n, q), which may be none."""
+        return self.solve(columns).eta if columns.size else self.offset
+
     def _null_fit(self, scores: Array, gain: Array, ridge: Array) -> tuple[Array, Array, float]:
         solution = self.null_solution(scores, gain)
         eta = scores[:, 0] * gain[0] * solution[0] + self.offset

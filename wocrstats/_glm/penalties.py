@@ -64,10 +64,12 @@ class GroupDeviance(GroupObjective):
         return solve_penalized(self.likelihood, self.scores, spread, next(converged, self.eta))
 
     @remembered
-    def edf(self, theta: Array) -> Array:
-        left, q = self.solve(theta).left, self.spectrum.n_unshrunk
+    def outcome(self, theta: Array) -> tuple[Array, Array]:
+        (solved, left, _), q = self.solve(theta), self.spectrum.n_unshrunk
         kept = left - left @ self.solve(theta).posterior[q:, q:]
-        return np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
+        edf = np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
+        # The scores are orthonormal under the rows' weights.
+        return edf, (self.likelihood.weights * solved.eta) @ self.scores
 
     @remembered
     def score(self, theta: Array) -> tuple[float, Array]:
@@ -115,7 +117,7 @@ def exact_objective(
     """Return the criterion of the deviance, of which `quadratic` is the working problem's."""
     spectrum = sample.spectrum()
     factor = GroupFactor.of(spectrum, sample.group_columns)
-    scores = spectrum.scores(sample.block("the penalties").X)
+    scores = sample.scores("the penalties")
     shared = {item.name: getattr(quadratic, item.name) for item in fields(quadratic) if item.init}
     shared.update(spectrum=spectrum, factor=factor)
     return GroupDeviance(**shared, likelihood=likelihood, scores=scores, eta=eta)

@@ -88,6 +88,7 @@ def deviance_influence(
     objective: OnSpectrum,
     likelihood: Any,
     block: Block,
+    scores: Array,
     start: Array,
     penalties: Array,
     groups: Array,
@@ -97,8 +98,8 @@ def deviance_influence(
     `penalties` (p,) are the columns', each row of `groups` (t, p) flags one group's columns, and
     `start` (n,) is a guess at the linear predictor.
     """
-    spectrum, q = objective.spectrum, objective.spectrum.n_unshrunk
-    scores, formula = spectrum.scores(block.X), objective.criterion.formula
+    spectrum, formula = objective.spectrum, objective.criterion.formula
+    q = spectrum.n_unshrunk
     spread = spectrum.directions * spectrum.d / np.sqrt(penalties)[:, None]
     point = solve_penalized(likelihood, scores, spread, start)
     (X, coordinates, posterior), eta = point.whitened(), point.solved.eta

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
@@ -67,6 +68,7 @@ class Cache:
     leverage: Leverage | None = None
     together: Spectra | None = None  # of several responses
     by_response: dict[int, Sample] = field(default_factory=dict)  # those fitted one by one
+    scores: Callable[[], Array | None] = lambda: None  # a weak reference
 
 
 class Source(NamedTuple):
@@ -237,6 +239,15 @@ class Sample:
         else:
             found = self.rotate(self._decompose_each()[0])
         return self.cache.spectra.setdefault(n_screened, found)
+
+    def scores(self, purpose: str, spectrum: Spectrum | None = None) -> Array:
+        """Return the rows' scores (n, q + m). Its own spectrum's are shared while they are held."""
+        X = self.block(purpose).X
+        if spectrum is not None and spectrum is not self.spectrum():
+            return spectrum.scores(X)
+        if (found := self.cache.scores()) is None:
+            self.cache.scores = weakref.ref(found := self.spectrum().scores(X))
+        return found
 
     def _decompose_each(self) -> Sequence[Spectrum]:
         return decompose(self.block("the decomposition"), self.recipe.scaling)

@@ -119,9 +119,13 @@ class GroupObjective(Objective, OnSpectrum):
         return solution_at(self.factor, penalties, gamma, self.criterion.likelihood)
 
     @remembered
+    def outcome(self, theta: Array) -> tuple[Array, Array]:
+        """Return each group's part of the EDF, and the coordinates (q + m,) up to a constant."""
+        at = self.solve(theta)
+        return np.maximum(at.edf, 0.0), np.pad(-at.resid, (self.spectrum.n_unshrunk, 0))
+
     def edf(self, theta: Array) -> Array:
-        """Return each group's part of the EDF."""
-        return np.maximum(self.solve(theta).edf, 0.0)
+        return self.outcome(theta)[0]
 
     def _sums(self, at: Solution) -> tuple[float, float, float]:
         """Return the loss, size and residual DF of a `Candidate`."""
