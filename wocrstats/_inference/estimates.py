@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._decompose.scaling import column_norms
@@ -26,6 +27,7 @@ _MOST_TILT = 0.9  # bounds how much wider a FAB interval gets when the other coe
 _STEEPEST_TILT = 1e4  # for each standard error; steeper, and round-off would set an interval's end
 _LARGEST_INVERSE = 1e7  # of the trace of a Gram matrix's inverse, which leaves eight digits
 
+_LARGE_CELLS = 1 << 16  # of a matrix, from which a sparse product with it is the quicker
 TOO_LIBERAL = (
     "The robust error rests on so few rows or clusters that a test at 5% would reject over 20% of "
     "true nulls. Use cov_type='CR2', which allows for that if two or more vary the predictor, or "
@@ -112,7 +114,10 @@ def hotelling_law(df: float, count: int) -> tuple[float, float]:
 
 
 def combine(rows: Array | None, matrix: Array) -> Array:
-    return matrix if rows is None else rows @ matrix
+    if rows is None:
+        return matrix
+    is_selection = matrix.size > _LARGE_CELLS and np.count_nonzero(rows) <= 2 * len(rows)
+    return (csr_matrix(rows) if is_selection else rows) @ matrix
 
 
 def unit_rows(matrix: Array) -> tuple[Array, Array]:

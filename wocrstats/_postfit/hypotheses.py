@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import chdtrc, fdtrc
 
 from .._checks import choice, flag, level
@@ -16,7 +17,7 @@ from .._data import linear_constraints, random_terms, smooths_of, split_terms
 from .._fit.base import Fit
 from .._fit.grouped import equality_test, groups_of
 from .._inference.covariance import KINDS
-from .._inference.estimates import Estimates
+from .._inference.estimates import Estimates, combine
 from .._numeric import Array
 from .._sample.sample import as_index
 from ..exceptions import NotAvailableError, _OutOfMemoryError, _warn
@@ -204,8 +205,10 @@ def _score_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest | Non
     if not np.isfinite(covariance + values).all() or estimates.name == "mse":
         return None
     # A robust covariance is too noisy to choose the shapes, so the design chooses them.
-    design = rows @ estimates.spectrum.coefficient_map
-    design = covariance if estimates.robust is None else design @ design.T
+    design = covariance
+    if estimates.robust is not None:
+        loadings = combine(rows, estimates.spectrum.coefficient_map)
+        design = loadings @ loadings.T
     variances, axes = np.linalg.eigh(design[:k, :k])
     variances = np.maximum(variances, 1e-14 * variances[-1])  # round-off
     shapes = np.pad(axes.T * (variances[0] ** 0.5 / variances[:, None]), [(0, 0), (0, len(lines))])
@@ -213,7 +216,10 @@ def _score_test(fit: Fit, curves: list[int], lines: list[int]) -> TermTest | Non
     alone = np.hstack([-design[k:, :k] @ axes / variances @ axes.T, np.eye(len(lines))])
     alone /= np.sqrt(np.sum(alone @ design * alone, axis=1))[:, None]
     tested = np.vstack([shapes, alone])
-    law = tested @ covariance @ tested.T
+    if design is covariance:  # then these combinations are uncorrelated, but for the lines
+        law = block_diag(np.diag(variances[0] / variances), alone @ design @ alone.T)
+    else:
+        law = tested @ covariance @ tested.T
     df = law.trace() ** 2 / np.sum(law**2)
     df_denom = np.min(estimates.df_of(tested[[0, *range(k, len(tested))]] @ rows))
     return TermTest(df * np.sum((tested @ values) ** 2) / law.trace(), df, df_denom)

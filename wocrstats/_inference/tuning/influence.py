@@ -19,7 +19,7 @@ import numpy as np
 from ..._data.blocks import Block
 from ..._decompose.basis import Basis
 from ..._decompose.spectrum import Responses, Spectra, Spectrum
-from ..._numeric import Array
+from ..._numeric import Array, spans
 from ..._tuning.folds import FULL_LEVERAGE, LeaveOneOut
 from ..._tuning.group_solutions import GroupFactor, GroupSolution
 from ..._tuning.groups import GroupObjective
@@ -27,6 +27,7 @@ from ..._tuning.spectral import CurveObjective
 
 STEP = 1e-30
 _RELATIVE_STEP = 1e-4  # of a central difference, whose error is then about 1e-8
+_ROWS_AT_ONCE = 1024
 
 
 def residual_inflation(one_minus_h: Array, mean_one_minus_h: Array | float) -> Array:
@@ -151,8 +152,11 @@ def penalty_form(
 
     def by_column(other: Array) -> Array:
         """Return diag(top top[group]' other[group] other') for each group, (p, t)."""
-        parts = (at.top @ (at.top[group].T @ other[group]) for group in groups)
-        return np.column_stack([np.einsum("ij,ij->i", x, other) for x in parts])
+        parts = []
+        for span in spans(len(other), _ROWS_AT_ONCE):
+            block = at.top[span] @ at.top.T
+            parts.append(block * (block if other is at.top else other[span] @ other.T) @ own)
+        return np.vstack(parts)
 
     resid, slopes = times_q(gamma[:, None]), times_gains(gamma[:, None])
     squares, is_likelihood = np.sum(at.gains**2, axis=1)[:, None], objective.criterion.likelihood
