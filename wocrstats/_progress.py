@@ -37,10 +37,11 @@ def _bar(label: str, **options: Any) -> Any:
 @contextmanager
 def clock(label: str) -> Iterator[None]:
     """Show from a thread that work goes on, since one factorisation can take many seconds."""
-    if getattr(_OPEN, "bar", None) is not None or not _is_watched():
+    opened = vars(_OPEN)
+    if opened.get("bar") is not None or "clock" in opened or not _is_watched():
         yield
         return
-    done, opened = threading.Event(), vars(_OPEN)
+    done = opened["clock"] = threading.Event()
 
     def tick() -> None:
         if not done.wait(_SILENCE):
@@ -52,7 +53,7 @@ def clock(label: str) -> Iterator[None]:
     try:
         yield
     finally:
-        done.set()
+        opened.pop("clock").set()
         thread.join()
 
 

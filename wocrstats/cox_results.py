@@ -21,7 +21,6 @@ from ._postfit.prediction import range_frame, tuning_shifts, watching_constants
 from ._postfit.terms import listed_slopes
 from ._postfit.validate.procedures import Procedure
 from ._postfit.validate.survival import CoxProcedure
-from ._progress import clock
 from ._report.notes import by_importance, glm_notes
 from ._report.plots import cox_diagnostics_figure, survival_figure
 from ._sample.sample import labelled, new_rows_aligner
@@ -328,8 +327,7 @@ class CoxWOCRResults(DevianceResults):
         options = SummaryOptions(
             alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
         )
-        with clock("summary"):
-            return fit_summary(self, options)
+        return fit_summary(self, options)
 
     def remove_data(self) -> None:
         """Drop the training rows, but not the events' times; see `WOCRResults.remove_data`."""

@@ -22,7 +22,6 @@ from ._postfit.diagnostics import Influence, influence_of
 from ._postfit.marginal import RowOffsets
 from ._postfit.prediction import range_frame, tuning_shifts, watching_constants
 from ._postfit.validate.procedures import GLMProcedure, Procedure
-from ._progress import clock
 from ._report.notes import glm_notes
 from ._report.plots import diagnostics_figure
 from ._sample.sample import RowValues, labelled, mixture, new_rows_aligner, unseen_rule
@@ -362,8 +361,7 @@ class GLMWOCRResults(DevianceResults):
         options = SummaryOptions(
             alpha, max_rows, title, yname, xname, slim, terms, self._ratio(exponentiate)
         )
-        with clock("summary"):
-            return fit_summary(self, options)
+        return fit_summary(self, options)
 
     def remove_data(self) -> None:
         """Drop the training rows; see `WOCRResults.remove_data`."""

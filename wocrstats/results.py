@@ -14,7 +14,6 @@ from ._note import Note
 from ._postfit.diagnostics import Influence, importance_in_projection
 from ._postfit.latent import LatentResults, latent
 from ._postfit.prediction import PredictionResults
-from ._progress import clock
 from ._report.notes import linear_notes
 from ._report.plots import outliers_figure, scores_figure, vip_figure
 from ._shared_results import CoefficientResults, LeastSquaresResults
@@ -79,8 +78,7 @@ class WOCRResults(CoefficientResults, LeastSquaresResults):
         from ._report.summary import SummaryOptions, fit_summary  # statsmodels is slow to import
 
         options = SummaryOptions(alpha, max_rows, title, yname, xname, slim, terms)
-        with clock("summary"):
-            return fit_summary(self, options)
+        return fit_summary(self, options)
 
     @property
     def mse_resid(self) -> float:

@@ -4,6 +4,7 @@ import csv
 import io
 import pickle
 import re
+import threading
 from html.parser import HTMLParser
 
 import numpy as np
@@ -14,7 +15,8 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
 from tests.support import ALL, CONCRETE, as_frame, flat, simulate
-from wocrstats import WOCR, _progress, datasets
+from wocrstats import GLMWOCR, WOCR, _progress, datasets
+from wocrstats._glm.irls import Likelihood
 from wocrstats._report.text import significant
 
 NAMES = ["<b>x</b>", "a_b^2%", "=1+1", "[0] & $5 $6", 'line\nbreak, "q"', "long" * 30]
@@ -118,6 +120,27 @@ def test_progress_is_shown_only_at_a_terminal(monkeypatch, capsys):
     assert list(_progress.tracker("bootstrap")([1, 2, 3])) == [1, 2, 3]
     WOCR(*simulate(), "PLS.k").fit().summary()
     assert "bootstrap" in terminal.getvalue() and "summary" in terminal.getvalue()
+
+
+@pytest.mark.parametrize("work", [lambda x: x.summary(), lambda x: x.tuning_bse, lambda x: x.bse])
+def test_one_clock_runs_during_a_long_step(work, monkeypatch):
+    results = GLMWOCR(*simulate()).fit()
+    shown, terminal, information = threading.Event(), io.StringIO(), Likelihood.normal_equations
+    terminal.isatty, terminal.flush, threads = lambda: True, shown.set, []
+
+    def slow(*args):
+        threads.append(threading.active_count())
+        assert shown.wait(30)
+        return information(*args)
+
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr("tqdm.tqdm.monitor_interval", 0)  # it would start a thread of its own
+    monkeypatch.setattr(_progress, "_SILENCE", 0.01)
+    monkeypatch.setattr(Likelihood, "normal_equations", slow)
+    before = threading.active_count()
+    work(results)
+    assert "[00:0" in terminal.getvalue()
+    assert set(threads) == {before + 1} and threading.active_count() == before
 
 
 def test_grave_notes_lead_and_the_rest_are_kept():

@@ -28,6 +28,7 @@ from .._inference.tuning.score import ScoreInference
 from .._inference.tuning.sensitivity import Moves, Shifts, moves_of, shifter
 from .._note import Note
 from .._numeric import Array
+from .._progress import clock
 from .._sample.near_copies import has_near_copies
 from .._sample.sample import Sample
 from .._tuning.auto import Reason
@@ -288,7 +289,7 @@ class TuningCache:
 def _locked(method: Function) -> Function:
     @wraps(method)
     def in_turn(self: Uncertainty, fit: Fit, *args: Any) -> Any:
-        with fit.lock.held:
+        with fit.lock.held, clock("tuning's uncertainty"):
             return method(self, fit, *args)
 
     return cast(Function, in_turn)

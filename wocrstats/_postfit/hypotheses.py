@@ -19,6 +19,7 @@ from .._fit.grouped import equality_test, groups_of
 from .._inference.covariance import KINDS
 from .._inference.estimates import Estimates, combine
 from .._numeric import Array
+from .._progress import clock
 from .._sample.sample import as_index
 from ..exceptions import NotAvailableError, _OutOfMemoryError, _warn
 from .terms import listed_slopes, named_coefficients
@@ -36,12 +37,14 @@ def standardized(fit: Fit) -> pd.Series:
     return by_coefficient(fit, fit.coefficients).iloc[int(basis.has_intercept) :] * basis.moments.sd
 
 
+@clock("tests")
 def tested(fit: Fit, statistic: Callable[[Estimates], Array]) -> pd.Series:
     """Return a statistic of each coefficient, or NaN if the fit has no errors."""
     missing = np.full(len(fit.coefficients), np.nan)
     return by_coefficient(fit, statistic(fit.estimates()) if fit.has_errors else missing)
 
 
+@clock("tests")
 def coefficient_intervals(fit: Fit, alpha: float) -> pd.DataFrame:
     alpha, index = level(alpha), fit.sample.coefficient_index
     ends = fit.estimates().interval(alpha) if fit.has_errors else np.full((len(index), 2), np.nan)
@@ -144,6 +147,7 @@ def t_tests(fit: Fit, r_matrix: Any, kind: str | None) -> Any:
     return TTestResults(estimates.pvalues(rows, nulls), interval, effect=effect, sd=sd, **law)
 
 
+@clock("tests")
 def joint_test(fit: Fit, r_matrix: Any, kind: str | None, use_f: bool | None, scalar: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
@@ -241,6 +245,7 @@ def term_pvalue(fit: Fit, columns: list[int], lines: list[int] | None = None) ->
     return np.nan
 
 
+@clock("tests")
 def term_tests(fit: Fit, skip_single: bool, scalar: bool) -> Any:
     from .contrasts import TermTestResults  # statsmodels is slow to import
 

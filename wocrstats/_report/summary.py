@@ -29,7 +29,7 @@ from .._postfit.random_effects import shows_variances
 from .._postfit.reported import COMPONENTS, EDF, reported_tuning, trades_off
 from .._postfit.smooth_effects import curve_edf, effect_pvalue, linearity_pvalue
 from .._postfit.terms import by_priority, channels, large_factors, listed_slopes, named_coefficients
-from .._progress import tracker
+from .._progress import clock, tracker
 from .._tuning.variants import RIDGE
 from ..exceptions import OptionError
 from .notes import (
@@ -240,6 +240,7 @@ def _heading(results: Any, options: SummaryOptions) -> Table:
     return _pair_table(left, right, options.title or title, options.slim)
 
 
+@clock("summary")
 def fit_summary(results: Any, options: SummaryOptions) -> Report:
     fit, alpha, max_rows = results._fit, options.alpha, options.max_rows
     _work_out(fit, alpha)
