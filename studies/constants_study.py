@@ -28,12 +28,12 @@ RULES = {
         [
             ("_inference.tuning.quadratic_forms._NULL_SHARE", 0.0),
             ("_inference.tuning.regions._PRUNING_SLACK", 1.0),
-            ("_inference.tuning.score_tests._LIKELIHOOD_DISCOUNT", 1.0),
+            ("_inference.tuning.score._LIKELIHOOD_DISCOUNT", 1.0),
             ("_tuning.pilot._RULED_OUT", -1.0),
         ],
     ),
     "PCR.gamma.c": (100, [("_inference.tuning.score._CONTINUITY", 0.0)]),
-    "PCR.d.a.c": (100, [("_inference.tuning.calibration._SMALL_POINT_FACTOR", 1.0)]),
+    "PCR.d.a.c": (100, [("_inference.tuning.bootstrap._SMALL_POINT_FACTOR", 1.0)]),
 }
 
 

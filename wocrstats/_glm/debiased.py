@@ -148,7 +148,7 @@ def check_dispersion(sample: Sample, likelihood: Loss, is_unshrunk: bool = False
 
 def debias(
     sample: Sample,
-    likelihood: Loss,
+    likelihood: Any,
     options: FitOptions,
     is_unshrunk: bool,
     robust: Robust | None = None,
@@ -184,7 +184,8 @@ def debias(
         return found._replace(weighting_error=_weighting_error(found, sample, likelihood))
     count, firth = scores.shape[1] - sample.encoder.has_intercept, None
     if likelihood.events < _FEW_EVENTS * count and not is_unshrunk:
-        firth = firth_fit(_counted(likelihood), scores, ml.eta)
+        counted = replace(likelihood, weights=likelihood.weights / likelihood.unit)
+        firth = firth_fit(counted, scores, ml.eta)
     eta, tilt = firth or (ml.eta, 0.0)
     working = working_sample(sample, likelihood, eta, tilt * likelihood.unit)
     sums = None if robust is None else robust.sums_for_tests(working, eta)
@@ -223,14 +224,11 @@ def _weighting_error(tests: Debiased, sample: Sample, likelihood: Loss) -> Array
     at = np.setdiff1d(basis.unpenalized.positions, tests.randomized).astype(int)
     if np.isinf(likelihood.events) or not len(at):
         return 0.0
-    working = working_sample(sample, likelihood, likelihood.flat_fit())
+    constant = np.ones((basis.moments.nobs, int(not basis.scaling.has_baseline)))
+    working = working_sample(sample, likelihood, likelihood.unshrunk_eta(constant))
     null = tests._replace(spectrum=working.spectrum())
     moves = np.abs(null.estimates().values() - tests.estimates().values())
     return np.where(np.isin(np.arange(len(moves)), at + basis.has_intercept), moves, 0.0)
-
-
-def _counted(likelihood: Any) -> Loss:
-    return replace(likelihood, weights=likelihood.weights / likelihood.unit)
 
 
 def _by_profiles(

@@ -114,6 +114,7 @@ class GLMFit(Fit):
             if has_grown := len(found.theta) > len(known.theta):
                 profile = found._replace(gain=known.gain)
                 self.cached_working = replace(self.linearized, profile=profile)
+                self.uncertainty = replace(self.uncertainty)  # which keeps only its results
             return has_grown
 
     @property
@@ -301,6 +302,7 @@ class GLMFit(Fit):
 
     def require_bootstrap(self) -> None:
         super().require_bootstrap()
+        self.trace()
         if self.is_overdispersed and not self.is_wide:
             raise NotAvailableError(
                 "The response is overdispersed, so draws from this family would not be like it. "

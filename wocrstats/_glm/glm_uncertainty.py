@@ -83,18 +83,14 @@ class GLMCurve(CurveUncertainty):
 
     def regions(self, fit: Fit) -> list[Region]:
         self.intervals(fit, "score", 0.05)
-        return super().regions(fit)
+        return CurveUncertainty.regions(cast(GLMCurve, fit.uncertainty), fit)
 
     def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         """Trace ridge's exact criterion further out, until the interval lies within its knots."""
-        while True:
-            known = filter(None, [self._inference, self._at_fixed_predictors])
-            if any(each.objective is not fit.objective for each in known):
-                self._inference = self._at_fixed_predictors = None
-            found = super()._intervals(fit, method, alpha)
-            with np.errstate(all="ignore"):
-                if not _as_glm(fit).trace(np.log(found.params[-1]) + _BRACKET):
-                    return found
+        found = super()._intervals(fit, method, alpha)
+        with np.errstate(all="ignore"):
+            has_grown = _as_glm(fit).trace(np.log(found.params[-1]) + _BRACKET)
+        return fit.uncertainty._intervals(fit, method, alpha) if has_grown else found
 
     def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         found = super().intervals(fit, method, alpha)

@@ -176,9 +176,6 @@ class Likelihood(Loss):
         z, weights = self.working(eta)
         return Block(sample.block("the fit").X, z + tilt / weights, weights)
 
-    def flat_fit(self) -> Array:
-        return self.solve(np.ones((len(self.y), 1))).eta
-
     def firth_terms(self, eta: Array, scores: Array, moving: Array) -> tuple[Array, Array]:
         weights = self.working(eta)[1]
         leverage = np.sum(np.linalg.qr(scores * np.sqrt(weights)[:, None])[0] ** 2, axis=1)

@@ -159,10 +159,6 @@ class Loss(ABC):
         """The linear predictor of a fit near the null one."""
         return self.offset
 
-    def flat_fit(self) -> Array:
-        """Return the linear predictor of the fit without any predictor."""
-        return self.offset
-
     def residual_problem(self, eta: Array, sample: Sample) -> Sample | None:
         """Return the least squares whose overall test is this loss's, if not the working one."""
         return None
