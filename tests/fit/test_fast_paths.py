@@ -281,3 +281,26 @@ def test_a_nearly_square_glms_few_fits_find_the_grids_optimum(signal, monkeypatc
     assert_allclose(fast.params, plain.params, atol=1e-7)
     assert_allclose(fast.params_debiased, plain.params_debiased, atol=1e-5)
     assert_allclose(fast.tuning_conf_int(), ends, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_a_large_glms_figures_do_not_depend_on_how_far_it_has_been_traced(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    X, weights = rng.normal(size=(300, 5)), rng.integers(1, 4, 300)
+    eta, offset = X @ rng.normal(size=5) * [0.07, 0.5][seed % 2], rng.normal(size=300) / 4
+    y, family = rng.random(300) < expit(eta + offset), sm.families.Binomial()
+    model = GLMWOCR(y, X, family=family, weights=weights, offset=offset, unpenalized=[0])
+    figures = [
+        lambda x: x.tuning_conf_int(),
+        lambda x: x.tuning_conf_int(0.001),
+        lambda x: x.tuning_sensitivity(),
+        lambda x: x.bootstrap(20).edf,
+        lambda x: x.criterion_path().criterion.max(),
+        lambda x: pickle.loads(pickle.dumps(x)).tuning_conf_int(0.01),
+    ]
+    plain = model.fit()
+    expected = [figure(plain) for figure in figures]
+    monkeypatch.setattr(loss, "_COSTLY", 0)
+    for figure, value in zip(figures, expected, strict=True):
+        assert_allclose(figure(model.fit()), value, rtol=1e-3)

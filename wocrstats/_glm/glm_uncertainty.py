@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._fit.base import Fit, Uncertainty
 from .._fit.grouped import GroupUncertainty, fixed_groups, group_pilot, objective_on
@@ -24,7 +25,7 @@ from .._fit.uncertainty.weight_curve import (
 from .._inference.tuning.candidates import candidate_points
 from .._inference.tuning.efficient_score import GroupInference
 from .._inference.tuning.intervals import Intervals
-from .._inference.tuning.regions import Region
+from .._inference.tuning.regions import Region, root_excess
 from .._inference.tuning.sandwich import RowInfluence
 from .._numeric import Array
 from .._sample.sample import Sample
@@ -40,6 +41,9 @@ from .working import score_gain, working_sample
 
 _MOST_REFITS = 12  # over the confidence set, since each costs a fit
 _BRACKET = np.array([-0.3, 0.3])  # in log(lambda), the step of the grid on which an end is found
+# The excess test's z is about half the root of the excess, and it has a slack of 1.25 and a gain of
+# up to 1.5. So it rejects where that root is this many critical values.
+_CLEAR = 4.0
 
 
 def _as_glm(fit: Fit) -> GLMFit:
@@ -88,8 +92,14 @@ class GLMCurve(CurveUncertainty):
     def _intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
         """Trace ridge's exact criterion further out, until the interval lies within its knots."""
         found = super()._intervals(fit, method, alpha)
-        with np.errstate(all="ignore"):
-            has_grown = _as_glm(fit).trace(np.log(found.params[-1]) + _BRACKET)
+        if _as_glm(fit).search is None:
+            return found
+        with np.errstate(divide="ignore"):
+            reach = np.log(found.params[0]) + _BRACKET
+        # With a weak signal the set can have a second piece, where lambda is near infinity.
+        null = root_excess(fit.objective, fit.linearized.tuned.theta)(np.array([[np.inf]]))
+        reach[1] = reach[1] if null[0] > _CLEAR * ndtri(1 - alpha / 2) else np.inf
+        has_grown = _as_glm(fit).trace(reach)
         return fit.uncertainty._intervals(fit, method, alpha) if has_grown else found
 
     def intervals(self, fit: Fit, method: str, alpha: float) -> Intervals:
