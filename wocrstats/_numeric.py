@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 Array: TypeAlias = np.ndarray[Any, Any]
 EPS = float(np.finfo(float).eps)
@@ -39,10 +40,10 @@ def is_constant(values: Array) -> bool:
 def lower_inverse(lower: Array) -> Array:
     """Invert a lower triangular matrix by halves, so that nearly all the work is products.
 
-    NumPy has no routine for it, and SciPy's BLAS threads would compete with NumPy's.
+    NumPy has no routine for it, and on a large one SciPy's BLAS threads would compete with NumPy's.
     """
     if len(lower) <= SMALL_MATRIX:
-        return np.linalg.inv(lower)
+        return dtrtri(lower, lower=True)[0]
     k, found = len(lower) // 2, np.zeros_like(lower)
     found[:k, :k], found[k:, k:] = lower_inverse(lower[:k, :k]), lower_inverse(lower[k:, k:])
     found[k:, :k] = -found[k:, k:] @ (lower[k:, :k] @ found[:k, :k])

@@ -87,10 +87,13 @@ class Likelihood(Loss):
     def first_eta(self) -> Array:
         return self.family.link(self.family.starting_mu(self.y))
 
+    @cached_property
+    def _null_level(self) -> float:
+        return self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
+
     @property
     def null_eta(self) -> Array:
-        level = self.family.link(np.average(self.y, weights=self.weights))
-        return level + self.offset - self.offset.mean()
+        return self._null_level + self.offset
 
     @cached_property
     def _saturated(self) -> Array:
@@ -247,9 +250,8 @@ class Likelihood(Loss):
         return bool(np.any(row_variances(scores[doubtful], solved.posterior) > limit[doubtful]))
 
     def null_solution(self, scores: Array, gain: Array) -> Array:
-        level = self.family.link(np.average(self.y, weights=self.weights)) - self.offset.mean()
         first, solution = scores[:, 0] * gain[0], np.zeros(len(gain))
-        solution[0] = level * first.sum() / (first @ first) if first.any() else 0.0
+        solution[0] = self._null_level * first.sum() / (first @ first) if first.any() else 0.0
         return solution
 
     @property

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._data.blocks import Block
-from .._numeric import SMALL_MATRIX, Array, Secants, lower_inverse, spans
+from .._numeric import Array, Secants, lower_inverse, spans
 from .._progress import heartbeat
 from .._sample.sample import Sample
 from .._tuning.criteria import Criterion
@@ -285,13 +285,13 @@ def _system_inverse(information: Array, gain: Array, shrinkage: Array) -> tuple[
 def inverse_of(matrix: Array) -> tuple[Array, float]:
     """Return a positive definite matrix's inverse and log determinant, however it is scaled."""
     size = np.sqrt(matrix.diagonal())
-    scaled, log_unit = matrix / size / size[:, None], 2 * np.log(size).sum()
-    scaled[np.diag_indices(len(size))] += 1e-14
-    if len(size) > SMALL_MATRIX:
-        with suppress(np.linalg.LinAlgError):  # round-off can leave a separated fit's indefinite
-            root = lower_inverse(np.linalg.cholesky(scaled)) / size
-            return root.T @ root, -2 * np.log(root.diagonal()).sum()
-    return np.linalg.inv(scaled) / np.outer(size, size), log_unit + np.linalg.slogdet(scaled)[1]
+    scaled = matrix / size / size[:, None]
+    scaled.flat[:: len(size) + 1] += 1e-14
+    with suppress(np.linalg.LinAlgError):  # round-off can leave a separated fit's indefinite
+        root = lower_inverse(np.linalg.cholesky(scaled)) / size
+        return root.T @ root, -2 * np.log(root.diagonal()).sum()
+    log_det = 2 * np.log(size).sum() + np.linalg.slogdet(scaled)[1]
+    return np.linalg.inv(scaled) / np.outer(size, size), log_det
 
 
 def is_costly(scores: Array) -> bool:

@@ -58,7 +58,7 @@ class GroupFactor:
         others = [x.T @ x for x in self.others.parts]
         return np.insert(others, self.largest, np.diag(np.asarray(self.z)) - sum(others), axis=0)
 
-    @property
+    @cached_property
     def starts(self) -> Array:
         return np.flatnonzero(np.diff(self.group, prepend=-1))
 
