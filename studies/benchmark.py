@@ -186,11 +186,14 @@ def derived():
         "`s(.)`": (WOCR.from_formula, "y ~ s(.)", curved(5000, 300)),
     }
     for name, (model, formula, frame) in cases.items():
-        start = time.perf_counter()
-        results = model(formula, frame).fit()
-        fitted = time.perf_counter()
-        str(results.summary())
-        fitting, summary = fitted - start, time.perf_counter() - fitted
+        times = []
+        while len(times) < 3 and np.sum(times) < 30 * SCALE:
+            start = time.perf_counter()
+            results = model(formula, frame).fit()
+            fitted = time.perf_counter()
+            str(results.summary())
+            times.append((fitted - start, time.perf_counter() - fitted))
+        fitting, summary = np.min(times, axis=0)
         case, X = f"{name}, {len(frame):,} × {frame.shape[1] - 1:,}", results.model.exog
         peer, least = "floor", floor(X)
         if model is logit:
