@@ -33,8 +33,7 @@ from ._decompose.scaling import Scaling
 from ._fit.run import fit_model, tune_model
 from ._numeric import Array
 from ._progress import clock
-from ._sample.imputed import with_gaps_filled
-from ._sample.sample import Recipe, Sample, Source
+from ._sample.sample import Recipe, Sample, Source, with_gaps_filled
 from ._sample.sparse_sample import SparseRows, SparseSample
 from ._sample.splits import with_folds
 from ._storage.records import State, pack, unpack

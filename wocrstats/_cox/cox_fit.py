@@ -10,7 +10,6 @@ import numpy as np
 from .._data import listing
 from .._decompose.spectrum import Spectrum
 from .._glm.debiased import Robust
-from .._glm.deviance import DevianceObjective
 from .._glm.fitting import GLMTuner
 from .._glm.generalized import GLMFit, Goodness
 from .._glm.loss import Solved
@@ -189,9 +188,6 @@ class CoxTuner(GLMTuner):
             llnull=own.saturated - null / 2,
             events=own.sample_size,
         )
-
-    def _unbounded(self, objective: DevianceObjective) -> None:
-        return None
 
     def _has_errors(self, goodness: Goodness) -> bool:
         return super()._has_errors(goodness) and self.likelihood.events >= FEWEST_EVENTS

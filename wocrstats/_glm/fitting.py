@@ -49,7 +49,7 @@ _PATIENCE = 100  # components added without improvement before the search stops
 
 @dataclass
 class GLMTuner:
-    """Tunes and fits one sample under one `Loss`. `_goodness` and `_unbounded` read a family."""
+    """Tunes and fits one sample under one `Loss`. Only `_goodness` reads a family."""
 
     sample: Sample
     likelihood: Any
@@ -114,9 +114,6 @@ class GLMTuner:
     def _goodness(self, spectrum: Spectrum, solved: Solved, df: float) -> Goodness:
         return goodness_of(self.sample, self.likelihood, spectrum, solved, df)
 
-    def _unbounded(self, objective: DevianceObjective) -> Array | None:
-        return unbounded_directions(self.likelihood, objective.spectrum, objective.scores)
-
     def _has_errors(self, goodness: Goodness) -> bool:
         return not goodness.separated and bool(np.isfinite(goodness.scale))
 
@@ -148,7 +145,7 @@ class GLMTuner:
             coordinates=solved.coordinates,
             goodness=goodness,
             covariances=covariances,
-            unbounded=self._unbounded(objective),
+            unbounded=unbounded_directions(self.likelihood, objective.spectrum, objective.scores),
             likelihood=self.likelihood,
             held_out=None if objective.criterion.formula else objective,
         )

@@ -36,7 +36,7 @@ class Likelihood(Loss):
     offset: Array
     mean_range: tuple[float, float]
     known_scale: bool
-    limiting: Array | None = None  # (n,) flags the rows that `in_the_limit` moved off an edge
+    limiting: Array | None = None
 
     def take(self, rows: Array | slice) -> Likelihood:
         limiting = None if self.limiting is None else self.limiting[rows]

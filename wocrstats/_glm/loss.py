@@ -94,6 +94,7 @@ class Loss(ABC):
 
     is_binary = False  # the response is 0 or 1
     can_separate = True
+    limiting: Array | None = None  # (n,) flags the rows that `in_the_limit` moved off an edge
     events = np.inf  # the count of the rarer outcome, where few of them bias maximum likelihood
     sample_size: int | None = None  # for an information criterion, if it is not the rows
     is_canonical = True  # the observed information is the expected one

@@ -15,6 +15,7 @@ from .._decompose.spectrum import Spectrum
 from .._inference.estimates import Estimates, combine, unit_rows
 from .._numeric import Array
 from .irls import Likelihood, mean_of
+from .loss import Loss
 
 _INSET = 1e-6  # of the way to the mean response. The other estimates are off by about as much.
 _FAR = 3.0  # on the link's scale; a finite edge, as that of a binomial's log link, is nearer
@@ -43,7 +44,7 @@ def _unseen(rows: Array) -> Array:
     return null_space(np.linalg.qr(rows, "r"), 1e-9)
 
 
-def unbounded_directions(likelihood: Likelihood, spectrum: Spectrum, scores: Array) -> Array | None:
+def unbounded_directions(likelihood: Loss, spectrum: Spectrum, scores: Array) -> Array | None:
     """Return the directions (1 + p, r) along which the coefficients go to infinity."""
     if likelihood.limiting is None:
         return None

@@ -120,6 +120,10 @@ def combine(rows: Array | None, matrix: Array) -> Array:
     return (csr_matrix(rows) if is_selection else rows) @ matrix
 
 
+def uses_only(rows: Array | None, valid: Array) -> Array:
+    return valid if rows is None else ~np.any(rows[:, ~valid] != 0, axis=1)
+
+
 def unit_rows(matrix: Array) -> tuple[Array, Array]:
     """Return the rows at length 1, and their lengths. Squaring a slope's units may underflow."""
     lengths = column_norms(matrix.T)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numeric import TINY, Array
-from .estimates import Estimates, combine
+from .estimates import Estimates, combine, uses_only
 from .treatment import IN_SPAN
 from .variances import MixedModel
 
@@ -60,15 +60,12 @@ class GLS(Estimates):
         valid[self.unshrunk] = self.spectrum.basis.separates_unshrunk
         return valid
 
-    def _is_valid(self, rows: Array | None) -> Array:
-        return self._valid if rows is None else ~np.any(rows[:, ~self._valid] != 0, axis=1)
-
     def values(self, rows: Array | None = None) -> Array:
         spectrum = self.spectrum
         found = spectrum.with_intercept(spectrum.slopes(np.zeros(spectrum.rank)))
         found[self.unshrunk] += self._of_unshrunk @ spectrum.gamma
         found[self.scanned + self.first] = np.nan_to_num(self._scan[0] @ spectrum.gamma)
-        return np.where(self._is_valid(rows), combine(rows, found), np.nan)
+        return np.where(uses_only(rows, self._valid), combine(rows, found), np.nan)
 
     def _error_parts(self, rows: Array) -> tuple[Array, Array]:
         """Return the errors' parts in the noise (r, q + m) and the slopes (r, p), over sigma."""
@@ -84,7 +81,7 @@ class GLS(Estimates):
 
     def covariance(self, rows: Array | None = None) -> Array:
         factor = np.hstack(self._error_parts(np.eye(len(self._valid)) if rows is None else rows))
-        valid = self._is_valid(rows)
+        valid = uses_only(rows, self._valid)
         return np.where(np.outer(valid, valid), self.model.noise * factor @ factor.T, np.nan)
 
     @cached_property

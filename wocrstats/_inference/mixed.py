@@ -21,7 +21,7 @@ from .._numeric import EPS, Array
 from .._progress import tracker
 from .._tuning.pilot import Reml
 from .._tuning.search import THOROUGH
-from .estimates import Estimates, combine, hotelling_law, unit_rows
+from .estimates import Estimates, combine, hotelling_law, unit_rows, uses_only
 from .robust import WHITENED, RobustSums, Whitened
 from .treatment import FORWARD_LEVEL, IN_SPAN, ROWS_PER_STEP, Controls, Treatment
 
@@ -229,14 +229,11 @@ class Mixed(Estimates):
         loadings[at + spectrum.basis.has_intercept] = adjusted
         return loadings
 
-    def _is_valid(self, rows: Array | None) -> Array:
-        return self._valid if rows is None else ~np.any(rows[:, ~self._valid] != 0, axis=1)
-
     def values(self, rows: Array | None = None) -> Array:
         spectrum = self.spectrum
         at_zero = spectrum.with_intercept(spectrum.slopes(np.zeros(self.spectrum.rank)))
         found = combine(rows, at_zero + self._loadings @ self.spectrum.gamma)
-        return np.where(self._is_valid(rows), found, np.nan)
+        return np.where(uses_only(rows, self._valid), found, np.nan)
 
     def _error_factor(self, rows: Array | None) -> Array:
         """Return A (r, q + 2m): A A' is the errors' covariance, but for slopes outside the span."""
@@ -265,7 +262,7 @@ class Mixed(Estimates):
 
     def _completed(self, matrix: Array, rows: Array | None) -> Array:
         """Add the treatments' spreads, and take out what cannot be tested."""
-        spread, valid = np.nan_to_num(self._spread), self._is_valid(rows)
+        spread, valid = np.nan_to_num(self._spread), uses_only(rows, self._valid)
         if rows is None:
             matrix[np.diag_indices(len(matrix))] += spread**2
         else:

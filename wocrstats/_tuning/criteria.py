@@ -39,17 +39,13 @@ class CriterionValue(NamedTuple):
     by_size: Array | float
 
 
-def _anywhere(variant: Variant) -> str | None:
-    return None
-
-
 @dataclass(frozen=True)
 class Criterion:
     """A criterion: a formula in the loss and the DF, or without one an error of held-out rows."""
 
     name: str
     formula: Callable[[Candidate], CriterionValue] | None  # None if it is computed from the rows
-    objection: Callable[[Variant], str | None] = _anywhere
+    objection: Callable[[Variant], str | None] = lambda variant: None
     likelihood: bool = False
     refits: bool = False  # it decomposes each fold anew
     logarithmic: bool = True  # c * log(loss) + penalty, where the other form is loss * factor

@@ -108,10 +108,6 @@ class GroupSolution:
         """Q, (m, m)."""
         return self.root @ self.root.T
 
-    def _pairs(self, rows: Array, weights: Array) -> Array:
-        """Return sum(rows * weights) within each group, (groups, m)."""
-        return self.factor.sums(rows * weights[:, None])
-
     def _block_sums(self, other: Array) -> Array:
         """Sum (T Q T') * (other other') over each pair of groups."""
         edges = [*self.factor.starts, len(other)]
@@ -132,11 +128,11 @@ class GroupSolution:
 
     def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
-        own = self._pairs(self.top, self.slopes)
+        own = self.factor.sums(self.top * self.slopes[:, None])
         if likelihood:
             return loss + 2 * own @ own.T, size - self.traces
-        moves = self._pairs(self.gains, self.slopes)
-        cross = own @ self._pairs(self.top, self.gains @ self.resid).T
+        moves = self.factor.sums(self.gains * self.slopes[:, None])
+        cross = own @ self.factor.sums(self.top * (self.gains @ self.resid)[:, None]).T
         loss += 2 * (cross + cross.T + moves @ moves.T)
         return loss, size - 2 * self._block_sums(self.gains)
 
