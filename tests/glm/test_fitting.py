@@ -300,4 +300,5 @@ def test_on_noise_lambda_is_infinite_and_not_merely_huge(family, criterion):
         results = GLMWOCR(y, X, family=family).fit(criterion)
         found.append(results.tuning_params.iloc[0])
         assert found[-1] < 1e6 or results.tuning_status == "boundary"
+        assert found[-1] < 1e6 or not results.params.iloc[1:].any()
     assert np.inf in found

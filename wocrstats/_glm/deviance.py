@@ -83,6 +83,7 @@ class DevianceObjective(CurveObjective):
         rank, start = self.spectrum.rank, None
         position = float(np.clip(theta[-1], -1e300, 1e300))
         filters = self.ordering.filters(self.components, weight, rank)[0, 0]
+        filters[filters < 1e-80] = 0.0  # as `tune` reports them
         shrinkage = np.where(
             filters > 0, self.ordering.filters(self.components, shrinkage, rank)[0, 0], 1.0
         )
