@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dtrtri
 Array: TypeAlias = np.ndarray[Any, Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+ZERO_WEIGHT = 1e-80  # a smaller weight counts as 0: its lambda stands for infinity
 SMALL_MATRIX = 64  # up to this order, a general factorisation is as quick as a tailored one
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data.blocks import Block
 from .._decompose.spectrum import Spectrum
-from .._numeric import TINY, Array
+from .._numeric import TINY, ZERO_WEIGHT, Array
 from .._progress import tracker
 from .._tuning.criteria import CriterionValue, OnSpectrum
 from .._tuning.folds import FULL_LEVERAGE, FoldEffects
@@ -83,7 +83,7 @@ class DevianceObjective(CurveObjective):
         rank, start = self.spectrum.rank, None
         position = float(np.clip(theta[-1], -1e300, 1e300))
         filters = self.ordering.filters(self.components, weight, rank)[0, 0]
-        filters[filters < 1e-80] = 0.0  # as `tune` reports them
+        filters[filters < ZERO_WEIGHT] = 0.0
         shrinkage = np.where(
             filters > 0, self.ordering.filters(self.components, shrinkage, rank)[0, 0], 1.0
         )

@@ -65,11 +65,11 @@ class GroupDeviance(GroupObjective):
 
     @remembered
     def outcome(self, theta: Array) -> tuple[Array, Array]:
-        (solved, left, _), q = self.solve(theta), self.spectrum.n_unshrunk
-        kept = left - left @ self.solve(theta).posterior[q:, q:]
-        edf = np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, left)), 0.0)
+        at, q = self.solve(theta), self.spectrum.n_unshrunk
+        kept = at.left - at.left @ at.posterior[q:, q:]
+        edf = np.maximum(self.factor.sums(np.einsum("ij,ij->i", kept, at.left)), 0.0)
         # The scores are orthonormal under the rows' weights.
-        return edf, (self.likelihood.weights * solved.eta) @ self.scores
+        return edf, (self.likelihood.weights * at.solved.eta) @ self.scores
 
     @remembered
     def score(self, theta: Array) -> tuple[float, Array]:

@@ -95,8 +95,9 @@ def deviance_influence(
 ) -> Array:
     """Return the influences (n, t) on the slope by each group's log(lambda).
 
-    `penalties` (p,) are the columns', each row of `groups` (t, p) flags one group's columns, and
-    `start` (n,) is a guess at the linear predictor.
+    `scores` (n, q + m) are the rows' on the objective's spectrum, `start` (n,) is a guess at the
+    linear predictor, and `penalties` (p,) are the columns'. Each row of `groups` (t, p) flags one
+    group's columns.
     """
     spectrum, formula = objective.spectrum, objective.criterion.formula
     q = spectrum.n_unshrunk
@@ -107,6 +108,7 @@ def deviance_influence(
     one_minus_h = 1 - likelihood.leverage(eta, X, posterior)
     one_minus_h[one_minus_h < 1e-10] = 0.0
     inflation = residual_inflation(one_minus_h, one_minus_h.mean()) if formula else 1.0 * usable
+    added_deviances = (inflation - 1) * likelihood.row_deviances(eta)
 
     def moved(group: Array, change: Array, move: Array, step: float) -> _Moved:
         penalty = np.diag(1.0 * (np.arange(len(change)) >= q)) + step * change
@@ -123,7 +125,7 @@ def deviance_influence(
         if formula is None:
             slopes = _leave_one_out_slopes(likelihood, at, usable)
         else:
-            own = likelihood.row_deviances(at.eta) + (inflation - 1) * likelihood.row_deviances(eta)
+            own = likelihood.row_deviances(at.eta) + added_deviances
             slopes = _formula_slopes(objective, likelihood, at, inflation * own)
         by_eta, by_weight = likelihood.information_slopes(at.eta, X, slopes.by_information)
         # A row's score moves the coordinates by the inverse of the observed information.

@@ -66,6 +66,10 @@ class GroupFactor:
         """Sum the first axis within each group."""
         return np.add.reduceat(values, self.starts)
 
+    def weighted_sums(self, rows: Array, weights: Array) -> Array:
+        """Sum rows (r, m) times weights (r,) within each group."""
+        return self.sums(rows * weights[:, None])
+
     def over_root(self, penalties: Array) -> Array:
         return self.rows / np.sqrt(penalties)[self.group, None]
 
@@ -128,11 +132,11 @@ class GroupSolution:
 
     def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
-        own = self.factor.sums(self.top * self.slopes[:, None])
+        own = self.factor.weighted_sums(self.top, self.slopes)
         if likelihood:
             return loss + 2 * own @ own.T, size - self.traces
-        moves = self.factor.sums(self.gains * self.slopes[:, None])
-        cross = own @ self.factor.sums(self.top * (self.gains @ self.resid)[:, None]).T
+        moves = self.factor.weighted_sums(self.gains, self.slopes)
+        cross = own @ self.factor.weighted_sums(self.top, self.gains @ self.resid).T
         loss += 2 * (cross + cross.T + moves @ moves.T)
         return loss, size - 2 * self._block_sums(self.gains)
 
@@ -212,7 +216,7 @@ class EliminatedSolution:
         return self.mix @ traces @ self.mix.T
 
     def second_derivatives(self, likelihood: bool) -> tuple[Array, Array]:
-        others = self.others.sums(self.others.rows * self.slopes[:, None])
+        others = self.others.weighted_sums(self.others.rows, self.slopes)
         moves = self.mix @ np.vstack([self.z * self.resid, others])
         loss, size = (-np.diag(first) for first in self.derivatives(likelihood))
         return loss + 2 * self.times_q(moves) @ moves.T, size - self.traces

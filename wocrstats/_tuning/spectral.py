@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._decompose.spectrum import Responses, Spectrum
-from .._numeric import EPS, TINY, Array
+from .._numeric import EPS, TINY, ZERO_WEIGHT, Array
 from .criteria import Criterion, CriterionValue, OnSpectrum
 from .curves import Support, WeightCurve, Weights
 from .noise import NoiseModel
@@ -228,7 +228,7 @@ class CurveObjective(Objective, OnSpectrum):
             if self.cells < self.spectrum.rank:
                 return "boundary", "The optimum keeps every component that max_components allows."
             return "boundary", "The optimum is no shrinkage at all, which is least squares."
-        if weights.weight.max() <= max(tolerance, 1e-80):
+        if weights.weight.max() <= max(tolerance, ZERO_WEIGHT):
             return "boundary", "The criterion finds no component worth keeping: all have weight 0."
         if curve.counts:
             return "discrete", "The number of components is a whole number."

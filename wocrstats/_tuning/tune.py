@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import whole_number
 from .._decompose.spectrum import Spectrum
-from .._numeric import TINY, Array
+from .._numeric import TINY, ZERO_WEIGHT, Array
 from ..exceptions import OptionError, _suggest
 from .criteria import CRITERIA, Criterion
 from .curves import Range, Support, Threshold
@@ -208,7 +208,7 @@ def tune(objective: CurveObjective, options: FitOptions, optimum: Optimum | None
         value = float(branch.values(final)[0, 0])
     parts = branch.components
     weight, _, slope = branch.weights(final)
-    weight = np.where(weight > 1e-80, weight, 0.0)
+    weight = np.where(weight > ZERO_WEIGHT, weight, 0.0)
     slope = np.zeros_like(weight) if slope is None else np.where(weight > 0, slope, 0.0)
 
     params = objective.reported(theta[None], np.array([setting]))[0]

@@ -168,7 +168,7 @@ class GLMProcedure(Procedure):
 
     def null_level(self, train: Array | slice) -> float:
         part = self.likelihood.take(train)
-        return float(part.solve(np.ones((len(part.y), 1)), np.zeros(0), np.zeros(0)).coordinates[0])
+        return float(part.solve(np.ones((len(part.y), 1))).coordinates[0])
 
     def null_means(self, level: float) -> Array:
         return mean_of(self.family, level + self.likelihood.offset)

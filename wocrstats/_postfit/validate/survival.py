@@ -37,7 +37,7 @@ def _calibration_slope(rows: Scored, likelihood: PartialLikelihood) -> Metric:
     scores = likelihood.centred(rows.predicted[:, None], likelihood.weights)
     if not likelihood.information(likelihood.offset, scores).item() > 1e-16 * likelihood.unit:
         return absent(rows, "The calibration is n/a, since the predictions do not vary.")
-    solved = likelihood.solve(scores, np.zeros(0), np.zeros(0))
+    solved = likelihood.solve(scores)
     if likelihood.is_separated(solved):
         return absent(rows, "The calibration is n/a, since the predictions separate the events.")
     influence = likelihood.score_residuals(solved.eta, scores) @ solved.posterior
